@@ -1,0 +1,141 @@
+"""What every family provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from pmglmm.errors import offenders
+from pmglmm.problem import Response, check_finite
+
+# How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
+ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
+
+
+@dataclass(frozen=True)
+class Aux:
+    """One of a family's own parameters, or a vector of them."""
+
+    name: str
+    support: Literal["real", "positive", "unit", "ordered"]
+    size: int | None = None  # None for a scalar
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name] if self.size is None else [f"{self.name}[{i}]" for i in range(self.size)]
+
+
+@dataclass(frozen=True)
+class RowFormulas:
+    """A row's log-density and its derivatives, as functions of `(y, trials, eta, aux)`.
+
+    Each is written once, without branches, and runs both on NumPy arrays and, compiled, on the
+    lanes of a tile.
+    """
+
+    log_density: Callable[..., Any]  # less `Family.constant`
+    derivatives: Callable[..., Any]  # the first three in `eta`
+    # Takes `i` too: the derivatives in `aux[i]` of the log-density and of its first two in `eta`.
+    aux_derivatives: Callable[..., Any] | None = None
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of a row's response, given its predictor."""
+
+    link: str
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # the default first
+    response_kind: ClassVar[ResponseKind] = "numbers"
+    support: ClassVar[str]  # completes 'family="poisson" needs ...'
+    remedy: ClassVar[str]  # for a response outside the support
+    discrete: ClassVar[bool] = True
+    log_concave: ClassVar[bool] = True  # in `eta`, so that a cluster's likelihood has one peak
+
+    @property
+    def aux(self) -> tuple[Aux, ...]:
+        """The family's own parameters. Formulas receive them as one flat vector."""
+        return ()
+
+    @property
+    def aux_labels(self) -> list[str]:
+        return [label for parameter in self.aux for label in parameter.labels]
+
+    @property
+    @abstractmethod
+    def formulas(self) -> RowFormulas: ...
+
+    @property
+    def fast_sums(self) -> Mapping[str, Callable[..., None]]:
+        """Faster forms of the sums over a tile's rows, by their names in `tile_sums`."""
+        return {}
+
+    @abstractmethod
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """The part of each row's log-density that depends on no parameter."""
+
+    @abstractmethod
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        """The expected response, per trial."""
+
+    @abstractmethod
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        """The variance of the response, per trial."""
+
+    @abstractmethod
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray: ...
+
+    @abstractmethod
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        """A rough intercept and `aux`, from the response alone."""
+
+    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """Per row, -1 or 1 if the density rises for ever as `eta` falls or rises, else 0."""
+        return np.zeros(len(y))
+
+    def eta_scale(self, response: Response) -> float:
+        """The size of a large change in `eta`; default priors are multiples of it."""
+        return 1.0
+
+    def max_step(self, total_trials: np.ndarray) -> np.ndarray:
+        """Per cluster, a spacing of nodes on the scale of `eta` that resolves the link's bend.
+
+        The trapezoid rule's error on exp(-exp(eta)) is about exp(-pi**2 / step).
+        """
+        return np.full(len(total_trials), 0.5)
+
+    def log_density(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        """Each row's log-density with all its constants. `trials` may be None."""
+        trials = 1.0 if trials is None else trials
+        with np.errstate(all="ignore"):
+            return self.formulas.log_density(y, trials, eta, aux) + self.constant(y, trials)
+
+    def derivatives(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The first three derivatives of each row's log-density in `eta`."""
+        with np.errstate(all="ignore"):
+            return self.formulas.derivatives(y, 1.0 if trials is None else trials, eta, aux)
+
+    def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
+        """Raise if the response, which the user calls `name`, lies outside the support."""
+        check_finite(response.y, name, index)
+        bad = ~self.in_support(response.y, 1.0 if response.trials is None else response.trials)
+        if bad.any():
+            raise ValueError(
+                f'family="{self.name}" needs {self.support}, but "{name}" has '
+                f"{offenders(response.y, bad, index, 'other')}. {self.remedy}"
+            )

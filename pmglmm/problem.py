@@ -1,0 +1,100 @@
+"""A model's data as plain arrays, in the user's row order, and the checks of their values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.basis import Basis
+from pmglmm.errors import offenders
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Float arrays with a value per row. `trials` and `weights` are None where all are one."""
+
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterTerm:
+    """One `(x|g)` of a formula: each row's cluster, and the design of that cluster's effects."""
+
+    factor: str
+    codes: np.ndarray  # int64 positions in `labels`, one per row
+    labels: pd.Index
+    z: np.ndarray | None = None  # (n_rows, n_effects); None for a lone intercept
+    names: tuple[str, ...] = (INTERCEPT,)  # of the effects
+    correlated: bool = True  # False for `(x||g)`
+    mixing: str = "normal"
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.labels)
+
+    @property
+    def n_effects(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that a fit needs to know of the data."""
+
+    response: Response
+    terms: tuple[ClusterTerm, ...]
+    x: np.ndarray  # (n_rows, n_coef) float64 of full rank, best in column-major order
+    coef_names: tuple[str, ...]
+    basis: Basis  # of `x`
+    offset: np.ndarray | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.response.y)
+
+    def eta(self, coef: np.ndarray) -> np.ndarray:
+        """The linear predictor, offset included and effects left out."""
+        return self.x @ coef + (0.0 if self.offset is None else self.offset)
+
+
+def check_finite(values: np.ndarray, name: str, index: Sequence[Any] | None = None) -> None:
+    """Raise if the column or argument `name` holds NaN or an infinity."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f'"{name}" has {offenders(values, bad, index, "missing or infinite")}. '
+            "Correct those rows or leave them out."
+        )
+
+
+def check_weights(weights: np.ndarray, name: str, index: Sequence[Any] | None = None) -> None:
+    """Raise unless weights are finite, not negative, and not all zero."""
+    check_finite(weights, name, index)
+    if (weights < 0).any():
+        raise ValueError(
+            f'Weights count rows, but "{name}" has '
+            f"{offenders(weights, weights < 0, index, 'negative')}. Give weights from 0 up."
+        )
+    if not weights.any():
+        raise ValueError(f'Every weight in "{name}" is 0, so no row counts. Give positive weights.')
+
+
+def encode_clusters(
+    groups: Any, name: str, index: Sequence[Any] | None = None
+) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code, and the labels that occur, sorted (a categorical's in its own order)."""
+    if not isinstance(groups, pd.Series | pd.Index | pd.Categorical | np.ndarray):
+        groups = pd.Index(groups)
+    codes, labels = pd.factorize(groups, sort=True)
+    if (codes < 0).any():
+        raise ValueError(
+            f'"{name}" has {offenders(groups, codes < 0, index, "missing")}. '
+            "Give every row a cluster label, or leave those rows out."
+        )
+    return codes.astype(np.int64, copy=False), pd.Index(np.asarray(labels), name=name)
