@@ -21,6 +21,11 @@ class Response:
     trials: np.ndarray | None = None
     weights: np.ndarray | None = None
 
+    def total(self, values: np.ndarray | float) -> float:
+        """The weighted sum over rows of `values`, which may be one number for all."""
+        values = np.broadcast_to(values, self.y.shape)
+        return float(values.sum() if self.weights is None else self.weights @ values)
+
 
 @dataclass(frozen=True, eq=False)
 class ClusterTerm:

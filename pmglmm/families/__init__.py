@@ -1,1 +1,20 @@
-"""families"""
+"""The distributions of a row's response, under Bambi's names."""
+
+from pmglmm.errors import check_choice
+from pmglmm.families.base import Aux, Family
+from pmglmm.families.binomial import Bernoulli, Binomial
+from pmglmm.families.poisson import Poisson
+
+__all__ = ["FAMILIES", "Aux", "Family", "get_family"]
+
+FAMILIES: dict[str, type[Family]] = {kind.name: kind for kind in (Bernoulli, Binomial, Poisson)}
+
+
+def get_family(name: str, link: str | None = None) -> Family:
+    """The family of that name, with that link or its default one."""
+    check_choice("family", name, FAMILIES)
+    kind = FAMILIES[name]
+    if link is None:
+        return kind(kind.links[0])
+    check_choice("link", link, kind.links, f' for family="{name}"')
+    return kind(link)

@@ -1,5 +1,6 @@
 """What every family provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,21 @@ from pmglmm.problem import Response, check_finite
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
 ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
+
+LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
+
+
+def is_count(y: np.ndarray) -> np.ndarray:
+    return (y >= 0) & (y == np.floor(y))
+
+
+def log_factorial(counts: Any) -> np.ndarray:
+    """From a table where it can be, which is quicker and spares importing scipy.special."""
+    if np.max(counts, initial=0) < len(LOG_FACTORIALS):
+        return LOG_FACTORIALS[np.asarray(counts, dtype=np.int64)]
+    from scipy.special import gammaln
+
+    return gammaln(counts + 1.0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +85,7 @@ class Family(ABC):
     def formulas(self) -> RowFormulas: ...
 
     @property
-    def fast_sums(self) -> Mapping[str, Callable[..., None]]:
+    def fast_sums(self) -> Mapping[str, Callable[..., int]]:
         """Faster forms of the sums over a tile's rows, by their names in `tile_sums`."""
         return {}
 

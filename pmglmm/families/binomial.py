@@ -1,0 +1,82 @@
+"""Successes out of a known number of trials."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmglmm.families import logit_sums
+from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
+from pmglmm.families.links import BINARY_LINKS
+from pmglmm.problem import Response
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    name = "binomial"
+    links = tuple(BINARY_LINKS)
+    response_kind = "successes"
+    support = "whole numbers of successes, from 0 to the number of trials"
+    remedy = (
+        "Give the trials too: as cbind(successes, failures) in a formula, "
+        "or as trials= in a PyMC model."
+    )
+
+    @property
+    def formulas(self) -> RowFormulas:
+        return BINARY_LINKS[self.link].formulas
+
+    @property
+    def fast_sums(self) -> Mapping[str, Callable[..., int]]:
+        return logit_sums.FAST_SUMS if self.link == "logit" else {}
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        if np.ndim(trials) == 0 and trials == 1:
+            return np.zeros(np.shape(y))
+        return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
+
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return is_count(y) & (y <= trials)
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return BINARY_LINKS[self.link].probability(eta)
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.mean(eta, aux) * np.exp(self.formulas.log_density(0.0, 1.0, eta, aux))
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        from scipy import stats
+
+        return stats.binom.cdf(y, 1 if trials is None else trials, self.mean(eta, aux))
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        if trials is None:
+            return (rng.random(np.shape(eta)) < self.mean(eta, aux)).astype(np.int64)
+        return rng.binomial(np.asarray(trials, dtype=np.int64), self.mean(eta, aux))
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        trials = response.total(1.0 if response.trials is None else response.trials)
+        eta = BINARY_LINKS[self.link].eta((response.total(response.y) + 0.5) / (trials + 1))
+        return eta - (0.0 if offset is None else float(offset.mean())), np.empty(0)
+
+    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return (y == (1.0 if trials is None else trials)) * 1.0 - (y == 0)
+
+    def max_step(self, total_trials: np.ndarray) -> np.ndarray:
+        if self.link == "cloglog":
+            return super().max_step(total_trials)
+        if self.link == "probit":  # it has no poles, so the curvature alone sets the step
+            return np.full(len(total_trials), 1.0)
+        # Each trial adds a pole at a distance of π, and many together act as exp(-exp(eta)).
+        return 0.5 + 0.5 / np.maximum(total_trials, 1.0) ** 0.4
+
+
+@dataclass(frozen=True)
+class Bernoulli(Binomial):
+    name = "bernoulli"
+    support = "a response of 0 or 1"
+    remedy = 'Recode it, or use family="binomial" for successes out of several trials.'

@@ -1,0 +1,145 @@
+"""Sums over the rows of a tile's clusters, which is all that a kernel asks of a family.
+
+A tile holds `LANES` clusters side by side. `plain_sums` derives every sum from a family's row
+formulas. A family may replace any of them, under the same name and signature, with a faster one.
+Such a form returns DECLINED for values outside its range, and the plain one is called instead.
+
+Throughout, `effect` is added to `eta`, and each row counts `weight` times.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.families.base import RowFormulas
+from pmglmm.simd import Floats, Vec, Vectors, inline, lanes
+
+DONE, DECLINED = 1, 0
+EXTRA_WORK = 8  # `Tile.work` has this many vectors, and then two per row
+
+
+class Tile(NamedTuple):
+    n_rows: int
+    y: Vectors
+    trials: Vectors
+    weight: Vectors  # 0 in the rows that pad a shorter cluster
+    eta: Vectors
+    work: Vectors  # for what `prepare` leaves to the fast forms
+    aux: Floats
+    unit: int  # 1 if there are no trials and no weights but the padding's
+
+
+def prepare(tile: Tile) -> int:
+    """Called once after `tile.eta` is set, before any other sum."""
+    return DONE
+
+
+def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
+    """Write the sums of the first three derivatives at `effect[0]` to `out[:3]`."""
+    raise NotImplementedError
+
+
+def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
+    """Write row j's first three derivatives at `effect[0]` to `out[3 * j:][:3]`.
+
+    If `order` is 2, the third may be left out.
+    """
+    raise NotImplementedError
+
+
+def values(tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, out: Vectors) -> int:
+    """Write the sum of log-densities at `effect[k]` to `out[k]`, for each node k."""
+    raise NotImplementedError
+
+
+def scores(
+    tile: Tile,
+    n_nodes: int,
+    effect: Vectors,
+    exp_effect: Vectors,
+    share: Vectors,
+    by_row: Vectors,
+    by_node: Vectors,
+) -> int:
+    """Write first derivatives, averaged over nodes by `share`, and summed over rows."""
+    raise NotImplementedError
+
+
+def aux_slopes(tile: Tile, effect: Vectors, i: int, out: Vectors) -> int:
+    """Write the sums of `RowFormulas.aux_derivatives` at `effect[0]` to `out[:3]`."""
+    raise NotImplementedError
+
+
+@inline
+def weighted(weight: Vec, value: Vec) -> Vec:
+    """The product, in which a weight of zero also cancels an infinite value."""
+    return np.where(weight > 0.0, weight * value, 0.0)
+
+
+def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
+    """The sums for any family, by name."""
+    log_density, derivatives = formulas.log_density, formulas.derivatives
+    aux_derivatives = formulas.aux_derivatives
+
+    def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
+        first = second = third = lanes(0.0)
+        for j in range(tile.n_rows):
+            l1, l2, l3 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[0], tile.aux)
+            first += weighted(tile.weight[j], l1)
+            second += weighted(tile.weight[j], l2)
+            third += weighted(tile.weight[j], l3)
+        out[0], out[1], out[2] = first, second, third
+        return DONE
+
+    def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
+        for j in range(tile.n_rows):
+            l1, l2, l3 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[0], tile.aux)
+            out[3 * j] = weighted(tile.weight[j], l1)
+            out[3 * j + 1] = weighted(tile.weight[j], l2)
+            out[3 * j + 2] = weighted(tile.weight[j], l3)
+        return DONE
+
+    def values(tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, out: Vectors) -> int:
+        for k in range(n_nodes):
+            total = lanes(0.0)
+            for j in range(tile.n_rows):
+                value = log_density(tile.y[j], tile.trials[j], tile.eta[j] + effect[k], tile.aux)
+                total += weighted(tile.weight[j], value)
+            out[k] = total
+        return DONE
+
+    def scores(
+        tile: Tile,
+        n_nodes: int,
+        effect: Vectors,
+        exp_effect: Vectors,
+        share: Vectors,
+        by_row: Vectors,
+        by_node: Vectors,
+    ) -> int:
+        for k in range(n_nodes):
+            by_node[k] = 0.0
+        for j in range(tile.n_rows):
+            total = lanes(0.0)
+            for k in range(n_nodes):
+                l1 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[k], tile.aux)[0]
+                l1 = weighted(tile.weight[j], l1)
+                total += share[k] * l1
+                by_node[k] += l1
+            by_row[j] = total
+        return DONE
+
+    def aux_slopes(tile: Tile, effect: Vectors, i: int, out: Vectors) -> int:
+        value = first = second = lanes(0.0)
+        for j in range(tile.n_rows):
+            eta = tile.eta[j] + effect[0]
+            a0, a1, a2 = aux_derivatives(tile.y[j], tile.trials[j], eta, tile.aux, i)  # type: ignore
+            value += weighted(tile.weight[j], a0)
+            first += weighted(tile.weight[j], a1)
+            second += weighted(tile.weight[j], a2)
+        out[0], out[1], out[2] = value, first, second
+        return DONE
+
+    sums: list[Callable[..., int]] = [slopes, rows, values, scores]
+    return {f.__name__: f for f in sums + ([aux_slopes] if aux_derivatives else [])}

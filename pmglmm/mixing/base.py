@@ -1,0 +1,20 @@
+"""What every mixing distribution provides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The standard distribution of `u`, a cluster's effect over `sd`."""
+
+    name: str
+    code: int  # by which kernels know it
+    log_density: Callable[[Any], Any]
+    derivatives: Callable[[Any], tuple[Any, Any, Any]]  # the first three
+    sample: Callable[[np.random.Generator, Any], np.ndarray]  # takes a shape
+    quantile: Callable[[Any], Any]
+    variance: float

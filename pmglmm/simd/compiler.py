@@ -1,0 +1,212 @@
+"""Compile kernels to C functions, cache them on disk, and call them from Python or each other.
+
+Kernels call one another by address. So a family and a way of integrating each compile once, and
+not once for every pairing.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import logging
+import re
+import threading
+import typing
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import event
+from numba.extending import intrinsic, register_jitable
+
+from pmglmm.simd.pointers import PointerType, integers_type
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+OPTIONS = {"error_model": "numpy"}  # division by zero gives infinity, and does not raise
+PACKAGE = Path(__file__).parents[1]
+_compiling = threading.RLock()
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call `function`. In Python it stays what it was."""
+    return register_jitable(**OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """As `helper`, for a function so small that its body should replace each call."""
+    return register_jitable(forceinline=True, **OPTIONS)(function)
+
+
+def _is_struct(annotation: Any) -> bool:
+    return hasattr(annotation, "_fields")
+
+
+@cache
+def _fields(owner: Any) -> tuple[Any, ...]:
+    hints = typing.get_type_hints(owner, include_extras=True)
+    return tuple(hint for name, hint in hints.items() if name != "return")
+
+
+@cache
+def _numba_type(annotation: Any) -> Any:
+    if _is_struct(annotation):
+        return types.BaseTuple.from_types(list(map(_numba_type, _fields(annotation))), annotation)
+    scalars = {int: types.int64, float: types.float64}
+    return scalars.get(annotation) or annotation.__metadata__[0]
+
+
+def _signature(function: Callable[..., Any]) -> Any:
+    return types.int64(*map(_numba_type, _fields(function)))
+
+
+def address_of(array: np.ndarray | None, kind: PointerType) -> int:
+    """Where the data are. A wrong type or layout would crash a kernel, so it raises here."""
+    if array is None:
+        return 0
+    if array.dtype != kind.array_dtype or not array.flags.c_contiguous:
+        raise TypeError(f"A kernel needs a C-contiguous {kind.array_dtype} array.")
+    return array.ctypes.data
+
+
+class Packed(NamedTuple):
+    """A NamedTuple as a C struct of 8-byte fields. `source` keeps the arrays in it alive."""
+
+    words: np.ndarray
+    source: Any
+
+
+def pack(struct: Any) -> Packed:
+    """Lay out a NamedTuple of ints, floats, arrays and such tuples for `unpacker` to read."""
+    return Packed(np.array(list(_words(struct)), dtype=np.int64), struct)
+
+
+def _words(struct: Any) -> Any:
+    for value, annotation in zip(struct, _fields(type(struct)), strict=True):
+        if annotation is int:
+            yield value
+        elif annotation is float:
+            yield np.float64(value).view(np.int64)
+        elif _is_struct(annotation):
+            yield from _words(value)
+        else:
+            yield address_of(value, _numba_type(annotation))
+
+
+def unpacker(struct: type) -> Any:
+    """A compiled function that reads a `struct` from the words that `pack` made of it."""
+    kind = _numba_type(struct)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], context.get_value_type(kind).as_pointer()))
+
+    return intrinsic(lambda _, words: (kind(integers_type), emit))
+
+
+def caller(prototype: Callable[..., Any]) -> Any:
+    """A compiled `call(address, arguments)` of any kernel that is annotated like `prototype`."""
+    signature = _signature(prototype)
+    arguments = types.BaseTuple.from_types(signature.args)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), list(map(context.get_value_type, signature.args)))
+        values = [builder.extract_value(args[1], i) for i in range(len(signature.args))]
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return intrinsic(lambda _, address, values: (types.int64(types.int64, arguments), emit))
+
+
+@cache
+def _source(path: Path) -> tuple[bytes, tuple[Path, ...]]:
+    """A file's text, and the files of this package that it imports from."""
+    text = path.read_bytes() if path.is_file() else b""
+    imported = []
+    for module, names in re.findall(
+        r"^from pmglmm([\w.]*) import (\([^)]*|.*)", text.decode(), re.M
+    ):
+        stem = PACKAGE.joinpath(*module.split(".")[1:])
+        imported += [stem.with_suffix(".py"), stem / "__init__.py"]
+        imported += [stem / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return text, tuple(file for file in imported if file.is_file())
+
+
+def source_digest(*functions: Callable[..., Any]) -> str:
+    """A key that changes with the functions' files, or with any of ours that those import."""
+    files = {Path(inspect.getfile(function)): None for function in functions}
+    pending = list(files)
+    while pending:
+        fresh = [file for file in _source(pending.pop())[1] if file not in files]
+        files.update(dict.fromkeys(fresh))
+        pending += fresh
+    digest = hashlib.sha256(" ".join(f"{f.__module__}.{f.__name__}" for f in functions).encode())
+    for file in files:
+        digest.update(_source(file)[0])
+    return digest.hexdigest()[:16]
+
+
+class _Announcer(event.Listener):
+    """Says, once in a process, why the first call is slow. A cache hit runs no compiler pass."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            logging.getLogger("pmglmm").warning(
+                "pmglmm is compiling its kernels. This takes some seconds, and only the first time."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+
+
+class Kernel:
+    """A C function, compiled or loaded from the cache at its first use. It returns an int.
+
+    Its arguments are annotated `int`, `float`, `Vectors`, `Floats` or `Integers`; those that only
+    other kernels call may also take NamedTuples of these. `uses` names the functions that it has
+    in its closure, so that the cache tells its variants apart. Calls release the GIL.
+    """
+
+    def __init__(self, function: Callable[..., int], uses: tuple[Callable, ...] = ()) -> None:
+        self.function, self._uses = function, uses
+        self._compiled: Any = None
+
+    @property
+    def address(self) -> int:
+        with _compiling:
+            if self._compiled is None:
+                self._compile()
+        return self._compiled.address
+
+    def _compile(self) -> None:
+        function = self.function
+        function.__qualname__ = f"{function.__name__}_{source_digest(function, *self._uses)}"
+        cached = all(Path(inspect.getfile(f)).is_file() for f in self._uses)
+        self._kinds = _signature(function).args
+        scalars = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
+        with event.install_listener("numba:run_pass", _announcer):
+            compiled = numba.cfunc(_signature(function), cache=cached, **OPTIONS)(function)
+        prototype = ctypes.CFUNCTYPE(
+            ctypes.c_int64, *(scalars.get(kind, ctypes.c_void_p) for kind in self._kinds)
+        )
+        self._call, self._compiled = prototype(compiled.address), compiled
+
+    def bind(self, *arguments: Any) -> Callable[[], int]:
+        """A call with these arguments, checked now, that costs little to repeat."""
+        self.address  # noqa: B018
+        values = [
+            address_of(value, kind) if isinstance(kind, PointerType) else value
+            for value, kind in zip(arguments, self._kinds, strict=True)
+        ]
+        return lambda _kept_alive=arguments: self._call(*values)
+
+    def __call__(self, *arguments: Any) -> int:
+        return self.bind(*arguments)()
