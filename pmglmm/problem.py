@@ -95,11 +95,29 @@ def encode_clusters(
 ) -> tuple[np.ndarray, pd.Index]:
     """Each row's code, and the labels that occur, sorted (a categorical's in its own order)."""
     if not isinstance(groups, pd.Series | pd.Index | pd.Categorical | np.ndarray):
-        groups = pd.Index(groups)
-    codes, labels = pd.factorize(groups, sort=True)
+        groups = pd.Index(list(groups), tupleize_cols=False)
+    if groups.ndim != 1:
+        raise ValueError(f'"{name}" has shape {groups.shape}. Give one cluster label per row.')
+    if isinstance(groups.dtype, np.dtype) and groups.dtype.kind == "i" and len(groups):
+        values = np.asarray(groups, dtype=np.int64)
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values):  # a table this small is quicker than hashing
+            shifted = values - low if low else values
+            present = np.zeros(high - low + 1, dtype=bool)
+            present[shifted] = True
+            labels = pd.Index(np.flatnonzero(present) + low, name=name)
+            return (np.cumsum(present, dtype=np.int64) - 1).take(shifted), labels
+    codes, found = pd.factorize(groups)
     if (codes < 0).any():
         raise ValueError(
             f'"{name}" has {offenders(groups, codes < 0, index, "missing")}. '
             "Give every row a cluster label, or leave those rows out."
         )
-    return codes.astype(np.int64, copy=False), pd.Index(np.asarray(labels), name=name)
+    labels = pd.Index(found, tupleize_cols=False)
+    try:
+        order = labels.argsort()
+    except TypeError:  # labels of several types have no order but that of their text
+        order = np.array(sorted(range(len(labels)), key=lambda i: repr(labels[i])))
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.categories.take(labels.codes)
+    return np.argsort(order).astype(np.int64).take(codes), labels.take(order).rename(name)

@@ -1,0 +1,51 @@
+"""Columns that earlier ones determine, which are left out of the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmglmm.basis import ALIAS_TOLERANCE, Basis
+from pmglmm.design.matrix import Layout
+from pmglmm.design.text import listed
+from pmglmm.errors import DegenerateFitWarning, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Aliases:
+    """The columns left out, as combinations of the working columns."""
+
+    layout: Layout
+    basis: Basis
+    combination: np.ndarray
+    slack: np.ndarray  # per column, a departure that the fitted rows would not have shown
+
+    def doubt(self, x: np.ndarray, left_out: np.ndarray) -> None:
+        """Warn of new rows that break the dependence, since the fit cannot speak for them."""
+        broken = np.abs(left_out - self.basis.apply(x) @ self.combination) > self.slack
+        if broken.any():
+            names = np.array(self.layout.names)[broken.any(axis=0)]
+            warn(
+                f"The fit left out {listed(names)} as aliased, but in "
+                f"{broken.any(axis=1).sum():,} of the new rows the other columns do not determine "
+                "it. Predictions for those rows take its coefficient for zero, which the data "
+                "cannot tell.",
+                DegenerateFitWarning,
+            )
+
+
+def leave_out(layout: Layout, x: np.ndarray, left_out: np.ndarray, basis: Basis) -> Aliases:
+    """Warn of the columns `left_out`, which `layout` names, and record how `x` determines them."""
+    mean = np.zeros(left_out.shape[1]) if basis.intercept is None else left_out.mean(axis=0)
+    centred = left_out - mean
+    combination = basis.apply(x).T @ centred / len(x)
+    if basis.intercept is not None:
+        combination[basis.intercept] += mean
+    them = "them" if len(layout.names) > 1 else "it"
+    warn(
+        f"Left out as aliased: {listed(layout.names, most=20)}. A column that is constant, empty "
+        "or a combination of earlier ones has no coefficient of its own. The fit is that of the "
+        f"model without {them}; remove {them} from the formula, or merge levels, to say so.",
+        DegenerateFitWarning,
+    )
+    slack = ALIAS_TOLERANCE * (np.linalg.norm(centred, axis=0) + np.abs(mean))
+    return Aliases(layout, basis, combination, slack)

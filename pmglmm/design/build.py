@@ -1,0 +1,190 @@
+"""A formula and a frame in, a `Design` out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design.columns import Column, Labels
+from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
+from pmglmm.design.expressions import Expression, as_numbers, resolve
+from pmglmm.design.formula import parse_formula
+from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.response import read_counts, read_response, refuse_constant
+from pmglmm.errors import DataWarning, warn
+from pmglmm.families.base import Family
+from pmglmm.problem import Problem, Response, check_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Rows):
+    """A problem, with what ties it to the caller's frame and to new data."""
+
+    formula: str
+    problem: Problem
+    response_name: str
+    response_levels: tuple[str, ...] | None  # what the codes 0, 1, ... in `y` stand for
+    coef_terms: tuple[str, ...]  # the formula's term for each coefficient
+    _snapshot: Table = field(repr=False)
+    _encoder: Encoder = field(repr=False)
+    _trials: tuple[tuple[Expression, ...], ...] = field(repr=False)  # sums that give the trials
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A new frame of the columns that the model reads, on the kept rows, as they were."""
+        columns = {
+            name: column.to_pandas() if isinstance(column, Labels) else column
+            for name, column in self._snapshot.columns.items()
+        }
+        return pd.DataFrame(columns, index=self._snapshot.index, copy=True)
+
+    def encode(self, new_data: Any, *, clusters: bool = True) -> NewRows:
+        """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
+        source = Source(new_data, "new_data")
+        rows = self._encoder.encode(source, clusters)
+        return replace(rows, trials=self._new_trials(source, rows.kept))
+
+    def _new_trials(self, source: Source, kept: np.ndarray | None) -> np.ndarray | None:
+        for parts in self._trials:
+            try:
+                table, missing = read_table(source, (c for part in parts for c in part.columns))
+                if kept is not None:
+                    table = table.take(kept)
+                if not any(
+                    (mask if kept is None else mask[kept]).any() for mask in missing.values()
+                ):
+                    return np.sum([read_counts(part, table) for part in parts], axis=0)
+            except ValueError:  # a prediction needs no response, so an unusable one is no error
+                continue
+        return None
+
+
+def build_design(
+    formula: str, data: Any, *, family: Family, mixing: str = "normal", weights: Any = None
+) -> Design:
+    """Check the data once and turn them into plain arrays that share no memory with `data`."""
+    if not isinstance(formula, str):
+        raise ValueError(
+            f'formula must be text such as "y ~ x + (1|g)", not {type(formula).__name__}. '
+            "It comes first, and the data second."
+        )
+    parsed, source = parse_formula(formula), Source(data, "data")
+    atoms = [*parsed.response, *predictor_atoms(parsed), *parsed.offsets, *factor_atoms(parsed)]
+    expressions = {atom: resolve(atom, source) for atom in atoms}
+    names = [name for expression in expressions.values() for name in expression.columns]
+    parts = tuple(expressions[atom] for atom in parsed.response)
+    weights_name = weights if isinstance(weights, str) else "weights"
+    table, kept, row_weights = _usable_rows(source, names, weights, weights_name, parts)
+
+    name = parsed.response_name
+    outcome = read_response(parts, name, table, family, row_weights, weights_name)
+    y, trials, row_weights = outcome.response.y, outcome.response.trials, outcome.response.weights
+    response = Response(y, _unless_ones(trials), _unless_ones(row_weights))
+    refuse_constant(response, name, bool(parsed.offsets))
+    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing)
+
+    sums: list[tuple[Expression, ...]] = []
+    if parsed.total is not None:
+        sums.append((resolve(parsed.total, source),))
+    if len(parts) == 2:
+        sums.append(parts)
+    if outcome.proportions and isinstance(weights, str):
+        sums.append((Expression(weights, (weights,)),))
+    return Design(
+        index=source.index.copy(),
+        kept=kept,
+        formula=formula,
+        problem=problem,
+        response_name=name,
+        response_levels=outcome.levels,
+        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes),
+        _snapshot=_snapshot(table, encoder, problem.x),
+        _encoder=encoder,
+        _trials=tuple(sums),
+    )
+
+
+def _usable_rows(
+    source: Source, names: list[str], weights: Any, weights_name: str, parts: tuple[Expression, ...]
+) -> tuple[Table, np.ndarray | None, np.ndarray | None]:
+    """The rows that are complete and count for something, their mask, and their weights.
+
+    The others go before any level or transform is learnt, so that they leave no trace in the fit.
+    """
+    table, missing = read_table(source, [*names, weights] if isinstance(weights, str) else names)
+    n_rows = len(table)
+    if not n_rows:
+        raise ValueError("data has no rows. Check how it was read or filtered.")
+    kept, row_weights = np.ones(n_rows, dtype=bool), None
+    if weights is not None:
+        if isinstance(weights, str):
+            column, absent = table.columns[weights], missing.get(weights)
+        else:
+            column, absent = source.read_beside(weights, weights_name)
+        given = kept.copy() if absent is None else ~absent
+        row_weights = np.full(n_rows, np.nan)
+        if absent is not None:
+            missing[weights_name] = absent | missing.get(weights_name, False)
+        if given.any():
+            index = table.index if absent is None else table.index[given]
+            row_weights[given] = as_numbers(column[given], weights_name, index, "weights=")
+            check_weights(row_weights[given], weights_name, index)
+        kept = row_weights != 0
+    _drop_missing({name: mask & kept for name, mask in missing.items()}, kept)
+    if not kept.all():
+        table = table.take(kept)
+    if len(parts) == 2:
+        # Afresh, so that no state is learnt from rows that are about to go.
+        successes, failures = (read_counts(replace(part, state={}), table) for part in parts)
+        tried = successes + failures > 0
+        if not tried.any():
+            raise ValueError(
+                f'"{parts[0].label}" and "{parts[1].label}" are 0 in every row, so there are no '
+                "trials. Check the columns."
+            )
+        if not tried.all():
+            table, kept[np.flatnonzero(kept)] = table.take(tried), tried
+    if len(table) == n_rows:
+        return table, None, row_weights
+    return table, kept, None if row_weights is None else row_weights[kept]
+
+
+def _drop_missing(missing: Mapping[str, np.ndarray], kept: np.ndarray) -> None:
+    """Clear the incomplete rows in `kept`, and say how many they are."""
+    if not missing or not (dropped := np.logical_or.reduce(list(missing.values()))).any():
+        return
+    kept &= ~dropped
+    if not kept.any():
+        raise ValueError(
+            f"No row is left once those with missing values are dropped ({count_missing(missing)}"
+            f", of {len(kept):,} rows). Fill them in, or leave those columns out of the model."
+        )
+    warn(
+        f"Dropped {dropped.sum():,} of {len(kept):,} rows for missing values: "
+        f"{count_missing(missing)}. To silence this, drop or fill them in first.",
+        DataWarning,
+    )
+
+
+def _unless_ones(values: np.ndarray | None) -> np.ndarray | None:
+    return None if values is None or (values == 1).all() else values
+
+
+def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> Table:
+    """Private copies of the columns. Labels are copies already, and so are the floats in `x`."""
+    in_x = {
+        recipe.name: column
+        for recipe, column in zip(encoder.fixed.recipes, x.T, strict=True)
+        if len(recipe.parts) == 1
+        and encoder.predictors[recipe.parts[0].atom].expression.source is None
+        and encoder.predictors[recipe.parts[0].atom].levels is None
+    }
+    columns: dict[str, Column] = {}
+    for name, column in table.columns.items():
+        if isinstance(column, Labels):
+            columns[name] = column
+        else:
+            columns[name] = in_x[name] if name in in_x and column.dtype == float else column.copy()
+    return Table(columns, table.index.copy())

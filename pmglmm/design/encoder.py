@@ -1,0 +1,159 @@
+"""The right side of a formula: fitted to some rows, then applied alike to new ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.design.aliasing import Aliases, leave_out
+from pmglmm.design.clusters import Factor, fit_factor, read_groups
+from pmglmm.design.expressions import Expression, as_numbers
+from pmglmm.design.formula import Atom, Formula
+from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.matrix import Layout, plan_layout, repeated
+from pmglmm.design.predictors import Predictor, fit_predictor, is_by_row
+from pmglmm.design.text import listed
+from pmglmm.errors import DataWarning, warn
+from pmglmm.problem import INTERCEPT, ClusterTerm, Problem, Response
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows(Rows):
+    """New data in the fitted design's columns. Arrays hold the kept rows only."""
+
+    x: np.ndarray
+    offset: np.ndarray | None
+    terms: tuple[ClusterTerm, ...]  # with the fitted labels; the code -1 is no fitted cluster
+    trials: np.ndarray | None = None
+
+
+class _Term(NamedTuple):
+    factor: Factor
+    effects: Layout
+    correlated: bool
+    mixing: str
+
+    def on_rows(self, codes: np.ndarray, values: Mapping[Atom, np.ndarray]) -> ClusterTerm:
+        factor, names = self.factor, self.effects.names
+        z = None if names == (INTERCEPT,) else self.effects.fill(values, len(codes))
+        correlated = self.correlated or len(names) == 1
+        return ClusterTerm(factor.name, codes, factor.labels, z, names, correlated, self.mixing)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """All that was learnt from the fitted rows: levels, clusters and the state of transforms."""
+
+    predictors: Mapping[Atom, Predictor]
+    offsets: tuple[Predictor, ...]
+    fixed: Layout
+    aliases: Aliases | None
+    terms: tuple[_Term, ...]
+
+    def encode(self, source: Source, clusters: bool) -> NewRows:
+        needed = [*self.predictors.values(), *self.offsets]
+        names = (name for predictor in needed for name in predictor.expression.columns)
+        table, missing = read_table(source, names)
+        kept = None
+        if missing:
+            kept = ~np.logical_or.reduce(list(missing.values()))
+            warn(
+                f"{len(table) - kept.sum():,} of {len(table):,} new rows have missing values "
+                f"({count_missing(missing)}), so their results are NaN.",
+                DataWarning,
+            )
+            table = table.take(kept)
+        values = {atom: predictor.encode(table) for atom, predictor in self.predictors.items()}
+        x = self.fixed.fill(values, len(table))
+        self.fixed.check_finite(x, table.index)
+        if self.aliases is not None:
+            self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
+        offsets = [
+            as_numbers(offset.encode(table), offset.expression.label, table.index, "an offset")
+            for offset in self.offsets
+        ]
+        terms = []
+        for term in self.terms:
+            codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
+            terms.append(term.on_rows(codes, values))
+            if (z := terms[-1].z) is not None:
+                term.effects.check_finite(z, table.index)
+        return NewRows(source.index, kept, x, _total(offsets), tuple(terms))
+
+
+def predictor_atoms(formula: Formula) -> list[Atom]:
+    linears = [formula.fixed, *(bar.effects for bar in formula.bars)]
+    return list(dict.fromkeys(atom for linear in linears for atom in linear.atoms))
+
+
+def factor_atoms(formula: Formula) -> list[Atom]:
+    return list(dict.fromkeys(atom for bar in formula.bars for atom in bar.factor))
+
+
+def fit_encoder(
+    formula: Formula,
+    expressions: Mapping[Atom, Expression],
+    table: Table,
+    response: Response,
+    mixing: str,
+) -> tuple[Encoder, Problem]:
+    """Learn the encoding from the table, and make the problem of its rows."""
+    n_rows = len(table)
+    predictors, values = {}, {}
+    for atom in predictor_atoms(formula):
+        predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
+    fixed = plan_layout(formula.fixed, predictors, n_rows)
+    offsets, offset_values = [], []
+    for expression in (expressions[atom] for atom in formula.offsets):
+        offset_values.append(expression.numbers(table, "an offset"))
+        by_row = is_by_row(expression, table, offset_values[-1])
+        offsets.append(Predictor(expression, by_row=by_row))
+
+    groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
+    terms, cluster_terms = [], []
+    for bar in formula.bars:
+        factor, codes = fit_factor(
+            [expressions[atom] for atom in bar.factor], [groups[atom] for atom in bar.factor]
+        )
+        effects = plan_layout(bar.effects, predictors, n_rows)
+        terms.append(_Term(factor, effects, bar.correlated, mixing))
+        cluster_terms.append(terms[-1].on_rows(codes, values))
+        if (z := cluster_terms[-1].z) is not None:
+            _check_effects(terms[-1], z, table)
+    _refuse_repeated_effects(terms)
+
+    x, aliases = fixed.fill(values, n_rows), None
+    basis, kept = fixed.find_basis(x, table.index)
+    if not kept.all():
+        x, left_out = np.asfortranarray(x[:, kept]), x[:, ~kept]
+        fixed, aliases = fixed.select(kept), leave_out(fixed.select(~kept), x, left_out, basis)
+    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, _total(offset_values))
+    return Encoder(predictors, tuple(offsets), fixed, aliases, tuple(terms)), problem
+
+
+def _total(offsets: list[np.ndarray]) -> np.ndarray | None:
+    return sum(offsets[1:], offsets[0]) if offsets else None
+
+
+def _check_effects(term: _Term, z: np.ndarray, table: Table) -> None:
+    _, kept = term.effects.find_basis(z, table.index)
+    if not kept.all():
+        raise ValueError(
+            f'Among the effects of "{term.factor.name}", '
+            f"{listed(term.effects.select(~kept).names)} is aliased: constant, or a combination "
+            "of earlier ones. Its sd cannot be estimated, so remove it from the cluster term."
+        )
+
+
+def _refuse_repeated_effects(terms: list[_Term]) -> None:
+    labels = [
+        f"{name}|{':'.join(sorted(part.label for part in term.factor.expressions))}"
+        for term in terms
+        for name in term.effects.names
+    ]
+    if (twice := repeated(labels)) is not None:
+        raise ValueError(
+            f'The formula has the effect "{twice}" twice, and the data cannot tell the two apart. '
+            "(x|g) includes an intercept; write (0 + x|g) for a slope alone."
+        )

@@ -1,0 +1,23 @@
+"""Sizes well above real use, past which a model is refused before its design is allocated."""
+
+MAX_LEVELS = 1_000  # of one predictor; more are nearly always identifiers or misread numbers
+MAX_CATEGORIES = 100  # of a response; each has parameters of its own
+MAX_BASIS_SIZE = 100  # the degree or `df` of a polynomial or a spline
+MAX_COLUMNS = 2_000  # of a design; every Newton step costs their square per row
+MAX_CELLS = 1_000_000_000  # rows times columns: 8 GB
+# A column's root mean square lies within this factor of one, so that its square and the variance
+# of its coefficient both fit in a double with room to spare.
+MAX_MAGNITUDE = 1e100
+
+
+def check_size(n_rows: int, widths: dict[str, int]) -> None:
+    """Raise if terms with these numbers of columns make too large a design."""
+    n_columns = sum(widths.values())
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        widest = max(widths, key=widths.__getitem__)
+        raise ValueError(
+            f"The design would have {n_rows:,} rows and {n_columns:,} columns, "
+            f'{widths[widest]:,} of them from "{widest}". The limits are {MAX_COLUMNS:,} columns '
+            f"and {MAX_CELLS:,} cells. Leave terms out, merge levels, or move a factor with many "
+            "levels to a term such as (1|g)."
+        )

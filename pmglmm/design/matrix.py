@@ -1,0 +1,138 @@
+"""The columns of a list of terms, coded and ordered as by R's `model.matrix`."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.basis import Basis, find_basis
+from pmglmm.design.formula import Atom, Linear, label_of
+from pmglmm.design.limits import MAX_MAGNITUDE, check_size
+from pmglmm.design.predictors import Predictor
+from pmglmm.problem import INTERCEPT, check_finite
+
+
+class Part(NamedTuple):
+    """One of a predictor's columns."""
+
+    atom: Atom
+    position: int
+    full: bool  # whether every level has a column
+
+
+class Recipe(NamedTuple):
+    """A column of the design, which is the product of its parts. The intercept has none."""
+
+    name: str
+    term: str
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How to make a design's columns from the values of its predictors."""
+
+    recipes: tuple[Recipe, ...]
+    predictors: Mapping[Atom, Predictor]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(recipe.name for recipe in self.recipes)
+
+    def select(self, kept: np.ndarray) -> "Layout":
+        return replace(self, recipes=tuple(itertools.compress(self.recipes, kept)))
+
+    def fill(self, values: Mapping[Atom, np.ndarray], n_rows: int) -> np.ndarray:
+        """A new column-major design, which is not yet known to be finite."""
+        check_size(n_rows, Counter(recipe.term for recipe in self.recipes))
+        x = np.empty((n_rows, len(self.recipes)), order="F")
+        with np.errstate(all="ignore"):
+            for out, recipe in zip(x.T, self.recipes, strict=True):
+                columns = (
+                    self.predictors[atom].column(values[atom], position, full)
+                    for atom, position, full in recipe.parts
+                )
+                out[:] = next(columns, 1.0)
+                for column in columns:
+                    out *= column
+        return x
+
+    def check_finite(self, x: np.ndarray, index: pd.Index) -> None:
+        for column, name in zip(x.T, self.names, strict=True):
+            check_finite(column, name, index)
+
+    def find_basis(self, x: np.ndarray, index: pd.Index) -> tuple[Basis, np.ndarray]:
+        """Check the columns' magnitudes, then find their basis and which are not aliased."""
+        with np.errstate(all="ignore"):
+            sizes = [math.sqrt(column @ column / len(x)) for column in x.T]
+        for column, size, name in zip(x.T, sizes, self.names, strict=True):
+            if not 1 / MAX_MAGNITUDE <= size <= MAX_MAGNITUDE and column.any():
+                check_finite(column, name, index)
+                row = int(np.argmax(np.abs(column)))
+                raise ValueError(
+                    f'"{name}" has values too {"large" if size > 1 else "small"} to compute with '
+                    f"(the largest is {column[row]:.3g}, at index {index[row]}). Correct them, or "
+                    f"change its unit so that it lies between {1 / MAX_MAGNITUDE:g} and "
+                    f"{MAX_MAGNITUDE:g}."
+                )
+        return find_basis(x, 0 if self.recipes and not self.recipes[0].parts else None)
+
+
+def plan_layout(linear: Linear, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
+    """Name every column, after refusing a design that would be too large."""
+    terms = {}
+    for product, fulls in zip(linear.products, _full_codings(linear, predictors), strict=True):
+        terms[product] = [
+            [(name, Part(atom, j, full)) for j, name in enumerate(predictors[atom].names(full))]
+            for atom, full in zip(product, fulls, strict=True)
+        ]
+    widths = {label_of(product): math.prod(map(len, terms[product])) for product in terms}
+    check_size(n_rows, {INTERCEPT: int(linear.intercept)} | widths)
+
+    recipes = [Recipe(INTERCEPT, INTERCEPT, ())] if linear.intercept else []
+    for product, choices in terms.items():
+        for choice in itertools.product(*choices[::-1]):  # the first predictor varies fastest
+            names, parts = zip(*choice[::-1], strict=True)
+            recipes.append(Recipe(":".join(names), label_of(product), parts))
+    layout = Layout(tuple(recipes), predictors)
+    if (twice := repeated(layout.names)) is not None:
+        raise ValueError(
+            f'Two columns of the design would both be named "{twice}". Rename the column or '
+            "the levels that it comes from."
+        )
+    return layout
+
+
+def repeated(names: Sequence[str]) -> str | None:
+    """The first name that occurs twice."""
+    return next((name for name, count in Counter(names).items() if count > 1), None)
+
+
+def _full_codings(linear: Linear, predictors: Mapping[Atom, Predictor]) -> list[list[bool]]:
+    """Per term and predictor, whether every level gets a column (Chambers and Hastie, 1992).
+
+    Contrasts suffice if the rest of the term is empty or lies within an earlier term. Without an
+    intercept, the first predictor with levels stands in for it.
+    """
+    codings: list[list[bool]] = []
+    earlier: list[frozenset[Atom]] = []
+    has_intercept = linear.intercept
+    for product in linear.products:
+        atoms, fulls = frozenset(product), []
+        for atom in product:
+            levels, rest = predictors[atom].levels, atoms - {atom}
+            if levels is None:
+                fulls.append(False)
+                continue
+            spanned = not rest or any(rest <= term for term in earlier)
+            # A lone level keeps its column, so that it is reported as aliased and not just lost.
+            fulls.append(not (spanned and has_intercept) or len(levels) == 1)
+            has_intercept = True
+        codings.append(fulls)
+        earlier.append(atoms)
+    return codings

@@ -1,0 +1,123 @@
+"""A predictor as it was fitted: numbers, or levels and their contrasts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design.columns import Column, Labels, as_labels
+from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.frames import Table
+from pmglmm.design.limits import MAX_LEVELS
+from pmglmm.design.text import doubt_labels, listed, refuse_numbers_as_text, written
+from pmglmm.errors import offenders, suggestion
+
+N_PROBES = 7  # rows that are computed again by themselves, to see if they depend on the others
+PROBE_TOLERANCE = 1e-9  # vectorised functions may round a short array differently
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Its values are an array of numbers, or of positions in `levels`."""
+
+    expression: Expression
+    width: int = 1  # columns of numbers
+    levels: pd.Index | None = None
+    contrasts: pd.DataFrame | None = None  # a row per level; None compares each with the first
+    by_row: bool = True  # whether a row's value depends on that row alone
+
+    def names(self, full: bool) -> list[str]:
+        """Of its columns. With `full`, every level has one."""
+        label = self.expression.label
+        if self.levels is None:
+            return [label] if self.width == 1 else [f"{label}[{j + 1}]" for j in range(self.width)]
+        parts = self.levels.tolist()
+        if not full:
+            parts = parts[1:] if self.contrasts is None else self.contrasts.columns.tolist()
+        return [f"{label}[{part}]" for part in parts]
+
+    def column(self, values: np.ndarray, j: int, full: bool) -> np.ndarray:
+        """The column that `names(full)[j]` names."""
+        if self.levels is None:
+            return values if values.ndim == 1 else values[:, j]
+        if full or self.contrasts is None:
+            return values == (j if full else j + 1)
+        return self.contrasts.to_numpy()[:, j].take(values)
+
+    def encode(self, table: Table) -> np.ndarray:
+        """Its values on new rows."""
+        label = self.expression.label
+        if not self.by_row:
+            raise ValueError(
+                f'"{label}" depends on other rows than its own, so it cannot be computed for new '
+                "data. Compute it as a column of the frame, and fit again."
+            )
+        if not len(table):
+            return np.zeros((0, self.width) if self.width > 1 else 0, dtype=np.int64)
+        column = self.expression.evaluate(table)
+        if self.levels is None:
+            if isinstance(column, Labels):
+                return as_numbers(column, label, table.index, "the fitted model")
+            return column
+        labels = as_labels(one_column(column, label), label)
+        refuse_undefined(labels, label, table.index)
+        codes = labels.codes_in(self.levels)
+        if (unseen := codes < 0).any():
+            values = labels.levels.to_numpy()[labels.codes]
+            nearest = suggestion(values[unseen][0], self.levels)
+            raise ValueError(
+                f'In new_data, "{label}" has {offenders(values, unseen, table.index, "unseen")}.'
+                f"{nearest} Use only the levels that were fitted, of the same type: "
+                f"{listed(self.levels)} ({self.levels.inferred_type})."
+            )
+        return codes
+
+
+def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.ndarray]:
+    """Learn a predictor's levels or state from the fitted rows, and give its values on them."""
+    label, column = expression.label, expression.evaluate(table)
+    by_row = is_by_row(expression, table, column)
+    if isinstance(column, np.ndarray):
+        width = 1 if column.ndim == 1 else column.shape[1]
+        return Predictor(expression, width, by_row=by_row), column
+    if column.kind == "dates":
+        raise ValueError(
+            f'"{label}" holds dates or times, which have no unit as a predictor. Convert it to '
+            f"numbers, such as days since the start, or write factor({written(label)})."
+        )
+    refuse_undefined(column, label, table.index)
+    labels = column.compact()
+    refuse_numbers_as_text(labels, label, table.index, categories=True)
+    if len(labels.levels) > MAX_LEVELS:
+        raise ValueError(
+            f'"{label}" has {len(labels.levels):,} levels ({listed(labels.levels, 3)}), and the '
+            f"limit for a predictor is {MAX_LEVELS:,}. If they are clusters, write "
+            f"(1|{written(label)}); if they are numbers or dates, convert them to numbers."
+        )
+    doubt_labels(labels, label)
+    return Predictor(expression, 1, labels.levels, _contrasts(labels, label), by_row), labels.codes
+
+
+def is_by_row(expression: Expression, table: Table, column: Column) -> bool:
+    """Whether a few rows, taken by themselves, get the values that they have in `column`."""
+    if not expression.state:  # only a call can look at other rows
+        return True
+    rows = np.unique(np.linspace(0, len(table) - 1, N_PROBES).astype(int))[:0:-1]
+    try:
+        again = expression.evaluate(table.take(rows))
+    except ValueError:
+        return False
+    if isinstance(column, Labels):
+        return np.array_equal(as_labels(again, "").codes_in(column.levels), column.codes[rows])
+    return isinstance(again, np.ndarray) and np.allclose(
+        again, column[rows], rtol=PROBE_TOLERANCE, atol=0, equal_nan=True
+    )
+
+
+def _contrasts(labels: Labels, label: str) -> pd.DataFrame | None:
+    if labels.contrasts is None or len(labels.levels) < 2:
+        return None
+    try:
+        return labels.contrasts.get_coding_matrix(labels.levels.tolist()).astype(float)
+    except ValueError as error:
+        raise ValueError(f'The contrasts of "{label}" do not fit its levels. {error}') from error

@@ -1,0 +1,188 @@
+"""The left side of a formula, as the numbers that a family takes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design.columns import Column, Labels, as_labels
+from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.frames import Table
+from pmglmm.design.limits import MAX_CATEGORIES
+from pmglmm.design.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
+from pmglmm.errors import DataWarning, offenders, warn
+from pmglmm.families.base import Family
+from pmglmm.problem import Response, check_finite
+
+# A proportion may have been rounded to three decimals, if that leaves no doubt of the count.
+PROPORTION_TOLERANCE = 5.1e-4
+SUCCESSES_TOLERANCE = 0.1
+# Counts that were computed, such as `p * n`, miss a whole number by rounding error at most.
+COUNT_TOLERANCE = 1e-12
+
+
+class Outcome(NamedTuple):
+    response: Response
+    levels: tuple[str, ...] | None = None
+    proportions: bool = False  # whether the weights became the trials
+
+
+def read_counts(expression: Expression, table: Table) -> np.ndarray:
+    """One side of `cbind`, or a number of trials."""
+    return _whole(expression.numbers(table, "a binomial count"), expression.label, table.index)
+
+
+def read_response(
+    parts: Sequence[Expression],
+    name: str,
+    table: Table,
+    family: Family,
+    weights: np.ndarray | None,
+    weights_name: str,
+) -> Outcome:
+    """The response on the table's rows, checked against the family's support."""
+    index, takes_trials = table.index, family.name == "binomial"
+    if len(parts) == 2:
+        if not takes_trials:
+            raise ValueError(
+                f'"{name}" gives successes and failures, which family="{family.name}" does not '
+                'take. Use family="binomial".'
+            )
+        successes, failures = (read_counts(part, table) for part in parts)
+        outcome = Outcome(Response(successes, successes + failures, weights))
+    else:
+        column = one_column(parts[0].evaluate(table), name)
+        if isinstance(column, Labels):
+            refuse_undefined(column, name, index)
+        if family.response_kind in ("ordered", "categories"):
+            y, levels = _categories(column, name, index, family)
+            return Outcome(Response(y, None, weights), levels)
+        if family.response_kind == "successes" and isinstance(column, Labels):
+            y, levels = _two_levels(column.compact(), name, index, family)
+            outcome = Outcome(Response(y, None, weights), levels)
+        else:
+            y = as_numbers(column, name, index, f'family="{family.name}"')
+            outcome = Outcome(Response(y, None, weights))
+            if family.response_kind == "successes" and column.dtype == bool:  # type: ignore[union-attr]
+                outcome = outcome._replace(levels=("False", "True"))
+            elif takes_trials and ((y != 0) & (y != 1)).any():
+                outcome = Outcome(_proportions(y, name, weights, weights_name, index), None, True)
+    family.check(outcome.response, name, index)
+    return outcome
+
+
+def refuse_constant(response: Response, name: str, has_offset: bool) -> None:
+    """Raise if the response leaves nothing to explain."""
+    y, trials = response.y, response.trials
+    if trials is not None:
+        if y.any() and (y != trials).any():
+            return
+        cause = f"has no {'failures' if y.any() else 'successes'} at all"
+    elif (y != y[0]).any() or (has_offset and y[0] not in (0, 1)):
+        return
+    else:
+        cause = f"is {y[0]:g} in every row used"
+    raise _constant(name, cause)
+
+
+def _constant(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f'The response "{name}" {cause}. A constant response leaves nothing to estimate: check '
+        "the column and the choice of rows."
+    )
+
+
+def _whole(values: np.ndarray, name: str, index: pd.Index) -> np.ndarray:
+    counts = np.rint(values)
+    bad = (counts < 0) | (np.abs(values - counts) > COUNT_TOLERANCE * (1 + counts))
+    if bad.any():
+        raise ValueError(
+            f'Binomial counts are whole numbers from 0 up, but "{name}" has '
+            f"{offenders(values, bad, index, 'other')}. Write cbind(successes, failures), where "
+            "the failures are the trials less the successes, or give a proportion with its "
+            "trials as weights."
+        )
+    return counts
+
+
+def _proportions(
+    y: np.ndarray, name: str, weights: np.ndarray | None, weights_name: str, index: pd.Index
+) -> Response:
+    outside = (y < 0) | (y > 1)
+    if weights is None or outside.any():
+        bad = outside if outside.any() else (y != 0) & (y != 1)
+        raise ValueError(
+            'family="binomial" needs 0 or 1, cbind(successes, failures), or a proportion with '
+            f'its trials as weights=, but "{name}" has {offenders(y, bad, index, "other")}. '
+            f"For counts out of n, write cbind({written(name)}, n - {written(name)})."
+        )
+    trials = _whole(weights, weights_name, index)
+    successes = np.rint(y * trials)
+    allowed = np.minimum(PROPORTION_TOLERANCE * trials, SUCCESSES_TOLERANCE)
+    if (bad := np.abs(y * trials - successes) > allowed).any():
+        raise ValueError(
+            f'The proportion "{name}" times the trials "{weights_name}" must be a whole number '
+            f"of successes, but gives {offenders(y * trials, bad, index, 'other')}. Give "
+            "unrounded proportions, or the counts as cbind(successes, failures)."
+        )
+    return Response(successes, trials)
+
+
+def _two_levels(
+    labels: Labels, name: str, index: pd.Index, family: Family
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    levels = _level_names(labels, name)
+    if len(levels) > 2:
+        refuse_numbers_as_text(labels, name, index)
+        counted = sorted(zip(-labels.counts(), levels, strict=True))
+        shown = ", ".join(f'"{level}" ({-count:,})' for count, level in counted[:6])
+        alike = len(set(map(loosely, levels))) < len(levels)
+        raise ValueError(
+            f'family="{family.name}" needs a response with two levels, but "{name}" has '
+            f"{len(levels):,}: {shown}{', ...' * (len(levels) > 6)}. "
+            f"{'Some differ only by case or spaces. ' * alike}Merge them, or name the success, "
+            f'as in I({written(name)} == "{counted[0][1]}").'
+        )
+    doubt_labels(labels, name)
+    # By character codes, "Yes" would come before "no" and be the failure.
+    if labels.kind == "text" and loosely(levels[0]) > loosely(levels[1]):
+        return 1.0 - labels.codes, levels[::-1]
+    return labels.codes.astype(np.float64), levels
+
+
+def _categories(
+    column: Column, name: str, index: pd.Index, family: Family
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    if isinstance(column, np.ndarray):
+        check_finite(column, name, index)
+        column = replace(as_labels(column, name), ordered=True)
+    labels = column.compact()
+    levels = _level_names(labels, name)
+    if family.response_kind == "ordered" and not labels.ordered:
+        refuse_numbers_as_text(labels, name, index)
+        raise ValueError(
+            f'family="{family.name}" needs ordered categories, but the levels of "{name}" '
+            f"({listed(levels)}) have no order. Give it from lowest to highest, with "
+            "pandas.Categorical(values, categories=[...], ordered=True), or use numbers."
+        )
+    if len(levels) > MAX_CATEGORIES:
+        raise ValueError(
+            f'"{name}" has {len(levels):,} categories, and the limit for a response is '
+            f"{MAX_CATEGORIES}. Merge categories, or use a family for numbers."
+        )
+    if family.response_kind == "ordered" and len(levels) < len(column.levels):
+        warn(
+            f'No row has "{name}" at {listed(column.levels[column.counts() == 0])}. Empty '
+            "categories are left out, and thresholds lie between the others.",
+            DataWarning,
+        )
+    doubt_labels(labels, name)
+    return labels.codes.astype(np.float64), levels
+
+
+def _level_names(labels: Labels, name: str) -> tuple[str, ...]:
+    if len(labels.levels) == 1:
+        raise _constant(name, f'is "{labels.levels[0]}" in every row used')
+    return tuple(map(str, labels.levels.tolist()))

@@ -1,0 +1,115 @@
+"""Text that may not be what was meant: numbers read as text, and labels that nearly agree."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pmglmm.design.columns import Labels
+from pmglmm.errors import DataWarning, offenders, warn
+
+# As people write them: with any separators, a sign, a currency, a percent sign or a unit.
+_NUMBER = re.compile(
+    r"['(]?[-+−–]?\s*[$€£¥₹]?\s*[-+−–]?(?:\d+(?:[.,'’\s]\d+)*\.?|[.,]\d+)"
+    r"(?:[eE][-+−]?\d+)?\s*[%$€£¥₹]?[-)]?"
+)
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'’\s]\d{3})+(?:\.\d+)?")
+_DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s]*,\d+(?:[eE][-+]?\d+)?")
+_WITH_UNIT = re.compile(r"[-+]?\d+(?:[.,]\d+)?\s*([^\d\s]+)")
+_MISSING_MARKS = frozenset(["n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "?", ".", "\\n"])
+FEW_LEVELS = 12  # up to this many, "0", "1", "2+" or "5 mg", "10 mg" are taken for categories
+
+
+def listed(values: Iterable[object], most: int = 6) -> str:
+    """The first few values, in quotes."""
+    quoted = [f'"{value}"' for value in values]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def loosely(level: object) -> str:
+    """A label without its type, its case, its spaces and the encoding of its accents."""
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+
+
+def refuse_numbers_as_text(
+    labels: Labels, name: str, index: Sequence[Any], *, categories: bool = False
+) -> None:
+    """Raise if most rows of a text column read as numbers. `categories` offers that reading."""
+    if labels.kind != "text":
+        return
+    labels = labels.compact()
+    texts = [str(level).strip() for level in labels.levels.tolist()]
+    many = len(texts) > FEW_LEVELS
+    numeric = _matches(_NUMBER, texts)
+    units = [match[1] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts]
+    if many and len(set(units) - {None}) == 1:
+        numeric |= np.array([unit is not None for unit in units])
+    others = [text for text, number in zip(texts, numeric, strict=True) if not number]
+    if 2 * labels.counts()[numeric].sum() <= len(labels) and not (many and numeric.mean() > 0.5):
+        return
+    if others and not many and all(re.search(r"\d", text) for text in others):
+        return
+
+    odd = numeric & ~_matches(_PLAIN_NUMBER, texts)
+    unusual = [text for text, is_odd in zip(texts, odd, strict=True) if is_odd]
+    if not unusual:
+        odd, cause = ~numeric, "other"
+        remedy = "Correct them, or name them in na_values= of pandas.read_csv."
+    elif _matches(_THOUSANDS, unusual).all():
+        cause = "separated"
+        remedy = 'If that is a thousands separator, read the file with thousands=","'
+        remedy += ' (or the mark in use); if it is a decimal comma, with decimal=",".'
+    elif _matches(_DECIMAL_COMMA, unusual).all():
+        cause, remedy = "decimal-comma", 'Read the file with decimal=",".'
+    else:
+        cause = "formatted"
+        remedy = "Remove the symbols and separators, then convert it with pandas.to_numeric."
+    if odd.any():
+        values = labels.levels.to_numpy()[labels.codes]
+        evidence = f": it has {offenders(values, odd[labels.codes], index, cause)}"
+    else:
+        evidence, remedy = f" ({listed(texts, 3)})", "Convert it with pandas.to_numeric."
+    if categories:
+        remedy += f" If the values are categories, write factor({written(name)})."
+    raise ValueError(f'"{name}" holds numbers stored as text{evidence}. {remedy}')
+
+
+def written(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if name.replace(".", "_").isidentifier() or name.endswith(")") else f"`{name}`"
+
+
+def doubt_labels(labels: Labels, name: str) -> None:
+    """Warn of levels that nearly agree, and of levels that look like marks for a missing value."""
+    if labels.levels.dtype.kind not in "OU":
+        return
+    levels = labels.levels.tolist()
+    keys = [loosely(level) for level in levels]
+    if len(set(keys)) < len(keys):
+        spellings: dict[str, list[object]] = {}
+        for key, level in zip(keys, levels, strict=True):
+            spellings.setdefault(key, []).append(level)
+        alike = [" and ".join(map(repr, same[:4])) for same in spellings.values() if len(same) > 1]
+        rest = f"; and {len(alike) - 3:,} more such sets" if len(alike) > 3 else ""
+        warn(
+            f'"{name}" has labels that differ only by case, spaces or type: '
+            f"{'; '.join(alike[:3])}{rest}. They are kept apart. If they mean the same, merge "
+            "them, as with .astype(str).str.strip().str.lower().",
+            DataWarning,
+        )
+    if labels.kind == "text" and not _MISSING_MARKS.isdisjoint(keys):
+        marks = [level for key, level in zip(keys, levels, strict=True) if key in _MISSING_MARKS]
+        warn(
+            f'"{name}" has {listed(marks)} among its labels, which is kept as a label like any '
+            "other. If it marks missing values, replace it with NaN; if not, make the column a "
+            "categorical.",
+            DataWarning,
+        )
+
+
+def _matches(pattern: re.Pattern[str], texts: Sequence[str]) -> np.ndarray:
+    return np.array([pattern.fullmatch(text) is not None for text in texts], dtype=bool)
