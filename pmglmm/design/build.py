@@ -12,6 +12,7 @@ from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, p
 from pmglmm.design.expressions import Expression, as_numbers, resolve
 from pmglmm.design.formula import parse_formula
 from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.limits import check_magnitude
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.errors import DataWarning, warn
 from pmglmm.families.base import Family
@@ -131,6 +132,7 @@ def _usable_rows(
             index = table.index if absent is None else table.index[given]
             row_weights[given] = as_numbers(column[given], weights_name, index, "weights=")
             check_weights(row_weights[given], weights_name, index)
+            check_magnitude(row_weights[given], weights_name, index)
         kept = row_weights != 0
     _drop_missing({name: mask & kept for name, mask in missing.items()}, kept)
     if not kept.all():

@@ -26,7 +26,8 @@ class Factor:
 
     def encode(self, source: Source, kept: np.ndarray | None) -> np.ndarray:
         """The codes of the kept new rows, with -1 for an unseen or a missing cluster."""
-        codes, *rest = map(lambda *part: _find(source, *part), self.expressions, self.levels)
+        parts = zip(self.expressions, self.levels, strict=True)
+        codes, *rest = (_find(source, expression, levels) for expression, levels in parts)
         for inner, levels, pairs in zip(rest, self.levels[1:], self.pairs, strict=True):
             known = (codes >= 0) & (inner >= 0)
             codes = np.where(known, pairs.get_indexer(_pair(codes, inner, levels)), -1)
@@ -36,7 +37,7 @@ class Factor:
 def read_groups(expression: Expression, table: Table) -> Labels:
     """The labels that occur in one part of a factor."""
     name = expression.label
-    column = one_column(expression.evaluate(table), name)
+    column = one_column(expression.fit(table), name)
     if isinstance(column, Labels):
         refuse_undefined(column, name, table.index)
         labels = column.compact()

@@ -1,6 +1,6 @@
 """The right side of a formula: fitted to some rows, then applied alike to new ones."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
+from pmglmm.design.columns import Column
 from pmglmm.design.expressions import Expression, as_numbers
 from pmglmm.design.formula import Atom, Formula
 from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
 from pmglmm.design.matrix import Layout, plan_layout, repeated
-from pmglmm.design.predictors import Predictor, fit_predictor, is_by_row
+from pmglmm.design.predictors import Predictor, fit_predictor
 from pmglmm.design.text import listed
 from pmglmm.errors import DataWarning, warn
 from pmglmm.problem import INTERCEPT, ClusterTerm, Problem, Response
@@ -46,15 +47,14 @@ class Encoder:
     """All that was learnt from the fitted rows: levels, clusters and the state of transforms."""
 
     predictors: Mapping[Atom, Predictor]
-    offsets: tuple[Predictor, ...]
+    offsets: tuple[Expression, ...]
     fixed: Layout
     aliases: Aliases | None
     terms: tuple[_Term, ...]
 
     def encode(self, source: Source, clusters: bool) -> NewRows:
-        needed = [*self.predictors.values(), *self.offsets]
-        names = (name for predictor in needed for name in predictor.expression.columns)
-        table, missing = read_table(source, names)
+        needed = [*(predictor.expression for predictor in self.predictors.values()), *self.offsets]
+        table, missing = read_table(source, (name for part in needed for name in part.columns))
         kept = None
         if missing:
             kept = ~np.logical_or.reduce(list(missing.values()))
@@ -69,17 +69,14 @@ class Encoder:
         self.fixed.check_finite(x, table.index)
         if self.aliases is not None:
             self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
-        offsets = [
-            as_numbers(offset.encode(table), offset.expression.label, table.index, "an offset")
-            for offset in self.offsets
-        ]
+        offset = _offset(self.offsets, Expression.evaluate, table)
         terms = []
         for term in self.terms:
             codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
             terms.append(term.on_rows(codes, values))
             if (z := terms[-1].z) is not None:
                 term.effects.check_finite(z, table.index)
-        return NewRows(source.index, kept, x, _total(offsets), tuple(terms))
+        return NewRows(source.index, kept, x, offset, tuple(terms))
 
 
 def predictor_atoms(formula: Formula) -> list[Atom]:
@@ -104,11 +101,8 @@ def fit_encoder(
     for atom in predictor_atoms(formula):
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
     fixed = plan_layout(formula.fixed, predictors, n_rows)
-    offsets, offset_values = [], []
-    for expression in (expressions[atom] for atom in formula.offsets):
-        offset_values.append(expression.numbers(table, "an offset"))
-        by_row = is_by_row(expression, table, offset_values[-1])
-        offsets.append(Predictor(expression, by_row=by_row))
+    offsets = tuple(expressions[atom] for atom in formula.offsets)
+    offset = _offset(offsets, Expression.fit, table)
 
     groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
     terms, cluster_terms = [], []
@@ -128,12 +122,19 @@ def fit_encoder(
     if not kept.all():
         x, left_out = np.asfortranarray(x[:, kept]), x[:, ~kept]
         fixed, aliases = fixed.select(kept), leave_out(fixed.select(~kept), x, left_out, basis)
-    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, _total(offset_values))
-    return Encoder(predictors, tuple(offsets), fixed, aliases, tuple(terms)), problem
+    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, offset)
+    return Encoder(predictors, offsets, fixed, aliases, tuple(terms)), problem
 
 
-def _total(offsets: list[np.ndarray]) -> np.ndarray | None:
-    return sum(offsets[1:], offsets[0]) if offsets else None
+def _offset(
+    offsets: Sequence[Expression], evaluate: Callable[[Expression, Table], Column], table: Table
+) -> np.ndarray | None:
+    if not offsets:
+        return None
+    total = np.zeros(len(table))
+    for part in offsets:
+        total += as_numbers(evaluate(part, table), part.label, table.index, "an offset")
+    return total
 
 
 def _check_effects(term: _Term, z: np.ndarray, table: Table) -> None:

@@ -3,7 +3,7 @@
 import ast
 import keyword
 from collections.abc import Container
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from types import CodeType
 from typing import Any
@@ -12,15 +12,18 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.design import functions
-from pmglmm.design.columns import Column, Labels, read_column
+from pmglmm.design.columns import Column, Labels, as_labels, read_column
 from pmglmm.design.formula import Atom
 from pmglmm.design.frames import Table
-from pmglmm.design.text import refuse_numbers_as_text
+from pmglmm.design.text import listed, refuse_numbers_as_text
 from pmglmm.errors import offenders, suggestion
 from pmglmm.problem import check_finite
 
+N_PROBES = 7  # rows that are computed again by themselves, to see if they depend on the others
+PROBE_TOLERANCE = 1e-9  # vectorised functions may round a short array differently
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Expression:
     """An atom whose names are resolved. Its first evaluation fixes the state of its transforms."""
 
@@ -28,11 +31,23 @@ class Expression:
     columns: tuple[str, ...]
     source: str | None = None  # Python; None for a plain column
     state: dict[int, dict[str, Any]] = field(default_factory=dict)  # of each call in `source`
+    by_row: bool = True  # whether a row's value depends on that row and the state alone
+
+    def fit(self, table: Table) -> Column:
+        """Evaluate on the fitted rows, and learn whether new rows can be evaluated alike."""
+        column = self.evaluate(table)
+        self.by_row = self.source is None or self._repeats(table, column)
+        return column
 
     def evaluate(self, table: Table) -> Column:
         """Labels, or numbers with one row per row of the table and perhaps several columns."""
         if self.source is None:
             return table.columns[self.columns[0]]
+        if not self.by_row:
+            raise ValueError(
+                f'"{self.label}" depends on other rows than its own, so it cannot be computed for '
+                "new data. Compute it as a column of the frame, and fit again."
+            )
         scope = {
             "__builtins__": {"__import__": __import__},  # NumPy's methods import lazily
             "column": lambda i: _as_argument(table.columns[self.columns[i]]),
@@ -45,7 +60,7 @@ class Expression:
         }
         try:
             with np.errstate(all="ignore"):
-                return self._as_column(eval(_compile(self.source), scope), len(table))
+                return self._as_column(eval(_compile(self.source), scope), table)
         except Exception as error:
             for name in self.columns:
                 if isinstance(column := table.columns[name], Labels) and column.kind == "text":
@@ -55,11 +70,21 @@ class Expression:
                 "Correct it, or compute it as a column of the frame."
             ) from error
 
-    def numbers(self, table: Table, role: str) -> np.ndarray:
-        """A new array with one finite float per row."""
-        return as_numbers(self.evaluate(table), self.label, table.index, role)
+    def _repeats(self, table: Table, column: Column) -> bool:
+        """Whether a few rows, alone and in another order, get the values that `column` has."""
+        rows = np.unique(np.linspace(0, len(table) - 1, N_PROBES).astype(int))[:0:-1]
+        try:
+            again = self.evaluate(table.take(rows))
+        except ValueError:
+            return False
+        if isinstance(column, Labels):
+            return np.array_equal(as_labels(again, "").codes_in(column.levels), column.codes[rows])
+        first = column[rows].astype(float)
+        slack = PROBE_TOLERANCE * np.abs(first[np.isfinite(first)]).max(initial=0)
+        return isinstance(again, np.ndarray) and np.allclose(again, first, rtol=0, atol=slack)
 
-    def _as_column(self, value: Any, n_rows: int) -> Column:
+    def _as_column(self, value: Any, table: Table) -> Column:
+        n_rows = len(table)
         if not isinstance(value, Labels):
             if np.ndim(value) == 0:
                 value = np.full(n_rows, value)
@@ -70,6 +95,9 @@ class Expression:
                 value, missing = read_column(value, self.label)
                 if missing is not None and isinstance(value, np.ndarray):
                     value = np.where(missing, np.nan, value)
+                kinds = {getattr(table.columns[name], "kind", None) for name in self.columns}
+                if isinstance(value, Labels) and "text" in kinds:  # only `factor` vouches for text
+                    value = replace(value, kind="text")
         if len(value) != n_rows:
             raise ValueError(f"it has {len(value):,} values for {n_rows:,} rows")
         return value
@@ -80,10 +108,9 @@ def as_numbers(column: Column, name: str, index: pd.Index, role: str) -> np.ndar
     if isinstance(column, Labels):
         refuse_numbers_as_text(column, name, index)
         holds = "categories" if column.kind == "declared" else column.kind
-        first = column.levels[column.codes[0]]
         raise ValueError(
-            f'"{name}" holds {holds} (first: "{first}", at index {index[0]}), but {role} needs '
-            "numbers. Convert it, or name another column."
+            f'"{name}" holds {holds} ({listed(column.levels, 3)}), but {role} needs numbers. '
+            "Convert it, or name another column."
         )
     values = np.array(one_column(column, name), dtype=np.float64)
     if column.dtype.kind == "f":

@@ -1,5 +1,12 @@
 """Sizes well above real use, past which a model is refused before its design is allocated."""
 
+import math
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.problem import check_finite
+
 MAX_LEVELS = 1_000  # of one predictor; more are nearly always identifiers or misread numbers
 MAX_CATEGORIES = 100  # of a response; each has parameters of its own
 MAX_BASIS_SIZE = 100  # the degree or `df` of a polynomial or a spline
@@ -20,4 +27,18 @@ def check_size(n_rows: int, widths: dict[str, int]) -> None:
             f'{widths[widest]:,} of them from "{widest}". The limits are {MAX_COLUMNS:,} columns '
             f"and {MAX_CELLS:,} cells. Leave terms out, merge levels, or move a factor with many "
             "levels to a term such as (1|g)."
+        )
+
+
+def check_magnitude(values: np.ndarray, name: str, index: pd.Index) -> None:
+    """Raise unless the values are finite, and their squares neither overflow nor underflow."""
+    with np.errstate(all="ignore"):
+        size = math.sqrt(values @ values / len(values))
+    if not 1 / MAX_MAGNITUDE <= size <= MAX_MAGNITUDE and values.any():
+        check_finite(values, name, index)
+        row = int(np.argmax(np.abs(values)))
+        raise ValueError(
+            f'"{name}" has values too {"large" if size > 1 else "small"} to compute with (the '
+            f"largest is {values[row]:.3g}, at index {index[row]}). Correct them, or change the "
+            f"unit so that they lie between {1 / MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}."
         )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pmglmm.basis import Basis, find_basis
 from pmglmm.design.formula import Atom, Linear, label_of
-from pmglmm.design.limits import MAX_MAGNITUDE, check_size
+from pmglmm.design.limits import check_magnitude, check_size
 from pmglmm.design.predictors import Predictor
 from pmglmm.problem import INTERCEPT, check_finite
 
@@ -68,18 +68,9 @@ class Layout:
 
     def find_basis(self, x: np.ndarray, index: pd.Index) -> tuple[Basis, np.ndarray]:
         """Check the columns' magnitudes, then find their basis and which are not aliased."""
-        with np.errstate(all="ignore"):
-            sizes = [math.sqrt(column @ column / len(x)) for column in x.T]
-        for column, size, name in zip(x.T, sizes, self.names, strict=True):
-            if not 1 / MAX_MAGNITUDE <= size <= MAX_MAGNITUDE and column.any():
-                check_finite(column, name, index)
-                row = int(np.argmax(np.abs(column)))
-                raise ValueError(
-                    f'"{name}" has values too {"large" if size > 1 else "small"} to compute with '
-                    f"(the largest is {column[row]:.3g}, at index {index[row]}). Correct them, or "
-                    f"change its unit so that it lies between {1 / MAX_MAGNITUDE:g} and "
-                    f"{MAX_MAGNITUDE:g}."
-                )
+        for column, recipe in zip(x.T, self.recipes, strict=True):
+            if recipe.parts:
+                check_magnitude(column, recipe.name, index)
         return find_basis(x, 0 if self.recipes and not self.recipes[0].parts else None)
 
 

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels, as_labels
+from pmglmm.design.columns import Labels, as_labels
 from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
 from pmglmm.design.frames import Table
 from pmglmm.design.limits import MAX_LEVELS
 from pmglmm.design.text import doubt_labels, listed, refuse_numbers_as_text, written
 from pmglmm.errors import offenders, suggestion
-
-N_PROBES = 7  # rows that are computed again by themselves, to see if they depend on the others
-PROBE_TOLERANCE = 1e-9  # vectorised functions may round a short array differently
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +21,6 @@ class Predictor:
     width: int = 1  # columns of numbers
     levels: pd.Index | None = None
     contrasts: pd.DataFrame | None = None  # a row per level; None compares each with the first
-    by_row: bool = True  # whether a row's value depends on that row alone
 
     def names(self, full: bool) -> list[str]:
         """Of its columns. With `full`, every level has one."""
@@ -47,11 +43,6 @@ class Predictor:
     def encode(self, table: Table) -> np.ndarray:
         """Its values on new rows."""
         label = self.expression.label
-        if not self.by_row:
-            raise ValueError(
-                f'"{label}" depends on other rows than its own, so it cannot be computed for new '
-                "data. Compute it as a column of the frame, and fit again."
-            )
         if not len(table):
             return np.zeros((0, self.width) if self.width > 1 else 0, dtype=np.int64)
         column = self.expression.evaluate(table)
@@ -75,11 +66,10 @@ class Predictor:
 
 def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.ndarray]:
     """Learn a predictor's levels or state from the fitted rows, and give its values on them."""
-    label, column = expression.label, expression.evaluate(table)
-    by_row = is_by_row(expression, table, column)
+    label, column = expression.label, expression.fit(table)
     if isinstance(column, np.ndarray):
         width = 1 if column.ndim == 1 else column.shape[1]
-        return Predictor(expression, width, by_row=by_row), column
+        return Predictor(expression, width), column
     if column.kind == "dates":
         raise ValueError(
             f'"{label}" holds dates or times, which have no unit as a predictor. Convert it to '
@@ -95,23 +85,7 @@ def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.n
             f"(1|{written(label)}); if they are numbers or dates, convert them to numbers."
         )
     doubt_labels(labels, label)
-    return Predictor(expression, 1, labels.levels, _contrasts(labels, label), by_row), labels.codes
-
-
-def is_by_row(expression: Expression, table: Table, column: Column) -> bool:
-    """Whether a few rows, taken by themselves, get the values that they have in `column`."""
-    if not expression.state:  # only a call can look at other rows
-        return True
-    rows = np.unique(np.linspace(0, len(table) - 1, N_PROBES).astype(int))[:0:-1]
-    try:
-        again = expression.evaluate(table.take(rows))
-    except ValueError:
-        return False
-    if isinstance(column, Labels):
-        return np.array_equal(as_labels(again, "").codes_in(column.levels), column.codes[rows])
-    return isinstance(again, np.ndarray) and np.allclose(
-        again, column[rows], rtol=PROBE_TOLERANCE, atol=0, equal_nan=True
-    )
+    return Predictor(expression, 1, labels.levels, _contrasts(labels, label)), labels.codes
 
 
 def _contrasts(labels: Labels, label: str) -> pd.DataFrame | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from pmglmm.design.columns import Column, Labels, as_labels
 from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
 from pmglmm.design.frames import Table
-from pmglmm.design.limits import MAX_CATEGORIES
+from pmglmm.design.limits import MAX_CATEGORIES, check_magnitude
 from pmglmm.design.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
 from pmglmm.errors import DataWarning, offenders, warn
 from pmglmm.families.base import Family
@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
 
 def read_counts(expression: Expression, table: Table) -> np.ndarray:
     """One side of `cbind`, or a number of trials."""
-    return _whole(expression.numbers(table, "a binomial count"), expression.label, table.index)
+    name, index = expression.label, table.index
+    return _whole(as_numbers(expression.evaluate(table), name, index, "a count"), name, index)
 
 
 def read_response(
@@ -65,11 +66,13 @@ def read_response(
         else:
             y = as_numbers(column, name, index, f'family="{family.name}"')
             outcome = Outcome(Response(y, None, weights))
-            if family.response_kind == "successes" and column.dtype == bool:  # type: ignore[union-attr]
+            booleans = isinstance(column, np.ndarray) and column.dtype == bool
+            if family.response_kind == "successes" and booleans:
                 outcome = outcome._replace(levels=("False", "True"))
             elif takes_trials and ((y != 0) & (y != 1)).any():
                 outcome = Outcome(_proportions(y, name, weights, weights_name, index), None, True)
     family.check(outcome.response, name, index)
+    check_magnitude(outcome.response.y, name, index)
     return outcome
 
 
