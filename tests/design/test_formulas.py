@@ -1,5 +1,4 @@
 import re
-import subprocess
 import sys
 
 import numpy as np
@@ -25,6 +24,7 @@ R_COLUMNS = {
     "(x + z):b": "Intercept x:b[s] x:b[u] z:b[s] z:b[u]",
     "x/z/b": "Intercept x x:z x:z:b[u]",
 }
+WORDS = "x z a g 0 1 2 + + - * : / ^ | || ( ( ) ) , I( log( offset( factor( (1|g) ` . ="
 
 
 def column_named(name, frame):
@@ -199,37 +199,7 @@ def test_a_bad_formula_says_what_is_wrong(formula, message):
 
 def test_garbled_formulas_build_or_raise_value_error():
     rng, frame = np.random.default_rng(1), sample()
-    words = [
-        "x",
-        "z",
-        "a",
-        "g",
-        "0",
-        "1",
-        "2",
-        "+",
-        "+",
-        "-",
-        "*",
-        ":",
-        "/",
-        "^",
-        "|",
-        "||",
-        "(",
-        "(",
-        ")",
-        ")",
-        ",",
-        "I(",
-        "log(",
-        "offset(",
-        "factor(",
-        "(1|g)",
-        "`",
-        ".",
-        "=",
-    ]
+    words = WORDS.split()
     outcomes = set()
     for _ in range(1500):
         formula = f"y ~ {' '.join(rng.choice(words, rng.integers(1, 6)))} + (1|h)"
@@ -240,10 +210,9 @@ def test_garbled_formulas_build_or_raise_value_error():
     assert outcomes == {True, "refused"}
 
 
-def test_plain_formulas_do_not_import_formulaic():
-    script = (
-        "import sys; from tests.design.support import build;"
-        "build('y ~ x * a + factor(h) + I(z^2) + offset(log(t)) + (x|g)');"
-        "print('formulaic' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+def test_only_its_own_transforms_need_formulaic(monkeypatch):
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    design = build("y ~ x * a + factor(h) + I(z^2) + offset(log(t)) + (x|g)")
+    assert len(design.problem.coef_names) == 10
+    with pytest.raises(ValueError, match="formulaic"):
+        build("y ~ bs(x, df=4) + (1|g)")
