@@ -41,10 +41,14 @@ def leave_out(layout: Layout, x: np.ndarray, left_out: np.ndarray, basis: Basis)
     if basis.intercept is not None:
         combination[basis.intercept] += mean
     them = "them" if len(layout.names) > 1 else "it"
+    # In doubles, the cube of a calendar year is a combination of its lower powers.
+    powers = any(mark in name for name in layout.names for mark in ("^", "**", "raw"))
     warn(
         f"Left out as aliased: {listed(layout.names, most=20)}. A column that is constant, empty "
         "or a combination of earlier ones has no coefficient of its own. The fit is that of the "
-        f"model without {them}; remove {them} from the formula, or merge levels, to say so.",
+        f"model without {them}; remove {them} from the formula, or merge levels, to say so."
+        + " If it is a power of a column that lies far from zero, centre that column."
+        * powers,
         DegenerateFitWarning,
     )
     slack = ALIAS_TOLERANCE * (np.linalg.norm(centred, axis=0) + np.abs(mean))

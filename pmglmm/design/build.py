@@ -94,7 +94,7 @@ def build_design(
     if outcome.proportions and isinstance(weights, str):
         sums.append((Expression(weights, (weights,)),))
     return Design(
-        index=source.index.copy(),
+        index=source.index,
         kept=kept,
         formula=formula,
         problem=problem,
@@ -189,4 +189,4 @@ def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> Table:
             columns[name] = column
         else:
             columns[name] = in_x[name] if name in in_x and column.dtype == float else column.copy()
-    return Table(columns, table.index.copy())
+    return Table(columns, table.index)

@@ -72,7 +72,9 @@ def fit_factor(
             "be estimated. Name a column with several clusters, or fit a model without this term."
         )
     levels = tuple(part.levels for part in parts)
-    return Factor(name, labels.rename(name), tuple(expressions), levels, tuple(pairs)), codes
+    if labels.name != name:
+        labels = labels.rename(name)
+    return Factor(name, labels, tuple(expressions), levels, tuple(pairs)), codes
 
 
 def _pair(outer: np.ndarray, inner: np.ndarray, inner_levels: pd.Index) -> np.ndarray:

@@ -54,7 +54,7 @@ class Labels:
         """An array that `read_column` would turn into these labels again."""
         if self.kind == "declared":
             return pd.Categorical.from_codes(self.codes, self.levels, ordered=self.ordered)
-        return pd.api.extensions.take(self.levels.array, self.codes, allow_fill=True)
+        return self.levels.array.take(self.codes, allow_fill=True)
 
 
 Column = np.ndarray | Labels  # an array holds floats, integers or booleans
@@ -108,17 +108,17 @@ def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.array.codes.astype(np.int64)
         return Labels(codes, series.dtype.categories, "declared", series.dtype.ordered), codes < 0
+    if dtype.kind == "f":  # nullable or Arrow
+        return _convert(series.to_numpy(dtype=np.float64, na_value=np.nan), name)
 
     holds = pd.api.types.infer_dtype(series, skipna=True)
     if holds in ("integer", "boolean"):
         missing = series.isna().to_numpy()
         exact = bool if holds == "boolean" else np.uint64 if dtype.kind == "u" else np.int64
-        array = np.zeros(len(series), dtype=exact)
         try:
-            array[~missing] = series[~missing].to_numpy(dtype=exact)
+            return series.to_numpy(dtype=exact, na_value=exact(0)), missing
         except OverflowError:  # integers past 64 bits can only be identifiers
             return _factorize(series, name, "text"), missing
-        return array, missing
     if holds in ("floating", "mixed-integer-float", "decimal", "empty"):
         return _convert(series.astype(object).where(series.notna(), np.nan).astype(float), name)
     dates = holds.startswith(("date", "time", "period"))
@@ -139,7 +139,9 @@ def _factorize(values: Any, name: str, kind: Literal["text", "dates", "declared"
     unsorted = Labels(codes, pd.Index(found, tupleize_cols=False), kind)
     filled = np.ones(len(found), dtype=bool)
     if kind == "text":
-        filled[:] = [not isinstance(level, str) or bool(level.strip()) for level in found.tolist()]
+        filled[:] = [
+            not isinstance(level, str) or bool(level.strip()) for level in np.asarray(found)
+        ]
     ranks = np.full(len(found), -1)
     ranks[filled], levels = encode_clusters(unsorted.levels[filled], name)
     return Labels(unsorted.recode(ranks), levels, kind)

@@ -22,7 +22,7 @@ class Source:
         self._first = ""  # the column of a dict that set the number of rows
         self.labelled = isinstance(data, pd.DataFrame)  # whether the index is the caller's own
         if self.labelled:
-            keys, self._index = data.columns.tolist(), data.index
+            keys, self._index = data.columns.tolist(), data.index.copy()
         elif isinstance(data, Mapping):
             keys = list(data)
         elif hasattr(data, "get_column") or hasattr(data, "column_names"):
@@ -95,7 +95,7 @@ class Source:
                     f'In {self._argument}, the index of "{name}" differs from that of another '
                     "column. Join the columns into one frame first."
                 )
-            self._index, self.labelled = values.index, True
+            self._index, self.labelled = values.index.copy(), True
 
     def _advice(self, name: str) -> str:
         names = list(self._keys)

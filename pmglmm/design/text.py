@@ -87,7 +87,7 @@ def doubt_labels(labels: Labels, name: str) -> None:
     """Warn of levels that nearly agree, and of levels that look like marks for a missing value."""
     if labels.levels.dtype.kind not in "OU":
         return
-    levels = labels.levels.tolist()
+    levels = labels.levels.to_numpy(dtype=object)
     keys = [loosely(level) for level in levels]
     if len(set(keys)) < len(keys):
         spellings: dict[str, list[object]] = {}
