@@ -77,7 +77,7 @@ def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.n
         )
     refuse_undefined(column, label, table.index)
     labels = column.compact()
-    refuse_numbers_as_text(labels, label, table.index, categories=True)
+    refuse_numbers_as_text(column, label, table.index, categories=True)
     if len(labels.levels) > MAX_LEVELS:
         raise ValueError(
             f'"{label}" has {len(labels.levels):,} levels ({listed(labels.levels, 3)}), and the '

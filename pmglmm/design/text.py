@@ -19,7 +19,14 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'’\s]\d{3})+(?:\.\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s]*,\d+(?:[eE][-+]?\d+)?")
 _WITH_UNIT = re.compile(r"[-+]?\d+(?:[.,]\d+)?\s*([^\d\s]+)")
-_MISSING_MARKS = frozenset(["n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "?", ".", "\\n"])
+# Colour codes, HTML tags, invisible characters and a closing full stop. Not "+", "-" or "*",
+# which tell grades and blood groups apart.
+_STRAY_MARKS = re.compile(
+    r"\x1b\[[\d;]*m|</?(?:b|br|div|em|i|p|span|strong)/?>|&nbsp;"
+    r"|[\x00-\x1f\xad\u200b-\u200f\u2060\ufeff]|(?<=\w)[.,;]$"
+)
+_WRAPPED = re.compile(r"(\*\*|[\"'`])(\w.*)\1")
+_MISSING_MARKS = frozenset(["n/a", "n.a", "#n/a", "nan", "<na>", "nat", "null", "?", ".", "\\n"])
 FEW_LEVELS = 12  # up to this many, "0", "1", "2+" or "5 mg", "10 mg" are taken for categories
 
 
@@ -31,8 +38,12 @@ def listed(values: Iterable[object], most: int = 6) -> str:
 
 
 def loosely(level: object) -> str:
-    """A label without its type, its case, its spaces and the encoding of its accents."""
-    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    """A label without its type, case, spaces, stray marks and the encoding of its accents."""
+    text = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    if text.isalnum():
+        return text
+    text = _STRAY_MARKS.sub("", text)
+    return wrapped[2] if (wrapped := _WRAPPED.fullmatch(text)) else text
 
 
 def refuse_numbers_as_text(
@@ -41,7 +52,7 @@ def refuse_numbers_as_text(
     """Raise if most rows of a text column read as numbers. `categories` offers that reading."""
     if labels.kind != "text":
         return
-    labels = labels.compact()
+    all_levels, labels = labels.levels, labels.compact()
     texts = [str(level).strip() for level in labels.levels.tolist()]
     many = len(texts) > FEW_LEVELS
     numeric = _matches(_NUMBER, texts)
@@ -73,6 +84,9 @@ def refuse_numbers_as_text(
         evidence = f": it has {offenders(values, odd[labels.codes], index, cause)}"
     else:
         evidence, remedy = f" ({listed(texts, 3)})", "Convert it with pandas.to_numeric."
+        if strays := [level for level in all_levels if not _NUMBER.fullmatch(str(level).strip())]:
+            evidence = f", because of {listed(strays, 3)} in rows that were dropped"
+            remedy = "Remove those rows, then convert it with pandas.to_numeric."
     if categories:
         remedy += f" If the values are categories, write factor({written(name)})."
     raise ValueError(f'"{name}" holds numbers stored as text{evidence}. {remedy}')
@@ -96,7 +110,7 @@ def doubt_labels(labels: Labels, name: str) -> None:
         alike = [" and ".join(map(repr, same[:4])) for same in spellings.values() if len(same) > 1]
         rest = f"; and {len(alike) - 3:,} more such sets" if len(alike) > 3 else ""
         warn(
-            f'"{name}" has labels that differ only by case, spaces or type: '
+            f'"{name}" has labels that differ only by case, spaces, stray marks or type: '
             f"{'; '.join(alike[:3])}{rest}. They are kept apart. If they mean the same, merge "
             "them, as with .astype(str).str.strip().str.lower().",
             DataWarning,

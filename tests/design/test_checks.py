@@ -38,6 +38,8 @@ def test_numbers_read_as_text(term, values, message):
         ("v", cycle("18-29", "30-49", "50+")),
         ("v", cycle("5 mg", "10 mg", "placebo")),
         ("v", cycle("none", "+", "-")),
+        ("v", cycle("A", "A*", "A-")),
+        ("v", cycle("<low>", "<mid>", "<high>")),
         ("v", pd.Categorical(cycle("1", "2", "n/a"))),
         ("factor(v)", cycle("1,5", "2,5", "3")),
     ],
@@ -53,6 +55,10 @@ def test_real_categories_raise_no_alarm(term, values):
         (cycle("North", "north", "south"), "only by case.*'North' and 'north'"),
         (cycle("north", "north ", "south"), "'north' and 'north '"),
         (cycle("\u00e9", "e\u0301", "o"), "differ only"),
+        (cycle("north", "north.", "south"), "'north' and 'north.'"),
+        (cycle("north", "\x1b[31mnorth\x1b[0m\x00", "south"), "stray marks"),
+        (cycle("north", "<b>north</b>", "south"), "stray marks"),
+        (cycle("north", "**north**\u200b", "south"), "stray marks"),
         (cycle(1, "1", "a", "b", "c"), "'1' and 1"),
         (cycle("north", "south", "N/A"), '"N/A" among its labels'),
     ],
@@ -61,6 +67,12 @@ def test_doubtful_labels_warn_once(formula, values, message):
     with pytest.warns(DataWarning, match=f'"v" has .*{message}') as caught:
         build(formula, sample(v=values))
     assert len(caught) == 1
+
+
+def test_a_dropped_row_of_units_is_named_as_the_cause():
+    frame = sample(v=["mg", *map(str, range(59))], g=lambda d: d.g.where(d.index > 0))
+    with pytest.warns(DataWarning), pytest.raises(ValueError, match='because of "mg"'):
+        build("y ~ v + (1|g)", frame)
 
 
 def test_identifiers_too_long_for_floats_warn():
