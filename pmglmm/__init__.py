@@ -1,5 +1,9 @@
 """Generalised linear mixed models for PyMC, with the cluster effects integrated out."""
 
+import importlib
+from typing import Any
+
+from pmglmm import datasets
 from pmglmm.errors import (
     AccuracyWarning,
     ConvergenceWarning,
@@ -7,13 +11,44 @@ from pmglmm.errors import (
     DegenerateFitWarning,
     PmglmmWarning,
 )
+from pmglmm.fit import Fit
+from pmglmm.model import Model
 from pmglmm.version import __version__
+
+# Imported at first use, since PyMC takes longer to import than most fits take to run.
+_LAZY = {
+    "MixedEffects": "bayes.distributions",
+    "Mode": "bayes.mode",
+    "RandomIntercept": "bayes.distributions",
+    "Term": "bayes.distributions",
+    "find_map": "bayes.mode",
+    "marginalize": "bayes.marginalize",
+    "anova": "fit",
+    "compare_estimates": "comparison",
+    "recover_effects": "posterior",
+    "check_family": "families.custom",
+    "register_family": "families.custom",
+}
 
 __all__ = [
     "AccuracyWarning",
     "ConvergenceWarning",
     "DataWarning",
     "DegenerateFitWarning",
+    "Fit",
+    "Model",
     "PmglmmWarning",
     "__version__",
+    "datasets",
 ]
+__all__ += list(_LAZY)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'pmglmm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"pmglmm.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

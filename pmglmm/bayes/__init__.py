@@ -1,1 +1,1 @@
-"""bayes"""
+"""Everything that needs PyMC, PyTensor, nutpie or ArviZ."""

@@ -1,1 +1,1 @@
-"""estimation"""
+"""Point estimates, intervals and tests. A prior is a callable."""

@@ -1,13 +1,16 @@
 """The distributions of a row's response, under Bambi's names."""
 
 from pmglmm.errors import check_choice
-from pmglmm.families.base import Aux, Family
+from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
+from pmglmm.families.gaussian import Gaussian
 from pmglmm.families.poisson import Poisson
 
-__all__ = ["FAMILIES", "Aux", "Family", "get_family"]
+__all__ = ["FAMILIES", "Family", "get_family"]
 
-FAMILIES: dict[str, type[Family]] = {kind.name: kind for kind in (Bernoulli, Binomial, Poisson)}
+FAMILIES: dict[str, type[Family]] = {
+    kind.name: kind for kind in (Bernoulli, Binomial, Poisson, Gaussian)
+}
 
 
 def get_family(name: str, link: str | None = None) -> Family:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from pmglmm.errors import offenders
+from pmglmm.parameters import Aux
 from pmglmm.problem import Response, check_finite
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
@@ -28,19 +29,6 @@ def log_factorial(counts: Any) -> np.ndarray:
     from scipy.special import gammaln
 
     return gammaln(counts + 1.0)
-
-
-@dataclass(frozen=True)
-class Aux:
-    """One of a family's own parameters, or a vector of them."""
-
-    name: str
-    support: Literal["real", "positive", "unit", "ordered"]
-    size: int | None = None  # None for a scalar
-
-    @property
-    def labels(self) -> list[str]:
-        return [self.name] if self.size is None else [f"{self.name}[{i}]" for i in range(self.size)]
 
 
 @dataclass(frozen=True)
@@ -69,7 +57,20 @@ class Family(ABC):
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
-    log_concave: ClassVar[bool] = True  # in `eta`, so that a cluster's likelihood has one peak
+
+    @property
+    def log_concave(self) -> bool:
+        """Whether the density is so in `eta`, so that a cluster's likelihood has one peak."""
+        return True
+
+    @property
+    def linear(self) -> bool:
+        """Whether the response is `eta` plus normal noise, so that integrals have a closed form."""
+        return False
+
+    def for_levels(self, levels: tuple[str, ...] | None) -> "Family":
+        """The family once the response's categories, if it has any, are known."""
+        return self
 
     @property
     def aux(self) -> tuple[Aux, ...]:

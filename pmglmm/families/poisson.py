@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
-from pmglmm.families.tile_sums import DONE, EXTRA_WORK, Tile
+from pmglmm.families.tile_sums import DONE, EXTRA_WORK, Tile, weighted
 from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, Vectors, inline, lanes
 
@@ -80,7 +80,7 @@ def scores(
     average = lanes(0.0)
     for k in range(n_nodes):
         factor = np.exp(tile.work[TOP] + effect[k])
-        average += share[k] * factor
+        average += weighted(share[k], factor)
         by_node[k] = tile.work[COUNT] - tile.work[EXPOSURE] * factor
     for j in range(tile.n_rows):
         by_row[j] = tile.weight[j] * tile.y[j] - tile.work[EXTRA_WORK + j] * average

@@ -125,7 +125,7 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
             for k in range(n_nodes):
                 l1 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[k], tile.aux)[0]
                 l1 = weighted(tile.weight[j], l1)
-                total += share[k] * l1
+                total += weighted(share[k], l1)
                 by_node[k] += l1
             by_row[j] = total
         return DONE

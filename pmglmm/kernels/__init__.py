@@ -1,1 +1,1 @@
-"""kernels"""
+"""Compiled code: `eta` and parameters in, log-likelihoods and their derivatives out."""

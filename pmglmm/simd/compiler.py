@@ -12,7 +12,7 @@ import re
 import threading
 import typing
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -86,7 +86,7 @@ def pack(struct: Any) -> Packed:
 
 
 def _words(struct: Any) -> Any:
-    for value, annotation in zip(struct, _fields(type(struct)), strict=True):
+    for value, annotation in zip(struct, _fields(struct.__class__), strict=True):
         if annotation is int:
             yield value
         elif annotation is float:
@@ -191,7 +191,7 @@ class Kernel:
         function.__qualname__ = f"{function.__name__}_{source_digest(function, *self._uses)}"
         cached = all(Path(inspect.getfile(f)).is_file() for f in self._uses)
         self._kinds = _signature(function).args
-        scalars = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
+        scalars: dict[Any, Any] = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
         with event.install_listener("numba:run_pass", _announcer):
             compiled = numba.cfunc(_signature(function), cache=cached, **OPTIONS)(function)
         prototype = ctypes.CFUNCTYPE(
@@ -206,7 +206,9 @@ class Kernel:
             address_of(value, kind) if isinstance(kind, PointerType) else value
             for value, kind in zip(arguments, self._kinds, strict=True)
         ]
-        return lambda _kept_alive=arguments: self._call(*values)
+        call = partial(self._call, *values)
+        call.__dict__["kept_alive"] = arguments
+        return call
 
     def __call__(self, *arguments: Any) -> int:
         return self.bind(*arguments)()

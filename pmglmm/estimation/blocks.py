@@ -1,0 +1,148 @@
+"""Maps from free coordinates, a block at a time, to the values of parameters."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.basis import Basis
+from pmglmm.parameters import Covariance
+
+LARGEST_LOG = 300.0  # keeps an exponential and its square finite
+
+
+class Mapped(NamedTuple):
+    """Values as users read them, the same as a likelihood takes them, and their Jacobians."""
+
+    values: np.ndarray
+    d_values: np.ndarray
+    point: np.ndarray
+    d_point: np.ndarray
+    log_det: float  # of `d_values`, less any constant
+    d_log_det: np.ndarray
+
+
+class Block(ABC):
+    size: int
+    linear = False  # whether `point` has no curvature in the free coordinates
+
+    @abstractmethod
+    def __call__(self, free: np.ndarray) -> Mapped: ...
+
+    @abstractmethod
+    def free(self, values: np.ndarray) -> np.ndarray:
+        """The inverse, which moves values inside the support if need be."""
+
+
+class Coefficients(Block):
+    """The working coefficients, in multiples of `unit`."""
+
+    linear = True
+
+    def __init__(self, basis: Basis, unit: float) -> None:
+        self.size, self._basis, self._unit = len(basis.center), basis, unit
+        self._d_values, self._d_point = basis.to_coef * unit, np.eye(self.size) * unit
+        self._zero = np.zeros(self.size)
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        values = self._d_values @ free
+        return Mapped(values, self._d_values, self._unit * free, self._d_point, 0.0, self._zero)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._basis.from_coef @ values / self._unit
+
+
+class Interval(Block):
+    """Values between bounds, by an exponential if one is finite and a logistic if both are.
+
+    The likelihood takes `to_point @ values`, or the values themselves.
+    """
+
+    def __init__(
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        unit: np.ndarray | float = 1.0,
+        to_point: np.ndarray | None = None,
+    ) -> None:
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self.size, self._to_point = len(lower), to_point
+        self._bounded, self._both = below | above, below & above
+        self._half_lines = bool((below != above).all())
+        self._origin = np.where(below, lower, np.where(above, upper, 0.0))
+        self._span = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0) * unit)
+        self._ones = np.ones(self.size)
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        shape = slope = np.exp(np.minimum(free, LARGEST_LOG))
+        log_det, d_log_det = free, self._ones
+        if not self._half_lines:
+            p = np.where(self._both, shape / (1 + shape), 0.0)
+            log_q = np.where(self._both, -np.logaddexp(0.0, free), 0.0)
+            log_det = np.where(self._bounded, free + 2 * log_q, 0.0)
+            d_log_det = np.where(self._bounded, 1 - 2 * p, 0.0)
+            slope = np.exp(np.minimum(log_det, LARGEST_LOG))
+            shape = np.where(self._both, p, np.where(self._bounded, shape, free))
+        values, d_values = self._origin + self._span * shape, np.diag(self._span * slope)
+        point, d_point = values, d_values
+        if self._to_point is not None:
+            point, d_point = self._to_point @ values, self._to_point @ d_values
+        return Mapped(values, d_values, point, d_point, float(log_det.sum()), d_log_det)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        shape = (values - self._origin) / self._span
+        inside = np.where((shape > 0) & ~(self._both & (shape >= 1)), shape, 0.5)
+        return np.where(self._bounded, np.log(inside / (1 - self._both * inside)), shape)
+
+
+class Ordered(Block):
+    """Rising values, by the first and the logs of the gaps."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        gaps = np.exp(np.minimum(free[1:], LARGEST_LOG))
+        values, d_values = np.cumsum([free[0], *gaps]), np.tri(self.size) * [1.0, *gaps]
+        d_log_det = np.minimum(np.arange(self.size), 1.0)
+        return Mapped(values, d_values, values, d_values, float(free[1:].sum()), d_log_det)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[:1], np.log(np.diff(values))])
+
+
+class SignedCholesky(Block):
+    """A Cholesky factor with any signs, so that a singular covariance is an ordinary point.
+
+    For maximum likelihood only: it has no density.
+    """
+
+    linear = True
+
+    def __init__(self, term: Covariance, unit: np.ndarray) -> None:
+        self.size, self._term, self._unit = term.n_scale, term, unit[term.cells[0]]
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        term, (row, column) = self._term, self._term.cells
+        signed_unit = np.copysign(self._unit, free[row == column][column])
+        point = signed_unit * free
+        if not term.pairs:
+            jacobian = np.diag(signed_unit)
+            return Mapped(point, jacobian, point, jacobian, 0.0, np.zeros(self.size))
+        factor = term.cholesky(point)
+        sd = np.linalg.norm(factor, axis=1)
+        rays = factor / np.where(sd > 0, sd, np.nan)[:, None]
+        corr, d_corr = [], []
+        for i, j in term.pairs:
+            corr.append(rays[i] @ rays[j])
+            d_corr.append(
+                (row == i) * (rays[j] - corr[-1] * rays[i])[column] / (sd[i] or np.nan)
+                + (row == j) * (rays[i] - corr[-1] * rays[j])[column] / (sd[j] or np.nan)
+            )
+        d_sd = (row == np.arange(len(sd))[:, None]) * np.nan_to_num(rays[row, column])
+        d_values = np.vstack([d_sd, d_corr]) * signed_unit
+        values = np.concatenate([sd, corr])
+        return Mapped(values, d_values, point, np.diag(signed_unit), 0.0, np.zeros(self.size))
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._term.scale(*np.split(values, [len(self._term.names)])) / self._unit

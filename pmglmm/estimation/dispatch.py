@@ -1,0 +1,71 @@
+"""The ways to reach a point estimate, and which of them go together."""
+
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from pmglmm.errors import check_choice
+from pmglmm.estimation.estimate import Effects, Estimate, Options
+from pmglmm.estimation.marginal import fit_marginal
+from pmglmm.estimation.priors import Prior
+from pmglmm.families import Family
+from pmglmm.likelihood import check_nodes
+from pmglmm.problem import Problem
+
+APPROXIMATIONS = ("fourth_order", "complete", "solomon_cox", "joint_mode")
+
+
+def _check(options: Options, family: Family) -> None:
+    nodes = check_nodes(options.n_nodes)
+    check_choice("effects", options.effects, get_args(Effects))
+    if not isinstance(options.reml, bool | np.bool_):
+        raise ValueError(f"reml must be True or False, not {options.reml!r}.")
+    if options.reml and not family.linear:
+        raise ValueError(
+            f'reml=True needs family="gaussian" with the identity link: family="{family.name}" '
+            f'with link="{family.link}" has no residuals that are free of the coefficients. '
+            "Use reml=False."
+        )
+    if options.approximation is not None:
+        check_choice("approximation", options.approximation, APPROXIMATIONS)
+        if nodes not in (None, 1) or family.linear:
+            raise ValueError(
+                f'approximation="{options.approximation}" takes the place of quadrature, so it '
+                "goes with neither more than one node nor a Gaussian response's closed form. "
+                "Leave it out."
+            )
+    if options.effects == "fixed" and (nodes or options.reml or options.approximation):
+        raise ValueError(
+            'effects="fixed" integrates nothing out, so n_nodes, reml and approximation do not '
+            "apply. Leave them out."
+        )
+    if options.effects == "random" and options.bias_correction is not None:
+        raise ValueError(
+            'bias_correction mends a fit with effects="fixed". Random effects have no such bias: '
+            "leave it out."
+        )
+
+
+def estimate(
+    problem: Problem, family: Family, options: Options, prior: Prior | None = None
+) -> Estimate:
+    """The ML estimate, or with a prior the MAP one."""
+    _check(options, family)
+    if options.effects == "fixed":
+        from pmglmm.estimation.fixed import fit_fixed
+
+        found = fit_fixed(problem, family, prior=prior, bias_correction=options.bias_correction)
+    elif options.approximation is not None:
+        from pmglmm.estimation.approximate import fit_approximate
+
+        found = fit_approximate(problem, family, options.approximation)
+    elif family.linear and prior is None and problem.terms[0].mixing == "normal":
+        from pmglmm.estimation.linear import fit_linear
+
+        found = fit_linear(problem, family, reml=options.reml)
+    elif options.reml:
+        raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
+    else:
+        found = fit_marginal(problem, family, options.n_nodes, prior=prior)
+    return replace(found, options=options, prior=prior)

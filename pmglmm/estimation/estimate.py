@@ -1,0 +1,55 @@
+"""The result of a point estimation, as plain data."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pmglmm.errors import PmglmmWarning
+from pmglmm.estimation.priors import Prior
+from pmglmm.likelihood import NodeChoice
+from pmglmm.parameters import Parameters
+
+Effects = Literal["random", "fixed"]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Model.fit_ml`, which a refit repeats."""
+
+    n_nodes: NodeChoice = "auto"
+    effects: Effects = "random"
+    reml: bool = False
+    bias_correction: str | None = None
+    approximation: str | None = None
+
+
+class Doubt(NamedTuple):
+    """A warning that the front door gives, and that the summary repeats."""
+
+    message: str
+    category: type[PmglmmWarning]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    method: Literal["ML", "REML", "MAP"]
+    parameters: Parameters
+    values: np.ndarray  # in the flat order of `parameters`
+    covariance: np.ndarray  # of `values`; NaN for one that is on a boundary
+    loglik: float
+    n_parameters: int  # that AIC counts
+    converged: bool
+    integration: str
+    options: Options = field(default_factory=Options)
+    prior: Prior | None = None
+    doubts: tuple[Doubt, ...] = ()
+    notes: tuple[str, ...] = ()  # what the summary says without a warning
+    df: np.ndarray | None = None  # of each coefficient's t statistic; None if it is normal
+    log_prior: float | None = None  # at `values`, under MAP
+    # If the intercepts were profiled out: each cluster's, and its standard error, as two columns.
+    fixed_effects: np.ndarray | None = None
+
+    def part(self, group: str) -> np.ndarray:
+        """The values of "coef", "sd", "corr" or "aux"."""
+        return self.values[self.parameters.slices[group]]

@@ -1,0 +1,104 @@
+"""Maximum likelihood and MAP estimates, with the effects integrated out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
+from pmglmm.estimation.diagnosis import diagnose
+from pmglmm.estimation.estimate import Estimate, Options
+from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
+from pmglmm.estimation.objective import Objective
+from pmglmm.estimation.priors import Prior
+from pmglmm.families import Family
+from pmglmm.likelihood import Likelihood, NodeChoice, build_likelihood
+from pmglmm.likelihood.base import COARSE, TOTAL_TOLERANCE
+from pmglmm.problem import Problem
+
+# Newton decrements at which to stop. Each stage takes one more step, which squares the error.
+COARSE_TOLERANCE = 0.5
+COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
+CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
+FINAL_TOLERANCE = 1e-8
+FINEST_LEVEL = 3
+
+
+def starting_values(problem: Problem, family: Family) -> np.ndarray:
+    """The response's overall level, no other coefficient, and effects of a moderate size."""
+    level, aux = family.start(problem.response, problem.offset)
+    basis, unit = problem.basis, family.eta_scale(problem.response)
+    if basis.intercept is None:
+        coef = basis.to_coef @ basis.apply(problem.x.mean(axis=0)) * level
+    else:
+        coef = level * (np.arange(len(problem.coef_names)) == basis.intercept)
+    sd = [effect_units(term, unit / np.sqrt(len(problem.terms))) for term in problem.terms]
+    n_corr = sum(t.n_effects * (t.n_effects - 1) // 2 for t in problem.terms if t.correlated)
+    return np.concatenate([coef, *sd, np.zeros(n_corr), aux])
+
+
+def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
+    """Climb with ever finer rules. Also returns how far the last two differ at the optimum."""
+    integrator, guess = objective.likelihood.integrator, None
+    if integrator.has_coarse:
+        tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * len(integrator.labels)
+        rough = maximize(replace(objective, level=COARSE), start, tolerance)
+        if rough.converged:
+            start, guess = rough.free, rough.hessian
+    if not integrator.refinable:
+        return maximize(objective, start, FINAL_TOLERANCE, guess), 0.0
+    optimum = maximize(objective, start, CHECKED_TOLERANCE, guess)
+    for level in range(1, FINEST_LEVEL + 1):
+        previous = optimum
+        optimum = maximize(
+            replace(objective, level=level), previous.free, FINAL_TOLERANCE, previous.hessian
+        )
+        error = abs(optimum.value - previous.value)
+        if error < TOTAL_TOLERANCE or not optimum.converged:
+            break
+    return optimum, error
+
+
+def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
+    """The inverse of the observed information, carried to the values by the delta method."""
+    if np.isfinite(optimum.hessian).all():
+        root, concave = factor_hessian(optimum.hessian)
+        if concave:
+            root = coordinates(optimum.free).d_values @ root
+            return root @ root.T
+    return np.full_like(optimum.hessian, np.nan)
+
+
+def fit_marginal(
+    problem: Problem,
+    family: Family,
+    n_nodes: NodeChoice,
+    *,
+    prior: Prior | None = None,
+    start: np.ndarray | None = None,
+    likelihood: Likelihood | None = None,
+) -> Estimate:
+    """ML, or with a prior the mode of the posterior density of the values as users read them.
+
+    `start` is a flat vector of values, and `likelihood` one already built for these arguments.
+    """
+    likelihood = likelihood or build_likelihood(problem, family, n_nodes)
+    coordinates = build_coordinates(problem, family, None if prior is None else prior.bounds)
+    objective = Objective(likelihood, coordinates, prior)
+    start = starting_values(problem, family) if start is None else start
+    optimum, error = find_optimum(objective, coordinates.free(start))
+    values = coordinates(optimum.free).values
+    log_prior = None if prior is None else prior(values)[0]
+    estimate = Estimate(
+        method="ML" if prior is None else "MAP",
+        parameters=coordinates.parameters,
+        values=values,
+        covariance=_covariance(coordinates, optimum),
+        loglik=optimum.value - (log_prior or 0.0),
+        n_parameters=coordinates.size,
+        converged=optimum.converged,
+        options=Options(n_nodes),
+        prior=prior,
+        integration=likelihood.integrator.description,
+        log_prior=log_prior,
+    )
+    return diagnose(estimate, objective, optimum, error)

@@ -1,0 +1,141 @@
+"""Newton's method with a line search, and a test of convergence that no rescaling changes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.likelihood import Evaluation
+
+# Takes coordinates and the order of derivatives. If its Hessian is empty, gradients stand in.
+Function = Callable[[np.ndarray, int], Evaluation]
+
+MAX_STEPS = 200
+MAX_HALVINGS = 25
+FIRST_REACH = 2.0  # the longest first move of any coordinate
+# Below this decrement the quadratic model is better than a test of values, which has their noise.
+TRUSTED = 1e-4
+FLAT = 1e-13  # an eigenvalue below this, with the diagonal scaled to one, is rounding error
+DIFFERENCE_STEP = 3e-3  # in standard errors
+LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
+
+
+class Optimum(NamedTuple):
+    free: np.ndarray
+    value: float
+    hessian: np.ndarray
+    converged: bool
+    n_doubtful: int
+
+
+class Curvature(NamedTuple):
+    """`root @ root.T` inverts minus the Hessian, made positive where it was not."""
+
+    root: np.ndarray
+    concave: bool  # if not, the first column of `root` is a direction that bends upwards
+
+
+def factor_hessian(hessian: np.ndarray) -> Curvature:
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-100))
+    eigenvalues, vectors = np.linalg.eigh(-hessian * scale * scale[:, None])
+    root = scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), FLAT))
+    return Curvature(root, bool((eigenvalues > FLAT).all()))
+
+
+def difference_hessian(
+    function: Function, free: np.ndarray, guess: np.ndarray | None = None
+) -> np.ndarray:
+    """Central differences of the gradient, along the axes of `guess` if there is one.
+
+    Steps in proportion to the standard errors keep a flat direction accurate beside a sharp one.
+    """
+    steps = 0.1 * LONGEST_DIFFERENCE * np.eye(len(free))
+    if guess is not None:
+        steps = DIFFERENCE_STEP * factor_hessian(guess).root
+        steps /= np.maximum(np.abs(steps).max(axis=0) / LONGEST_DIFFERENCE, 1.0)
+    changes = [function(free + s, 1).gradient - function(free - s, 1).gradient for s in steps.T]
+    inner, inverse = np.array(changes) @ steps, np.linalg.inv(steps)
+    return inverse.T @ (inner + inner.T) @ inverse / 4
+
+
+def _usable(found: Evaluation) -> bool:
+    return bool(np.isfinite(found.value + found.gradient.sum() + found.hessian.sum()))
+
+
+def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS with Powell's damping, which keeps the Hessian negative definite."""
+    inverse = np.linalg.inv(root)
+    bend = inverse.T @ inverse
+    predicted, fall = bend @ step, -change
+    expected, observed = step @ predicted, step @ fall
+    if observed < 0.2 * expected:
+        fall = predicted + 0.8 * expected / (expected - observed) * (fall - predicted)
+    return np.outer(predicted, predicted) / expected - np.outer(fall, fall) / (step @ fall) - bend
+
+
+def _search_line(
+    function: Function, free: np.ndarray, here: Evaluation, step: np.ndarray, trusted: bool
+) -> tuple[float, Evaluation | None]:
+    """The fraction of `step` that gains enough, and the function there."""
+    fraction, slope = 1.0, here.gradient @ step
+    for _ in range(MAX_HALVINGS):
+        there = function(free + fraction * step, 2)
+        gain = there.value - here.value
+        if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * slope):
+            return fraction, there
+        fraction *= 0.4
+    return 0.0, None
+
+
+def maximize(
+    function: Function, start: np.ndarray, tolerance: float, guess: np.ndarray | None = None
+) -> Optimum:
+    """Climb until the Newton decrement, the next step's squared length in standard errors, is
+    below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
+    """
+    with np.errstate(all="ignore"):
+        return _maximize(function, start, tolerance, guess)
+
+
+def _maximize(
+    function: Function, free: np.ndarray, tolerance: float, guess: np.ndarray | None
+) -> Optimum:
+    here, reach = function(free, 2), FIRST_REACH
+    analytic = fresh = here.hessian.size > 0 or free.size == 0
+    if not _usable(here):
+        return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
+    hessian = (
+        here.hessian if analytic else difference_hessian(function, free) if guess is None else guess
+    )
+
+    for _ in range(MAX_STEPS):
+        if not np.isfinite(hessian).all():
+            break
+        root, concave = factor_hessian(hessian)
+        whitened = here.gradient @ root
+        decrement, there = whitened @ whitened, None
+        if decrement < tolerance and concave and fresh:
+            step = root @ whitened
+            step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
+            return Optimum(free + step, here.value + decrement / 2, hessian, True, here.n_doubtful)
+        if decrement >= tolerance or fresh:
+            if not concave and abs(whitened[0]) < 1:  # near a saddle, such as sd = 0: leave it
+                whitened[0] = np.copysign(1.0, whitened[0])
+            step = root @ whitened
+            length = np.abs(step).max()
+            step /= max(1.0, length / reach)
+            trusted = concave and fresh and decrement < TRUSTED
+            fraction, there = _search_line(function, free, here, step, trusted)
+        if there is None:
+            if fresh:
+                break
+            hessian, fresh = difference_hessian(function, free, hessian), True
+            continue
+        if analytic:
+            hessian = there.hessian
+        else:
+            hessian = _secant_update(root, fraction * step, there.gradient - here.gradient)
+        if fraction == 1 and length > reach:
+            reach *= 2
+        free, here, fresh = free + fraction * step, there, analytic
+    return Optimum(free, here.value, hessian, False, here.n_doubtful)

@@ -1,0 +1,126 @@
+"""Normal responses with residual standard deviation `sigma`, and mean eta or exp(eta)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmglmm.families.base import Family, RowFormulas
+from pmglmm.parameters import Aux
+from pmglmm.problem import Response
+from pmglmm.simd import Floats, Vec, inline
+
+Three = tuple[Vec, Vec, Vec]
+
+
+@inline
+def log_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
+    z = (y - eta) * (1.0 / aux[0])
+    return -0.5 * z * z - np.log(aux[0])
+
+
+@inline
+def derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
+    precision, zero = 1.0 / (aux[0] * aux[0]), 0.0 * eta
+    return (y - eta) * precision, zero - precision, zero
+
+
+@inline
+def _sigma_derivatives(residual: Vec, first: Vec, second: Vec, sigma: float) -> Three:
+    """Both derivatives in eta are proportional to 1 / sigma²."""
+    z = residual * (1.0 / sigma)
+    return (z * z - 1.0) * (1.0 / sigma), first * (-2.0 / sigma), second * (-2.0 / sigma)
+
+
+@inline
+def aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
+    first, second, _ = derivatives(y, trials, eta, aux)
+    return _sigma_derivatives(y - eta, first, second, aux[0])
+
+
+@inline
+def log_link_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
+    return log_density(y, trials, np.exp(eta), aux)
+
+
+@inline
+def log_link_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
+    mean = np.exp(eta)
+    slope = mean * (1.0 / (aux[0] * aux[0]))
+    return slope * (y - mean), slope * (y - 2.0 * mean), slope * (y - 4.0 * mean)
+
+
+@inline
+def log_link_aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
+    first, second, _ = log_link_derivatives(y, trials, eta, aux)
+    return _sigma_derivatives(y - np.exp(eta), first, second, aux[0])
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    name = "gaussian"
+    links = ("identity", "log")
+    support = "finite numbers"
+    remedy = "Correct those rows or leave them out."
+    discrete = False
+
+    @property
+    def linear(self) -> bool:
+        return self.link == "identity"
+
+    @property
+    def log_concave(self) -> bool:
+        return self.linear
+
+    @property
+    def aux(self) -> tuple[Aux, ...]:
+        return (Aux("sigma", "positive"),)
+
+    @property
+    def formulas(self) -> RowFormulas:
+        if self.linear:
+            return RowFormulas(log_density, derivatives, aux_derivatives)
+        return RowFormulas(log_link_density, log_link_derivatives, log_link_aux_derivatives)
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.full(np.shape(y), -0.5 * math.log(2 * math.pi))
+
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.isfinite(y)
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(eta, dtype=float) if self.linear else np.exp(eta)
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return np.zeros(np.shape(eta)) + aux[0] ** 2
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return ndtr((y - self.mean(eta, aux)) / aux[0])
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        return rng.normal(self.mean(eta, aux), aux[0])
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        shift = 0.0 if offset is None else offset
+        mean, spread = _moments(response, response.y - shift if self.linear else response.y)
+        level = mean if self.linear else math.log(max(mean, 0.1 * spread)) - float(np.mean(shift))
+        return level, np.array([spread / math.sqrt(2)])
+
+    def eta_scale(self, response: Response) -> float:
+        return _moments(response, response.y)[1] if self.linear else 1.0
+
+    def max_step(self, total_trials: np.ndarray) -> np.ndarray:
+        """The identity link has no bend. The log link's square bends twice as fast as exp(eta)."""
+        return np.full(len(total_trials), np.inf if self.linear else 0.25)
+
+
+def _moments(response: Response, values: np.ndarray) -> tuple[float, float]:
+    size = response.total(1.0)
+    mean = response.total(values) / size
+    return mean, math.sqrt(response.total((values - mean) ** 2) / size) or 1.0

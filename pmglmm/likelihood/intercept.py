@@ -1,0 +1,192 @@
+"""One random intercept per cluster, by quadrature."""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from pmglmm.families import Family
+from pmglmm.kernels import intercept as kernel
+from pmglmm.kernels.family_calls import family_calls
+from pmglmm.kernels.rules import USUAL_DEPTH
+from pmglmm.likelihood.base import (
+    COARSE,
+    NOTHING,
+    ClusterValues,
+    Effects,
+    Evaluation,
+    Integrator,
+    Likelihood,
+    NativeCall,
+)
+from pmglmm.likelihood.layout import lay_out, lay_out_design
+from pmglmm.mixing import get_mixing
+from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.simd import aligned, pack
+from pmglmm.simd.compiler import Packed
+
+# A cluster errs by about 0.3 exp(-depth), always the same way. With this margin over the log of
+# their number, the total errs by a fifth of its tolerance.
+DEPTH_MARGIN = 7.5
+COARSE_DEPTH = 8.0
+DEPTH_PER_LEVEL = 4.0  # so each level errs 50 times less than the one below
+
+
+@cache
+def hermite_table(n_nodes: int) -> np.ndarray:
+    """Gauss-Hermite abscissae x, and then the logs of their weights plus x²/2."""
+    x, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    return np.concatenate([x, np.log(weights) + x * x / 2])
+
+
+def describe_nodes(n_nodes: int) -> str:
+    if n_nodes == 1:
+        return "Laplace's approximation"
+    return f"adaptive Gauss-Hermite quadrature with {n_nodes} nodes"
+
+
+class InterceptIntegrator(Integrator):
+    has_coarse = True
+
+    def __init__(
+        self, response: Response, term: ClusterTerm, family: Family, n_nodes: int | None
+    ) -> None:
+        """`n_nodes` is that of Gauss-Hermite, or None for the accurate rule."""
+        self.response, self.terms, self.family, self.n_nodes = response, (term,), family, n_nodes
+        self.codes, self.labels = term.codes, term.labels
+        self.refinable = n_nodes is None
+        self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
+        self.tiles = lay_out(response, term.codes, term.n_clusters, family)
+        self.n_aux = len(family.aux_labels)
+        self._plans: dict[int, Packed] = {}
+
+    def plan(self, level: int) -> Packed:
+        """The kernel's `Plan` for a level of accuracy."""
+        if level not in self._plans:
+            depth = max(USUAL_DEPTH, math.log(len(self.labels)) + DEPTH_MARGIN)
+            n_nodes = (self.n_nodes or 0) if level == 0 else 0
+            plan = kernel.Plan(
+                self.tiles,
+                family_calls(self.family),
+                get_mixing(self.terms[0].mixing).code,
+                int(self.family.log_concave),
+                self.n_aux,
+                n_nodes,
+                hermite_table(n_nodes) if n_nodes else None,
+                COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
+            )
+            self._plans.setdefault(level, pack(plan))
+        return self._plans[level]
+
+    def room(self, p: int, order: int) -> int:
+        return kernel.room_needed(self.tiles.max_rows, p, self.n_aux, order)
+
+    def _run(
+        self,
+        eta: np.ndarray,
+        scale: np.ndarray,
+        aux: np.ndarray,
+        order: int,
+        level: int,
+        outputs: tuple[np.ndarray | None, ...],
+    ) -> int:
+        eta, scale, aux = (np.ascontiguousarray(a, dtype=float).ravel() for a in (eta, scale, aux))
+        n_clusters = len(self.labels)
+        if (
+            eta.size != self.codes.size
+            or scale.size not in (1, n_clusters)
+            or aux.size != self.n_aux
+        ):
+            raise ValueError(
+                f"Expected {self.codes.size} values of eta, 1 or {n_clusters} of sd and "
+                f"{self.n_aux} of aux, but got {eta.size}, {scale.size} and {aux.size}."
+            )
+        inputs = (eta, None, 0, None, scale, int(scale.size > 1), aux)
+        room = aligned(self.room(0, order))
+        words = self.plan(level).words
+        return kernel.integrate(words, 0, self.tiles.n_tiles, order, *inputs, room, None, *outputs)
+
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        n_rows, n = len(self.codes), len(self.labels)
+        shapes = (n, n_rows * order, (n * order, 1), (n * order, self.n_aux))
+        loglik, d_eta, d_sd, d_aux = (np.empty(shape) for shape in shapes)
+        n_doubtful = self._run(eta, scale, aux, order, level, (loglik, d_eta, d_sd, d_aux, None))
+        return ClusterValues(loglik, d_eta, d_sd, d_aux, n_doubtful)
+
+    def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
+        moments = np.empty((len(self.labels), kernel.N_MOMENTS))
+        self._run(eta, scale, aux, 0, 1, (None, None, None, None, moments))
+        mode, mean, sd = moments.T[:, :, None]
+        if math.isinf(get_mixing(self.terms[0].mixing).variance):
+            # A one-sided likelihood leaves one of the mixing density's tails as heavy as it was.
+            side = np.empty((len(self.labels), 1))
+            side[self.tiles.cluster, 0] = self.tiles.side
+            unbounded = (side != 0) & (np.reshape(scale, (-1, 1)) > 0)
+            mean = np.where(unbounded, np.copysign(np.inf, side), mean)
+            sd = np.where(unbounded, np.inf, sd)
+        return [Effects(mode, mean, sd)]
+
+    def native(self) -> NativeCall:
+        plan = self.plan(0)
+        entry = pack(kernel.Entry(kernel.integrate.address, plan.words, self.tiles.n_tiles))
+        return NativeCall(kernel.by_cluster.address, entry.words, self.room(0, 1), plan)
+
+    def over(self, problem: Problem) -> Likelihood:
+        return InterceptLikelihood(self, problem)
+
+
+class InterceptLikelihood(Likelihood):
+    """Keeps the design in tiles, so that value, gradient and Hessian take one pass over it."""
+
+    integrator: InterceptIntegrator
+
+    def __init__(self, integrator: InterceptIntegrator, problem: Problem) -> None:
+        super().__init__(integrator, problem)
+        self._tiled_x = lay_out_design(integrator.tiles, problem.x, problem.basis)
+        self._p = problem.x.shape[1]
+        self._size = self._p + 1 + integrator.n_aux
+        self._per_thread = threading.local()
+
+    def _prepare(self, order: int, level: int) -> tuple[np.ndarray, np.ndarray, Callable[[], int]]:
+        """The buffers for a point and for its sums, and the call that fills one from the other."""
+        integrator, p, offset = self.integrator, self._p, self.problem.offset
+        point, sums = np.empty(self._size), np.empty(kernel.n_sums(p, integrator.n_aux, order))
+        offset = None if offset is None else np.ascontiguousarray(offset, dtype=float)
+        call = kernel.integrate.bind(
+            *(integrator.plan(level).words, 0, integrator.tiles.n_tiles, order),
+            *(offset, self._tiled_x, p, point[:p], point[p:], 0, point[p + 1 :]),
+            *(aligned(integrator.room(p, order)), sums, None, None, None, None, None),
+        )
+        return point, sums, call
+
+    def _sums(self, point: np.ndarray, order: int, level: int) -> np.ndarray:
+        calls = vars(self._per_thread).setdefault("calls", {})
+        if (order, level) not in calls:
+            calls[order, level] = self._prepare(order, level)
+        buffer, sums, call = calls[order, level]
+        buffer[:] = point
+        call()
+        return sums.copy()
+
+    def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
+        if level == 0 and not self.integrator.refinable:
+            order = min(order, 1)  # Louis's identity holds for the exact integral only
+        sums, hessian = self._sums(point, order, level), NOTHING
+        gradient = sums[kernel.GRADIENT : kernel.GRADIENT + self._size]
+        if order == 2:
+            lower = _lower_triangle(self._p + 1)
+            hessian = sums[kernel.GRADIENT + self._size :][lower]
+            if self.integrator.n_aux:
+                gradient = self(point, 1, level).gradient
+        return Evaluation(float(sums[kernel.LOGLIK]), gradient, hessian, int(sums[kernel.DOUBTFUL]))
+
+
+@cache
+def _lower_triangle(n: int) -> np.ndarray:
+    """For each cell of a symmetric matrix, its place in the lower triangle stored by rows."""
+    i, j = np.indices((n, n))
+    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)

@@ -1,0 +1,154 @@
+"""A fit as tables, laid out as lme4's summary is, for a terminal and for a notebook."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.design import Design
+from pmglmm.estimation.estimate import Estimate
+from pmglmm.families import Family
+
+METHODS = {"ML": "maximum likelihood", "REML": "REML", "MAP": "maximum a posteriori"}
+WIDTH = 96
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    n_labels: int  # the leading columns that hold text, and align left
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        align = [str.ljust] * self.n_labels + [str.rjust] * (len(widths) - self.n_labels)
+        body = (
+            " " + "  ".join(f(cell, w) for f, cell, w in zip(align, line, widths, strict=True))
+            for line in lines
+        )
+        return "\n".join([f"{self.title}:"] * bool(self.title) + [line.rstrip() for line in body])
+
+    def html(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            sides = ("left" if i < self.n_labels else "right" for i in range(len(cells)))
+            return "".join(
+                f'<{tag} style="text-align:{side};padding:2px 8px">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+
+        title = f"<p><b>{html.escape(self.title)}</b></p>" if self.title else ""
+        body = "".join(f"<tr>{line(row, 'td')}</tr>" for row in self.rows)
+        head = f"<thead><tr>{line(self.header, 'th')}</tr></thead>"
+        return f'{title}<table style="margin-left:0">{head}<tbody>{body}</tbody></table>'
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    _heading: str
+    _facts: Sequence[tuple[str, str]]
+    _tables: Sequence[Table]
+    _notes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        width = max((len(name) for name, _ in self._facts), default=0)
+        facts = [f" {name:>{width}}: {value}" for name, value in self._facts]
+        notes = [textwrap.fill(note, WIDTH) for note in self._notes]
+        return "\n\n".join(
+            ["\n".join([self._heading, *facts]), *map(Table.text, self._tables), *notes]
+        )
+
+    def _repr_html_(self) -> str:
+        facts = "".join(f"<br>{html.escape(f'{name}: {value}')}" for name, value in self._facts)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+        tables = "".join(map(Table.html, self._tables))
+        return f"<div><p><b>{html.escape(self._heading)}</b>{facts}</p>{tables}{notes}</div>"
+
+
+def number(value: float) -> str:
+    """Four decimals where that shows at least three digits and not too many."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def p_value(p: float) -> str:
+    if math.isnan(p):
+        return "-"
+    return "<2e-16" if p < 2e-16 else f"{p:.4f}" if p >= 1e-3 else f"{p:.1e}"
+
+
+def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
+    problem = design.problem
+    clusters = {term.factor: term.n_clusters for term in problem.terms}
+    facts = [("Formula", design.formula), ("Family", f"{family.name} ({family.link} link)")]
+    if design.response_levels and family.response_kind == "successes":
+        failure, success = design.response_levels
+        facts.append(("Success", f'{design.response_name} is "{success}", not "{failure}"'))
+    elif design.response_levels:
+        separator = " < " if family.response_kind == "ordered" else ", "
+        facts.append(("Categories", separator.join(design.response_levels)))
+    counts = ", ".join(f"{n:,} clusters of {factor}" for factor, n in clusters.items())
+    return [*facts, ("Data", f"{problem.n_rows:,} rows, {counts}")]
+
+
+def summarize(
+    design: Design, family: Family, estimate: Estimate, criteria: dict[str, float]
+) -> Summary:
+    facts = [*describe_model(design, family), ("Integration", estimate.integration)]
+    tables = [Table("", list(criteria), [[f"{value:.2f}" for value in criteria.values()]], 0)]
+    se = np.sqrt(estimate.covariance.diagonal())
+    tables += [_effects_table(estimate, se), _aux_table(estimate, se), _coef_table(estimate, se)]
+    notes = [*estimate.notes, *(f"Warning: {doubt.message}" for doubt in estimate.doubts)]
+    notes += [
+        f"The effects of {term.factor} have a {term.mixing} distribution. Their sd is its scale "
+        "parameter, not a standard deviation."
+        for term in estimate.parameters.covariances
+        if term.mixing != "normal"
+    ]
+    kind = "mixed model" if estimate.fixed_effects is None else "model with fixed cluster effects"
+    heading = f"Generalised linear {kind}, fitted by {METHODS[estimate.method]}"
+    return Summary(heading, facts, [table for table in tables if table.rows], notes)
+
+
+def _effects_table(estimate: Estimate, se: np.ndarray) -> Table:
+    terms = estimate.parameters.covariances
+    normal, correlated = all(t.mixing == "normal" for t in terms), any(t.pairs for t in terms)
+    header = ["Groups", "Name", *(["Variance", "Std.Dev."] if normal else ["Scale"]), "Std. Error"]
+    rows = []
+    for term, places in estimate.parameters.term_places():
+        corr = dict(zip(term.pairs, estimate.values[places[len(term.names) :]], strict=True))
+        for j, name in enumerate(term.names):
+            sd = estimate.values[places[j]]
+            shown = [sd**2] * normal + [sd, se[places[j]]]
+            pairs = " ".join(f"{corr[i, j]:5.2f}" for i in range(j) if (i, j) in corr)
+            rows.append([term.factor * (j == 0), name, *map(number, shown), *[pairs] * correlated])
+    return Table("Random effects", header + ["Corr"] * correlated, rows, 2)
+
+
+def _aux_table(estimate: Estimate, se: np.ndarray) -> Table:
+    labels, part = estimate.parameters.labels["aux"], estimate.parameters.slices["aux"]
+    cells = zip(labels, estimate.values[part], se[part], strict=True)
+    rows = [[label, number(value), number(error)] for label, value, error in cells]
+    return Table("Family parameters", ["", "Estimate", "Std. Error"], rows, 1)
+
+
+def _coef_table(estimate: Estimate, se: np.ndarray) -> Table:
+    """A mode has no sampling distribution to test against, so MAP shows no p-values."""
+    tested, rows = estimate.method != "MAP", []
+    for label, value, error in zip(
+        estimate.parameters.coef_names, estimate.values, se, strict=False
+    ):
+        z = value / error
+        test = ["-" if math.isnan(z) else f"{z:.2f}", p_value(math.erfc(abs(z) / math.sqrt(2)))]
+        rows.append([label, number(value), number(error), *test * tested])
+    header = ["", "Estimate", "Std. Error", *["z value", "Pr(>|z|)"] * tested]
+    return Table(
+        "Fixed effects" if estimate.fixed_effects is None else "Coefficients", header, rows, 1
+    )
