@@ -1,5 +1,6 @@
 """The ways to reach a point estimate, and which of them go together."""
 
+import importlib.util
 from dataclasses import replace
 from typing import get_args
 
@@ -68,4 +69,8 @@ def estimate(
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
     else:
         found = fit_marginal(problem, family, options.n_nodes, prior=prior)
+    if family.aux and importlib.util.find_spec("pmglmm.estimation.aux_limits"):
+        from pmglmm.estimation.aux_limits import settle_aux
+
+        found = settle_aux(found, family)
     return replace(found, options=options, prior=prior)
