@@ -50,8 +50,12 @@ def dense_grid(given, sd, mixing="normal", n=4001):
         lambda b: -given([b])[0] + 1e-3 * b * b,
         bounds=coarse[np.argmax(given(coarse) - 1e-3 * coarse**2)] + np.array([-0.1, 0.1]),
     ).x
+    joint = optimize.minimize_scalar(
+        lambda b: -given([b])[0] - MIXINGS[mixing].logpdf(b, scale=sd), bounds=sorted([0, peak])
+    ).x
     ladder = np.sinh(np.linspace(-25, 25, n // 20))
-    edges = np.unique(np.r_[sd * ladder, peak + 1e-3 * ladder[abs(ladder) < 1e4], coarse[::4]])
+    near = 1e-3 * ladder[abs(ladder) < 1e4]
+    edges = np.unique(np.r_[sd * ladder, peak + near, joint + near, coarse[::4]])
     x, w = np.polynomial.legendre.leggauss(8)
     half = np.diff(edges)[:, None] / 2
     effect, weight = (edges[:-1, None] + half * (1 + x)).ravel(), (half * w).ravel()

@@ -67,12 +67,8 @@ class Binomial(Family):
         return (y == (1.0 if trials is None else trials)) * 1.0 - (y == 0)
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
-        if self.link == "cloglog":
-            return super().max_step(total_trials)
-        if self.link == "probit":  # it has no poles, so the curvature alone sets the step
-            return np.full(len(total_trials), 1.0)
-        # Each trial adds a pole at a distance of π, and many together act as exp(-exp(eta)).
-        return 0.5 + 0.5 / np.maximum(total_trials, 1.0) ** 0.4
+        many, extra = BINARY_LINKS[self.link].steps
+        return many + extra / np.maximum(total_trials, 1.0) ** 0.4
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,9 @@ class BinaryLink:
     formulas: RowFormulas  # of `y` successes in `trials`, less the binomial coefficient
     eta: Callable[[float], float]  # from a probability
     latent_variance: float  # of the noise whose distribution function is the inverse link
+    # Nodes may be a + b / trials**0.4 apart, since more trials make a steeper cliff. These two
+    # keep the worst error over many random clusters near 5e-7.
+    steps: tuple[float, float]
 
     def probability(self, eta: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -127,13 +130,15 @@ BINARY_LINKS = {
         RowFormulas(logit_log_density, logit_derivatives),
         lambda p: math.log(p / (1 - p)),
         math.pi**2 / 3,
+        (0.46, 0.5),
     ),
     "probit": BinaryLink(
-        RowFormulas(probit_log_density, probit_derivatives), _normal_quantile, 1.0
+        RowFormulas(probit_log_density, probit_derivatives), _normal_quantile, 1.0, (0.22, 0.7)
     ),
     "cloglog": BinaryLink(
         RowFormulas(cloglog_log_density, cloglog_derivatives),
         lambda p: math.log(-math.log1p(-p)),
         math.pi**2 / 6,
+        (0.26, 0.22),
     ),
 }
