@@ -1,0 +1,178 @@
+"""The arguments of a marginal variable, checked and turned into tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+
+from pmglmm.bayes.graphs import current_shape, current_value, is_data
+from pmglmm.design.limits import MAX_CATEGORIES
+from pmglmm.errors import offenders
+from pmglmm.families import Family
+from pmglmm.parameters import Covariance
+from pmglmm.problem import check_finite, encode_clusters
+
+# A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
+CORR_TOLERANCE = 1e-6
+
+
+def tensor(value: Any, name: str) -> Any:
+    """Any numbers or expression. Numbers that are known now must be finite."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        value = pt.stack(value)
+    if isinstance(value, Variable):
+        value = pt.as_tensor(value)
+    else:
+        try:
+            if isinstance(value, pd.Series | pd.DataFrame | pd.Index):
+                value = value.to_numpy(dtype=float, na_value=np.nan)
+            value = pt.constant(np.ma.array(value, dtype=float).filled(np.nan).copy(), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f'"{name}" must hold numbers ({error}). Convert it.') from None
+    if is_data(value):
+        known = np.atleast_1d(current_value(value))
+        for column in known.T if known.ndim == 2 else [known.ravel()]:
+            check_finite(column, name)
+    return value
+
+
+def data(value: Any, name: str, ndim: int = 1) -> Any:
+    """An argument with a row per row, which may not depend on a parameter."""
+    value = tensor(value, name)
+    if not is_data(value):
+        raise ValueError(
+            f'"{name}" depends on a random variable or a symbolic input. Give an array or pm.Data.'
+        )
+    if value.ndim != ndim:
+        raise ValueError(
+            f'"{name}" has shape {current_value(value).shape}. '
+            f"Give {'one value' if ndim == 1 else 'a matrix with one row'} per row."
+        )
+    return value
+
+
+def clusters(groups: Any, name: str) -> tuple[Any, pd.Index | None]:
+    """A column of numbers, and the labels that they are codes of, if they are not the labels."""
+    if isinstance(groups, Variable):
+        return data(groups, name), None
+    if isinstance(groups, str) or not hasattr(groups, "__len__"):
+        raise ValueError(f'"{name}" is {groups!r}. Give one cluster label per row.')
+    if isinstance(groups, np.ma.MaskedArray):
+        groups = np.where(np.ma.getmaskarray(groups), None, groups.data)  # type: ignore[call-overload]
+    elif hasattr(groups, "to_numpy") and not isinstance(
+        groups, pd.Series | pd.Index | pd.Categorical
+    ):
+        groups = groups.to_numpy()
+    codes, labels = encode_clusters(groups, name)
+    return pt.constant(codes), labels
+
+
+def size(value: Any, name: str) -> int:
+    """Of a scalar or a vector."""
+    shape = current_shape(value)
+    if value.ndim > 1 or shape is None:
+        raise ValueError(f'"{name}" must be a scalar or a vector of known length, not {shape}.')
+    return shape[0] if shape else 1
+
+
+def restrict(value: Any, name: str, inside: Any, wanted: str) -> Any:
+    """NaN where the vector is not `inside` its range, which makes the log-likelihood -inf."""
+    if is_data(value):
+        known = np.atleast_1d(current_value(value))
+        if (bad := ~inside(known)).any():
+            raise ValueError(
+                f'"{name}" must be {wanted}, but has {offenders(known, bad, None, "other")}.'
+            )
+    return value if isinstance(value, Constant) else pt.switch(inside(value), value, np.nan)
+
+
+def vector(value: Any, name: str, length: int, wanted: str) -> Any:
+    if (found := size(value, name)) != length:
+        raise ValueError(f'"{name}" has {found:,} values. Give {length:,}: {wanted}.')
+    return pt.specify_shape(value, length) if value.ndim else value[None]
+
+
+def read_aux(family: Family, aux: Mapping[str, Any] | None) -> tuple[Family, Any]:
+    """The family with its number of categories, if it has any, and its flat vector of `aux`."""
+    if not isinstance(aux, Mapping | None):
+        raise ValueError('"aux" must be a dict, such as aux={"sigma": sigma}.')
+    given = {name: tensor(value, f"aux[{name}]") for name, value in (aux or {}).items()}
+    if family.response_kind in ("ordered", "categories"):
+        n_values = sum(size(value, f"aux[{name}]") for name, value in given.items())
+        for n_levels in range(2, MAX_CATEGORIES + 1):
+            if len(family.aux_labels) >= max(n_values, 1):
+                break
+            family = family.for_levels(tuple(map(str, range(n_levels))))
+    names = [parameter.name for parameter in family.aux]
+    if set(given) != set(names):
+        wanted = "aux={" + ", ".join(f'"{name}": ...' for name in names) + "}"
+        raise ValueError(
+            f'family="{family.name}" needs {wanted if names else "no aux"}, '
+            f'but "aux" has {list(given) or "nothing"}.'
+        )
+    parts = []
+    for parameter in family.aux:
+        name, value = f"aux[{parameter.name}]", given[parameter.name]
+        value = vector(value, name, parameter.size or 1, ", ".join(parameter.labels))
+        if parameter.support == "positive":
+            value = restrict(value, name, lambda x: x > 0, "positive")
+        elif parameter.support == "unit":
+            value = restrict(value, name, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        elif parameter.support == "ordered" and (n := parameter.size or 1) > 1:
+            before, first = np.maximum(np.arange(n) - 1, 0), np.arange(n) == 0
+            value = restrict(value, name, lambda x, b=before, f=first: (x > x[b]) | f, "increasing")
+        parts.append(value)
+    return family, join(parts)
+
+
+def join(parts: list[Any]) -> Any:
+    if len(parts) < 2:
+        return parts[0] if parts else pt.constant(np.empty(0))
+    return pt.concatenate(parts)
+
+
+def term_scale(term: Covariance, sd: Any, corr: Any, owner: str) -> Any:
+    """The symbolic `Covariance.scale`, which is NaN where `corr` is not positive definite."""
+    n = len(term.names)
+    sd = vector(sd, f"sd{owner}", n, "one per effect")
+    if corr is None:
+        return sd
+    pairs = dict(zip(term.pairs, _pairs(term, corr, f"corr{owner}"), strict=True))
+    factor: dict[tuple[int, int], Any] = {}
+    for i in range(n):
+        for j in range(i + 1):
+            rest = (1.0 if i == j else pairs[j, i]) - sum(
+                factor[i, k] * factor[j, k] for k in range(j)
+            )
+            factor[i, j] = rest / factor[j, j] if j < i else pt.sqrt(rest) if i else 1.0
+    scale = pt.stack([sd[i] * value for (i, _), value in factor.items()])
+    if is_data(corr):
+        with np.errstate(all="ignore"):
+            if np.isnan(current_value(factor[n - 1, n - 1])):
+                raise ValueError(
+                    f'"corr{owner}" does not make a positive definite matrix. Check its values.'
+                )
+    return scale
+
+
+def _pairs(term: Covariance, corr: Any, name: str) -> list[Any]:
+    n, wanted = len(term.names), "one per pair of effects, or their correlation matrix"
+    if corr.ndim != 2:
+        corr = vector(corr, name, len(term.pairs), wanted)
+        return [corr[i] for i in range(len(term.pairs))]
+    if current_shape(corr) != (n, n):
+        raise ValueError(f'"{name}" has shape {current_shape(corr)}. Give a matrix of {n} by {n}.')
+    fault = pt.maximum(pt.abs(corr - corr.T), pt.abs(corr - 1) * np.eye(n)).max()
+    try:
+        refused = float(current_value(fault)) > CORR_TOLERANCE
+    except NotImplementedError:  # a flat prior has no draws
+        refused = False
+    if refused:
+        raise ValueError(
+            f'"{name}" must be symmetric with ones on its diagonal. '
+            "For a Cholesky factor L, give L @ L.T."
+        )
+    return [pt.switch(fault > CORR_TOLERANCE, np.nan, corr[i, j]) for i, j in term.pairs]

@@ -1,0 +1,226 @@
+"""PyMC distributions of a response whose cluster effects are integrated out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+
+from pmglmm.bayes import arguments
+from pmglmm.bayes.graphs import current_shape, current_value
+from pmglmm.bayes.structure import Structure, check_lengths
+from pmglmm.bayes.variable import MarginalRV
+from pmglmm.families import Family, get_family
+from pmglmm.likelihood import NodeChoice, check_nodes
+from pmglmm.mixing import get_mixing
+from pmglmm.parameters import Covariance
+from pmglmm.problem import INTERCEPT, ClusterTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One factor's effects in `MixedEffects`.
+
+    `groups` has each row's cluster label. `z` is the effects' design, with a column per effect;
+    without it the effect is an intercept. `sd` has a value per effect. `corr` is None for
+    independent effects, or their correlations: one per pair, in the order (0, 1), (0, 2), (1, 2),
+    or a matrix.
+    """
+
+    name: str
+    _: KW_ONLY
+    groups: Any
+    sd: Any
+    z: Any = None
+    corr: Any = None
+    mixing: str = "normal"
+
+
+class MixedEffects:
+    """A response with the effects of several `terms` integrated out: slopes, nesting, crossing.
+
+    The other arguments are those of `RandomIntercept`. The log-density has one value for each
+    set of rows that shares no effect with the rest.
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        *,
+        eta: Any,
+        terms: Sequence[Term],
+        family: str | Family,
+        observed: Any = None,
+        link: str | None = None,
+        trials: Any = None,
+        weights: Any = None,
+        aux: Mapping[str, Any] | None = None,
+        n_nodes: NodeChoice = "auto",
+        dims: Any = None,
+    ) -> Any:
+        rv, observed = build_variable(
+            "MixedEffects", eta, terms, family, link, observed, trials, weights, aux, n_nodes
+        )
+        return _register(name, rv, observed, dims)
+
+
+class RandomIntercept:
+    """A response with one intercept per cluster, integrated out.
+
+    `eta` is any expression with a value per row, and leaves the intercepts out. `groups` has each
+    row's cluster label, of any type. `sd` is the intercepts' scale: one value, one per cluster in
+    the order of the sorted labels, or one per row that is constant within clusters. `aux` holds
+    the family's own parameters by name. `observed`, `groups`, `trials` and `weights` may be
+    `pm.Data`. The log-density has one value per cluster, and draws are for new clusters.
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        *,
+        eta: Any,
+        sd: Any,
+        groups: Any,
+        family: str | Family,
+        observed: Any = None,
+        link: str | None = None,
+        mixing: str = "normal",
+        trials: Any = None,
+        weights: Any = None,
+        aux: Mapping[str, Any] | None = None,
+        n_nodes: NodeChoice = "auto",
+        dims: Any = None,
+    ) -> Any:
+        terms = [Term("cluster", groups=groups, sd=sd, mixing=mixing)]
+        rv, observed = build_variable(
+            "RandomIntercept", eta, terms, family, link, observed, trials, weights, aux, n_nodes
+        )
+        return _register(name, rv, observed, dims)
+
+
+def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
+    model = pm.modelcontext(None)
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument is the variable's name, not {name!r}.")
+    dims = (dims,) if isinstance(dims, str) else dims
+    if dims is not None and dims[0] in model.dim_lengths and (shape := current_shape(rv)):
+        n_labels = int(current_value(model.dim_lengths[dims[0]]))
+        check_lengths([("eta", shape[0]), (dims[0], n_labels)])
+    if isinstance(observed, Constant):
+        observed = observed.data
+    return model.register_rv(rv, name, observed=observed, dims=dims)
+
+
+def build_variable(
+    kind: str,
+    eta: Any,
+    terms: Sequence[Term],
+    family: str | Family,
+    link: str | None,
+    observed: Any,
+    trials: Any,
+    weights: Any,
+    aux: Mapping[str, Any] | None,
+    n_nodes: NodeChoice,
+) -> tuple[Any, Any]:
+    """The random variable, outside any model, and its checked response."""
+    family = family if isinstance(family, Family) else get_family(family, link)
+    family, flat_aux = arguments.read_aux(family, aux)
+    n_nodes = check_nodes(n_nodes) or "auto"
+    if trials is not None and family.name != "binomial":
+        raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
+    _check_terms(terms)
+    owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
+    covariances, labels, term_columns = zip(*map(_read_term, terms, owners), strict=True)
+
+    def per_row(value: Any, name: str) -> Any:
+        value = arguments.tensor(value, name)
+        return pt.broadcast_to(value, term_columns[0][0].shape) if value.ndim == 0 else value
+
+    optional = {"trials": trials, "weights": weights}
+    columns = [arguments.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
+    columns += [column for part in term_columns for column in part]
+    observed = None if observed is None else arguments.data(observed, "observed")
+    has_z = tuple(term.z is not None for term in terms)
+    structure = Structure(
+        family, covariances, has_z, trials is not None, weights is not None, n_nodes
+    )
+    _, read = structure.read([x if x is None else current_value(x) for x in (observed, *columns)])
+
+    eta = per_row(eta, "eta")
+    if eta.ndim != 1:
+        raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
+    if (shape := current_shape(eta)) is not None:
+        check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
+    scale, sd_by_row = _read_scale(terms, covariances, owners, read[0])
+    structure = replace(structure, sd_by_row=sd_by_row)
+    parameters = [pt.cast(x, "float64") for x in (eta, scale, flat_aux)]
+    return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
+
+
+def _check_terms(terms: Sequence[Term]) -> None:
+    if not (isinstance(terms, Sequence) and terms and all(isinstance(t, Term) for t in terms)):
+        raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
+    names = [term.name for term in terms]
+    if len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f'"terms" have the names {names}. Give each a different string.')
+    for term in terms:
+        if get_mixing(term.mixing).name != "normal" and (len(terms) > 1 or term.z is not None):
+            raise ValueError(
+                f'mixing="{term.mixing}" needs a model whose only effect is one intercept. '
+                'Use mixing="normal" with slopes or several terms.'
+            )
+
+
+def _read_term(term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:
+    """Its covariance's layout, its labels, and its columns of data."""
+    groups, labels = arguments.clusters(term.groups, f"groups{owner}")
+    columns, names = [groups], [INTERCEPT]
+    if term.z is not None:
+        z = arguments.tensor(term.z, f"z{owner}")
+        z = arguments.data(z[:, None] if z.ndim == 1 else z, f"z{owner}", 2)
+        known = current_value(z)
+        if known.shape[1] == 0:
+            raise ValueError(f'"z{owner}" has no columns. Give one per effect.')
+        names = [str(name) for name in getattr(term.z, "columns", range(known.shape[1]))]
+        if isinstance(z, Constant):
+            columns += [pt.constant(column.copy()) for column in known.T]
+        else:
+            columns += [pt.specify_shape(z, (None, len(names)))[:, j] for j in range(len(names))]
+    if term.corr is not None and len(names) == 1:
+        raise ValueError(f'"corr{owner}" needs two or more effects. Give "z", or leave it out.')
+    return Covariance(term.name, tuple(names), term.corr is not None, term.mixing), labels, columns
+
+
+def _read_scale(
+    terms: Sequence[Term], covariances: Sequence[Covariance], owners: list[str], first: ClusterTerm
+) -> tuple[Any, bool]:
+    """The kernels' `scale`, and whether it has a row per row of data."""
+    parts = []
+    for term, covariance, owner in zip(terms, covariances, owners, strict=True):
+        sd = arguments.tensor(term.sd, f"sd{owner}")
+        n_values = arguments.size(sd, f"sd{owner}")
+        sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
+        if len(terms) == 1 and term.z is None and n_values != 1:
+            return sd[:, None], _is_by_row(n_values, first)
+        corr = None if term.corr is None else arguments.tensor(term.corr, f"corr{owner}")
+        parts.append(arguments.term_scale(covariance, sd, corr, owner))
+    return arguments.join(parts), False
+
+
+def _is_by_row(n_values: int, term: ClusterTerm) -> bool:
+    n_rows = len(term.codes)
+    if n_values not in (n_rows, term.n_clusters):
+        raise ValueError(
+            f'"sd" has {n_values:,} values. Give one for all, one for each of the '
+            f"{term.n_clusters:,} clusters, or one for each of the {n_rows:,} rows."
+        )
+    if n_rows == term.n_clusters and (np.diff(term.codes) < 0).any():
+        raise ValueError(
+            'Every cluster has one row, so "sd" could be in the order of the rows or of the '
+            'labels. Sort the rows by "groups", which makes those the same.'
+        )
+    return n_values != term.n_clusters

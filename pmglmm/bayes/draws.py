@@ -1,0 +1,78 @@
+"""Draws of the response, with new effects for every cluster whose effect is not given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+
+from pmglmm.bayes.op import UNEVEN_SD
+from pmglmm.bayes.structure import SAME_SD, Structure, check_lengths, sizes_of
+from pmglmm.mixing import get_mixing
+
+
+class Draw(Op):
+    """A response from a seed, `eta`, `scale`, `aux`, and the columns that follow `observed`.
+
+    After those may come, for each term, the `groups` values of known clusters and their effects.
+    """
+
+    __props__ = ("structure",)
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    def __str__(self) -> str:
+        return f"Draw{{{self.structure.family.name}}}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        dtype = "int64" if self.structure.family.discrete else "float64"
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.vector(dtype=dtype)])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        seed, eta, scale, aux, *rest = inputs
+        names = self.structure.column_names[1:]
+        # Weights play no part in a draw, so they need not follow the rows of new data.
+        columns = [None if name == "weights" else x for name, x in zip(names, rest, strict=False)]
+        rng = np.random.default_rng(int(seed))
+        drawn = draw(self.structure, rng, eta, scale, aux, columns, rest[len(names) :])
+        outputs[0][0] = np.asarray(drawn, dtype=node.outputs[0].dtype)
+
+
+def draw(
+    structure: Structure,
+    rng: np.random.Generator,
+    eta: np.ndarray,
+    scale: np.ndarray,
+    aux: np.ndarray,
+    columns: Sequence[Any],
+    given: Sequence[np.ndarray],
+) -> np.ndarray:
+    response, terms = structure.read([None, *columns])
+    codes, n_clusters = terms[0].codes, terms[0].n_clusters
+    if structure.sd_by_row:
+        check_lengths([("groups", len(codes)), ("sd", len(scale))])
+        by_row, scale = scale, np.empty((n_clusters, 1))
+        scale[codes] = by_row
+        if (np.abs(scale[codes] - by_row) > SAME_SD * by_row).any():
+            raise ValueError(UNEVEN_SD)
+    structure.check_sizes(len(codes), n_clusters, sizes_of(eta, scale, aux))
+    if np.isnan(scale).any() or np.isnan(aux).any() or np.isnan(eta).any():
+        raise ValueError(
+            'No response can be drawn: "eta" has NaN, or "sd", "corr" or "aux" is outside its '
+            "range. Give them priors that keep to their ranges."
+        )
+    start = 0
+    for i, (term, covariance) in enumerate(zip(terms, structure.terms, strict=True)):
+        own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
+        u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
+        effects = u * own if term.n_effects == 1 else u @ covariance.cholesky(own).T
+        if given:
+            places = pd.Index(given[2 * i]).get_indexer(term.labels)
+            effects[places >= 0] = given[2 * i + 1][places[places >= 0]]
+        by_row = effects[term.codes]
+        eta = eta + (by_row if term.z is None else by_row * term.z).sum(axis=1)
+    with np.errstate(over="ignore"):
+        return structure.family.sample(rng, response.trials, eta, aux)

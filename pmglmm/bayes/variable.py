@@ -1,0 +1,120 @@
+"""The random variable behind `RandomIntercept` and `MixedEffects`, and a view of its parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.scalar import Cast
+from pytensor.tensor.elemwise import Elemwise
+
+from pmglmm.bayes import numba_backend  # noqa: F401  (registers our Ops)
+from pmglmm.bayes.compat import random_seed
+from pmglmm.bayes.draws import Draw
+from pmglmm.bayes.graphs import current_value
+from pmglmm.bayes.op import cluster_loglik, scale_by_cluster
+from pmglmm.bayes.structure import Structure
+from pmglmm.likelihood import Integrator
+
+Labels = tuple[pd.Index | None, ...]  # per term; None where the `groups` column holds the labels
+
+
+class MarginalRV(SymbolicRandomVariable):
+    """Its inputs are a generator, and then those of `Draw` that follow the seed."""
+
+    name = "marginal"
+    structure: Structure
+    labels: Labels
+    kind: str  # the distribution's public name
+
+    @classmethod
+    def build(cls, kind: str, structure: Structure, labels: Labels, inputs: Sequence[Any]) -> Any:
+        rng = pytensor.shared(np.random.default_rng())
+        inner_rng = rng.type()
+        inner = [pt.tensor(dtype=x.dtype, shape=(None,) * x.ndim) for x in inputs]
+        next_rng, seed = random_seed(inner_rng)
+        drawn = pt.specify_shape(Draw(structure)(seed, *inner), inner[0].shape[0])
+        cores = (",".join(f"d{i}_{j}" for j in range(x.ndim)) for i, x in enumerate(inputs))
+        signature = f"[rng],{','.join(f'({core})' for core in cores)}->[rng],(d0_0)"
+        op = cls([inner_rng, *inner], [next_rng, drawn], extended_signature=signature)
+        op.structure, op.labels, op.kind = structure, labels, kind
+        op._print_name = (kind, f"\\operatorname{{{kind}}}")
+        return op(rng, *inputs)
+
+
+def _before_cast(value: Any) -> Any:
+    """PyMC casts observed data to integers, which would hide a 2.5 that pm.set_data put there."""
+    op = value.owner and value.owner.op
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
+        return value.owner.inputs[0]
+    return value
+
+
+@_logprob.register(MarginalRV)
+def _loglik(op: MarginalRV, values: Any, rng: Any, *inputs: Any, **kwargs: Any) -> Any:
+    eta, scale, aux, *columns = inputs
+    if len(columns) >= len(op.structure.column_names):
+        raise NotImplementedError(
+            "A model with given effects serves predictions only. Use the original model."
+        )
+    if values[0].ndim != 1:
+        raise ValueError(f"{op.kind} takes a vector with one response per row.")
+    return cluster_loglik(op.structure, eta, scale, aux, [_before_cast(values[0]), *columns])
+
+
+@_support_point.register(MarginalRV)
+def _some_draw(op: MarginalRV, rv: Any, rng: Any, *inputs: Any) -> Any:
+    return Draw(op.structure)(np.int64(0), *inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """An observed marginal variable. Its graphs are in terms of the model's random variables."""
+
+    rv: Any
+    structure: Structure
+    eta: Any
+    scale: Any  # as an `Integrator` takes it
+    aux: Any
+    columns: tuple[Any, ...]  # as `structure.column_names` lists them, the response first
+
+    @property
+    def name(self) -> str:
+        return self.rv.name
+
+    @property
+    def effect_names(self) -> list[str]:
+        """Per term, the name of its recovered effects in a posterior."""
+        if self.rv.owner.op.kind == "RandomIntercept":
+            return [f"{self.name}_effect"]
+        return [f"{self.name}_{term.factor}_effect" for term in self.structure.terms]
+
+    def integrator(self) -> Integrator:
+        """For the data as they are now. The user's labels are `labels()`, not its own."""
+        return self.structure.integrator([current_value(column) for column in self.columns])
+
+    def labels(self) -> list[pd.Index]:
+        """Per term, the sorted labels of the clusters as the data are now."""
+        _, terms = self.structure.read([None, *map(current_value, self.columns[1:])])
+        return [
+            (term.labels if known is None else known).rename(term.factor)
+            for term, known in zip(terms, self.rv.owner.op.labels, strict=True)
+        ]
+
+
+def marginal_variables(model: Any) -> list[Marginal]:
+    """The model's observed `RandomIntercept` and `MixedEffects` variables."""
+    found = []
+    for rv in model.observed_RVs:
+        if isinstance(op := rv.owner.op, MarginalRV):
+            _, eta, scale, aux, *rest = rv.owner.inputs
+            n_columns = len(op.structure.column_names)
+            columns = (_before_cast(model.rvs_to_values[rv]), *rest)[:n_columns]
+            scale = scale_by_cluster(op.structure, scale, columns)
+            found.append(Marginal(rv, op.structure, eta, scale, aux, columns))
+    return found
