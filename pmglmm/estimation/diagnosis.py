@@ -1,31 +1,55 @@
-"""Name what is doubtful about a fit, and stay silent about a good one."""
+"""Name what is doubtful about a fit, and stay silent about a good one.
+
+A good fit pays for a look at its standard errors. Only a suspicion pays for more.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pmglmm.errors import AccuracyWarning, ConvergenceWarning, DegenerateFitWarning
+from pmglmm.design.text import listed
+from pmglmm.errors import AccuracyWarning, ConvergenceWarning
+from pmglmm.estimation.boundaries import doubted, named, sd_units, settle_boundaries
 from pmglmm.estimation.estimate import Doubt, Estimate
-from pmglmm.estimation.newton import Optimum
+from pmglmm.estimation.newton import Optimum, factor_hessian
 from pmglmm.estimation.objective import Objective
+from pmglmm.estimation.separation import Separation, find_separation
+from pmglmm.families import Family
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.problem import ClusterTerm, Problem
 
-AT_BOUNDARY = 1e-3  # standard errors from a bound, within which an estimate is on it
+# Variances of free coordinates, in which 1 is a large change. Where the optimiser stops on the
+# way to infinity the variance is about 1e8, or that over the number of rows if few are separated.
+SUSPECT_VARIANCE = 25.0
+SUSPECT_VARIANCE_TIMES_ROWS = 1e5
+ENDLESS_VARIANCE = 1e5
+LARGE_SD = 4.0  # in its units; from here on, see whether a larger one would do as well
+STRETCHES = (2.0, 16.0)
+IMMENSE_SD = 50.0  # beside which the link is a step, and quadrature soon runs out of nodes
 
 
 def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: float) -> Estimate:
-    """The estimate with its doubts, and with any `sd` that has reached zero set to zero.
+    """The estimate with its doubts, and with any value that has reached a bound set to it.
 
     `error` is how far a finer rule moved the log-likelihood.
     """
-    if not optimum.converged:
-        message = (
-            "The fit did not converge, so its estimates and standard errors cannot be trusted. "
-            "Simplify the model, or use fit_map() or sample(), whose priors steady it."
-        )
-        return replace(estimate, doubts=(Doubt(message, ConvergenceWarning),))
-    estimate = _settle_on_zero(estimate)
-    if error > TOTAL_TOLERANCE or optimum.n_doubtful:
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    variance = np.full(len(optimum.free), np.nan)
+    if np.isfinite(optimum.hessian).all():
+        variance = np.square(factor_hessian(optimum.hessian).root).sum(axis=1)
+    largest = variance.max(initial=0.0)
+
+    limit = min(SUSPECT_VARIANCE, SUSPECT_VARIANCE_TIMES_ROWS / problem.n_rows)
+    suspect = largest > (limit if estimate.prior is None else ENDLESS_VARIANCE)
+    if (suspect or not optimum.converged) and (found := _separation(estimate, problem, family)):
+        return _name_separation(estimate, problem, family, found)
+    if lost := _singletons(estimate, problem, family) or _endless_sd(estimate, objective, optimum):
+        return lost
+
+    estimate = diagnose_values(estimate, problem, family)
+    if largest > ENDLESS_VARIANCE and optimum.converged:
+        estimate = _name_flat(estimate, objective, variance > ENDLESS_VARIANCE)
+    if optimum.converged and (error > TOTAL_TOLERANCE or optimum.n_doubtful):
         message = (
             f"The log-likelihood may be further than {TOTAL_TOLERANCE} from the exact integral: "
             f"a finer rule moved it by {error:.2g}, and {optimum.n_doubtful} clusters needed more "
@@ -35,22 +59,129 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
     return estimate
 
 
-def _settle_on_zero(estimate: Estimate) -> Estimate:
-    parameters, values, covariance = estimate.parameters, estimate.values, estimate.covariance
-    zero = np.zeros(len(values), dtype=bool)
-    sd = parameters.slices["sd"]
-    zero[sd] = values[sd] <= AT_BOUNDARY * np.sqrt(covariance.diagonal()[sd])
-    if not zero.any():
-        return estimate
-    names = ", ".join(label for label, at in zip(parameters.full_labels, zero, strict=True) if at)
+def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Estimate:
+    """The part of the diagnosis that needs no optimiser's state, for any estimator."""
+    if lost := _singletons(estimate, problem, family):
+        return lost
+    if not estimate.converged:
+        message = (
+            "The fit did not converge, so its estimates and standard errors cannot be trusted. "
+            "Simplify the model, or use fit_map() or sample(), whose priors steady it."
+        )
+        return replace(estimate, doubts=(*estimate.doubts, Doubt(message, ConvergenceWarning)))
+    return settle_boundaries(estimate, problem, family)
+
+
+def _singletons(estimate: Estimate, problem: Problem, family: Family) -> Estimate | None:
+    for term in problem.terms:
+        if term.n_clusters == problem.n_rows and _needs_replicates(problem, family):
+            message = (
+                f'Every cluster of "{term.factor}" has a single row, so the data cannot identify '
+                f'its sd: under family="{family.name}", variation between clusters looks like '
+                "that within them. Remove the term, or check that it names the right column."
+            )
+            return doubted(estimate, message, _places(estimate, term))
+    return None
+
+
+def _needs_replicates(problem: Problem, family: Family) -> bool:
+    """Whether one row says nothing of its own spread, but through the shape of the link."""
+    if problem.response.weights is not None or problem.response.trials is not None:
+        return False
+    return family.response_kind != "numbers" or (
+        family.linear and all(term.z is None and term.mixing == "normal" for term in problem.terms)
+    )
+
+
+def _places(estimate: Estimate, term: ClusterTerm) -> np.ndarray:
+    """A mask of the term's `sd` and `corr`."""
+    mask = np.zeros(estimate.parameters.size, dtype=bool)
+    for covariance, places in estimate.parameters.term_places():
+        mask[places] = (covariance.factor, covariance.names) == (term.factor, term.names)
+    return mask
+
+
+def _separation(estimate: Estimate, problem: Problem, family: Family) -> Separation | None:
+    """A proper prior bounds the coefficients, whatever the data."""
+    if estimate.prior is not None:
+        n = len(problem.coef_names)
+        doubled = np.concatenate([2 * estimate.values[:n], estimate.values[n:]])
+        if estimate.prior(doubled)[0] != estimate.log_prior:
+            return None
+    return find_separation(problem, family)
+
+
+def _name_separation(
+    estimate: Estimate, problem: Problem, family: Family, found: Separation
+) -> Estimate:
+    unknown = np.full(estimate.parameters.size, found.complete)
+    unknown[: len(found.undetermined)] |= found.undetermined
+    rows = "every row" if found.complete else f"{found.rows.sum():,} of {problem.n_rows:,} rows"
     message = (
-        f"{names} is zero, on its boundary: the clusters differ no more than chance would make "
-        "them. The other estimates are those of the model without that effect. To see how large "
-        "it could be, use confint() or sample()."
+        f"{'Complete' if found.complete else 'Quasi-complete'} separation by "
+        f"{listed(found.culprits)}: the response is predicted perfectly in {rows}, so the "
+        "likelihood has no finite maximum, and the estimates without a standard error are only "
+        "where the search stopped. A prior cures it: use fit_map() or sample(). Or merge sparse "
+        "levels, or drop the term."
     )
-    return replace(
-        estimate,
-        values=np.where(zero, 0.0, values),
-        covariance=np.where(zero | zero[:, None], np.nan, covariance),
-        doubts=(*estimate.doubts, Doubt(message, DegenerateFitWarning)),
+    if estimate.converged and not found.complete:
+        estimate = settle_boundaries(estimate, problem, family)
+    return doubted(replace(estimate, converged=False), message, unknown)
+
+
+def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> Estimate | None:
+    """Categories tell only which side of a threshold a row is on, so all can grow together."""
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    if estimate.prior is not None or family.response_kind == "numbers":
+        return None
+    parameters, large = estimate.parameters, np.zeros(estimate.parameters.size, dtype=bool)
+    sizes = estimate.part("sd") / sd_units(problem, family)
+    large[parameters.slices["sd"]] = sizes > LARGE_SD
+    if not large.any():
+        return None
+    terms = [term for term in problem.terms if (large & _places(estimate, term)).any()]
+
+    def as_good(stretch: float) -> bool:
+        values = estimate.values * stretch
+        values[parameters.slices["corr"]] = estimate.part("corr")
+        there = objective(objective.coordinates.free(values), 0)
+        return there.value > optimum.value - TOTAL_TOLERANCE
+
+    if alike := [term.factor for term in terms if _never_varies(problem, family, term)]:
+        cause = f'the response never varies within a cluster of "{alike[0]}"'
+    elif (sizes.max() > IMMENSE_SD and not optimum.converged) or any(map(as_good, STRETCHES)):
+        cause = "the predictors and the effects together separate the responses in every cluster"
+    else:
+        return None
+    message = (
+        f"The data cannot identify {named(estimate, large)}, which runs to infinity and takes the "
+        f"coefficients with it: {cause}. A prior cures it: use fit_map() or sample(). Or analyse "
+        "one row per cluster."
     )
+    return doubted(replace(estimate, converged=False), message, np.ones_like(large))
+
+
+def _never_varies(problem: Problem, family: Family, term: ClusterTerm) -> bool:
+    response = problem.response
+    share = response.y / (1.0 if response.trials is None else response.trials)
+    one_of_each = np.empty(term.n_clusters)
+    one_of_each[term.codes] = share
+    return bool((share == one_of_each[term.codes]).all() and (share == np.round(share)).all())
+
+
+def _name_flat(estimate: Estimate, objective: Objective, flat: np.ndarray) -> Estimate:
+    """Name the values that flat coordinates move, unless they are known to be on a boundary."""
+    unknown = np.zeros(len(flat), dtype=bool)
+    for _, own, places in objective.coordinates.blocks:
+        unknown[places] = flat[own]
+    unknown &= np.isfinite(estimate.covariance.diagonal())
+    if estimate.prior is not None:  # a wide prior leaves a coefficient vague, but determined
+        unknown[estimate.parameters.slices["coef"]] = False
+    if not unknown.any():
+        return estimate
+    message = (
+        f"The data cannot identify {named(estimate, unknown)}: the likelihood is flat there, or "
+        "still rises on the way to a boundary at zero or infinity. Use a simpler model or family, "
+        "or a prior, with fit_map() or sample()."
+    )
+    return doubted(estimate, message, unknown)

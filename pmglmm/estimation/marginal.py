@@ -7,7 +7,7 @@ import numpy as np
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.estimation.diagnosis import diagnose
 from pmglmm.estimation.estimate import Estimate, Options
-from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
+from pmglmm.estimation.newton import Optimum, factor_hessian, hold, maximize
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
@@ -21,6 +21,11 @@ COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with th
 CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
 FINAL_TOLERANCE = 1e-8
 FINEST_LEVEL = 3
+# A second peak at a smaller sd needs weak evidence for this one, or clusters of unlike sizes.
+CLEAR_OF_ZERO = 4.0  # standard errors
+UNLIKE_SIZES = 5.0  # the largest over the mean
+LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
+RESTART_SHARE = 0.02  # of the effects' first estimate
 
 
 def starting_values(problem: Problem, family: Family) -> np.ndarray:
@@ -58,6 +63,44 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
     return optimum, error
 
 
+def _climb_from_zero(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if the model without one of the terms beats this one."""
+    problem, coordinates = objective.likelihood.problem, objective.coordinates
+    clear = estimate.values > CLEAR_OF_ZERO * np.sqrt(estimate.covariance.diagonal())
+    for term, (block, own, places) in zip(problem.terms, coordinates.blocks[1:], strict=False):
+        if clear[places[: term.n_effects]].all() and (
+            np.bincount(term.codes).max() * term.n_clusters < UNLIKE_SIZES * problem.n_rows
+        ):
+            continue
+        start, rest = optimum.free.copy(), np.ones(coordinates.size, dtype=bool)
+        rest[own] = False
+        if block.linear:
+            start[own] = 0.0
+        else:
+            start[own][: term.n_effects] = LOG_OF_NOTHING
+        without, guess = hold(objective, start, rest), optimum.hessian[np.ix_(rest, rest)]
+        with np.errstate(all="ignore"):
+            there = without(start[rest], 1)
+            # Twice what Newton's method expects to gain.
+            hope = np.square(there.gradient @ factor_hessian(guess).root).sum()
+        if not there.value + hope > optimum.value + TOTAL_TOLERANCE:
+            continue
+        rival = maximize(without, start[rest], CHECKED_TOLERANCE, guess)
+        if not rival.value > optimum.value + TOTAL_TOLERANCE:
+            continue
+        start[rest] = rival.free
+        for share in (RESTART_SHARE, RESTART_SHARE**3):
+            values = coordinates(start).values
+            values[places] = estimate.values[places]
+            values[places[: term.n_effects]] *= share
+            found = find_optimum(objective, coordinates.free(values))
+            if found[0].value > rival.value - TOTAL_TOLERANCE:
+                return found
+    return None
+
+
 def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
@@ -86,9 +129,20 @@ def fit_marginal(
     objective = Objective(likelihood, coordinates, prior)
     start = starting_values(problem, family) if start is None else start
     optimum, error = find_optimum(objective, coordinates.free(start))
+    estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    if optimum.converged and (higher := _climb_from_zero(objective, optimum, estimate)):
+        optimum, error = higher
+        estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    return diagnose(estimate, objective, optimum, error)
+
+
+def _as_estimate(
+    objective: Objective, optimum: Optimum, n_nodes: NodeChoice, prior: Prior | None
+) -> Estimate:
+    coordinates = objective.coordinates
     values = coordinates(optimum.free).values
     log_prior = None if prior is None else prior(values)[0]
-    estimate = Estimate(
+    return Estimate(
         method="ML" if prior is None else "MAP",
         parameters=coordinates.parameters,
         values=values,
@@ -98,7 +152,6 @@ def fit_marginal(
         converged=optimum.converged,
         options=Options(n_nodes),
         prior=prior,
-        integration=likelihood.integrator.description,
+        integration=objective.likelihood.integrator.description,
         log_prior=log_prior,
     )
-    return diagnose(estimate, objective, optimum, error)

@@ -58,6 +58,19 @@ def difference_hessian(
     return inverse.T @ (inner + inner.T) @ inverse / 4
 
 
+def hold(function: Function, point: np.ndarray, moving: np.ndarray) -> Function:
+    """A function of the coordinates in the mask `moving`, with the others as in `point`."""
+
+    def restricted(part: np.ndarray, order: int) -> Evaluation:
+        whole = point.copy()
+        whole[moving] = part
+        value, gradient, hessian, n_doubtful = function(whole, order)
+        hessian = hessian[np.ix_(moving, moving)] if hessian.size else hessian
+        return Evaluation(value, gradient[moving] if order else gradient, hessian, n_doubtful)
+
+    return restricted
+
+
 def _usable(found: Evaluation) -> bool:
     return bool(np.isfinite(found.value + found.gradient.sum() + found.hessian.sum()))
 
