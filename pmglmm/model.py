@@ -1,21 +1,43 @@
 """A mixed model from a formula and a data frame."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 from pmglmm.design import build_design
 from pmglmm.errors import warn
+from pmglmm.estimation.default_priors import default_pieces
 from pmglmm.estimation.dispatch import estimate
 from pmglmm.estimation.estimate import Effects, Estimate, Options
-from pmglmm.estimation.priors import Prior, default_pieces
+from pmglmm.estimation.priors import Prior
 from pmglmm.families import get_family
 from pmglmm.fit import Fit
 from pmglmm.likelihood import NodeChoice
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
+from pmglmm.report.summary import Summary, Table, describe_model
 
 
 class Model:
+    """A generalised linear mixed model. It checks and copies what it needs of `data` at once.
+
+    Parameters
+    ----------
+    formula
+        As in lme4, such as `"y ~ x + (1|g)"`. A formula is code: never take one from a stranger.
+    data
+        A pandas or polars frame, or a dict of arrays.
+    family, link
+        The response's distribution, such as `"bernoulli"`, and a link other than its default.
+    mixing
+        The distribution of the effects: `"normal"`, `"logistic"` or `"cauchy"`.
+    weights
+        A column's name or an array. A whole weight equals that many repeats of the row.
+    priors
+        PyMC distributions by parameter, as in `{"coef[age]": pm.Normal.dist(0, 1)}`. Printing
+        the model shows them, and the defaults.
+    """
+
     def __init__(
         self,
         formula: str,
@@ -27,11 +49,23 @@ class Model:
         weights: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
+        if not isinstance(priors, Mapping | None):
+            raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
         chosen = get_family(family, link)
         self._design = build_design(
             formula, data, family=chosen, mixing=get_mixing(mixing).name, weights=weights
         )
         self._family = chosen.for_levels(self._design.response_levels)
+        if priors:
+            from pmglmm.bayes.priors import given_pieces
+
+            parameters, defaults = self._prior.parameters, self._prior.pieces
+            self._prior = Prior(parameters, given_pieces(priors, parameters, defaults))
+
+    @cached_property
+    def _prior(self) -> Prior:
+        problem, family = self._design.problem, self._family
+        return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
 
     def _fit(self, found: Estimate) -> Fit:
         for doubt in found.doubts:
@@ -47,14 +81,65 @@ class Model:
         bias_correction: str | None = None,
         approximation: str | None = None,
     ) -> Fit:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        n_nodes
+            `"auto"` gives the exact integral, to 0.001 in the log-likelihood, where quadrature is
+            feasible. A number gives that many Gauss-Hermite nodes; 1 is Laplace's approximation.
+        effects
+            `"random"` integrates the effects out, and `"fixed"` profiles each intercept out.
+        reml
+            For a Gaussian response, maximise the restricted likelihood.
+        bias_correction
+            For fixed effects and a binary response: `"conditional"` or `"analytic"`.
+        approximation
+            In place of `n_nodes`: `"complete"` or `"fourth_order"` corrections of Laplace's
+            approximation, or `"solomon_cox"` or `"joint_mode"` for comparison.
+        """
         options = Options(n_nodes, effects, reml, bias_correction, approximation)
         return self._fit(estimate(self._design.problem, self._family, options))
 
     def fit_map(self, *, n_nodes: NodeChoice = "auto", effects: Effects = "random") -> Fit:
-        problem = self._design.problem
-        pieces = list(default_pieces(problem, self._family).values())
-        prior = Prior(Parameters.of(problem, self._family.aux), pieces)
-        return self._fit(estimate(problem, self._family, Options(n_nodes, effects), prior))
+        """Find the posterior mode, with the arguments of `fit_ml`.
+
+        The mode is that of the density of the parameters as they are printed: of `sd`, not of its
+        logarithm. So it is what `pm.find_MAP` finds, and under flat priors it is the ML estimate.
+        """
+        options = Options(n_nodes, effects)
+        return self._fit(estimate(self._design.problem, self._family, options, self._prior))
+
+    def sample(
+        self,
+        *,
+        method: Literal["nuts", "independence"] = "nuts",
+        n_nodes: NodeChoice = "auto",
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        **others: Any,
+    ) -> Any:
+        """Draw from the posterior, and return ArviZ's object.
+
+        `method` is `"nuts"`, by nutpie, or `"independence"`, which is faster where the posterior
+        is near normal and also estimates the marginal likelihood. Both start at the mode, and
+        `tune` and `draws` count per chain. A keyword that is not listed here, other than
+        `target_accept`, makes `pm.sample` do the work on `to_pymc()`, which compiles first.
+        """
+        from pmglmm.bayes.sampling import Settings, sample
+
+        settings = Settings(method, draws, tune, chains, cores, random_seed, progressbar, others)
+        return sample(self._design, self._family, self._prior, n_nodes, settings)
+
+    def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
+        """A new `pm.Model` with the same priors and likelihood, to sample or to extend."""
+        from pmglmm.bayes.pymc_model import build_pymc_model
+
+        return build_pymc_model(self._design, self._family, self._prior, n_nodes)
 
     def test_clustering(
         self,
@@ -85,3 +170,15 @@ class Model:
         from pmglmm.estimation.hausman import hausman_test
 
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)
+
+    def _summary(self) -> Summary:
+        priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
+        facts = describe_model(self._design, self._family)
+        facts += [("Mixing", self._design.problem.terms[0].mixing)]
+        return Summary("Generalised linear mixed model", facts, [priors])
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.basis import Basis
+from pmglmm.correlation import correlations_of, factor_from_partials, partials_from_correlations
 from pmglmm.parameters import Covariance
 
 LARGEST_LOG = 300.0  # keeps an exponential and its square finite
+LARGEST_ANGLE = 17.0  # whose tanh is still below 1
+COMPLEX_STEP = 1e-100
 
 
 class Mapped(NamedTuple):
@@ -29,6 +32,10 @@ class Block(ABC):
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
 
+    def values(self, free: np.ndarray) -> np.ndarray:
+        """The values alone, for any array of coordinates along its last axis."""
+        return np.apply_along_axis(lambda one: self(one).values, -1, free)
+
     @abstractmethod
     def free(self, values: np.ndarray) -> np.ndarray:
         """The inverse, which moves values inside the support if need be."""
@@ -47,6 +54,9 @@ class Coefficients(Block):
     def __call__(self, free: np.ndarray) -> Mapped:
         values = self._d_values @ free
         return Mapped(values, self._d_values, self._unit * free, self._d_point, 0.0, self._zero)
+
+    def values(self, free: np.ndarray) -> np.ndarray:
+        return free @ self._d_values.T
 
     def free(self, values: np.ndarray) -> np.ndarray:
         return self._basis.from_coef @ values / self._unit
@@ -71,23 +81,26 @@ class Interval(Block):
         self._half_lines = bool((below != above).all())
         self._origin = np.where(below, lower, np.where(above, upper, 0.0))
         self._span = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0) * unit)
-        self._ones = np.ones(self.size)
+        self._ones, self._spans = np.ones(self.size), np.diag(self._span)
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        shape = slope = np.exp(np.minimum(free, LARGEST_LOG))
         log_det, d_log_det = free, self._ones
         if not self._half_lines:
-            p = np.where(self._both, shape / (1 + shape), 0.0)
             log_q = np.where(self._both, -np.logaddexp(0.0, free), 0.0)
             log_det = np.where(self._bounded, free + 2 * log_q, 0.0)
-            d_log_det = np.where(self._bounded, 1 - 2 * p, 0.0)
-            slope = np.exp(np.minimum(log_det, LARGEST_LOG))
-            shape = np.where(self._both, p, np.where(self._bounded, shape, free))
-        values, d_values = self._origin + self._span * shape, np.diag(self._span * slope)
+            d_log_det = np.where(self._bounded, 2 * np.exp(log_q) - 1, 0.0)
+        values = self.values(free)
+        d_values = self._spans * np.exp(np.minimum(log_det, LARGEST_LOG))
         point, d_point = values, d_values
         if self._to_point is not None:
             point, d_point = self._to_point @ values, self._to_point @ d_values
         return Mapped(values, d_values, point, d_point, float(log_det.sum()), d_log_det)
+
+    def values(self, free: np.ndarray) -> np.ndarray:
+        shape = np.exp(np.minimum(free, LARGEST_LOG))
+        if not self._half_lines:
+            shape = np.where(self._bounded, shape / (1 + self._both * shape), free)
+        return self._origin + self._span * shape
 
     def free(self, values: np.ndarray) -> np.ndarray:
         shape = (values - self._origin) / self._span
@@ -109,6 +122,41 @@ class Ordered(Block):
 
     def free(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[:1], np.log(np.diff(values))])
+
+
+class Correlated(Block):
+    """Positive sds through `sd`, and correlations through the atanh of partial correlations."""
+
+    def __init__(self, term: Covariance, sd: Interval) -> None:
+        self.size, self._term, self._sd = term.n_scale, term, sd
+        # A partial correlation in column i scales the correlations of all later columns.
+        self._powers = np.array([(len(term.names) - i) / 2 for i, _ in term.pairs])
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        n, (row, column) = len(self._term.names), self._term.cells
+        sd, angles = self._sd(free[:n]), np.clip(free[n:], -LARGEST_ANGLE, LARGEST_ANGLE)
+        # Complex steps give exact derivatives: one lane for each partial correlation.
+        partial = np.tanh(angles[:, None] + 1j * COMPLEX_STEP * np.eye(len(angles)))
+        factor = factor_from_partials(list(partial), n)
+        corr = np.array(correlations_of(factor))
+        cells = np.array([factor[i][j] + 0 * partial[0] for i, j in zip(row, column, strict=True)])
+        d_values = np.zeros((self.size, self.size))
+        d_values[:n, :n], d_values[n:, n:] = sd.d_values, corr.imag / COMPLEX_STEP
+        unit, d_unit = cells.real[:, 0], cells.imag / COMPLEX_STEP
+        return Mapped(
+            np.concatenate([sd.values, corr.real[:, 0]]),
+            d_values,
+            sd.values[row] * unit,
+            np.hstack([sd.d_values[row] * unit[:, None], sd.values[row, None] * d_unit]),
+            sd.log_det - 2 * self._powers @ np.log(np.cosh(angles)),
+            np.concatenate([sd.d_log_det, -2 * self._powers * np.tanh(angles)]),
+        )
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        n = len(self._term.names)
+        inside = np.nan_to_num(values[n:]) * (1 - 1e-9)
+        partial = partials_from_correlations(list(inside), n)
+        return np.concatenate([self._sd.free(values[:n]), np.arctanh(partial)])
 
 
 class SignedCholesky(Block):

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmglmm.estimation.blocks import Block, Coefficients, Interval, Mapped, Ordered, SignedCholesky
+from pmglmm.estimation.blocks import (
+    Block,
+    Coefficients,
+    Correlated,
+    Interval,
+    Mapped,
+    Ordered,
+    SignedCholesky,
+)
 from pmglmm.families import Family
 from pmglmm.parameters import Parameters
 from pmglmm.problem import ClusterTerm, Problem
@@ -37,6 +45,13 @@ class Coordinates:
             point[own], d_point[own, own] = part.point, part.d_point
             log_det, d_log_det[own] = log_det + part.log_det, part.d_log_det
         return Mapped(values, d_values, point, d_point, log_det, d_log_det)
+
+    def values(self, free: np.ndarray) -> np.ndarray:
+        """The values alone, for any array of coordinates along its last axis."""
+        values = np.empty_like(free)
+        for block, own, places in self.blocks:
+            values[..., places] = block.values(free[..., own])
+        return values
 
     def free(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([block.free(values[places]) for block, _, places in self.blocks])
@@ -84,7 +99,9 @@ def build_coordinates(
         if bounds is None and term.mixing != "cauchy":
             block = SignedCholesky(covariance, effect_units(term, unit))
         else:
-            block = Interval(lower[places], upper[places], effect_units(term, unit))
+            own = places[: term.n_effects]
+            sd = Interval(lower[own], upper[own], effect_units(term, unit))
+            block = Correlated(covariance, sd) if covariance.pairs else sd
         blocks.append((block, places))
 
     first = parameters.slices["aux"].start

@@ -1,19 +1,14 @@
-"""Priors as plain callables, and the defaults, which need no PyMC."""
+"""Priors as plain callables, which need no PyMC."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pmglmm.estimation.coordinates import effect_units, natural_bounds
-from pmglmm.families import Family
+from pmglmm.estimation.coordinates import natural_bounds
 from pmglmm.parameters import Parameters
-from pmglmm.problem import Problem
-
-# In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
-DEFAULT_WIDTH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +25,11 @@ class Piece:
     normal: tuple[Any, Any] | None = None
     log_density: Callable[[np.ndarray], tuple[float, np.ndarray]] | None = None
     bounds: tuple[Any, Any] = (-np.inf, np.inf)  # of the support
-    # For the default intercept: the prior is on `center @ coef` plus the intercept.
+    # For a default intercept or thresholds: `normal` is the prior of value + center @ coef.
     center: np.ndarray | None = None
-    dist: Any = None  # the PyMC distribution that the user gave, if any
+    log_constant: float = 0.0  # added to a density that an ordering cuts off
+    # The same prior for PyMC, if it is not `normal`: a distribution's name and its parameters.
+    named: tuple[str, tuple[Any, ...]] | None = None
 
 
 class Prior:
@@ -44,7 +41,7 @@ class Prior:
         self._others = [piece for piece in self.pieces if piece.normal is None]
         # All normal pieces together are one linear map to standard normal values.
         self._whiten, self._shift = np.zeros((parameters.size,) * 2), np.zeros(parameters.size)
-        self._constant = 0.0
+        self._constant = sum(piece.log_constant for piece in pieces)
         for piece in self.pieces:
             places = piece.places
             lower = self.bounds[0, places] = np.maximum(self.bounds[0, places], piece.bounds[0])
@@ -58,7 +55,7 @@ class Prior:
                 mean, sd = (np.broadcast_to(value, places.shape) for value in piece.normal)
                 self._whiten[places, places], self._shift[places] = 1 / sd, mean / sd
                 if piece.center is not None:
-                    self._whiten[places, : len(piece.center)] += piece.center / sd
+                    self._whiten[places, : len(piece.center)] += piece.center / sd[:, None]
                 halves = np.count_nonzero(lower == mean)
                 self._constant += halves * math.log(2) - np.log(sd * math.sqrt(2 * math.pi)).sum()
 
@@ -73,38 +70,3 @@ class Prior:
 
     def describe(self) -> list[tuple[str, str]]:
         return [(piece.label, piece.text) for piece in self.pieces]
-
-
-def default_pieces(problem: Problem, family: Family) -> Mapping[str, Piece]:
-    """Weak priors by label, which a change of a predictor's units or origin leaves the same."""
-    parameters = Parameters.of(problem, family.aux)
-    width, basis = DEFAULT_WIDTH * family.eta_scale(problem.response), problem.basis
-    level = family.start(problem.response, problem.offset)[0]
-    labels, pieces = parameters.full_labels, []
-
-    spreads = np.linalg.norm(basis.from_coef - _intercept_row(problem), axis=0)
-    for i, spread in enumerate(spreads):
-        if i == basis.intercept:
-            text = f"Normal({level:.3g}, {width:.3g}), with the predictors at their means"
-            pieces.append(
-                Piece(np.array([i]), labels[i], text, (level, width), center=basis.center)
-            )
-        else:
-            mean, sd = 0.0, width / spread
-            if basis.intercept is None:  # the columns must carry the response's level themselves
-                sd = math.hypot(width, level) / spread
-            pieces.append(Piece(np.array([i]), labels[i], f"Normal(0, {sd:.3g})", (mean, sd)))
-
-    widths = np.concatenate([effect_units(term, width) for term in problem.terms])
-    for i, sd in enumerate(widths, start=len(spreads)):
-        pieces.append(Piece(np.array([i]), labels[i], f"HalfNormal({sd:.3g})", (0.0, sd)))
-    return {piece.label: piece for piece in pieces}
-
-
-def _intercept_row(problem: Problem) -> np.ndarray:
-    """The part of `from_coef` that holds the columns' means, and not their spread."""
-    basis = problem.basis
-    means = np.zeros((len(basis.center),) * 2)
-    if basis.intercept is not None:
-        means[basis.intercept] = basis.center
-    return means

@@ -1,0 +1,52 @@
+# Needs only Python 3.11 or later, and make. Each target sets up the environment that it uses.
+PYTHON ?= python3
+UV := .venv-tools/bin/uv
+# Lets uv find the interpreters that pyenv has installed but not selected.
+PYTHONS := $(subst $() ,:,$(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions/3.1[1-9]*/bin))
+FIND := PATH="$(PYTHONS):$$PATH" $(UV) venv --quiet --clear
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
+
+.PHONY: demo test lint test-pymc6 test-pymc5 test-slow bench clean
+
+demo: .venv/ready
+	.venv/bin/python scripts/demo.py
+
+test: lint test-pymc6 test-pymc5
+
+lint: .venv/ready-to-test
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+test-pymc6: .venv/ready-to-test
+	$(ONE_THREAD) .venv/bin/python $(PYTEST)
+
+# Python 3.11 resolves to PyMC 5 and ArviZ 0. Only CI insists on having that interpreter.
+test-pymc5: $(UV)
+	@if [ -f .venv-pymc5/pyvenv.cfg ] || $(FIND) --python 3.11 .venv-pymc5; then \
+		$(UV) pip install --quiet --python .venv-pymc5 --editable . --group test && \
+		$(ONE_THREAD) .venv-pymc5/bin/python $(PYTEST) -m "stack and not slow"; \
+	else echo "Python 3.11 was not found, so PyMC 5 was not tested."; [ -z "$$CI" ]; fi
+
+test-slow: .venv/ready-to-test
+	$(ONE_THREAD) .venv/bin/python $(PYTEST) -m slow
+
+bench: .venv/ready
+	$(ONE_THREAD) .venv/bin/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv .venv-* output
+
+$(UV):
+	$(PYTHON) -m venv .venv-tools
+	.venv-tools/bin/python -m pip install --quiet uv
+
+.venv/ready: pyproject.toml | $(UV)
+	$(FIND) --python ">=3.12,<3.15" .venv || $(FIND) --python $(PYTHON) .venv
+	$(UV) pip install --quiet --compile-bytecode --python .venv --editable .
+	touch $@
+
+.venv/ready-to-test: .venv/ready
+	$(UV) pip install --quiet --python .venv --editable ".[jax]" --group test
+	touch $@

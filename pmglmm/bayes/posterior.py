@@ -1,0 +1,107 @@
+"""Draws as ArviZ's object, with labelled coordinates. Its netCDF is the stored format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pmglmm.design import Design
+from pmglmm.parameters import Parameters
+from pmglmm.version import __version__
+
+FORMAT = 1
+DIMS = {"coef": "term", "sd": "effect", "corr": "pair"}
+ROW = "row"
+
+
+def inference_data(**groups: xr.Dataset) -> Any:
+    """ArviZ's object: an InferenceData before version 1, and a DataTree since."""
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def response_name(design: Design, parameters: Parameters) -> str:
+    """The column's own name where PyMC and netCDF can take it, and else "y"."""
+    taken = {*variables(parameters), *coordinates(parameters), "x", "offset", ROW, "chain", "draw"}
+    name = design.response_name
+    return name if name.isidentifier() and name not in taken else "y"
+
+
+def rows(design: Design) -> np.ndarray:
+    """The position in the caller's frame of each row that was used."""
+    return np.arange(len(design.index)) if design.kept is None else np.flatnonzero(design.kept)
+
+
+def variables(parameters: Parameters) -> dict[str, tuple[np.ndarray, str | None]]:
+    """Each variable's places in the flat order, and its dimension unless it is a scalar."""
+    places = np.arange(parameters.size)
+    found: dict[str, tuple[np.ndarray, str | None]] = {
+        group: (places[parameters.slices[group]], dim)
+        for group, dim in DIMS.items()
+        if parameters.labels[group]
+    }
+    first = parameters.slices["aux"].start
+    for aux in parameters.aux:
+        dim = None if aux.size is None else f"{aux.name}_index"
+        found[aux.name] = (places[first : first + len(aux.labels)], dim)
+        first += len(aux.labels)
+    return found
+
+
+def coordinates(parameters: Parameters) -> dict[str, list[Any]]:
+    return {
+        dim: parameters.labels[name] if name in DIMS else list(range(len(places)))
+        for name, (places, dim) in variables(parameters).items()
+        if dim is not None
+    }
+
+
+def flat_draws(idata: Any, parameters: Parameters) -> np.ndarray:
+    """A posterior's draws as (chain, draw, value), in the flat order."""
+    posterior, labels, parts = idata["posterior"], coordinates(parameters), []
+    for name, (_, dim) in variables(parameters).items():
+        draws = posterior.get(name)
+        if draws is None or (
+            dim and (dim not in draws.dims or list(draws[dim].values) != labels[dim])
+        ):
+            raise ValueError(
+                f'The posterior has no "{name}" with this model\'s labels. '
+                "Give the model that it was sampled from."
+            )
+        parts.append(np.atleast_3d(draws.transpose("chain", "draw", ...).values))
+    return np.concatenate(parts, axis=-1)
+
+
+def stamp(idata: Any, attributes: Mapping[str, Any]) -> Any:
+    """Mark a posterior as ours, where both the file's and the group's readers will see it."""
+    for attrs in (idata.attrs, idata["posterior"].attrs):
+        attrs.update(pmglmm_format=FORMAT, pmglmm_version=__version__, **attributes)
+    return idata
+
+
+def to_arviz(
+    design: Design,
+    parameters: Parameters,
+    values: np.ndarray,
+    stats: Mapping[str, np.ndarray],
+    stats_attrs: Mapping[str, Any],
+    discrete: bool,
+) -> Any:
+    """`values` is (chain, draw, value), and each of `stats` is (chain, draw)."""
+    sample = ("chain", "draw")
+    axes = {dim: np.arange(n) for dim, n in zip(sample, values.shape, strict=False)}
+    draws = {
+        name: ((*sample, dim), values[..., places]) if dim else (sample, values[..., places[0]])
+        for name, (places, dim) in variables(parameters).items()
+    }
+    y = design.problem.response.y.astype(np.int64 if discrete else float)
+    return inference_data(
+        posterior=xr.Dataset(draws, axes | coordinates(parameters)),
+        sample_stats=xr.Dataset({k: (sample, v) for k, v in stats.items()}, axes, stats_attrs),
+        observed_data=xr.Dataset(
+            {response_name(design, parameters): (ROW, y)}, {ROW: rows(design)}
+        ),
+    )

@@ -1,0 +1,210 @@
+"""Turn the PyMC distributions that a user gives into pieces of a prior."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.utils import ParameterValueError
+from pymc.util import check_dist_not_registered
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pmglmm.errors import suggestion
+from pmglmm.estimation.coordinates import natural_bounds
+from pmglmm.estimation.default_priors import lkj_piece
+from pmglmm.estimation.priors import Piece
+from pmglmm.parameters import Parameters
+
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")  # ready at once, but slow to run
+CALLS_BEFORE_COMPILING = 1000  # by when compiling would have paid: a sampler, not an optimiser
+
+
+def evaluate(variables: Any) -> Any:
+    """The present value of variables that depend on no parameter."""
+    return pytensor.function([], variables, mode=INTERPRETED, on_unused_input="ignore")()
+
+
+class Density:
+    """A vector distribution's log-density and gradient. It pickles, and threads may share it."""
+
+    def __init__(self, dist: Any) -> None:
+        self.dist, self._calls, self._lock = dist, 0, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_density, (cloudpickle.dumps(self.dist),)
+
+    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        with self._lock, np.errstate(all="ignore"):
+            if self._calls in (0, CALLS_BEFORE_COMPILING):
+                value = pt.dvector()
+                logp = pm.logp(self.dist, pt.specify_shape(value, len(values))).sum()
+                gradient = pytensor.grad(logp, value, disconnected_inputs="ignore")
+                mode = "NUMBA" if self._calls else INTERPRETED
+                self._function = pytensor.function([value], [logp, gradient], mode=mode)
+            self._calls += 1
+            logp, gradient = self._function(values)
+            return float(logp), np.array(gradient)
+
+
+def _restore_density(stored: bytes) -> Density:
+    return Density(cloudpickle.loads(stored))
+
+
+def given_pieces(
+    priors: Mapping[str, Any], parameters: Parameters, defaults: list[Piece]
+) -> list[Piece]:
+    """A piece for every value: the prior given by its own label, or its group's, or the default."""
+    groups = {
+        group: np.arange(parameters.size)[parameters.slices[group]]
+        for group in ("coef", "sd", "corr")
+        if parameters.labels[group]
+    }
+    singles = {piece.label: piece for piece in defaults}
+    for key, dist in priors.items():
+        if key not in groups and key not in singles:
+            known = [*groups, *singles]
+            raise ValueError(
+                f'priors has the key "{key}", which is no parameter of this model.'
+                f"{suggestion(key, known)} The keys are {', '.join(known)}."
+            )
+        _check_dist(key, dist)
+    return list(_choose(priors, parameters, groups, singles))
+
+
+def _choose(
+    priors: Mapping[str, Any],
+    parameters: Parameters,
+    groups: dict[str, np.ndarray],
+    singles: dict[str, Piece],
+) -> Iterator[Piece]:
+    bounds, covered = natural_bounds(parameters), set()
+    for group in ("coef", "sd"):
+        own = [label for label in singles if label in priors and label.startswith(f"{group}[")]
+        if group in priors and not own:
+            covered.update(groups[group])
+            yield _piece(group, group, priors[group], groups[group], bounds)
+    terms = {places[-1]: term for term, places in parameters.term_places()}
+    ordered = {aux.name for aux in parameters.aux if aux.support == "ordered"}
+    for label, default in singles.items():
+        key, places = label if label in priors else label.partition("[")[0], default.places
+        if places[0] in covered:
+            continue
+        if key not in priors:
+            yield default
+        elif label.startswith("corr["):
+            yield lkj_piece(terms[places[-1]], places, _lkj_eta(key, priors[key]))
+        else:
+            yield _piece(key, label, priors[key], places, bounds, ordered=label in ordered)
+
+
+def _check_dist(key: str, dist: Any) -> None:
+    remedy = "Give a distribution made with .dist, such as pm.Normal.dist(0, 1)."
+    if not isinstance(dist, pt.TensorVariable) or dist.owner is None:
+        raise ValueError(f'priors["{key}"] is {dist!r}, not a PyMC distribution. {remedy}')
+    try:
+        check_dist_not_registered(dist)
+    except ValueError:
+        raise ValueError(f'priors["{key}"] is a variable of a PyMC model. {remedy}') from None
+    if not dist.dtype.startswith("float"):
+        raise ValueError(f'priors["{key}"] is discrete, but the parameter is not. {remedy}')
+
+
+def _parameters(key: str, dist: Any) -> list[np.ndarray]:
+    if not hasattr(dist.owner.op, "dist_params"):
+        return []
+    own = dist.owner.op.dist_params(dist.owner)
+    nested = not isinstance(dist.owner.op, pt.random.op.RandomVariable)
+    if any(isinstance(v.type, RandomType) for v in ancestors(own)):
+        if nested:  # a mixture or a truncation, whose parts are distributions
+            return []
+        raise ValueError(
+            f'priors["{key}"] has a parameter that is itself random. For a hierarchical prior, '
+            "use pmglmm.RandomIntercept in a PyMC model of your own."
+        )
+    return [np.squeeze(value) for value in evaluate(list(own))] if own else []
+
+
+def _name(dist: Any) -> str:
+    return getattr(dist.owner.op, "_print_name", (type(dist.owner.op).__name__,))[0]
+
+
+def _lkj_eta(key: str, dist: Any) -> float:
+    if "lkjcorr" not in f"{_name(dist)} {dist.owner.op}".lower():
+        raise ValueError(f'priors["{key}"] must be pm.LKJCorr.dist(n=..., eta=...).')
+    return float(evaluate(dist.owner.op.dist_params(dist.owner)[-1]).item())
+
+
+def _support(key: str, dist: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where PyMC's own transform sends the ends of the real line."""
+    transform = _default_transform(dist.owner.op, dist)
+    if transform is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    if transform.name not in ("log", "logodds", "interval", "log_exp_m1"):
+        raise ValueError(
+            f'priors["{key}"] needs the transform "{transform.name}", but only bounds are '
+            "supported here. Use pmglmm.RandomIntercept in a PyMC model of your own."
+        )
+    ends = [transform.backward(pt.full(size, far), *dist.owner.inputs) for far in (-1e300, 1e300)]
+    with np.errstate(all="ignore"):
+        lower, upper = np.sort(evaluate(ends), axis=0)
+    return np.where(lower <= -1e300, -np.inf, lower), np.where(upper >= 1e300, np.inf, upper)
+
+
+def _piece(
+    key: str, label: str, dist: Any, places: np.ndarray, bounds: np.ndarray, ordered: bool = False
+) -> Piece:
+    values, name, size = _parameters(key, dist), _name(dist), len(places)
+    shown = (np.array2string(np.asarray(v), formatter={"all": "{:.3g}".format}) for v in values)
+    text = f"{name}({', '.join(shown)})".replace("\n", "") if values else name
+    shape = tuple(evaluate(dist.shape).tolist()) if dist.ndim else ()
+    if shape not in ((), (size,)):
+        raise ValueError(
+            f'priors["{key}"] has the shape {shape}, but is the prior of {size} here. Give one '
+            f"distribution for each, or one of shape ({size},) and no prior for a single value."
+        )
+    dist = dist if shape else change_dist_size(dist, (size,))
+    (lower, upper), (least, most) = _support(key, dist, size), bounds[:, places]
+    if ordered and (np.isfinite(lower) | np.isfinite(upper)).any():
+        raise ValueError(f'priors["{key}"] has bounds, but thresholds need a prior that has none.')
+    if ((lower < least) | (upper > most)).any() and (
+        np.maximum(lower, least) < np.minimum(upper, most)
+    ).all():
+        dist = _truncate(key, dist, least[0], most[0])
+        text += f", cut off at {least[0]:g}" + (f" and {most[0]:g}" if most[0] < np.inf else "")
+    density = Density(dist)
+    try:
+        density(np.clip(0.5, np.maximum(lower, least), np.minimum(upper, most)))
+    except (ParameterValueError, NotImplementedError) as error:
+        raise ValueError(f'priors["{key}"] has no valid density: {error}') from None
+    if name == "Normal" and (least == -np.inf).all():
+        return Piece(
+            places, label, text, (values[0], values[1]), log_constant=_orders(size, ordered)
+        )
+    if name == "HalfNormal" and (least == 0).all() and (most == np.inf).all():
+        return Piece(places, label, f"HalfNormal({text.partition(', ')[2]}", (0.0, values[1]))
+    return Piece(
+        places, label, text, None, density, (lower, upper), log_constant=_orders(size, ordered)
+    )
+
+
+def _orders(size: int, ordered: bool) -> float:
+    """Sorting like values multiplies their density by the number of their orders."""
+    return float(np.log(np.arange(1, size + 1)).sum()) * ordered
+
+
+def _truncate(key: str, dist: Any, least: float, most: float) -> Any:
+    try:
+        return pm.Truncated.dist(dist, lower=least, upper=most if most < np.inf else None)
+    except (NotImplementedError, ValueError):
+        raise ValueError(
+            f'priors["{key}"] allows values that the parameter cannot take. Choose a distribution '
+            f"that lies between {least:g} and {most:g}."
+        ) from None

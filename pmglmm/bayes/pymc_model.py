@@ -1,0 +1,88 @@
+"""A formula's model as an ordinary PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pmglmm.bayes import joint_priors, posterior
+from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term
+from pmglmm.design import Design
+from pmglmm.estimation.priors import Prior
+from pmglmm.families import Family
+from pmglmm.likelihood import NodeChoice
+from pmglmm.problem import Problem
+
+
+def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
+    ordered = {aux.name for aux in prior.parameters.aux if aux.support == "ordered"}
+    added: dict[str, Any] = {"coef": np.empty(0)}
+    for name, (places, dim) in posterior.variables(prior.parameters).items():
+        pieces = [piece for piece in prior.pieces if piece.places[0] in places]
+        if name == "coef":
+            working = joint_priors.Linear(problem.basis.to_coef, problem.basis.from_coef)
+            added[name] = joint_priors.add_vector(name, "term", pieces, prior, working)
+        elif name == "sd":
+            added[name] = joint_priors.add_vector(name, "effect", pieces, prior)
+        elif name == "corr":
+            added[name] = joint_priors.add_correlations("pair", pieces)
+        elif name in ordered:
+            added[name] = joint_priors.add_thresholds(
+                name, str(dim), pieces[0], prior, added["coef"]
+            )
+        else:
+            added[name] = joint_priors.add_aux(name, dim, pieces[0], prior)
+    return added
+
+
+def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
+    slices, terms = prior.parameters.slices, []
+    for term, (covariance, places) in zip(
+        problem.terms, prior.parameters.term_places(), strict=True
+    ):
+        sd, corr = np.split(places, [term.n_effects])
+        repeats = sum(earlier.factor == term.factor for earlier in problem.terms[: len(terms)])
+        terms.append(
+            Term(
+                f"{term.factor}_{repeats}" if repeats else term.factor,
+                groups=pd.Categorical.from_codes(term.codes, term.labels),
+                sd=added["sd"][sd - slices["sd"].start],
+                z=None if term.z is None else pd.DataFrame(term.z, columns=list(term.names)),
+                corr=added["corr"][corr - slices["corr"].start] if covariance.pairs else None,
+                mixing=term.mixing,
+            )
+        )
+    return terms
+
+
+def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: NodeChoice) -> Any:
+    """Its free variables are exactly those of a posterior: `coef`, `sd`, `corr` and each `aux`."""
+    problem, parameters = design.problem, prior.parameters
+    coords = posterior.coordinates(parameters) | {posterior.ROW: posterior.rows(design)}
+    with pm.Model(coords=coords, model=None) as model:
+        added = _add_parameters(problem, prior)
+        eta: Any = np.zeros(problem.n_rows)
+        if problem.coef_names:
+            eta = pm.Data("x", problem.x, dims=(posterior.ROW, "term")) @ added["coef"]
+        if problem.offset is not None:
+            eta = eta + pm.Data("offset", problem.offset, dims=posterior.ROW)
+        name, terms = posterior.response_name(design, parameters), _terms(problem, prior, added)
+        shared: dict[str, Any] = {
+            "eta": eta,
+            "family": family,
+            "observed": problem.response.y,
+            "trials": problem.response.trials,
+            "weights": problem.response.weights,
+            "aux": {aux.name: added[aux.name] for aux in family.aux},
+            "n_nodes": n_nodes,
+            "dims": posterior.ROW,
+        }
+        if len(terms) == 1 and terms[0].z is None:
+            (term,) = terms
+            RandomIntercept(
+                name, sd=added["sd"][0], groups=term.groups, mixing=term.mixing, **shared
+            )
+        else:
+            MixedEffects(name, terms=terms, **shared)
+    return model

@@ -1,0 +1,193 @@
+"""Sample a formula's posterior, and check the draws."""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+from rich.progress import Progress
+
+from pmglmm.bayes import posterior
+from pmglmm.design import Design
+from pmglmm.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
+from pmglmm.estimation.independence import fit_proposal, run_chains
+from pmglmm.estimation.priors import Prior
+from pmglmm.estimation.target import Target, build_target
+from pmglmm.families import Family
+from pmglmm.likelihood import NodeChoice
+from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.pareto import TRUSTED_K
+
+# Both samplers start at the mode and know its curvature, so they need little warm-up.
+TUNE = {"nuts": 250, "independence": 150}
+BATCH = 64  # proposals for one thread at a time
+LEAST_ACCEPTANCE = 0.25
+# Sound chains of ordinary length pass these, and chains that fail them cannot be used.
+MOST_RHAT, LEAST_ESS = 1.05, 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Model.sample`. `others` go to `pm.sample`."""
+
+    method: str
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int | None
+    random_seed: Any
+    progressbar: bool
+    others: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, TUNE)
+        check_count("draws", self.draws)
+        check_count("chains", self.chains)
+        check_count("tune", self.n_tune, least=int(self.method == "nuts"))
+        check_count("cores", self.n_cores)
+        if self.method == "independence" and self.others:
+            raise ValueError(
+                f'method="independence" takes no {", ".join(self.others)}: that is for NUTS. '
+                "Leave it out."
+            )
+
+    @property
+    def n_tune(self) -> int:
+        return TUNE[self.method] if self.tune is None else self.tune
+
+    @property
+    def n_cores(self) -> int:
+        return min(self.chains, os.cpu_count() or 1) if self.cores is None else self.cores
+
+    @property
+    def needs_pymc(self) -> bool:
+        others = {"nuts_sampler": "nutpie", **self.others}
+        return others.pop("nuts_sampler") != "nutpie" or bool(others.keys() - {"target_accept"})
+
+
+def sample(
+    design: Design, family: Family, prior: Prior, n_nodes: NodeChoice, settings: Settings
+) -> Any:
+    target = build_target(design.problem, family, prior, n_nodes)
+    rng = np.random.default_rng(settings.random_seed)
+    if settings.needs_pymc:
+        from pmglmm.bayes.pymc_model import build_pymc_model
+
+        idata = _through_pymc(build_pymc_model(design, family, prior, n_nodes), target, settings)
+    else:
+        run = _nuts if settings.method == "nuts" else _independence
+        z, stats, attrs = run(target, settings, rng)
+        stats["lp"] = stats["lp"] + target.log_constant
+        values = target.values(z)
+        idata = posterior.to_arviz(design, prior.parameters, values, stats, attrs, family.discrete)
+    _check_draws(idata, target, settings)
+    integration = target.objective.likelihood.integrator.description
+    return posterior.stamp(idata, {"integration": integration, "n_nodes": str(n_nodes)})
+
+
+def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+    from pmglmm.bayes.nuts import run_nuts
+
+    z, stats = run_nuts(
+        target,
+        draws=settings.draws,
+        tune=settings.n_tune,
+        chains=settings.chains,
+        cores=settings.n_cores,
+        seed=int(rng.integers(2**31)),
+        progress_bar=bool(settings.progressbar),
+        target_accept=settings.others.get("target_accept", 0.8),
+    )
+    return z, stats, {"method": "nuts"}
+
+
+def _independence(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+    n_tune = settings.chains * settings.n_tune
+    pool = ThreadPoolExecutor(settings.n_cores)
+    try:
+        with Progress(disable=not settings.progressbar, transient=True) as progress:
+            task = progress.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
+
+            def log_densities(points: np.ndarray) -> np.ndarray:
+                found = []
+                batches = np.split(points, range(BATCH, len(points), BATCH))
+                for batch in pool.map(target.log_densities, batches):
+                    found.append(batch)
+                    progress.advance(task, len(batch))
+                return np.concatenate(found)
+
+            proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
+            found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    acceptance = float(found.accepted.mean())
+    if acceptance < LEAST_ACCEPTANCE or found.pareto_k > TRUSTED_K:
+        warn(
+            f"The independence sampler's proposal fits this posterior poorly: it accepted "
+            f"{acceptance:.0%} of draws, with a Pareto k of {found.pareto_k:.2f}. Its draws and "
+            'its marginal likelihood cannot be trusted. Use NUTS: sample(method="nuts").',
+            ConvergenceWarning,
+        )
+    attrs = {
+        "method": "independence",
+        "pareto_k": found.pareto_k,
+        "log_marginal_likelihood": found.log_integral + target.log_constant,
+        "log_marginal_likelihood_se": found.log_integral_se,
+    }
+    return found.points, {"lp": found.log_density, "accepted": found.accepted}, attrs
+
+
+def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
+    import pymc as pm
+
+    parameters = target.objective.coordinates.parameters
+    mode = target.values(np.zeros(len(target.center)))
+    start = {
+        name: mode[places] if dim else mode[places[0]]
+        for name, (places, dim) in posterior.variables(parameters).items()
+    }
+    for name, value in start.items():
+        model.set_initval(model[name], value)
+    return pm.sample(
+        model=model,
+        draws=settings.draws,
+        chains=settings.chains,
+        cores=settings.n_cores,
+        random_seed=settings.random_seed,
+        progressbar=settings.progressbar,
+        **({} if settings.tune is None else {"tune": settings.tune}),
+        **settings.others,
+    )
+
+
+def _check_draws(idata: Any, target: Target, settings: Settings) -> None:
+    parameters = target.objective.coordinates.parameters
+    values, faults = posterior.flat_draws(idata, parameters), []
+    if "diverging" in idata["sample_stats"] and (
+        n := int(idata["sample_stats"]["diverging"].sum())
+    ):
+        faults.append(f"{n:,} of its transitions diverged (try target_accept=0.95)")
+    if values.shape[1] >= 4:  # the fewest for which ArviZ has diagnostics
+        series, labels = np.moveaxis(values, -1, 0), parameters.full_labels
+        ess = np.nan_to_num([float(az.ess(one)) for one in series])
+        rhat = np.array([float(az.rhat(one)) if len(one) > 1 else 1.0 for one in series])
+        if not rhat.max() <= MOST_RHAT:
+            faults.append(f"R-hat is {rhat.max():.2f} for {labels[rhat.argmax()]}")
+        if ess.min() < LEAST_ESS:
+            faults.append(f"the bulk ESS is {ess.min():.0f} for {labels[ess.argmin()]}")
+    if faults:
+        warn(
+            f"The posterior may be unreliable: {', and '.join(faults)}. "
+            "Take more draws, or give firmer priors.",
+            ConvergenceWarning,
+        )
+    if (error := target.integration_error(values)) > TOTAL_TOLERANCE:
+        warn(
+            f"On some draws a finer rule changes the log-likelihood by {error:.2g}, which is more "
+            f'than the {TOTAL_TOLERANCE} that n_nodes="auto" promises. Give sd a prior that keeps '
+            "it from extreme values.",
+            AccuracyWarning,
+        )

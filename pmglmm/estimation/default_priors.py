@@ -1,0 +1,94 @@
+"""Weak priors, which a change of a predictor's units or origin leaves the same."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from pmglmm.correlation import lkj_log_density
+from pmglmm.estimation.coordinates import effect_units
+from pmglmm.estimation.priors import Piece
+from pmglmm.families import Family
+from pmglmm.parameters import Aux, Covariance, Parameters
+from pmglmm.problem import Problem
+
+# In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
+WIDTH = 2.5
+LKJ_ETA = 2.0  # the smallest whole number that keeps a mode away from a singular covariance
+CENTERED = ", with the predictors at their means"
+
+
+def default_pieces(problem: Problem, family: Family) -> list[Piece]:
+    parameters = Parameters.of(problem, family.aux)
+    width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
+    level, aux_start = family.start(problem.response, problem.offset)
+    has_level = any(aux.support == "ordered" for aux in family.aux)
+    pieces = list(_coef_pieces(problem, labels, None if has_level else level, width))
+    for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
+        for i, sd in zip(places, effect_units(term, width), strict=False):
+            pieces.append(Piece(np.array([i]), labels[i], f"HalfNormal({sd:.3g})", (0.0, sd)))
+        if covariance.pairs:
+            pieces.append(lkj_piece(covariance, places[term.n_effects :], LKJ_ETA))
+    first = parameters.slices["aux"].start
+    for aux in family.aux:
+        places = first + np.arange(len(aux.labels))
+        start = aux_start[places - parameters.slices["aux"].start]
+        pieces.append(_aux_piece(aux, places, start, problem))
+        first += len(places)
+    return pieces
+
+
+def _coef_pieces(
+    problem: Problem, labels: list[str], level: float | None, width: float
+) -> Iterator[Piece]:
+    """`level` is a rough intercept, or None if thresholds take the intercept's place."""
+    x, basis = problem.x, problem.basis
+    spreads = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
+    if basis.intercept is None and level is not None:  # the columns must carry the level
+        width = math.hypot(width, level)
+    for i in range(x.shape[1]):
+        place = np.array([i])
+        if i == basis.intercept:
+            text = f"Normal({level:.3g}, {width:.3g}){CENTERED}"
+            yield Piece(place, labels[i], text, (level, width), center=basis.center)
+        else:
+            sd = width / spreads[i]
+            yield Piece(place, labels[i], f"Normal(0, {sd:.3g})", (0.0, sd))
+
+
+def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
+    label = f"corr[{','.join(covariance.names)}|{covariance.factor}]"
+    density = partial(lkj_log_density, eta)
+    return Piece(places, label, f"LKJ({eta:.3g})", log_density=density, named=("LKJ", (eta,)))
+
+
+def _aux_piece(aux: Aux, places: np.ndarray, start: np.ndarray, problem: Problem) -> Piece:
+    if aux.support == "unit":
+        return Piece(places, aux.name, "Uniform(0, 1)", None, _flat, named=("Uniform", (0.0, 1.0)))
+    if aux.support == "positive":
+        mean = float(np.log(start).mean())
+        text, density = f"LogNormal({mean:.3g}, {WIDTH:.3g})", partial(_log_normal, mean, WIDTH)
+        return Piece(places, aux.name, text, None, density, named=("LogNormal", (mean, WIDTH)))
+    mean = float(start.mean())
+    if aux.support == "real":
+        return Piece(places, aux.name, f"Normal({mean:.3g}, {WIDTH:.3g})", (mean, WIDTH))
+    return Piece(
+        places,
+        aux.name,
+        f"sorted draws of Normal({mean:.3g}, {2 * WIDTH:.3g}){CENTERED}",
+        (mean, 2 * WIDTH),
+        center=-problem.x.mean(axis=0),
+        log_constant=math.lgamma(len(places) + 1),
+    )
+
+
+def _flat(values: np.ndarray) -> tuple[float, np.ndarray]:
+    return 0.0, np.zeros(len(values))
+
+
+def _log_normal(mean: float, sd: float, values: np.ndarray) -> tuple[float, np.ndarray]:
+    logs = np.log(values)
+    z = (logs - mean) / sd
+    total = np.sum(-0.5 * z * z - logs - math.log(sd * math.sqrt(2 * math.pi)))
+    return float(total), -(z / sd + 1) / values

@@ -1,0 +1,78 @@
+"""The posterior as a sampler sees it: in coordinates whitened by the curvature at its mode."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmglmm.estimation.coordinates import build_coordinates
+from pmglmm.estimation.marginal import find_optimum, starting_values
+from pmglmm.estimation.newton import factor_hessian
+from pmglmm.estimation.objective import Objective
+from pmglmm.estimation.priors import Prior
+from pmglmm.families import Family
+from pmglmm.likelihood import NodeChoice, build_likelihood
+from pmglmm.problem import Problem
+
+N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
+WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
+
+
+@dataclass(frozen=True)
+class Target:
+    """The density of z, where the free coordinates are `center + root @ z`."""
+
+    objective: Objective
+    center: np.ndarray
+    root: np.ndarray
+
+    def free(self, z: np.ndarray) -> np.ndarray:
+        return self.center + z @ self.root.T
+
+    def log_densities(self, z: np.ndarray) -> np.ndarray:
+        """At each row of z."""
+        with np.errstate(all="ignore"):
+            found = np.array([self.objective(free, 0).value for free in self.free(z)])
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        found = self.objective(self.free(z), 1)
+        return found.value, found.gradient @ self.root
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """The parameters' values, for any array of z along its last axis."""
+        return self.objective.coordinates.values(self.free(z))
+
+    @property
+    def log_constant(self) -> float:
+        """Added to the log-density, it makes the integral over z the marginal likelihood."""
+        mapped = self.objective.coordinates(self.center)
+        return (
+            np.linalg.slogdet(mapped.d_values)[1] - mapped.log_det + np.linalg.slogdet(self.root)[1]
+        )
+
+    def integration_error(self, values: np.ndarray) -> float:
+        """The most that a finer rule changes the log-likelihood, on typical and extreme draws."""
+        if not self.objective.likelihood.integrator.refinable:
+            return 0.0
+        coordinates, values = self.objective.coordinates, values.reshape(-1, values.shape[-1])
+        scales = values[:, coordinates.parameters.slices["coef"].stop :]
+        spaced = np.linspace(0, len(values) - 1, N_CHECKED).astype(int)
+        finer, worst = replace(self.objective, level=1), 0.0
+        for draw in values[np.unique([*spaced, *scales.argmin(axis=0), *scales.argmax(axis=0)])]:
+            free = coordinates.free(draw)
+            used, check = self.objective(free, 0), finer(free, 0)
+            worst = max(worst, np.inf if used.n_doubtful else abs(used.value - check.value))
+        return worst
+
+
+def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeChoice) -> Target:
+    coordinates = build_coordinates(problem, family, prior.bounds)
+    objective = Objective(build_likelihood(problem, family, n_nodes), coordinates, prior, True)
+    mode, _ = find_optimum(objective, coordinates.free(starting_values(problem, family)))
+    if not np.isfinite(mode.hessian).all():
+        raise ValueError(
+            "The posterior density is not finite where the search for its mode began or led. "
+            "Check that the priors allow plausible values, and look for extreme offsets."
+        )
+    root = factor_hessian(mode.hessian).root
+    return Target(objective, mode.free, root / np.maximum(np.abs(root).max(axis=0) / WIDEST, 1.0))

@@ -1,0 +1,215 @@
+import pickle
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+from scipy import special, stats
+
+import pmglmm
+from pmglmm.bayes.posterior import flat_draws
+from pmglmm.estimation.target import Target, build_target
+from pmglmm.pareto import pareto_k
+from tests import oracles
+
+pytestmark = pytest.mark.stack
+QUIET = {"progressbar": False, "random_seed": 1}
+
+# Mean, sd and the mean's error of each coefficient and then of sd, under Normal(0, 2.5) and
+# HalfNormal(2.5) priors, by importance sampling of a dense-grid likelihood.
+POSTERIORS = {
+    ("cbpp", "cbind(cases, healthy) ~ period + (1|herd)", "binomial"): [
+        (-1.4179, 0.25989, 0.0020),
+        (-0.98129, 0.30778, 0.0024),
+        (-1.125, 0.32671, 0.0026),
+        (-1.5762, 0.42304, 0.0034),
+        (0.76397, 0.22542, 0.0018),
+    ],
+    ("epil", "y ~ lbase * trt + lage + V4 + (1|subject)", "poisson"): [
+        (1.8269, 0.11453, 0.0009),
+        (0.88465, 0.14087, 0.0011),
+        (-0.33403, 0.15898, 0.0013),
+        (0.46223, 0.37153, 0.0030),
+        (-0.16283, 0.05445, 0.0005),
+        (0.33624, 0.21848, 0.0018),
+        (0.54809, 0.06698, 0.0005),
+    ],
+    ("ohio", "resp ~ age + smoke + (1|id)", "bernoulli"): [
+        (-3.1066, 0.21943, 0.0016),
+        (-0.17572, 0.067793, 0.0005),
+        (0.38407, 0.27393, 0.0021),
+        (2.1885, 0.18689, 0.0014),
+    ],
+}
+
+
+def plain_priors():
+    return {"coef": pm.Normal.dist(0, 2.5), "sd": pm.HalfNormal.dist(2.5)}
+
+
+def cbpp(formula="cbind(cases, healthy) ~ period + (1|herd)", **options):
+    return pmglmm.Model(formula, pmglmm.datasets.load("cbpp"), family="binomial", **options)
+
+
+@pytest.mark.parametrize("method", ["nuts", "independence"])
+@pytest.mark.parametrize("case", POSTERIORS, ids=lambda case: case[0])
+def test_the_posterior_matches_importance_sampling(case, method):
+    name, formula, family = case
+    model = pmglmm.Model(formula, pmglmm.datasets.load(name), family=family, priors=plain_priors())
+    draws = flat_draws(model.sample(method=method, **QUIET), model._prior.parameters)
+    for series, (mean, sd, error) in zip(np.moveaxis(draws, -1, 0), POSTERIORS[case], strict=True):
+        assert abs(series.mean() - mean) < 4 * np.hypot(az.mcse(series), error)
+        assert abs(series.std() - sd) < 4 * np.hypot(az.mcse(series, method="sd"), error)
+
+
+@pytest.mark.parametrize("method", ["nuts", "independence"])
+def test_a_posterior_is_labelled_and_does_not_depend_on_the_cores(method):
+    one, two = (cbpp().sample(method=method, draws=300, cores=n, **QUIET) for n in (1, 2))
+    assert one["posterior"]["coef"].equals(two["posterior"]["coef"])
+    assert list(az.summary(one).index) == [
+        *("coef[Intercept]", "coef[period[p2]]", "coef[period[p3]]", "coef[period[p4]]"),
+        "sd[Intercept|herd]",
+    ]
+    assert one.attrs["pmglmm_format"] == 1
+
+
+def test_the_marginal_likelihood_matches_a_grid():
+    frame = pmglmm.datasets.load("cbpp")
+    model = cbpp("cbind(cases, healthy) ~ 1 + (1|herd)", priors=plain_priors())
+    found = model.sample(method="independence", **QUIET)["sample_stats"].attrs
+    coef, sd = np.linspace(-4, 0, 41), np.arange(0.05, 3, 0.1)
+    total = stats.norm.logpdf(coef, 0, 2.5)[:, None] + stats.halfnorm.logpdf(sd, 0, 2.5)
+    level = np.arange(-14, 8, 0.02)
+    mixing = stats.norm.logpdf(level, coef[:, None, None], sd[:, None]) + np.log(0.02)
+    for _, herd in frame.groupby("herd"):
+        y, trials = herd.cases.to_numpy(), (herd.cases + herd.healthy).to_numpy()
+        given = oracles.conditional("logit", y, np.zeros(len(y)), trials)(level)
+        total += special.logsumexp(given + mixing, axis=-1)
+    exact = special.logsumexp(total) + np.log(0.1 * 0.1)
+    assert found["log_marginal_likelihood_se"] < 0.02
+    assert abs(found["log_marginal_likelihood"] - exact) < 4 * found["log_marginal_likelihood_se"]
+
+
+def test_a_poor_proposal_warns_and_names_nuts():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(48, 30))).add_prefix("x")
+    formula = f"y ~ {' + '.join(frame)} + (1|g)"
+    frame = frame.assign(g=np.arange(48) // 4, y=rng.integers(0, 2, 48))
+    model = pmglmm.Model(formula, frame, family="bernoulli", priors={"coef": pm.Normal.dist(0, 30)})
+    with pytest.warns(pmglmm.ConvergenceWarning) as caught:
+        model.sample(method="independence", draws=300, **QUIET)
+    assert any("NUTS" in str(warning.message) for warning in caught)
+
+
+def test_too_few_draws_warn():
+    with pytest.warns(pmglmm.ConvergenceWarning, match="ESS"):
+        cbpp().sample(draws=10, **QUIET)
+
+
+def test_a_rule_that_is_too_coarse_for_the_draws_warns(monkeypatch):
+    monkeypatch.setattr("pmglmm.likelihood.intercept.USUAL_DEPTH", 2.0)
+    monkeypatch.setattr("pmglmm.likelihood.intercept.DEPTH_MARGIN", 4.0)
+    with pytest.warns(pmglmm.AccuracyWarning, match="finer rule"):
+        cbpp().sample(method="independence", **QUIET)
+
+
+def test_other_keywords_go_to_pymc():
+    idata = cbpp().sample(draws=200, tune=300, chains=2, cores=1, nuts_sampler="pymc", **QUIET)
+    assert "perf_counter_diff" in idata["sample_stats"]
+    assert float(idata["posterior"]["sd"].mean()) == pytest.approx(0.76, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "gibbs"}, "method='gibbs'"),
+        ({"draws": 0}, "draws must be"),
+        ({"method": "independence", "target_accept": 0.9}, "target_accept"),
+        ({"n_nodes": 10**6}, "n_nodes"),
+    ],
+)
+def test_bad_settings_raise(options, message):
+    with pytest.raises(ValueError, match=message):
+        cbpp().sample(**options)
+
+
+def test_pareto_k_recovers_the_shape_of_a_known_tail():
+    for shape in (0.1, 0.5, 1.0):
+        weights = stats.genpareto.rvs(shape, size=200_000, random_state=0)
+        assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=0.15)
+
+
+PRIORS = {
+    "default": dict,
+    "plain": plain_priors,
+    "vector": lambda: {"coef": pm.MvNormal.dist(np.zeros(4), np.eye(4) + 0.5)},
+    "heavy": lambda: {"coef": pm.StudentT.dist(4, sigma=2), "sd": pm.Exponential.dist(1)},
+    "bounded": lambda: {
+        "coef[period[p2]]": pm.Uniform.dist(-3, 0),
+        "coef[period[p3]]": pm.TruncatedNormal.dist(0, 1, upper=0),
+        "sd": pm.Normal.dist(0.5, 1),
+    },
+}
+
+
+def assert_same_density(model):
+    """Up to each one's Jacobian, at the mode and away from it."""
+    target: Target = build_target(model._design.problem, model._family, model._prior, "auto")
+    pymc_model, parameters = model.to_pymc(), model._prior.parameters
+    plain = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
+    logp = plain.compile_logp(mode="FAST_COMPILE")
+    places = pmglmm.bayes.posterior.variables(parameters)
+    assert [variable.name for variable in pymc_model.free_RVs] == list(places)
+    for z in np.random.default_rng(0).normal(size=(2, parameters.size)):
+        mapped = target.objective.coordinates(target.free(z))
+        point = {name: mapped.values[at if dim else at[0]] for name, (at, dim) in places.items()}
+        value, gradient = target.with_gradient(z)
+        assert logp(point) == pytest.approx(value - mapped.log_det, abs=1e-6)
+        differences = oracles.central_difference(
+            lambda at: target.log_densities(at[None])[0], z, 1e-3
+        )
+        np.testing.assert_allclose(gradient, differences, atol=1e-3)
+
+
+@pytest.mark.parametrize("priors", PRIORS)
+def test_sample_and_to_pymc_have_the_same_density(priors):
+    assert_same_density(cbpp(priors=PRIORS[priors]()))
+
+
+@pytest.mark.parametrize("priors", ["default", "bounded"])
+def test_fit_map_finds_what_pymc_finds(priors):
+    model = cbpp(priors=PRIORS[priors]())
+    fit = pickle.loads(pickle.dumps(model.fit_map()))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        found = pm.find_MAP(model=model.to_pymc(), progressbar=False, tol=1e-12)
+    np.testing.assert_allclose(fit.coef, found["coef"], atol=1e-4)
+    np.testing.assert_allclose(fit.sd, found["sd"], atol=1e-4)
+
+
+def test_prior_draws_follow_the_printed_defaults():
+    model = cbpp()
+    draws = pm.draw(model.to_pymc()["coef"], 2000, random_seed=0, mode="FAST_COMPILE")
+    at_means = draws @ model._design.problem.x.mean(axis=0)
+    assert "Normal(-2.01, 2.5), with the predictors at their means" in repr(model)
+    assert at_means.mean() == pytest.approx(-2.01, abs=0.2)
+    assert at_means.std() == pytest.approx(2.5, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        (lambda: {"coef[perod[p2]]": pm.Normal.dist()}, r'Did you mean "coef\[period\[p2\]\]"'),
+        (lambda: {"coef": 2.5}, "not a PyMC distribution"),
+        (lambda: {"sd": pm.Poisson.dist(2)}, "discrete"),
+        (lambda: {"coef": pm.Normal.dist(np.zeros(3))}, r"shape \(3,\)"),
+        (lambda: {"coef": pm.Normal.dist(0, pm.HalfNormal.dist())}, "itself random"),
+        (lambda: {"coef": pm.Normal.dist(0, -1)}, "no valid density"),
+        (lambda: {"sd": pm.Uniform.dist(-2, -1)}, "allows no value"),
+        (lambda: [pm.Normal.dist()], "must be a dict"),
+    ],
+)
+def test_bad_priors_raise(priors, message):
+    with pytest.raises(ValueError, match=message):
+        cbpp(priors=priors())
