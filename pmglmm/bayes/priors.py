@@ -85,7 +85,8 @@ def _choose(
     groups: dict[str, np.ndarray],
     singles: dict[str, Piece],
 ) -> Iterator[Piece]:
-    bounds, covered = natural_bounds(parameters), set()
+    bounds = natural_bounds(parameters)
+    covered: set[int] = set()
     for group in ("coef", "sd"):
         own = [label for label in singles if label in priors and label.startswith(f"{group}[")]
         if group in priors and not own:

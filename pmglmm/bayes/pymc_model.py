@@ -37,7 +37,8 @@ def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
 
 
 def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
-    slices, terms = prior.parameters.slices, []
+    slices = prior.parameters.slices
+    terms: list[Term] = []
     for term, (covariance, places) in zip(
         problem.terms, prior.parameters.term_places(), strict=True
     ):

@@ -1,7 +1,7 @@
 """One random intercept per cluster, by quadrature."""
 
 import math
-import threading
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 
@@ -32,6 +32,9 @@ from pmglmm.simd.compiler import Packed
 DEPTH_MARGIN = 7.5
 COARSE_DEPTH = 8.0
 DEPTH_PER_LEVEL = 4.0  # so each level errs 50 times less than the one below
+
+# The buffers for a point and for its sums, and the call that fills one from the other.
+Prepared = tuple[np.ndarray, np.ndarray, Callable[[], int]]
 
 
 @cache
@@ -149,10 +152,10 @@ class InterceptLikelihood(Likelihood):
         self._tiled_x = lay_out_design(integrator.tiles, problem.x, problem.basis)
         self._p = problem.x.shape[1]
         self._size = self._p + 1 + integrator.n_aux
-        self._per_thread = threading.local()
+        # Calls that no thread is using. Not thread-local: nutpie's threads lose those at each step.
+        self._idle: dict[tuple[int, int], list[Prepared]] = defaultdict(list)
 
-    def _prepare(self, order: int, level: int) -> tuple[np.ndarray, np.ndarray, Callable[[], int]]:
-        """The buffers for a point and for its sums, and the call that fills one from the other."""
+    def _prepare(self, order: int, level: int) -> Prepared:
         integrator, p, offset = self.integrator, self._p, self.problem.offset
         point, sums = np.empty(self._size), np.empty(kernel.n_sums(p, integrator.n_aux, order))
         offset = None if offset is None else np.ascontiguousarray(offset, dtype=float)
@@ -164,13 +167,17 @@ class InterceptLikelihood(Likelihood):
         return point, sums, call
 
     def _sums(self, point: np.ndarray, order: int, level: int) -> np.ndarray:
-        calls = vars(self._per_thread).setdefault("calls", {})
-        if (order, level) not in calls:
-            calls[order, level] = self._prepare(order, level)
-        buffer, sums, call = calls[order, level]
+        idle = self._idle[order, level]
+        try:
+            prepared = idle.pop()
+        except IndexError:
+            prepared = self._prepare(order, level)
+        buffer, sums, call = prepared
         buffer[:] = point
         call()
-        return sums.copy()
+        found = sums.copy()
+        idle.append(prepared)
+        return found
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         if level == 0 and not self.integrator.refinable:
