@@ -23,10 +23,19 @@ class Basis:
     center: np.ndarray
     transform: np.ndarray  # upper triangular
     intercept: int | None  # the column of ones
+    means: np.ndarray | None = None  # of the columns, if thresholds have absorbed the intercept
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The working columns for rows of the design."""
         return (x - self.center) @ self.transform
+
+    def without_intercept(self) -> "Basis":
+        """For the other columns of a design whose first is the intercept.
+
+        The working columns keep their spread, whatever their origin, but are no longer centred.
+        """
+        means = self.center[1:]
+        return Basis(np.zeros_like(means), self.transform[1:, 1:].copy(), None, means)
 
     @property
     def to_coef(self) -> np.ndarray:

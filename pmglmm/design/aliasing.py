@@ -21,6 +21,8 @@ class Aliases:
 
     def doubt(self, x: np.ndarray, left_out: np.ndarray) -> None:
         """Warn of new rows that break the dependence, since the fit cannot speak for them."""
+        if x.shape[1] < len(self.basis.center):  # thresholds have absorbed the intercept
+            x = np.column_stack([np.ones(len(x)), x])
         broken = np.abs(left_out - self.basis.apply(x) @ self.combination) > self.slack
         if broken.any():
             names = np.array(self.layout.names)[broken.any(axis=0)]

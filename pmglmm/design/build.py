@@ -84,7 +84,8 @@ def build_design(
     y, trials, row_weights = outcome.response.y, outcome.response.trials, outcome.response.weights
     response = Response(y, _unless_ones(trials), _unless_ones(row_weights))
     refuse_constant(response, name, bool(parsed.offsets))
-    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing)
+    thresholds = family.response_kind == "ordered"
+    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
 
     sums: list[tuple[Expression, ...]] = []
     if parsed.total is not None:

@@ -1,7 +1,7 @@
 """The right side of a formula: fitted to some rows, then applied alike to new ones."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,13 +94,18 @@ def fit_encoder(
     table: Table,
     response: Response,
     mixing: str,
+    thresholds: bool = False,
 ) -> tuple[Encoder, Problem]:
-    """Learn the encoding from the table, and make the problem of its rows."""
+    """Learn the encoding from the table, and make the problem of its rows.
+
+    `thresholds` stand for the intercept: columns are coded as if beside one, which is then dropped.
+    """
     n_rows = len(table)
     predictors, values = {}, {}
     for atom in predictor_atoms(formula):
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
-    fixed = plan_layout(formula.fixed, predictors, n_rows)
+    linear = replace(formula.fixed, intercept=True) if thresholds else formula.fixed
+    fixed = plan_layout(linear, predictors, n_rows)
     offsets = tuple(expressions[atom] for atom in formula.offsets)
     offset = _offset(offsets, Expression.fit, table)
 
@@ -122,6 +127,9 @@ def fit_encoder(
     if not kept.all():
         x, left_out = np.asfortranarray(x[:, kept]), x[:, ~kept]
         fixed, aliases = fixed.select(kept), leave_out(fixed.select(~kept), x, left_out, basis)
+    if thresholds:
+        x, basis = x[:, 1:], basis.without_intercept()
+        fixed = replace(fixed, recipes=fixed.recipes[1:])
     problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, offset)
     return Encoder(predictors, offsets, fixed, aliases, tuple(terms)), problem
 

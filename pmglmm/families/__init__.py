@@ -3,13 +3,31 @@
 from pmglmm.errors import check_choice
 from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
+from pmglmm.families.cumulative import Cumulative
+from pmglmm.families.gamma import Gamma
 from pmglmm.families.gaussian import Gaussian
+from pmglmm.families.hurdle import HurdleNegativeBinomial, HurdlePoisson
+from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import Poisson
+from pmglmm.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = ["FAMILIES", "Family", "get_family"]
 
 FAMILIES: dict[str, type[Family]] = {
-    kind.name: kind for kind in (Bernoulli, Binomial, Poisson, Gaussian)
+    kind.name: kind
+    for kind in (
+        Bernoulli,
+        Binomial,
+        Poisson,
+        Gaussian,
+        NegativeBinomial,
+        Gamma,
+        Cumulative,
+        ZeroInflatedPoisson,
+        ZeroInflatedNegativeBinomial,
+        HurdlePoisson,
+        HurdleNegativeBinomial,
+    )
 }
 
 

@@ -4,16 +4,20 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from pmglmm.errors import offenders
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response, check_finite
+from pmglmm.simd import Vec
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
 ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
+
+Pair = tuple[Vec, Vec]
+Three = tuple[Vec, Vec, Vec]
 
 LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
 
@@ -43,6 +47,46 @@ class RowFormulas:
     derivatives: Callable[..., Any]  # the first three in `eta`
     # Takes `i` too: the derivatives in `aux[i]` of the log-density and of its first two in `eta`.
     aux_derivatives: Callable[..., Any] | None = None
+    stages: "Stages | None" = None  # if given, it is what kernels compile
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Row formulas in two stages, so that what is free of `eta` is not repeated at every node.
+
+    `prepare(y, aux, n_aux)` returns a part of the log-density, that part's derivative in `aux[0]`,
+    and a pair of values. The formulas of the `rest` receive the pair in place of `trials`.
+    """
+
+    prepare: Callable[..., Any]
+    rest: RowFormulas
+
+    def joined(self) -> RowFormulas:
+        """The whole formulas, for NumPy arrays."""
+        prepare, rest = self.prepare, self.rest
+
+        def log_density(y: Any, trials: Any, eta: Any, aux: Any) -> Any:
+            part, _, pair = prepare(y, aux, len(aux))
+            return part + rest.log_density(y, pair, eta, aux)
+
+        def derivatives(y: Any, trials: Any, eta: Any, aux: Any) -> Any:
+            return rest.derivatives(y, prepare(y, aux, len(aux))[2], eta, aux)
+
+        def aux_derivatives(y: Any, trials: Any, eta: Any, aux: Any, i: int) -> Any:
+            _, d_part, pair = prepare(y, aux, len(aux))
+            value, first, second = rest.aux_derivatives(y, pair, eta, aux, i)  # type: ignore[misc]
+            return value + (d_part if i == 0 else 0.0), first, second
+
+        return RowFormulas(log_density, derivatives, aux_derivatives, self)
+
+
+class Limit(NamedTuple):
+    """An end of the range of `aux[place]`, and what it means if the estimate runs there."""
+
+    place: int
+    value: float
+    message: str
+    valid: bool = True  # whether the formulas hold at `value` itself
 
 
 @dataclass(frozen=True)
@@ -120,6 +164,10 @@ class Family(ABC):
     def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
         """Per row, -1 or 1 if the density rises for ever as `eta` falls or rises, else 0."""
         return np.zeros(len(y))
+
+    def limits(self, aux: np.ndarray) -> list[Limit]:
+        """The ends of their ranges towards which these estimates may be running."""
+        return []
 
     def eta_scale(self, response: Response) -> float:
         """The size of a large change in `eta`; default priors are multiples of it."""

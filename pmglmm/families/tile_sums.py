@@ -8,15 +8,17 @@ Throughout, `effect` is added to `eta`, and each row counts `weight` times.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmglmm.families.base import RowFormulas
-from pmglmm.simd import Floats, Vec, Vectors, inline, lanes
+from pmglmm.simd import Floats, Vec, Vectors, inline, lane_max, lanes
 
 DONE, DECLINED = 1, 0
 EXTRA_WORK = 8  # `Tile.work` has this many vectors, and then two per row
+N_AUX = EXTRA_WORK - 1  # the place in `Tile.work` where `prepare` finds the length of `aux`
+PART, D_PART = range(2)  # places in `Tile.work`, for a family that has `Stages`
 
 
 class Tile(NamedTuple):
@@ -77,15 +79,40 @@ def weighted(weight: Vec, value: Vec) -> Vec:
     return np.where(weight > 0.0, weight * value, 0.0)
 
 
+@inline
+def _trials(tile: Tile, j: int) -> Vec:
+    return tile.trials[j]
+
+
+@inline
+def _prepared_pair(tile: Tile, j: int) -> tuple[Vec, Vec]:
+    return tile.work[EXTRA_WORK + 2 * j], tile.work[EXTRA_WORK + 2 * j + 1]
+
+
 def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
     """The sums for any family, by name."""
+    staged = formulas.stages is not None
+    given: Callable[..., Any] = _prepared_pair if staged else _trials
+    if formulas.stages is not None:
+        prepare_row, formulas = formulas.stages.prepare, formulas.stages.rest
     log_density, derivatives = formulas.log_density, formulas.derivatives
     aux_derivatives = formulas.aux_derivatives
+
+    def prepare(tile: Tile) -> int:
+        n_aux = int(lane_max(tile.work[N_AUX]))
+        total = d_total = lanes(0.0)
+        for j in range(tile.n_rows):
+            part, d_part, pair = prepare_row(tile.y[j], tile.aux, n_aux)
+            total += weighted(tile.weight[j], lanes(part))
+            d_total += weighted(tile.weight[j], lanes(d_part))
+            tile.work[EXTRA_WORK + 2 * j], tile.work[EXTRA_WORK + 2 * j + 1] = pair
+        tile.work[PART], tile.work[D_PART] = total, d_total
+        return DONE
 
     def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
         first = second = third = lanes(0.0)
         for j in range(tile.n_rows):
-            l1, l2, l3 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[0], tile.aux)
+            l1, l2, l3 = derivatives(tile.y[j], given(tile, j), tile.eta[j] + effect[0], tile.aux)
             first += weighted(tile.weight[j], l1)
             second += weighted(tile.weight[j], l2)
             third += weighted(tile.weight[j], l3)
@@ -94,7 +121,7 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
 
     def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
         for j in range(tile.n_rows):
-            l1, l2, l3 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[0], tile.aux)
+            l1, l2, l3 = derivatives(tile.y[j], given(tile, j), tile.eta[j] + effect[0], tile.aux)
             out[3 * j] = weighted(tile.weight[j], l1)
             out[3 * j + 1] = weighted(tile.weight[j], l2)
             out[3 * j + 2] = weighted(tile.weight[j], l3)
@@ -102,9 +129,9 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
 
     def values(tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, out: Vectors) -> int:
         for k in range(n_nodes):
-            total = lanes(0.0)
+            total = tile.work[PART] if staged else lanes(0.0)
             for j in range(tile.n_rows):
-                value = log_density(tile.y[j], tile.trials[j], tile.eta[j] + effect[k], tile.aux)
+                value = log_density(tile.y[j], given(tile, j), tile.eta[j] + effect[k], tile.aux)
                 total += weighted(tile.weight[j], value)
             out[k] = total
         return DONE
@@ -123,7 +150,7 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
         for j in range(tile.n_rows):
             total = lanes(0.0)
             for k in range(n_nodes):
-                l1 = derivatives(tile.y[j], tile.trials[j], tile.eta[j] + effect[k], tile.aux)[0]
+                l1 = derivatives(tile.y[j], given(tile, j), tile.eta[j] + effect[k], tile.aux)[0]
                 l1 = weighted(tile.weight[j], l1)
                 total += weighted(share[k], l1)
                 by_node[k] += l1
@@ -131,10 +158,11 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
         return DONE
 
     def aux_slopes(tile: Tile, effect: Vectors, i: int, out: Vectors) -> int:
-        value = first = second = lanes(0.0)
+        first = second = lanes(0.0)
+        value = tile.work[D_PART] if staged and i == 0 else lanes(0.0)
         for j in range(tile.n_rows):
             eta = tile.eta[j] + effect[0]
-            a0, a1, a2 = aux_derivatives(tile.y[j], tile.trials[j], eta, tile.aux, i)  # type: ignore
+            a0, a1, a2 = aux_derivatives(tile.y[j], given(tile, j), eta, tile.aux, i)  # type: ignore
             value += weighted(tile.weight[j], a0)
             first += weighted(tile.weight[j], a1)
             second += weighted(tile.weight[j], a2)
@@ -142,4 +170,5 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
         return DONE
 
     sums: list[Callable[..., int]] = [slopes, rows, values, scores]
-    return {f.__name__: f for f in sums + ([aux_slopes] if aux_derivatives else [])}
+    sums += [aux_slopes] * (aux_derivatives is not None) + [prepare] * staged
+    return {f.__name__: f for f in sums}

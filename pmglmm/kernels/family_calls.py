@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pmglmm.families import tile_sums
 from pmglmm.families.base import Family, RowFormulas
-from pmglmm.families.tile_sums import Tile
+from pmglmm.families.tile_sums import N_AUX, Tile
 from pmglmm.simd import Kernel, Vec, Vectors, caller, helper, inline, lane_sum, lanes
 
 
@@ -23,6 +23,7 @@ class FamilyCalls(NamedTuple):
     scores: int
     plain_scores: int
     aux_slopes: int
+    n_aux: int
 
 
 @cache
@@ -32,7 +33,10 @@ def _fast(function: Callable[..., int]) -> Kernel:
 
 @cache
 def _plain(formulas: RowFormulas) -> dict[str, Kernel]:
-    uses = (formulas.log_density, formulas.derivatives, formulas.aux_derivatives)
+    stages = formulas.stages
+    rest = stages.rest if stages else formulas
+    first_stage = stages.prepare if stages else None
+    uses = (rest.log_density, rest.derivatives, rest.aux_derivatives, first_stage)
     return {
         name: Kernel(function, tuple(filter(None, uses)))
         for name, function in tile_sums.plain_sums(formulas).items()
@@ -45,7 +49,8 @@ def family_calls(family: Family) -> FamilyCalls:
     kernels = {"prepare": _fast(tile_sums.prepare), **plain}
     kernels |= {f"plain_{name}": kernel for name, kernel in plain.items()}
     kernels |= {name: _fast(function) for name, function in family.fast_sums.items()}
-    return FamilyCalls(*(kernels[f].address if f in kernels else 0 for f in FamilyCalls._fields))
+    addresses = {f: kernels[f].address if f in kernels else 0 for f in FamilyCalls._fields}
+    return FamilyCalls(**addresses | {"n_aux": len(family.aux_labels)})
 
 
 class Clusters(NamedTuple):
@@ -79,6 +84,7 @@ def _make_whole(values: Vectors, count: int) -> None:
 
 @inline
 def prepare(clusters: Clusters) -> None:
+    clusters.tile.work[N_AUX] = clusters.calls.n_aux
     _prepare(clusters.calls.prepare, (clusters.tile,))
 
 
