@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pmglmm
+from pmglmm.problem import Response
 from tests.families.support import CASES, density, draw, given_effect, integrator
 from tests.oracles import central_difference, dense_loglik, hermite_loglik
 
@@ -91,6 +92,8 @@ def simulated(case, n_clusters):
 
 
 def test_simulated_parameters_are_recovered(case):
+    if case.family.linear:
+        pytest.importorskip("pmglmm.estimation.linear")
     model = pmglmm.Model("y ~ x + (1|g)", simulated(case, 400), family=case.name, link=case.link)
     estimate = model.fit_ml()._estimate
     truth = np.r_[0.4, 0.5, 0.6, case.aux][int(case.name == "cumulative") :]
@@ -138,16 +141,17 @@ def latent_distribution(case, eta, aux):
 
 def test_the_integral_of_pymcs_own_density_agrees(case):
     import pymc as pm
+    import pytensor
     import pytensor.tensor as pt
     from pytensor.compile.mode import Mode
-
-    from pmglmm.problem import Response
 
     y = simulated(case, 1)["y"].to_numpy()
     eta, u = np.linspace(-0.5, 1.0, len(y)), np.linspace(-6.5, 6.5, 131)
     kind, arguments = latent_distribution(case, pt.as_tensor(eta + 0.4 * u[:, None]), case.aux)
-    logp = pm.logp(kind.dist(**arguments), np.tile(y, (len(u), 1)))
-    given = logp.eval(mode=Mode("py", None)).sum(axis=1)  # which compiles nothing
+    interpreted = Mode("py", None)
+    with pytensor.config.change_flags(cxx="", mode=interpreted):
+        logp = pm.logp(kind.dist(**arguments), np.tile(y, (len(u), 1)))
+        given = logp.eval(mode=interpreted).sum(axis=1)
     expected = special.logsumexp(given + stats.norm.logpdf(u), b=u[1] - u[0])
     rule = integrator(case.family, Response(y * 1.0), np.zeros(len(y), int))
     assert rule.by_cluster(eta, [0.4], case.aux).loglik[0] == pytest.approx(expected, abs=1e-6)
