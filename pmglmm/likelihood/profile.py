@@ -172,7 +172,7 @@ class ProfileLikelihood(Likelihood):
         p, n_aux, offset = problem.x.shape[1], integrator.n_aux, problem.offset
         self._point, self._sums = np.empty(p + n_aux), np.empty(kernel.n_sums(p, n_aux))
         self._state, self._lower = integrator.new_state(p), np.tril_indices(p)
-        self._p = p
+        self._p, self._state_is_current = p, False
         self._arguments = (
             None if offset is None else np.ascontiguousarray(offset, dtype=float),
             lay_out_design(integrator.tiles, problem.x, problem.basis),
@@ -181,7 +181,7 @@ class ProfileLikelihood(Likelihood):
         )
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        self._point[:] = point
+        self._point[:], self._state_is_current = point, order > 0
         kernel.profile(self.integrator.packed.words, order, *self._arguments)
         end, hessian = kernel.GRADIENT + len(point), NOTHING
         if order == 2:
@@ -191,6 +191,6 @@ class ProfileLikelihood(Likelihood):
         return Evaluation(float(self._sums[kernel.LOGLIK]), gradient, hessian)
 
     def intercepts(self, point: np.ndarray) -> Intercepts:
-        if not np.array_equal(point, self._point) or np.isnan(self._state[kernel.INTERCEPT]).any():
+        if not (self._state_is_current and np.array_equal(point, self._point)):
             self(point, 1)
         return self.integrator.read_state(self._state)
