@@ -24,6 +24,10 @@ RUNNING = 1e-2  # in eta, relative to a large change
 SLACK = 1e-3  # the share of a separating direction that may be rounding error
 
 
+class AllInfiniteError(ValueError):
+    """Every cluster is one-sided, so the likelihood rises to one whatever the coefficients."""
+
+
 def fit_fixed(
     problem: Problem,
     family: Family,
@@ -42,13 +46,13 @@ def fit_fixed(
 
     parameters = Parameters.of(reduced, family.aux)
     own_prior = None if prior is None else remaining_prior(prior, parameters, within.kept)
-    coordinates = build_coordinates(reduced, family, own_prior and own_prior.bounds)
+    coordinates = build_coordinates(reduced, family, own_prior.bounds if own_prior else None)
     conditional = bias_correction == "conditional"
     likelihood = (
         conditional_likelihood(integrator, reduced) if conditional else integrator.over(reduced)
     )
     objective = Objective(likelihood, coordinates, own_prior)
-    aux = family.start(problem.response, problem.offset)[1] if family.aux else []
+    aux = family.start(problem.response, problem.offset)[1] if family.aux else np.empty(0)
     start = coordinates.free(np.concatenate([np.zeros(n_coef), aux]))
     optimum = maximize(objective, start, TOLERANCE)
 
@@ -88,7 +92,7 @@ def fit_fixed(
         options=Options(effects="fixed", bias_correction=bias_correction),
         prior=prior,
         doubts=tuple(filter(None, (_left_out(problem, within, side), doubt))),
-        notes=_infinite_note(side) + bias_notes(family, size, bias_correction, n_coef > 0),
+        notes=_infinite_note(side) + bias_notes(family, float(size), bias_correction, n_coef > 0),
         log_prior=log_prior,
         fixed_effects=_intercept_table(
             likelihood.intercepts(mapped.point), within, mapped.point, mapped.d_point @ root
@@ -99,7 +103,7 @@ def fit_fixed(
 def _check_informative(problem: Problem, family: Family, side: np.ndarray, n_coef: int) -> None:
     factor = problem.terms[0].factor
     if side.all():
-        raise ValueError(
+        raise AllInfiniteError(
             f'effects="fixed" has nothing to fit: within every cluster of {factor} the responses '
             "are all at their lowest value or all at their highest, so every intercept is "
             'infinite. Use effects="random", or larger clusters.'

@@ -39,7 +39,8 @@ def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
     partner = np.where(informative.take(term.codes), chosen.take(term.codes), own)
     noise = WITHIN_TOLERANCE * column_spreads(problem) + CONSTANT_TOLERANCE * np.abs(basis.center)
 
-    columns, varying = np.empty(problem.x.shape[::-1]), []
+    columns = np.empty(problem.x.shape[::-1])
+    varying: list[int] = []
     for j, column in enumerate(problem.x.T):
         if j != basis.intercept:
             out = columns[len(varying)]
