@@ -75,6 +75,8 @@ def clustering_test(
         notes = ["Since sd = 0 is a boundary, the reference is an equal mixture of 0 and χ²(1)."]
     else:
         replicates = Replicates(rows, family, options, null)
+        if (again := replicates.observed()) > statistic + TIE:  # it found a higher peak
+            statistic = again
         found = run_batches(
             replicates.bootstrap if method == "bootstrap" else replicates.permutation,
             n_replicates,

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.basis import find_basis
-from pmglmm.errors import DegenerateFitWarning, warn
+from pmglmm.errors import warn
 from pmglmm.estimation.dispatch import estimate
 from pmglmm.estimation.estimate import Estimate, Options
+from pmglmm.estimation.ratio import serious_doubts
 from pmglmm.estimation.verdict import Verdict
 from pmglmm.estimation.within import WITHIN_TOLERANCE, column_spreads, within_clusters
 from pmglmm.families import Family
@@ -77,13 +78,7 @@ def hausman_test(problem: Problem, family: Family, *, n_nodes: NodeChoice = "aut
         else "The predictors that vary within clusters do not differ between them in their means, "
         "so the two estimates agree by design, and there is nothing to test."
     ]
-    # An sd of zero, or an aux at its limit, leaves the coefficients and the test as they are.
-    doubts = [
-        doubt
-        for fit in (random, within)
-        for doubt in fit.doubts
-        if doubt.category is not DegenerateFitWarning or "separat" in doubt.message
-    ]
+    doubts = serious_doubts(random) + serious_doubts(within)
     n_between = len(wider.coef_names) - len(varying)
     if df and term.n_clusters < FEW_CLUSTERS * n_between:
         notes.append(

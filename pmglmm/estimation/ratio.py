@@ -8,7 +8,7 @@ import numpy as np
 from pmglmm.errors import ConvergenceWarning, DegenerateFitWarning
 from pmglmm.estimation.coordinates import build_coordinates
 from pmglmm.estimation.dispatch import estimate
-from pmglmm.estimation.estimate import Doubt, Options
+from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.fixed import TOLERANCE, AllInfiniteError
 from pmglmm.estimation.marginal import starting_values
 from pmglmm.estimation.newton import maximize
@@ -24,6 +24,15 @@ class Ratio(NamedTuple):
     doubts: tuple[Doubt, ...]  # those that bear on the statistic
 
 
+def serious_doubts(found: Estimate) -> tuple[Doubt, ...]:
+    """Those that bear on a test. An sd of zero does not, nor do fixed effects at infinity."""
+    sd = found.parameters.slices["sd"]
+    known = np.isfinite(found.covariance.diagonal()[sd]) | (found.values[sd] == 0)
+    if found.fixed_effects is None and not (found.converged and known.all()):
+        return found.doubts
+    return tuple(d for d in found.doubts if d.category is not DegenerateFitWarning)
+
+
 def likelihood_ratio(problem: Problem, family: Family, options: Options) -> Ratio:
     plain = replace(problem, terms=())
     coordinates = build_coordinates(plain, family)
@@ -31,9 +40,7 @@ def likelihood_ratio(problem: Problem, family: Family, options: Options) -> Rati
     null = maximize(objective, coordinates.free(starting_values(plain, family)), TOLERANCE)
     try:
         found = estimate(problem, family, options)
-        # An estimate on a boundary, or at infinity, still has the right likelihood.
-        loglik = found.loglik
-        doubts = tuple(d for d in found.doubts if d.category is not DegenerateFitWarning)
+        loglik, doubts = found.loglik, serious_doubts(found)
     except AllInfiniteError:
         loglik, doubts = 0.0, ()
     if not null.converged:

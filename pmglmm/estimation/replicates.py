@@ -56,6 +56,12 @@ class Replicates:
     def compiled(self) -> bool:
         return self._refitter is not None
 
+    def observed(self) -> float:
+        """The kernel's statistic for the data themselves, or 0 if it has none."""
+        if self._refitter is None:
+            return 0.0
+        return float(np.nan_to_num(self._refitter.of_responses(self._problem.response.y[None])[0]))
+
     def _complete(
         self, found: np.ndarray | None, n: int, replicate: Callable[[int], Problem]
     ) -> np.ndarray:
@@ -65,7 +71,7 @@ class Replicates:
             ratio = likelihood_ratio(replicate(r), self._family, self._options)
             failed = any(doubt.category is ConvergenceWarning for doubt in ratio.doubts)
             found[r] = np.nan if failed else ratio.statistic
-        return np.maximum(found, 0.0)
+        return found
 
     def bootstrap(self, rng: np.random.Generator, n: int) -> np.ndarray:
         problem, trials = self._problem, self._problem.response.trials

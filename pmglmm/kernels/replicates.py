@@ -34,6 +34,7 @@ ALIASED = 1e-11  # a pivot below this share of its diagonal entry is rounding er
 EMPTY = 1e-20  # and so is one below this, per row
 MAX_STEPS, MAX_HALVINGS = 100, 20
 FIRST_REACH = 2.0  # the longest first move of any coordinate, in large changes of eta
+UNLIKE = 2.0  # the clusters' mean squared information, over the square of their mean
 LOGLIK, GRADIENT = profile.LOGLIK, profile.GRADIENT
 
 
@@ -190,13 +191,20 @@ def _climb(job: Job, model: int) -> float:
 
 
 @helper
-def _start_sd(job: Job) -> None:
-    """After a pooled fit, start the variance one standard error above zero."""
-    width, square = profile.FALL + job.p, lanes(0.0)
+def _starts_of_sd(job: Job) -> tuple[float, int]:
+    """After a pooled fit: the sd whose square is a standard error above zero, and a count of peaks.
+
+    The best-informed clusters set that value. Far smaller ones can add a peak further out.
+    """
+    width = profile.FALL + job.p
+    count = total = square = lanes(0.0)
     for t in range(job.tiles.n_tiles):
-        information = job.state[t * width + profile.INFORMATION]
-        square += job.tiles.copies[t] * information * information
-    job.numbers[job.p] = min(job.unit, math.sqrt(math.sqrt(2.0 / lane_sum(square))))
+        copies, information = job.tiles.copies[t], job.state[t * width + profile.INFORMATION]
+        count += copies
+        total += copies * information
+        square += copies * information * information
+    unlike = lane_sum(square) * lane_sum(count) > UNLIKE * lane_sum(total) ** 2
+    return min(job.unit, math.sqrt(math.sqrt(2.0 / lane_sum(square)))), 1 + unlike
 
 
 @Kernel
@@ -218,7 +226,10 @@ def refit(
         for c in range(job.p):
             job.numbers[c] = job.start[c]
         # The pooled fit also leaves a state that starts every intercept at zero.
-        pooled = _climb(job, np.int64(POOLED))  # type: ignore  # a literal would compile it twice
-        _start_sd(job)
-        out[r] = 2.0 * (_climb(job, job.model) - pooled)
+        best = pooled = _climb(job, np.int64(POOLED))  # type: ignore  # a literal compiles twice
+        near, n_peaks = _starts_of_sd(job)
+        for peak in range(n_peaks if job.model == RANDOM else 1):
+            job.numbers[job.p] = job.unit if peak else near
+            best = np.maximum(best, _climb(job, job.model))
+        out[r] = 2.0 * (best - pooled)
     return 0

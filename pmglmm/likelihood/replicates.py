@@ -87,7 +87,7 @@ class Refitter:
         """For each row of `y`, (n_replicates, n_rows)."""
         trials = self._problem.response.trials
         side = self._family.side(y.ravel(), 1.0 if trials is None else np.tile(trials, len(y)))
-        return self._run(len(y), y, side, None)
+        return self._run(len(y), np.ascontiguousarray(y), side, None)
 
     def of_permutations(self, source: np.ndarray) -> np.ndarray:
         """For each row of `source`, which says whose data each row takes. Its cluster stays."""

@@ -90,8 +90,9 @@ def test_analytic_correction_follows_its_formula(link):
 @pytest.mark.parametrize("link", LINKS)
 def test_analytic_correction_removes_most_of_the_bias(link):
     frame = simulate(6, 6000, 8, link, related=1.0)
-    plain, corrected = (fit(frame, c, link=link).coef["x"] - 0.7 for c in (None, "analytic"))
-    assert plain > 0.1
+    fits = (fit(frame, correction, link=link) for correction in (None, "analytic"))
+    plain, corrected = ((found.coef["x"] - 0.7) / found.se["x"] for found in fits)
+    assert plain > 4
     assert abs(corrected) < plain / 3
 
 

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from pmglmm import DataWarning, Model
 from pmglmm.estimation.estimate import Options
 from pmglmm.estimation.ratio import likelihood_ratio
 from pmglmm.estimation.replicates import run_batches, take_rows
+from pmglmm.likelihood import build_likelihood
 from pmglmm.likelihood.replicates import Refitter
 from pmglmm.problem import Response
 from tests.fixed.support import glm, informative, simulate, with_dummies
@@ -29,6 +30,20 @@ def model_of(frame, link="logit", **options):
 
 def plain_loglik(frame, link):
     return glm(np.column_stack([np.ones(len(frame)), frame.x, frame.z]), frame, link)[2]
+
+
+def best_statistic(problem, family, options):
+    """Beside one large cluster the likelihood can have two peaks in sd, so SciPy looks too."""
+    statistic, null, _ = likelihood_ratio(problem, family, options)
+    if options.effects == "fixed" or np.bincount(problem.terms[0].codes).max() < 100:
+        return statistic
+    likelihood = build_likelihood(problem, family, "auto")
+
+    def loss(point):
+        return -likelihood(np.append(point[:-1], abs(point[-1])), 0).value
+
+    peak = optimize.minimize(loss, [*null, 0.4], method="Nelder-Mead")
+    return max(statistic, 2 * (loss(np.append(null, 0)) - peak.fun))
 
 
 @pytest.mark.parametrize("link", ["logit", "log"])
@@ -75,7 +90,7 @@ def test_compiled_replicates_equal_ordinary_fits(effects, link, sizes, trials, s
 
     refitter = Refitter(problem, family, effects == "fixed", np.zeros(3))
     found = np.concatenate([refitter.of_responses(y), refitter.of_permutations(source)])
-    expected = np.array([likelihood_ratio(r, family, options).statistic for r in replicates])
+    expected = np.array([best_statistic(r, family, options) for r in replicates])
     assert np.isfinite(found).sum() >= 11  # the general fit takes over the rest
     assert found[np.isfinite(found)] == pytest.approx(expected[np.isfinite(found)], abs=5e-4)
 
