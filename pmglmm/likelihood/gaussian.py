@@ -1,0 +1,53 @@
+"""A Gaussian response with the identity link and normal effects, in closed form."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pmglmm.families import Family
+from pmglmm.kernels import normal_intercept
+from pmglmm.likelihood.base import ClusterValues, Likelihood, NativeCall
+from pmglmm.likelihood.laplace import LaplaceIntegrator
+from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.simd import LANES, pack
+from pmglmm.simd.compiler import Packed
+
+
+class GaussianIntegrator(LaplaceIntegrator):
+    """The integrand is a normal density, so Laplace's formula is its integral."""
+
+    description = "exact, in closed form"
+
+    def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
+        super().__init__(response, terms, family)
+        self.has_coarse = self._lone_intercept is None
+
+    @cached_property
+    def _lone_intercept(self) -> Packed | None:
+        """The data of the kernel for one intercept, if that is the only effect."""
+        if len(self.terms) > 1 or self.terms[0].z is not None:
+            return None
+        y, weights = self.response.y, self.response.weights
+        weights = np.ones(len(y)) if weights is None else weights
+        y, weights = (np.ascontiguousarray(values, dtype=float) for values in (y, weights))
+        codes, size = self.structure.pattern.codes, np.bincount(self.codes, weights)
+        return pack(normal_intercept.Data(len(y), len(size), codes, y, weights, size))
+
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        if self._lone_intercept is None:
+            return super().by_cluster(eta, scale, aux, order=order)
+        out, room = self._outputs(1), np.empty(len(self.labels))
+        inputs = self.checked(eta, scale, aux)
+        normal_intercept.by_cluster(self._lone_intercept.words, *inputs, room, *out[:4])
+        return out if order else self._outputs(0)._replace(loglik=out.loglik)
+
+    def native(self) -> NativeCall:
+        if (data := self._lone_intercept) is None:
+            return super().native()
+        room = len(self.labels) // LANES + 1
+        return NativeCall(normal_intercept.by_cluster.address, data.words, room, data)
+
+    def over(self, problem: Problem) -> Likelihood:
+        return super().over(problem) if self._lone_intercept is None else Likelihood(self, problem)

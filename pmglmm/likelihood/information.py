@@ -1,0 +1,42 @@
+"""The average of the observed and the expected information: a cheap stand-in for a Hessian.
+
+With V = W⁻¹ + Z̃Z̃ᵀ and a working residual r, it is GᵀV⁻¹G / 2 for the scale, where G has a
+column (dV) V⁻¹r for each value.
+"""
+
+import numpy as np
+
+from pmglmm.kernels.elimination import FORWARD
+from pmglmm.likelihood.structure import Structure
+
+
+def working_variates(
+    structure: Structure, scale: np.ndarray, u: np.ndarray, score: np.ndarray
+) -> np.ndarray:
+    """Gᵀ, given the mode u and the `score` ZᵀV⁻¹r of each effect."""
+    moves = np.zeros((len(scale), structure.n_all))
+    for placed in structure.placed:
+        factor, index = placed.covariance.cholesky(scale[placed.scale]), placed.places
+        for move, row, column in zip(moves[placed.scale], *placed.covariance.cells, strict=True):
+            move[index] = np.outer(score[index[:, row]], factor[:, column])
+            move[index[:, row]] += u[index[:, column]]
+    return structure.spread(structure.pattern.z, moves)
+
+
+def precision_form(
+    structure: Structure, zt: np.ndarray, factor: np.ndarray, weights: np.ndarray, g: np.ndarray
+) -> np.ndarray:
+    """g V⁻¹ gᵀ, for `g` with a column per row of the data."""
+    weighted = g * weights
+    taken = structure.solve(factor, structure.collect(zt, weighted), FORWARD)
+    return weighted @ g.T - taken @ taken.T
+
+
+def boundary_curvature(structure: Structure, scale: np.ndarray, d_scale: np.ndarray) -> np.ndarray:
+    """What the average information lacks near a boundary, and not at an inner maximum.
+
+    The covariance is a square of Λ. So a slope towards a column of zeros is also a curvature.
+    """
+    column = structure.pattern.scale_cell[:, 1]
+    slope, size = np.bincount(column, scale * d_scale), np.bincount(column, scale**2)
+    return np.diag(np.maximum(-slope / np.maximum(size, np.finfo(float).tiny), 0.0)[column])
