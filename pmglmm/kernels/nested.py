@@ -253,13 +253,17 @@ def _integrate_level(
         weight = walk[TOTAL] * walk[STEP] * math.sqrt(variance)
         state.value[c] = walk[TOP] - LOG_ROOT_2PI + (math.log(weight) if weight > 0.0 else -np.inf)
         state.doubt[c] = walk[DOUBT] * inverse if found else 1.0
-        # The movement of the nodes, as in `derivatives.gradient`. An accurate rule follows the mode.
+        # The nodes move as in `derivatives.gradient`: an accurate rule follows the mode only.
         b = 0.5 * variance * (1.0 + walk[STRETCH] * inverse) if plan.n_nodes else 0.0
         a = variance * (walk[PULL] * inverse + b * sd[c] * sd[c] * sd[c] * peak.third[c])
         moved = a * (peak.first[c] + effect * peak.second[c])
         moved += b * sd[c] * (2.0 * peak.second[c] + effect * peak.third[c])
         gradient[n_items - n + c] = walk[D_SD] + moved * walk[TOTAL]
-        state.keep[c], state.search[c], state.search[n + 1 + c] = inverse, a * sd[c], b * sd[c] * sd[c]
+        state.keep[c], state.search[c], state.search[n + 1 + c] = (
+            inverse,
+            a * sd[c],
+            b * sd[c] * sd[c],
+        )
     if order:
         for i in range(n_items):
             gradient[i] *= state.keep[owner[i]]

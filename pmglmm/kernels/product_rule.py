@@ -156,9 +156,7 @@ walk = Kernel(_walk)
 
 
 @inline
-def integrate_grid(
-    grid: Grid, context: Context, depth: float, out: Vectors, room: Vectors
-) -> None:
+def integrate_grid(grid: Grid, context: Context, depth: float, out: Vectors, room: Vectors) -> None:
     """Write the record of the whole integral. `room` is `MOST_EFFECTS` more than a walk's."""
     fill(room, grid.q, 0.0)
     if grid.first == grid.q:

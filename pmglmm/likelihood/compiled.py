@@ -54,7 +54,9 @@ class CompiledIntegrator(Integrator):
             n_nodes = {COARSE: self.coarse_nodes, 0: self.n_nodes or 0}.get(level, 0)
             n_integrals = max(term.n_clusters for term in self.terms)
             depth = max(LEAST_DEPTH, math.log(n_integrals) + DEPTH_MARGIN)
-            self._plans.setdefault(level, self._build_plan(n_nodes, depth + DEPTH_PER_LEVEL * level))
+            self._plans.setdefault(
+                level, self._build_plan(n_nodes, depth + DEPTH_PER_LEVEL * level)
+            )
         return self._plans[level]
 
     def _run(

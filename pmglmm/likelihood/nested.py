@@ -119,7 +119,9 @@ class NestedIntegrator(CompiledIntegrator):
     def _from_level(self) -> list[Integrator]:
         """For each level, the exact integrator of it and those inside."""
         response, levels, family = self.response, self._levels, self.family
-        outer = [NestedIntegrator(response, levels[i:], family, None) for i in range(len(levels) - 1)]
+        outer = [
+            NestedIntegrator(response, levels[i:], family, None) for i in range(len(levels) - 1)
+        ]
         return [*outer, InterceptIntegrator(response, levels[-1], family, None)]
 
     def _inner_loglik(
