@@ -25,6 +25,14 @@ class Mapped(NamedTuple):
     d_log_det: np.ndarray
 
 
+class Many(NamedTuple):
+    """As `Mapped`, with a row for each of many points."""
+
+    values: np.ndarray
+    point: np.ndarray
+    log_det: np.ndarray
+
+
 class Block(ABC):
     size: int
     linear = False  # whether `point` has no curvature in the free coordinates
@@ -32,9 +40,10 @@ class Block(ABC):
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
 
-    def values(self, free: np.ndarray) -> np.ndarray:
-        """The values alone, for any array of coordinates along its last axis."""
-        return np.apply_along_axis(lambda one: self(one).values, -1, free)
+    def many(self, free: np.ndarray) -> Many:
+        """For coordinates as rows, and without derivatives."""
+        found = [self(one) for one in free]
+        return Many(*(np.array([getattr(one, name) for one in found]) for name in Many._fields))
 
     @abstractmethod
     def free(self, values: np.ndarray) -> np.ndarray:
@@ -55,8 +64,8 @@ class Coefficients(Block):
         values = self._d_values @ free
         return Mapped(values, self._d_values, self._unit * free, self._d_point, 0.0, self._zero)
 
-    def values(self, free: np.ndarray) -> np.ndarray:
-        return free @ self._d_values.T
+    def many(self, free: np.ndarray) -> Many:
+        return Many(free @ self._d_values.T, self._unit * free, np.zeros(len(free)))
 
     def free(self, values: np.ndarray) -> np.ndarray:
         return self._basis.from_coef @ values / self._unit
@@ -84,23 +93,29 @@ class Interval(Block):
         self._ones, self._spans = np.ones(self.size), np.diag(self._span)
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        log_det, d_log_det = free, self._ones
-        if not self._half_lines:
-            log_q = np.where(self._both, -np.logaddexp(0.0, free), 0.0)
-            log_det = np.where(self._bounded, free + 2 * log_q, 0.0)
-            d_log_det = np.where(self._bounded, 2 * np.exp(log_q) - 1, 0.0)
-        values = self.values(free)
-        d_values = self._spans * np.exp(np.minimum(log_det, LARGEST_LOG))
+        values, log_slope, d_log_det = self._each(free)
+        d_values = self._spans * np.exp(np.minimum(log_slope, LARGEST_LOG))
         point, d_point = values, d_values
         if self._to_point is not None:
             point, d_point = self._to_point @ values, self._to_point @ d_values
-        return Mapped(values, d_values, point, d_point, float(log_det.sum()), d_log_det)
+        return Mapped(values, d_values, point, d_point, float(log_slope.sum()), d_log_det)
 
-    def values(self, free: np.ndarray) -> np.ndarray:
+    def _each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each value, the log of its slope over its span, and that log's derivative."""
         shape = np.exp(np.minimum(free, LARGEST_LOG))
-        if not self._half_lines:
-            shape = np.where(self._bounded, shape / (1 + self._both * shape), free)
-        return self._origin + self._span * shape
+        if self._half_lines:
+            return self._origin + self._span * shape, free, self._ones
+        q = 1 / (1 + self._both * shape)
+        return (
+            self._origin + self._span * np.where(self._bounded, shape * q, free),
+            np.where(self._bounded, free - 2 * self._both * np.logaddexp(0.0, free), 0.0),
+            np.where(self._bounded, 2 * q - 1, 0.0),
+        )
+
+    def many(self, free: np.ndarray) -> Many:
+        values, log_slope, _ = self._each(free)
+        point = values if self._to_point is None else values @ self._to_point.T
+        return Many(values, point, log_slope.sum(axis=1))
 
     def free(self, values: np.ndarray) -> np.ndarray:
         shape = (values - self._origin) / self._span

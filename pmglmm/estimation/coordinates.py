@@ -9,6 +9,7 @@ from pmglmm.estimation.blocks import (
     Coefficients,
     Correlated,
     Interval,
+    Many,
     Mapped,
     Ordered,
     SignedCholesky,
@@ -46,12 +47,14 @@ class Coordinates:
             log_det, d_log_det[own] = log_det + part.log_det, part.d_log_det
         return Mapped(values, d_values, point, d_point, log_det, d_log_det)
 
-    def values(self, free: np.ndarray) -> np.ndarray:
-        """The values alone, for any array of coordinates along its last axis."""
-        values = np.empty_like(free)
+    def many(self, free: np.ndarray) -> Many:
+        """For coordinates as rows, and without derivatives."""
+        values, point, log_det = np.empty_like(free), np.empty_like(free), np.zeros(len(free))
         for block, own, places in self.blocks:
-            values[..., places] = block.values(free[..., own])
-        return values
+            part = block.many(free[:, own])
+            values[:, places], point[:, own] = part.values, part.point
+            log_det += part.log_det
+        return Many(values, point, log_det)
 
     def free(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([block.free(values[places]) for block, _, places in self.blocks])

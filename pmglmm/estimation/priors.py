@@ -68,5 +68,11 @@ class Prior:
             gradient[piece.places] += slope
         return float(total), gradient
 
+    def many(self, values: np.ndarray) -> np.ndarray:
+        """The log-density alone, at each row of values."""
+        if self._others:
+            return np.array([self(row)[0] for row in values])
+        return self._constant - 0.5 * ((values @ self._whiten.T - self._shift) ** 2).sum(axis=1)
+
     def describe(self) -> list[tuple[str, str]]:
         return [(piece.label, piece.text) for piece in self.pieces]

@@ -22,6 +22,7 @@ class Target:
     """The density of z, where the free coordinates are `center + root @ z`."""
 
     objective: Objective
+    prior: Prior
     center: np.ndarray
     root: np.ndarray
 
@@ -31,7 +32,9 @@ class Target:
     def log_densities(self, z: np.ndarray) -> np.ndarray:
         """At each row of z."""
         with np.errstate(all="ignore"):
-            found = np.array([self.objective(free, 0).value for free in self.free(z)])
+            values, points, log_det = self.objective.coordinates.many(self.free(z))
+            loglik = [self.objective.likelihood(point, 0).value for point in points]
+            found = loglik + self.prior.many(values) + log_det
         return np.where(np.isnan(found), -np.inf, found)
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -40,7 +43,9 @@ class Target:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The parameters' values, for any array of z along its last axis."""
-        return self.objective.coordinates.values(self.free(z))
+        return self.objective.coordinates.many(
+            self.free(z.reshape(-1, z.shape[-1]))
+        ).values.reshape(z.shape)
 
     @property
     def log_constant(self) -> float:
@@ -75,4 +80,6 @@ def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeCh
             "Check that the priors allow plausible values, and look for extreme offsets."
         )
     root = factor_hessian(mode.hessian).root
-    return Target(objective, mode.free, root / np.maximum(np.abs(root).max(axis=0) / WIDEST, 1.0))
+    return Target(
+        objective, prior, mode.free, root / np.maximum(np.abs(root).max(axis=0) / WIDEST, 1.0)
+    )

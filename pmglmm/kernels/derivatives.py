@@ -112,13 +112,16 @@ def add_hessian(
 
     effect = sd * mode.u
     exp_effect, following = np.exp(effect), _following(sd, mode)
-    rows(clusters, effect, exp_effect, 2, at_node)
-    for c in range(p):
-        total = lanes(0.0)
-        for j in range(n):
-            total += at_node[3 * j + 1] * x[j * p + c]
-        drift[c], mean[c] = sd * following * whole(spread, total), 0.0
-    drift[p], mean[p] = following * (mode.first + effect * mode.second), 0.0
+    for c in range(p + 1):
+        drift[c], mean[c] = 0.0, 0.0
+    if any_lane(sd * sd * mode.second < -SHARP):
+        rows(clusters, effect, exp_effect, 2, at_node)
+        for c in range(p):
+            total = lanes(0.0)
+            for j in range(n):
+                total += at_node[3 * j + 1] * x[j * p + c]
+            drift[c] = sd * following * whole(spread, total)
+        drift[p] = following * (mode.first + effect * mode.second)
     for j in range(n):
         bend[j], bend_sd[j] = 0.0, 0.0
 

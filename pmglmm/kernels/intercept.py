@@ -6,6 +6,7 @@ import numpy as np
 
 from pmglmm.kernels.derivatives import add_hessian, aux_gradient, gradient
 from pmglmm.kernels.family_calls import Clusters, FamilyCalls, slopes
+from pmglmm.kernels.logit_rule import logit_rule
 from pmglmm.kernels.modes import Mode, find_mode
 from pmglmm.kernels.rules import (
     NODE_VECTORS,
@@ -24,6 +25,7 @@ from pmglmm.simd import (
     Floats,
     Integers,
     Kernel,
+    Mask,
     Vec,
     Vectors,
     any_lane,
@@ -57,6 +59,7 @@ class Plan(NamedTuple):
     n_nodes: int  # of Gauss-Hermite, or 0 for an accurate rule
     table: Floats  # as `gauss_hermite` takes it
     depth: float  # of the accurate rule
+    logit: int = 0  # 1 if `logit_rule` may stand in for that rule
 
 
 read_plan = unpacker(Plan)
@@ -87,6 +90,24 @@ def place_nodes(
     if plan.n_nodes > 0:
         return f, mode, gauss_hermite(clusters, f, mode, plan.n_nodes, plan.table, nodes)
     return f, mode, accurate_rule(clusters, f, mode, plan.depth, nodes)
+
+
+@inline
+def integrate_tile(
+    plan: Plan, t: int, clusters: Clusters, sd: Vec, shares: bool, nodes: Nodes
+) -> tuple[Integrand, Mode, Nodes, int, Vec, Mask]:
+    """Also the nodes, their number, the log-likelihood, and the lanes in doubt."""
+    if plan.logit and not clusters.spread:
+        first, count, total, value = logit_rule(clusters.tile, sd, plan.depth, nodes)
+        if count:
+            nodes, inverse, zero = from_node(nodes, first), 1.0 / total, lanes(0.0)
+            for k in range(count if shares else 0):
+                nodes.term[k] *= inverse
+            f = Integrand(plan.code, plan.log_concave, sd, zero, zero)
+            return f, Mode(zero, zero, zero, zero), nodes, count, value, zero < 0.0
+    f, mode, placed = place_nodes(plan, t, clusters, sd, nodes)
+    value = normalize(nodes, placed) + plan.tiles.constant[t]
+    return f, mode, from_node(nodes, placed.first), placed.size, value, placed.doubtful
 
 
 @helper
@@ -160,9 +181,9 @@ def integrate(
         x_here, scale = x + tiles.start[t] * p, gather(sd, codes, sd_stride)
         alive = (scale >= 0.0) & (scale <= LARGEST_SD)
         scale = np.where(alive, scale, 0.0)
-        f, mode, placed = place_nodes(plan, t, clusters, scale, all_nodes)
-        value = normalize(all_nodes, placed) + tiles.constant[t]
-        nodes, count = from_node(all_nodes, placed.first), placed.size
+        f, mode, nodes, count, value, doubtful = integrate_tile(
+            plan, t, clusters, scale, order > 0 or present(moments), all_nodes
+        )
         alive = alive & (np.abs(value) < np.inf)
 
         if order == 2:
@@ -196,7 +217,7 @@ def integrate(
 
         value = np.where(alive, value, -np.inf)
         totals[LOGLIK] += np.where(copies > 0.0, copies * value, 0.0)
-        totals[DOUBTFUL] += np.where(placed.doubtful & alive, copies, 0.0)
+        totals[DOUBTFUL] += np.where(doubtful & alive, copies, 0.0)
         totals[NODE_COUNT] += copies * count
         if present(loglik):
             scatter(loglik, codes, 1, value)

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from pmglmm.families import Family
+from pmglmm.families.logit_sums import FAST_SUMS
 from pmglmm.kernels import intercept as kernel
 from pmglmm.kernels.family_calls import family_calls
 from pmglmm.kernels.rules import USUAL_DEPTH
@@ -70,15 +71,17 @@ class InterceptIntegrator(Integrator):
         if level not in self._plans:
             depth = max(USUAL_DEPTH, math.log(len(self.labels)) + DEPTH_MARGIN)
             n_nodes = (self.n_nodes or 0) if level == 0 else 0
+            mixing, is_logit = get_mixing(self.terms[0].mixing), self.family.fast_sums is FAST_SUMS
             plan = kernel.Plan(
                 self.tiles,
                 family_calls(self.family),
-                get_mixing(self.terms[0].mixing).code,
+                mixing.code,
                 int(self.family.log_concave),
                 self.n_aux,
                 n_nodes,
                 hermite_table(n_nodes) if n_nodes else None,
                 COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
+                int(is_logit and self.tiles.unit and mixing.name == "normal" and not n_nodes),
             )
             self._plans.setdefault(level, pack(plan))
         return self._plans[level]

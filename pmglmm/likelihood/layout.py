@@ -10,6 +10,7 @@ from pmglmm.simd import LANES, aligned
 
 # A cluster above this size has a tile to itself: its rows fill the lanes, and none is padding.
 SPREAD_ROWS = 12 * LANES
+LEANS = 16  # grades each way between an even cluster and a one-sided one
 
 
 def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Family) -> Tiles:
@@ -17,10 +18,11 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
     sizes = np.bincount(codes, minlength=n_clusters)
     if len(sizes) != n_clusters or not sizes.all() or len(codes) != len(response.y):
         raise ValueError("Every row needs a cluster, and every cluster a row.")
-    constant, side, max_step = _describe_clusters(response, codes, sizes, family)
+    constant, lean, max_step = _describe_clusters(response, codes, sizes, family)
 
-    # Like sizes need little padding, and like sides need like nodes.
-    key = 3 * np.minimum(sizes, SPREAD_ROWS + 1) + side
+    # Like sizes need little padding, and like responses need like nodes.
+    side = np.trunc(lean)
+    key = (2 * LEANS + 1) * np.minimum(sizes, SPREAD_ROWS + 1) + np.trunc(LEANS * lean)
     order = np.argsort((-key).astype(np.int16), kind="stable")
     n_spread = int(np.count_nonzero(sizes > SPREAD_ROWS))
     large, small = order[:n_spread], order[n_spread:]
@@ -86,7 +88,7 @@ def _in_slots(values: np.ndarray | None, row: np.ndarray) -> np.ndarray:
 def _describe_clusters(
     response: Response, codes: np.ndarray, sizes: np.ndarray, family: Family
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cluster's constant of the log-likelihood, its side, and its longest step."""
+    """Each cluster's constant of the log-likelihood, its rows' mean side, and its longest step."""
     y, weights = response.y, response.weights
     trials = 1.0 if response.trials is None else response.trials
 
@@ -100,6 +102,5 @@ def _describe_clusters(
     if weights is not None or response.trials is not None:
         counts = (trials if weights is None else weights * trials) > 0
         sides, counted = sides * counts, np.bincount(codes, counts)
-    agreement = np.bincount(codes, sides)
-    side = np.where(np.abs(agreement) == counted, np.sign(agreement), 0.0)
-    return total(constant if constant.any() else 0.0), side, family.max_step(total(trials))
+    lean = np.bincount(codes, sides) / np.maximum(counted, 1)
+    return total(constant if constant.any() else 0.0), lean, family.max_step(total(trials))
