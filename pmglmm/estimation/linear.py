@@ -10,7 +10,7 @@ from pmglmm.estimation.blocks import SignedCholesky
 from pmglmm.estimation.diagnosis import diagnose_values
 from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.marginal import FINAL_TOLERANCE
-from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
+from pmglmm.estimation.newton import Function, Optimum, factor_hessian, maximize
 from pmglmm.families import Family
 from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import NOTHING
@@ -21,6 +21,9 @@ from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
+CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
+PROBES = (0.01, 2.0)  # relative sds from which to look for one
+WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
 RIDGE = 1e-12  # keeps the coordinates finite if a term's own columns are collinear
 EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
 NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
@@ -64,6 +67,23 @@ def _gauge(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     return gauge, identity
 
 
+def _highest_peak(
+    function: Function, best: Optimum, structure: Structure, identity: np.ndarray
+) -> Optimum:
+    """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
+    for own in (placed.scale for placed in structure.placed):
+        free = best.free.copy()
+        if -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
+            continue
+        for size in PROBES:
+            free[own] = size * identity[own]
+            if function(free, 0).value > best.value - WORTH_A_CLIMB:
+                rival = maximize(function, free.copy(), ROUGH_TOLERANCE)
+                if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
+                    best = rival
+    return best
+
+
 def maximize_profile(
     profiled: ProfiledGaussian, start: np.ndarray | None = None
 ) -> tuple[Optimum, np.ndarray]:
@@ -79,6 +99,8 @@ def maximize_profile(
     gauge, identity = _gauge(profiled.structure)
     free = identity / 2 if start is None else np.linalg.solve(gauge, start)
     rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
+    if start is None and rough.converged:
+        rough = _highest_peak(partial(function, gauge, True), rough, profiled.structure, identity)
     # Effects far larger than the noise set their own unit.
     row = profiled.structure.pattern.scale_cell[:, 0]
     unit = np.sqrt(np.maximum(np.bincount(row, rough.free**2), 1.0))[row]

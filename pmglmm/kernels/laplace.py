@@ -66,7 +66,6 @@ class Plan(NamedTuple):
     pattern: Integers
     rows: Rows
     constant: Floats  # of each component's log-likelihood
-    n_aux: int
     linear: int  # whether the log-density is quadratic, so that one step finds the mode
     at: Room
     calls: Calls
@@ -139,6 +138,8 @@ def _find_mode(words: Integers, eta: Floats, aux: Floats, room: Floats, warm: in
     if not warm:
         fill(room + at.u, p.n_all, 0.0)
     value = _move(words, eta, aux, room, 0.0)[0]
+    if not abs(value) < math.inf:
+        return False
     previous = math.inf
     for n_steps in range(MAX_STEPS):
         reuse = previous < NEAR if n_steps else warm > 0 and not plan.linear
@@ -154,7 +155,7 @@ def _find_mode(words: Integers, eta: Floats, aux: Floats, room: Floats, warm: in
             decrement = _newton_step(words, room)
             if decrement <= SETTLED or previous / 4 < decrement < ROUNDING:
                 return definite
-        if not abs(value) + decrement < math.inf:
+        if not decrement < math.inf:
             return False
         fraction = by = 1.0
         for n_cuts in range(MAX_CUTS + 1):
@@ -218,11 +219,11 @@ def _differentiate(
             i = p.index[e * n + j]
             out[j] = z[j] * (d_eta[j] * u[i] + first[j] * q[i] + second[j] * solved[e * n + j])
         _add_by_component(d_scale + s, p.n_scale, p.codes, out, n)
-    for i in range(plan.n_aux):
+    for i in range(plan.rows.n_aux):
         call_in_aux(calls.in_aux, (plan.rows, room + at.eta, aux, i, out))
         for j in range(n):
             out[j] += out[padded + j] * moved[j] + out[2 * padded + j] * half_c[j]
-        _add_by_component(d_aux + i, plan.n_aux, p.codes, out, n)
+        _add_by_component(d_aux + i, plan.rows.n_aux, p.codes, out, n)
 
 
 @Kernel
@@ -250,7 +251,7 @@ def integrate(
     if present(d_eta):
         fill(d_eta, p.n_rows, 0.0)
         fill(d_scale, p.n_components * p.n_scale, 0.0)
-        fill(d_aux, p.n_components * plan.n_aux, 0.0)
+        fill(d_aux, p.n_components * plan.rows.n_aux, 0.0)
     if not _find_mode(words, eta, aux, room, warm):
         fill(loglik, p.n_components, -math.inf)
         return 0

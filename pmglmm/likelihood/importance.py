@@ -13,6 +13,7 @@ from pmglmm.errors import check_count
 from pmglmm.kernels.elimination import BACKWARD, FORWARD
 from pmglmm.likelihood.base import Integrator
 from pmglmm.likelihood.laplace import LaplaceIntegrator
+from pmglmm.pareto import pareto_k
 
 BATCH_CELLS = 200_000  # draws times rows at a time, which then stay in the cache
 # The tail's shape knows no scale, so it is fitted only if some weight is this many times the mean.
@@ -89,20 +90,6 @@ class _Target:
         return np.nan_to_num(self.structure.solve(mode.factor, score, FORWARD) + x)
 
 
-def pareto_k(weights: np.ndarray) -> np.ndarray:
-    """Per column, the shape of the weights' upper tail, by Zhang and Stephens's (2009) estimate."""
-    n = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
-    top = np.sort(weights, axis=0)[-n - 1 :]
-    excess, n_grid = top[1:] - top[0], 30 + math.isqrt(n)
-    ladder = 1 - np.sqrt(n_grid / (np.arange(n_grid)[:, None] + 0.5))
-    grid = 1 / excess[-1] + ladder / (3 * excess[int(n / 4 + 0.5) - 1])
-    shape = np.array([np.log1p(-rate * excess).mean(axis=0) for rate in grid])
-    profile = n * (np.log(-grid / shape) - shape - 1)
-    share = np.exp(profile - profile.max(axis=0))
-    rate = np.sum(share * grid, axis=0) / share.sum(axis=0)
-    return np.nan_to_num(np.log1p(-rate * excess).mean(axis=0), nan=np.inf)
-
-
 def _student(target: _Target, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Draws, and per component the log of their density over the standard normal's at zero."""
     from scipy.special import gammaln
@@ -153,7 +140,7 @@ def importance_loglik(
         mean = weights.mean(axis=0)
         variance = np.sum(weights.var(axis=0, ddof=1) / mean**2) / n_pairs
         loglik = laplace + np.sum(top + np.log(mean))
-        k = pareto_k(weights[:, ~(mean > 1 / LARGE_WEIGHT)]).max(initial=0.0)
+        k = max([0.0, *map(pareto_k, log_weights.T[~(mean > 1 / LARGE_WEIGHT)])])
     return ImportanceEstimate(float(loglik), math.sqrt(variance), float(k), laplace)
 
 

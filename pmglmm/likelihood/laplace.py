@@ -84,9 +84,9 @@ class LaplaceIntegrator(Integrator):
         in_eta, in_aux = row_kernels(self.family.formulas)
         algebra = [getattr(elimination, name).address for name in kernel.Calls._fields[:-2]]
         calls = kernel.Calls._make([*algebra, in_eta.address, self.n_aux and in_aux.address])
-        rows, linear = Rows(self._padded // LANES, *columns), int(self.family.linear)
+        rows, linear = Rows(self._padded // LANES, self.n_aux, *columns), int(self.family.linear)
         words = self.structure.words
-        return pack(kernel.Plan(words, rows, constant, self.n_aux, linear, self._at, calls))
+        return pack(kernel.Plan(words, rows, constant, linear, self._at, calls))
 
     def new_room(self) -> np.ndarray:
         return aligned(self._n_room).ravel()

@@ -8,7 +8,7 @@ from pmglmm.datasets import load
 from pmglmm.families import get_family
 from pmglmm.likelihood.expansions import EXPANSIONS
 from pmglmm.likelihood.gaussian import GaussianIntegrator
-from pmglmm.likelihood.importance import draw_effects, importance_loglik, pareto_k
+from pmglmm.likelihood.importance import draw_effects, importance_loglik
 from pmglmm.likelihood.laplace import LaplaceIntegrator
 from pmglmm.problem import Response
 from tests import oracles
@@ -144,9 +144,3 @@ def test_gaussian_draws_have_the_joint_conditional_distribution():
     errors = np.hstack([d.reshape(3000, -1) for d in draws]) - np.linalg.solve(precision, z.T @ y)
     white = errors @ np.linalg.cholesky(precision)
     np.testing.assert_allclose(white.T @ white / 3000, np.eye(len(precision)), atol=0.1)
-
-
-def test_pareto_k_recovers_a_known_shape():
-    shapes, rng = np.array([0.2, 0.9]), np.random.default_rng(0)
-    weights = stats.genpareto.rvs(shapes, size=(100_000, 2), random_state=rng)
-    np.testing.assert_allclose(pareto_k(weights), shapes, atol=0.15)

@@ -13,6 +13,7 @@ from pmglmm.likelihood.structure import Structure
 from pmglmm.problem import Response
 from pmglmm.simd import aligned
 from tests.crossed import dense
+from tests.families.support import Case, density
 from tests.oracles import central_difference
 
 DESIGNS = dense.designs(np.random.default_rng(0))
@@ -76,6 +77,23 @@ def test_gradient_matches_differences(name, family, link):
     )
     np.testing.assert_allclose(found.d_eta, want[:, :N].sum(axis=0), atol=2e-5)
     np.testing.assert_allclose(np.c_[found.d_scale, found.d_aux], want[:, N:], atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "kind", [Case("negativebinomial", "log"), Case("cumulative", "logit")], ids=str
+)
+def test_families_in_two_stages(kind):
+    rng, terms = np.random.default_rng(2), DESIGNS["crossed"]
+    eta, scale = rng.normal(size=N), np.array([0.6, 0.9])
+    y = kind.family.sample(rng, None, eta, kind.aux).astype(float)
+    integrator = LaplaceIntegrator(Response(y), terms, kind.family)
+    without = integrator.by_cluster(eta, 0 * scale, kind.aux).loglik.sum()
+    assert without == pytest.approx(density(kind, y, None, eta, kind.aux).sum())
+    found = integrator.by_cluster(eta, scale, kind.aux)
+    want = central_difference(
+        lambda x: integrator.by_cluster(eta, x[:2], x[2:]).loglik, np.r_[scale, kind.aux]
+    )
+    np.testing.assert_allclose(np.c_[found.d_scale, found.d_aux], want, atol=2e-5)
 
 
 @pytest.mark.parametrize("name", ["intercept", "nested slopes"])

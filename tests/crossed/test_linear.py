@@ -141,3 +141,13 @@ def test_a_response_without_noise_is_named():
         fit("y ~ x + (1|a)", data.assign(y=2 + data.x))
     with pytest.warns(DegenerateFitWarning, match="sigma is zero"):
         assert not fit("y ~ x + (1|a)", data.assign(y=np.sin(data.a))).converged
+
+
+def test_the_higher_of_two_peaks_is_found():
+    rng = np.random.default_rng(9)
+    sizes = rng.choice([1, 1, 2, 3, 60, 100], size=rng.integers(3, 8))
+    g = np.arange(len(sizes)).repeat(sizes)
+    y = rng.normal(size=len(g)) + (rng.normal(size=len(sizes)) * np.where(sizes < 5, 1.5, 0.05))[g]
+    with pytest.warns(DegenerateFitWarning, match="zero"):  # a lower peak is at sd = 0.7
+        found = fit("y ~ 1 + (1|g)", pd.DataFrame({"y": y, "g": g}), reml=False)
+    assert found.loglik == pytest.approx(-len(y) / 2 * (1 + np.log(2 * np.pi * y.var())))
