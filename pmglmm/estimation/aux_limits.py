@@ -5,28 +5,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmglmm.errors import DegenerateFitWarning
-from pmglmm.estimation.estimate import Doubt, Estimate
+from pmglmm.estimation.boundaries import AT_BOUNDARY, doubted, named, value_bounds
+from pmglmm.estimation.estimate import Estimate
 from pmglmm.families import Family
+from pmglmm.families.base import Limit
 
-# Standard errors from a limit, within which an estimate is on it. On the way there the square of
-# this distance is the Newton decrement, so a fit that has converged is ten times nearer.
-AT_LIMIT = 1e-3
+# A vast or missing standard error proves nothing alone, so the estimate must also be this near.
+NEAR = 1e-4
+
+
+def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:
+    value, se = estimate.values[i], math.sqrt(estimate.covariance[i, i])
+    distance = abs(value - limit.value)
+    if math.isinf(limit.value):  # then the reciprocal runs to zero
+        distance, se = 1 / value, se / value / value
+    allowed = limit.value in value_bounds(estimate)[:, i]
+    return allowed and distance <= NEAR and not distance > AT_BOUNDARY * se
 
 
 def settle_aux(estimate: Estimate, family: Family) -> Estimate:
     """The estimate with each such parameter at its limit, and with a doubt that says so."""
-    if not estimate.converged:
-        return estimate
-    values, covariance = estimate.values.copy(), estimate.covariance.copy()
-    doubts = list(estimate.doubts)
-    for limit in family.limits(estimate.part("aux")):
-        i = estimate.parameters.slices["aux"].start + limit.place
-        # Infinity is as many standard errors from a value as 0 is from its reciprocal.
-        distance = abs(values[i] - (0.0 if math.isinf(limit.value) else limit.value))
-        if distance <= AT_LIMIT * math.sqrt(covariance[i, i]):
-            doubts.append(Doubt(limit.message, DegenerateFitWarning))
-            if limit.valid:
-                values[i] = limit.value
-            covariance[i, :] = covariance[:, i] = np.nan
-    return replace(estimate, values=values, covariance=covariance, doubts=tuple(doubts))
+    first, places = estimate.parameters.slices["aux"].start, np.arange(estimate.parameters.size)
+    limits = family.limits(estimate.part("aux")) if estimate.converged else []
+    limits = [limit for limit in limits if _reached(estimate, first + limit.place, limit)]
+    masks = [places == first + limit.place for limit in limits]
+    # The family's words take the place of the general diagnosis of the same parameters.
+    names = [named(estimate, mask) for mask in (*masks, np.any(masks, axis=0))] if masks else []
+    openings = tuple(
+        o for name in names for o in (f"{name} is ", f"The data cannot identify {name}:")
+    )
+    doubts = tuple(doubt for doubt in estimate.doubts if not doubt.message.startswith(openings))
+    estimate = replace(estimate, doubts=doubts)
+    for limit, mask in zip(limits, masks, strict=True):
+        values = np.where(mask & limit.valid, limit.value, estimate.values)
+        estimate = doubted(replace(estimate, values=values), limit.message, mask)
+    return estimate

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from pmglmm.errors import offenders
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response, check_finite
-from pmglmm.simd import Vec
+from pmglmm.simd import Floats, Vec, inline
+from pmglmm.simd.compiler import source_digest
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
 ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
@@ -47,7 +49,7 @@ class RowFormulas:
     derivatives: Callable[..., Any]  # the first three in `eta`
     # Takes `i` too: the derivatives in `aux[i]` of the log-density and of its first two in `eta`.
     aux_derivatives: Callable[..., Any] | None = None
-    stages: "Stages | None" = None  # if given, it is what kernels compile
+    stages: "Stages | None" = None  # if given, it is what the sums over a tile compile
 
 
 @dataclass(frozen=True)
@@ -61,23 +63,31 @@ class Stages:
     prepare: Callable[..., Any]
     rest: RowFormulas
 
-    def joined(self) -> RowFormulas:
-        """The whole formulas, for NumPy arrays."""
-        prepare, rest = self.prepare, self.rest
 
-        def log_density(y: Any, trials: Any, eta: Any, aux: Any) -> Any:
-            part, _, pair = prepare(y, aux, len(aux))
-            return part + rest.log_density(y, pair, eta, aux)
+@cache
+def joined(stages: Stages, n_aux: int) -> RowFormulas:
+    """The whole formulas, for NumPy and for kernels that do not work in tiles."""
+    prepare, rest_density = stages.prepare, stages.rest.log_density
+    rest_derivatives = stages.rest.derivatives
+    rest_aux_derivatives: Any = stages.rest.aux_derivatives
 
-        def derivatives(y: Any, trials: Any, eta: Any, aux: Any) -> Any:
-            return rest.derivatives(y, prepare(y, aux, len(aux))[2], eta, aux)
+    def log_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
+        part, _, pair = prepare(y, aux, n_aux)
+        return part + rest_density(y, pair, eta, aux)
 
-        def aux_derivatives(y: Any, trials: Any, eta: Any, aux: Any, i: int) -> Any:
-            _, d_part, pair = prepare(y, aux, len(aux))
-            value, first, second = rest.aux_derivatives(y, pair, eta, aux, i)  # type: ignore[misc]
-            return value + (d_part if i == 0 else 0.0), first, second
+    def derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
+        return rest_derivatives(y, prepare(y, aux, n_aux)[2], eta, aux)
 
-        return RowFormulas(log_density, derivatives, aux_derivatives, self)
+    def aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
+        _, d_part, pair = prepare(y, aux, n_aux)
+        value, first, second = rest_aux_derivatives(y, pair, eta, aux, i)
+        return value + d_part if i == 0 else value, first, second
+
+    # Caches of kernels tell functions apart by name.
+    digest = source_digest(prepare, rest_density, rest_derivatives, rest_aux_derivatives)
+    for whole in (log_density, derivatives, aux_derivatives):
+        whole.__name__ = whole.__qualname__ = f"{whole.__name__}_{n_aux}_{digest}"
+    return RowFormulas(inline(log_density), inline(derivatives), inline(aux_derivatives), stages)
 
 
 class Limit(NamedTuple):

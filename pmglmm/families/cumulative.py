@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.families.base import Family, Pair, RowFormulas, Stages, Three, is_count
+from pmglmm.families.base import Family, Pair, RowFormulas, Stages, Three, is_count, joined
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.links import (
     BINARY_LINKS,
@@ -162,8 +162,8 @@ def probit_aux_slopes(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Thre
     return _at_threshold(y, i, lower, upper)
 
 
-FORMULAS = {
-    link: Stages(first_stage, RowFormulas(*rest)).joined()
+STAGES = {
+    link: Stages(first_stage, RowFormulas(*rest))
     for link, first_stage, rest in (
         ("logit", logit_prepare, (logit_density, logit_slopes, logit_aux_slopes)),
         ("probit", prepare, (probit_density, probit_slopes, probit_aux_slopes)),
@@ -177,7 +177,7 @@ class Cumulative(Family):
     n_categories: int = 2
 
     name = "cumulative"
-    links = tuple(FORMULAS)
+    links = tuple(STAGES)
     response_kind = "ordered"
     support = "whole codes from 0 up to the number of thresholds"
     remedy = "Code the lowest category as 0, and give one threshold fewer than categories."
@@ -191,7 +191,7 @@ class Cumulative(Family):
 
     @property
     def formulas(self) -> RowFormulas:
-        return FORMULAS[self.link]
+        return joined(STAGES[self.link], len(self.aux_labels))
 
     def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return np.zeros(np.shape(y))

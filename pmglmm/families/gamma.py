@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three
+from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
@@ -38,7 +38,7 @@ def derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats) -> Three:
     return bend - aux[0], -bend, bend
 
 
-FORMULAS = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives)).joined()
+STAGES = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Gamma(Family):
 
     @property
     def formulas(self) -> RowFormulas:
-        return FORMULAS
+        return joined(STAGES, len(self.aux_labels))
 
     def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return -np.log(y) - 0.5 * math.log(2 * math.pi)

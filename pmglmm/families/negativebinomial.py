@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three
+from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
 from pmglmm.families.poisson import LARGEST_MEAN, Poisson
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response
@@ -80,7 +80,7 @@ def aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Three:
     )
 
 
-FORMULAS = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives)).joined()
+STAGES = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
 COUNTS = Poisson("log")
 
 
@@ -112,7 +112,7 @@ class NegativeBinomial(CountFamily):
 
     @property
     def formulas(self) -> RowFormulas:
-        return FORMULAS
+        return joined(STAGES, len(self.aux_labels))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return COUNTS.mean(eta, aux)

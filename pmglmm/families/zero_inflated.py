@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.families import negativebinomial, poisson
-from pmglmm.families.base import Pair, RowFormulas, Stages, Three
+from pmglmm.families.base import Pair, RowFormulas, Stages, Three, joined
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import Poisson
 from pmglmm.families.zeros import WithZeros, aux_chain, chain
@@ -109,8 +109,8 @@ def aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Three:
 
 POISSON = Stages(
     poisson_prepare, RowFormulas(poisson_density, poisson_derivatives, poisson_aux_derivatives)
-).joined()
-NEGATIVE_BINOMIAL = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives)).joined()
+)
+NEGATIVE_BINOMIAL = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class ZeroInflatedPoisson(WithZeros):
 
     @property
     def formulas(self) -> RowFormulas:
-        return POISSON
+        return joined(POISSON, len(self.aux_labels))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return aux[-1] * self.count.mean(eta, aux)
@@ -154,4 +154,4 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
 
     @property
     def formulas(self) -> RowFormulas:
-        return NEGATIVE_BINOMIAL
+        return joined(NEGATIVE_BINOMIAL, len(self.aux_labels))

@@ -51,6 +51,11 @@ def test_gradients_match_differences(case, n_nodes):
     assert_allclose(gradient, differences, tolerance, tolerance)
 
 
+def test_the_public_check_passes(case):
+    errors = pmglmm.check_family(case.name, link=case.link, eta=np.linspace(-3, 2.5, 12))
+    assert errors.filter(like="compiled").max() < 1e-11
+
+
 def test_the_density_holds_in_the_tails(case):
     _, response, _ = draw(case, np.random.default_rng(4), [1] * 30, 2.0)
     eta = np.array([[-200.0], [-35], [-9], [0], [9], [35], [200]])
@@ -92,8 +97,6 @@ def simulated(case, n_clusters):
 
 
 def test_simulated_parameters_are_recovered(case):
-    if case.family.linear:
-        pytest.importorskip("pmglmm.estimation.linear")
     model = pmglmm.Model("y ~ x + (1|g)", simulated(case, 400), family=case.name, link=case.link)
     estimate = model.fit_ml()._estimate
     truth = np.r_[0.4, 0.5, 0.6, case.aux][int(case.name == "cumulative") :]

@@ -1,0 +1,144 @@
+"""A family that a user has defined."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar
+
+import cloudpickle
+import numpy as np
+
+from pmglmm.families.base import Family, RowFormulas
+from pmglmm.families.gaussian import Gaussian
+from pmglmm.families.user_formulas import frozen, row_formulas
+from pmglmm.parameters import Aux
+from pmglmm.problem import Response
+
+FORMULAS = ("log_density", "derivatives", "aux_derivatives")
+USUAL = {"real": 0.0, "positive": 3.0, "unit": 0.5}  # a value of each support
+# The search for starting values looks at this many rows, along each parameter in turn.
+SEARCH_ROWS, SEARCH_ROUNDS = 500, 3
+LADDER = np.linspace(-12, 12, 49)
+CANDIDATES = {"real": np.sinh(LADDER), "positive": np.exp(LADDER), "unit": np.arange(1, 10) / 10}
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    name: str
+    link: str
+    aux: tuple[Aux, ...]
+    discrete: bool
+    functions: dict[str, Callable[..., Any] | None]  # by the arguments of `register_family`
+
+
+@dataclass(frozen=True)
+class Registered(Family):
+    """Each definition has a subclass. It pickles with its functions' code, wherever that was."""
+
+    definition: ClassVar[Definition]
+    packed: ClassVar[bytes]
+    compilable: ClassVar[RowFormulas]
+
+    support = "values that its in_support function accepts"
+    remedy = "Correct those rows, or choose another family."
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.packed,)
+
+    def _call(self, name: str, *arguments: Any) -> np.ndarray:
+        if (function := self.definition.functions[name]) is None:
+            raise ValueError(
+                f'This needs the {name} of family="{self.name}", which was registered without '
+                f"one. Give {name}= to register_family, and fit the model again."
+            )
+        with np.errstate(all="ignore"):
+            return np.asarray(function(*arguments))
+
+    @property
+    def log_concave(self) -> bool:
+        """Not assumed, since a wrong promise would hide a second peak."""
+        return False
+
+    @property
+    def aux(self) -> tuple[Aux, ...]:
+        return self.definition.aux
+
+    @property
+    def formulas(self) -> RowFormulas:
+        return self.compilable
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.zeros(np.shape(y))
+
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.broadcast_to(self._call("in_support", y), np.shape(y)).astype(bool)
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return self._call("mean", eta, *aux) + np.zeros(np.shape(eta))
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return self._call("variance", eta, *aux) + np.zeros(np.shape(eta))
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return self._call("cdf", y, eta, *aux)
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        return self._call("sample", rng, eta, *aux)
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        """The best intercept and `aux` on a coarse grid, for a model without effects."""
+        rows = np.argsort(response.y, kind="stable")[:: math.ceil(len(response.y) / SEARCH_ROWS)]
+        y, shift = response.y[rows], 0.0 if offset is None else offset[rows]
+        weights = np.ones(len(y)) if response.weights is None else response.weights[rows]
+        levels = LADDER
+        if self.link == "identity":
+            levels = np.quantile(y - shift, np.linspace(0.1, 0.9, 9))
+        elif self.link == "log":
+            levels = LADDER + math.log(np.abs(y).mean() or 1.0) - np.mean(shift)
+        grids = [levels, *(CANDIDATES[parameter.support] for parameter in self.aux)]
+        point: list[Any] = [np.median(levels), *(USUAL[p.support] for p in self.aux)]
+        for _, i in itertools.product(range(SEARCH_ROUNDS), range(len(grids))):
+            point[i] = grids[i][:, None]
+            eta = point[0] + shift + 0 * point[i]
+            with np.errstate(all="ignore"):
+                totals = self.formulas.log_density(y, 1.0, eta, point[1:]) @ weights
+            point[i] = grids[i][np.argmax(np.where(np.isfinite(totals), totals, -np.inf))]
+        return float(point[0]), np.array(point[1:], dtype=float)
+
+    def eta_scale(self, response: Response) -> float:
+        return Gaussian("identity").eta_scale(response) if self.link == "identity" else 1.0
+
+    def max_step(self, total_trials: np.ndarray) -> np.ndarray:
+        """Under the identity link, `eta` has the response's units and no step is natural."""
+        return super().max_step(total_trials) * (np.inf if self.link == "identity" else 1.0)
+
+
+def pack(definition: Definition) -> bytes:
+    """The user's functions by their code, so that neither a notebook nor a module must remain."""
+    copies: dict[Any, Any] = {}
+    functions = {name: frozen(f, copies) for name, f in definition.functions.items()}
+    return cloudpickle.dumps(vars(definition) | {"functions": functions})
+
+
+@cache
+def family_class(packed: bytes) -> type[Registered]:
+    definition, copies = Definition(**cloudpickle.loads(packed)), {}  # type: ignore[var-annotated]
+    own = {name: frozen(definition.functions[name], copies) for name in FORMULAS}
+    members = {
+        "name": definition.name,
+        "links": (definition.link,),
+        "discrete": definition.discrete,
+        "definition": definition,
+        "packed": packed,
+        "compilable": row_formulas(own, len(definition.aux)),
+    }
+    return type("Registered", (Registered,), members)
+
+
+def _restore(packed: bytes) -> Family:
+    kind = family_class(packed)
+    return kind(kind.links[0])

@@ -1,0 +1,156 @@
+"""Families from outside the package."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import pmglmm
+from pmglmm.families import FAMILIES
+from pmglmm.simd import LANES, Kernel, Vectors
+
+# As a notebook's cell, whose functions have no file.
+CELL = """
+import numpy as np
+from numpy import log
+from scipy.special import digamma, gammaln
+
+def ratio(y, eta):
+    return y * np.exp(-eta)
+
+def slopes(y, eta, shape):
+    return shape * (ratio(y, eta) - 1), -shape * ratio(y, eta), shape * ratio(y, eta)
+
+def aux_slopes(y, eta, shape):
+    value = np.log(shape * y) + 1 - eta - ratio(y, eta) - digamma(shape)
+    return ((value, ratio(y, eta) - 1, -ratio(y, eta)),)
+
+GAMMA = dict(
+    link="log",
+    aux={"shape": "positive"},
+    log_density=lambda y, eta, a: a * (np.log(a * y) - eta - ratio(y, eta)) - gammaln(a) - log(y),
+    derivatives=slopes,
+    aux_derivatives=aux_slopes,
+    in_support=lambda y: y > 0,
+    mean=lambda eta, shape: np.exp(eta),
+    sample=lambda rng, eta, shape: rng.gamma(shape, np.exp(eta) / shape),
+)
+"""
+NOTEBOOK = {"__name__": "__main__"}
+exec(compile(CELL, "<cell>", "exec"), NOTEBOOK)
+GAMMA, slopes, aux_slopes = (NOTEBOOK[name] for name in ("GAMMA", "slopes", "aux_slopes"))
+FORMULA = "Reaction ~ Days + (1|Subject)"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    pmglmm.register_family("mine", **GAMMA)
+    yield pmglmm.Model(FORMULA, pmglmm.datasets.load("sleepstudy"), family="mine").fit_ml()
+    del FAMILIES["mine"]
+
+
+def test_a_registered_gamma_is_the_built_in_one(fit):
+    own = pmglmm.Model(FORMULA, pmglmm.datasets.load("sleepstudy"), family="gamma").fit_ml()
+    assert fit.loglik == pytest.approx(own.loglik, abs=1e-6)
+    assert_allclose([*fit.coef, *fit.se, *fit.aux], [*own.coef, *own.se, *own.aux], 1e-5)
+    assert pmglmm.check_family("mine", eta=5.5, aux={"shape": 100}).max() < 1e-8
+
+
+def test_a_fit_loads_in_a_process_that_never_registered_its_family(fit):
+    code = (
+        "import pickle, sys; fit = pickle.load(sys.stdin.buffer); assert 'mine' in repr(fit);"
+        "print(fit._family.log_density(2.0, None, 0.0, [1.0]))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=pickle.dumps(fit), capture_output=True
+    )
+    assert float(done.stdout) == pytest.approx(-2.0), done.stderr
+    assert pickle.loads(pickle.dumps(fit)).effects["Subject"].equals(fit.effects["Subject"])
+
+
+def test_later_changes_in_the_notebook_do_not_reach_the_family(fit, monkeypatch):
+    monkeypatch.setitem(NOTEBOOK, "ratio", None)
+    assert pmglmm.check_family("mine").max() < 1e-8
+
+
+def test_a_missing_function_is_named(fit):
+    with pytest.raises(ValueError, match="Give cdf= to register_family"):
+        fit._family.cdf(1.0, None, 0.0, [1.0])
+
+
+def wrong_third(y, eta, shape):
+    first, second, _ = slopes(y, eta, shape)
+    return first, second, second
+
+
+def wrong_mixed(y, eta, shape):
+    value, first, second = aux_slopes(y, eta, shape)[0]
+    return ((value, first, 1.001 * second),)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"derivatives": wrong_third}, r"check:\n- the third derivative in eta is .*\nMend"),
+        ({"aux_derivatives": wrong_mixed}, r":\n- the derivative in shape of the second .*\nMend"),
+        ({"sample": lambda rng, eta, a: rng.gamma(a, np.exp(eta))}, "sample does not match"),
+        ({"derivatives": lambda y, eta, a: slopes(y, np.arcsinh(np.sinh(eta)), a)}, "be compiled"),
+        ({"log_density": lambda y, eta, a: eta if y > 1 else y}, "np.where, not with if"),
+        ({"aux_derivatives": lambda y, eta, a: (y, y, y)}, "a tuple of such triples"),
+        ({"in_support": lambda y: y < 0}, "refuses most"),
+        ({"aux_derivatives": None}, "go together"),
+        ({"aux": {"shape": "postive"}}, 'Did you mean "positive"'),
+        ({"aux": {"sd": "positive"}}, "cannot name a parameter"),
+        ({"mean": 3}, "mean must be a function"),
+    ],
+)
+def test_a_faulty_family_is_refused_with_its_fault(change, message):
+    with pytest.raises(ValueError, match=message):
+        pmglmm.register_family("faulty", **GAMMA | change)
+    assert "faulty" not in FAMILIES
+
+
+def test_a_built_in_family_cannot_be_replaced():
+    with pytest.raises(ValueError, match="built in"):
+        pmglmm.register_family("gamma", **GAMMA)
+
+
+def offered(x):
+    return (
+        special.gammaln(x),
+        special.digamma(x),
+        special.polygamma(0, x),
+        special.polygamma(1, x),
+        special.polygamma(2, x),
+        special.polygamma(3, x),
+        special.expit(-x),
+        special.log_expit(-x),
+        np.logaddexp(x, 2.0),
+        (-x) ** 3,
+        (-x) ** -2.0,
+        x**0.3,
+        0.5**x,
+    )
+
+
+def test_the_offered_functions_match_scipy_when_compiled():
+    import pmglmm.simd.special  # noqa: F401
+    from pmglmm.simd import helper
+
+    helper(offered)
+
+    def apply(x: Vectors, out: Vectors) -> int:
+        for i, value in enumerate(offered(x[0])):
+            out[i] = value
+        return 0
+
+    kernel = Kernel(apply, (NOTEBOOK["ratio"],))  # a function without a file keeps it uncached
+    for x in np.geomspace(1e-12, 1e12, 8 * LANES).reshape(8, LANES):
+        out = np.empty((13, LANES))
+        kernel(x, out)
+        assert_allclose(out[:3], offered(x)[:3], 1e-13, 1e-13)
+        assert_allclose(out[3:], offered(x)[3:], 1e-12, 1e-300)
