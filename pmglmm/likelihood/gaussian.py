@@ -1,13 +1,14 @@
 """A Gaussian response with the identity link and normal effects, in closed form."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from pmglmm.families import Family
 from pmglmm.kernels import normal_intercept
-from pmglmm.likelihood.base import ClusterValues, Likelihood, NativeCall
-from pmglmm.likelihood.laplace import LaplaceIntegrator
+from pmglmm.likelihood.base import Likelihood, NativeCall
+from pmglmm.likelihood.laplace import LaplaceIntegrator, Workspace
 from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import LANES, pack
 from pmglmm.simd.compiler import Packed
@@ -33,15 +34,11 @@ class GaussianIntegrator(LaplaceIntegrator):
         codes, size = self.structure.pattern.codes, np.bincount(self.codes, weights)
         return pack(normal_intercept.Data(len(y), len(size), codes, y, weights, size))
 
-    def by_cluster(
-        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
-    ) -> ClusterValues:
-        if self._lone_intercept is None:
-            return super().by_cluster(eta, scale, aux, order=order)
-        out, room = self._outputs(1), np.empty(len(self.labels))
-        inputs = self.checked(eta, scale, aux)
-        normal_intercept.by_cluster(self._lone_intercept.words, *inputs, room, *out[:4])
-        return out if order else self._outputs(0)._replace(loglik=out.loglik)
+    def bind(self, space: Workspace, stride: int, order: int, warm: bool) -> Callable[[], int]:
+        if (data := self._lone_intercept) is None:
+            return self.bind_general(space, stride, order, warm)
+        inputs = (data.words, space.eta, space.scale, stride, space.aux, space.room)
+        return normal_intercept.by_cluster.bind(*inputs, *space.mode.values[:4])
 
     def native(self) -> NativeCall:
         if (data := self._lone_intercept) is None:

@@ -1,6 +1,7 @@
 """Laplace's approximation for any terms: crossed, nested, with slopes or interactions."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +52,52 @@ class Mode(NamedTuple):
         return np.einsum("ej,ej->j", self.zt, self.solved)
 
 
+class Workspace:
+    """The arrays of one evaluation at a time, and calls on them that cost little to repeat."""
+
+    def __init__(self, integrator: "LaplaceIntegrator") -> None:
+        n, n_sets, at = len(integrator.codes), len(integrator.labels), integrator.at
+        self._n_scale, shape = integrator.n_scale, integrator.structure.pattern.z.shape
+        self.eta, self.scale = np.empty(n), np.empty(n_sets * self._n_scale)
+        self.aux, self.room = np.empty(integrator.n_aux), aligned(integrator.n_room).ravel()
+        d_scale, d_aux = np.empty((n_sets, self._n_scale)), np.empty((n_sets, self.aux.size))
+        self.mode = Mode(
+            ClusterValues(np.empty(n_sets), np.empty(n), d_scale, d_aux),
+            eta=self.room[at.eta : at.eta + n],
+            terms=self.room[at.terms : at.spare].reshape(4, -1)[:, :n],
+            u=self.room[at.u : at.gradient],
+            zt=self.room[at.zt : at.solved].reshape(shape),
+            factor=self.room[at.factor : at.inverse],
+            inverse=self.room[at.inverse :],
+            solved=self.room[at.solved : at.u].reshape(shape),
+            shift=self.room[at.step : at.factor],
+        )
+        self._calls: dict[tuple[int, int, bool], Callable[[], int]] = {}
+
+    def run(
+        self,
+        bind: Callable[..., Callable[[], int]],
+        inputs: tuple[np.ndarray, np.ndarray, np.ndarray],
+        order: int,
+        warm: bool = False,
+    ) -> Mode:
+        """At `eta`, `scale` and `aux`. If `warm`, the search starts from the last mode found."""
+        eta, scale, aux = (np.asarray(values).ravel() for values in inputs)
+        sizes = (self._n_scale, self.scale.size)
+        if eta.size != self.eta.size or scale.size not in sizes or aux.size != self.aux.size:
+            raise ValueError(
+                f"Expected {self.eta.size} values of eta, {self._n_scale} of scale and "
+                f"{self.aux.size} of aux, but got {eta.size}, {scale.size} and {aux.size}."
+            )
+        self.eta[:], self.scale[: scale.size], self.aux[:] = eta, scale, aux
+        key = (self._n_scale * (scale.size > self._n_scale), min(order, 1), warm)
+        if key not in self._calls:
+            self._calls[key] = bind(self, *key)
+        if not self._calls[key]() and warm:
+            return self.run(bind, inputs, order)
+        return self.mode
+
+
 class LaplaceIntegrator(Integrator):
     description = "Laplace's approximation"
     refinable = False
@@ -63,13 +110,13 @@ class LaplaceIntegrator(Integrator):
             raise ValueError("Every row needs a cluster, and every cluster a row.")
         self.codes, self.labels = self.structure.codes, self.structure.labels
         self.n_aux, self.n_scale = len(family.aux_labels), self.structure.pattern.n_scale
-        self._per_thread = threading.local()
+        self._idle: list[Workspace] = []
 
         pattern = self.structure.pattern
         self._padded = padded = -(-pattern.n_rows // LANES) * LANES
         sizes = [padded, 4 * padded, 5 * padded, *[pattern.z.size] * 2, *[pattern.n_all] * 3]
         ends = np.cumsum([0, *sizes, *[pattern.n_cells + 1] * 2]).tolist()
-        self._at, self._n_room = kernel.Room(*ends[:-1]), ends[-1] // LANES + 1
+        self.at, self.n_room = kernel.Room(*ends[:-1]), ends[-1] // LANES + 1
 
     @cached_property
     def _plan(self) -> Packed:
@@ -86,71 +133,34 @@ class LaplaceIntegrator(Integrator):
         calls = kernel.Calls._make([*algebra, in_eta.address, self.n_aux and in_aux.address])
         rows, linear = Rows(self._padded // LANES, self.n_aux, *columns), int(self.family.linear)
         words = self.structure.words
-        return pack(kernel.Plan(words, rows, constant, linear, self._at, calls))
+        return pack(kernel.Plan(words, rows, constant, linear, self.at, calls))
 
-    def new_room(self) -> np.ndarray:
-        return aligned(self._n_room).ravel()
+    def bind_general(
+        self, space: Workspace, stride: int, order: int, warm: bool
+    ) -> Callable[[], int]:
+        """The kernel's call on the arrays of `space`."""
+        loglik, d_eta, d_scale, d_aux, _ = space.mode.values
+        inputs = (self._plan.words, space.eta, space.scale, stride, space.aux, space.room)
+        outputs = (loglik, d_eta if order else None, d_scale, d_aux)
+        return kernel.integrate.bind(*inputs, *outputs, int(warm))
 
-    def checked(
-        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
-        """A kernel's `eta`, `scale`, `scale_stride` and `aux`."""
-        eta, scale, aux = (np.ascontiguousarray(a, dtype=float).ravel() for a in (eta, scale, aux))
-        sizes = (self.n_scale, self.n_scale * len(self.labels))
-        if eta.size != self.codes.size or scale.size not in sizes or aux.size != self.n_aux:
-            raise ValueError(
-                f"Expected {self.codes.size} values of eta, {self.n_scale} of scale and "
-                f"{self.n_aux} of aux, but got {eta.size}, {scale.size} and {aux.size}."
-            )
-        return eta, scale, self.n_scale * (scale.size > self.n_scale), aux
-
-    def _outputs(self, order: int) -> ClusterValues:
-        n = len(self.labels)
-        shapes = (n, len(self.codes) * order, (n * order, self.n_scale), (n * order, self.n_aux))
-        return ClusterValues(*map(np.empty, shapes), 0)  # type: ignore
-
-    def _run(
-        self, inputs: tuple[np.ndarray, ...], order: int, room: np.ndarray, warm: bool
-    ) -> ClusterValues:
-        out = self._outputs(order)
-        outputs = (out.loglik, out.d_eta if order else None, out.d_scale, out.d_aux)
-        arguments = (self._plan.words, *self.checked(*inputs), room, *outputs)
-        if not (warm and kernel.integrate(*arguments, 1)):
-            kernel.integrate(*arguments, 0)
-        return out
+    bind = bind_general  # for a call that need only fill `Mode.values`
 
     def by_cluster(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
     ) -> ClusterValues:
-        if not hasattr(self._per_thread, "room"):
-            self._per_thread.room = self.new_room()
-        return self._run((eta, scale, aux), min(order, 1), self._per_thread.room, False)
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = Workspace(self)
+        loglik, *gradients = space.run(self.bind, (eta, scale, aux), order).values[:4]
+        d_eta, d_scale, d_aux = (part[: None if order else 0].copy() for part in gradients)
+        found = ClusterValues(loglik.copy(), d_eta, d_scale, d_aux)
+        self._idle.append(space)
+        return found
 
-    def mode(
-        self,
-        eta: np.ndarray,
-        scale: np.ndarray,
-        aux: np.ndarray,
-        *,
-        order: int = 1,
-        room: np.ndarray | None = None,
-        warm: bool = False,
-    ) -> Mode:
-        """If `warm`, the search starts from a mode that was found in the same `room`."""
-        room = self.new_room() if room is None else room
-        values = self._run((eta, scale, aux), order, room, warm)
-        at, n, shape = self._at, len(self.codes), self.structure.pattern.z.shape
-        return Mode(
-            values,
-            eta=room[at.eta : at.eta + n],
-            terms=room[at.terms : at.spare].reshape(4, -1)[:, :n],
-            u=room[at.u : at.gradient],
-            zt=room[at.zt : at.solved].reshape(shape),
-            factor=room[at.factor : at.inverse],
-            inverse=room[at.inverse :],
-            solved=room[at.solved : at.u].reshape(shape),
-            shift=room[at.step : at.factor],
-        )
+    def mode(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1) -> Mode:
+        return Workspace(self).run(self.bind_general, (eta, scale, aux), order)
 
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
         structure, scale = self.structure, np.asarray(scale, dtype=float)
@@ -166,15 +176,17 @@ class LaplaceIntegrator(Integrator):
 
     def native(self) -> NativeCall:
         words = np.concatenate([[kernel.integrate.address], self._plan.words])
-        return NativeCall(kernel.by_cluster.address, words, self._n_room, (self._plan, self))
+        return NativeCall(kernel.by_cluster.address, words, self.n_room, (self._plan, self))
 
     def over(self, problem: Problem) -> Likelihood:
         return LaplaceLikelihood(self, problem)
 
 
 class LaplaceLikelihood(Likelihood):
-    """Starts each search for the mode from the last. The coarse level has the same values, and
-    the average information in place of a Hessian.
+    """The coarse level has the same values, and the average information in place of a Hessian.
+
+    On the thread that built it, each search for the mode starts from the last. Other threads start
+    afresh, so that not even rounding depends on how they are scheduled.
     """
 
     integrator: LaplaceIntegrator
@@ -183,25 +195,28 @@ class LaplaceLikelihood(Likelihood):
     def __init__(self, integrator: LaplaceIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
         self._x = np.asfortranarray(problem.basis.apply(problem.x))
-        self._per_thread = threading.local()
+        self._thread, self._space, self._warm = threading.get_ident(), Workspace(integrator), False
 
     def mode(self, point: np.ndarray, order: int) -> Mode:
         """It holds until this thread's next call."""
-        state, integrator = self._per_thread, self.integrator
-        if not hasattr(state, "room"):
-            state.room, state.warm = integrator.new_room(), False
-        warm, state.warm = state.warm, False
-        mode = integrator.mode(*self.split(point), order=order, room=state.room, warm=warm)
-        state.warm = mode.found and integrator.family.log_concave  # else the start picks the mode
+        integrator, inputs = self.integrator, self.split(point)
+        if threading.get_ident() != self._thread:
+            return integrator.mode(*inputs, order=order)
+        warm, self._warm = self._warm, False
+        mode = self._space.run(integrator.bind_general, inputs, order, warm)
+        self._warm = mode.found and integrator.family.log_concave  # else the start picks the mode
         return mode
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        mode = self.mode(point, min(order, 1))
+        informed = order == 2 and level == COARSE
+        if threading.get_ident() != self._thread and not informed:
+            return super().__call__(point, order)
+        mode = self.mode(point, order)
         found, gradient, hessian = mode.values, np.empty(0), NOTHING
         if order > 0:
             parts = (found.d_eta @ self._x, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
             gradient = np.concatenate(parts)
-        if order == 2 and level == COARSE and mode.found:
+        if informed and mode.found:
             hessian = -self._information(mode, point, gradient)
         return Evaluation(float(found.loglik.sum()), gradient, hessian)
 

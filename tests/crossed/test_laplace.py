@@ -7,6 +7,7 @@ from scipy import sparse, special, stats
 
 import pmglmm
 from pmglmm.families import get_family
+from pmglmm.likelihood import build_likelihood
 from pmglmm.likelihood.gaussian import GaussianIntegrator
 from pmglmm.likelihood.laplace import LaplaceIntegrator
 from pmglmm.likelihood.structure import Structure
@@ -17,7 +18,7 @@ from tests.families.support import Case, density
 from tests.oracles import central_difference
 
 DESIGNS = dense.designs(np.random.default_rng(0))
-N, NO_AUX = 90, np.empty(0)
+N, MATING = 90, "mate ~ wsf * wsm + (1|female) + (1|male)"
 
 
 def case(name, family, link=None, weighted=True):
@@ -141,6 +142,20 @@ def test_threads_share_an_integrator():
         np.testing.assert_allclose(list(pool.map(value, shifts)), list(map(value, shifts)))
 
 
+def test_a_warm_start_gives_what_other_threads_get():
+    model = pmglmm.Model(MATING, pmglmm.datasets.load("salamander"), family="bernoulli")
+    likelihood = build_likelihood(model._design.problem, model._family, "auto")
+    points = np.random.default_rng(0).normal(0, 2, (30, 6))
+
+    def evaluate(point):
+        found = likelihood(point, 1)
+        return np.r_[found.value, found.gradient]
+
+    with ThreadPoolExecutor(2) as pool:
+        cold = list(pool.map(evaluate, points))
+    np.testing.assert_allclose(list(map(evaluate, points)), cold, atol=1e-7)
+
+
 @pytest.mark.parametrize("name", ["intercept", "islands"])
 def test_the_native_call_agrees(name):
     integrator, eta, scale, aux = case(name, "gaussian")
@@ -170,8 +185,8 @@ def test_wrong_sizes_and_huge_dense_blocks_are_refused():
     ],
 )
 def test_salamanders_match_glmmtmb(link, loglik, sd, se):
-    formula, data = "mate ~ wsf * wsm + (1|female) + (1|male)", pmglmm.datasets.load("salamander")
-    fit = pmglmm.Model(formula, data, family="bernoulli", link=link).fit_ml()
+    data = pmglmm.datasets.load("salamander")
+    fit = pmglmm.Model(MATING, data, family="bernoulli", link=link).fit_ml()
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
     np.testing.assert_allclose(fit.sd, sd, rtol=1e-4)
     np.testing.assert_allclose(fit.se, se, rtol=1e-3)
