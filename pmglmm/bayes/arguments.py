@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 
-from pmglmm.bayes.graphs import current_shape, current_value, is_data
+from pmglmm.bayes.graphs import current_shape, current_value, is_data, some_value
 from pmglmm.design.limits import MAX_CATEGORIES
 from pmglmm.errors import offenders
 from pmglmm.families import Family
@@ -37,6 +38,14 @@ def tensor(value: Any, name: str) -> Any:
         for column in known.T if known.ndim == 2 else [known.ravel()]:
             check_finite(column, name)
     return value
+
+
+def check_inputs(value: Any, name: str) -> None:
+    """Raise if NaN in the data that an expression is made of reaches its value."""
+    roots = (x for x in graph_inputs([value]) if isinstance(x, pt.TensorVariable) and is_data(x))
+    missing = any(np.isnan(current_value(root)).any() for root in roots)
+    if missing and (drawn := some_value(value)) is not None:
+        check_finite(np.where(np.isinf(drawn), 0.0, drawn), name)  # a wild draw may overflow
 
 
 def data(value: Any, name: str, ndim: int = 1) -> Any:
@@ -166,11 +175,7 @@ def _pairs(term: Covariance, corr: Any, name: str) -> list[Any]:
     if current_shape(corr) != (n, n):
         raise ValueError(f'"{name}" has shape {current_shape(corr)}. Give a matrix of {n} by {n}.')
     fault = pt.maximum(pt.abs(corr - corr.T), pt.abs(corr - 1) * np.eye(n)).max()
-    try:
-        refused = float(current_value(fault)) > CORR_TOLERANCE
-    except NotImplementedError:  # a flat prior has no draws
-        refused = False
-    if refused:
+    if (some_value(fault) or 0.0) > CORR_TOLERANCE:
         raise ValueError(
             f'"{name}" must be symmetric with ones on its diagonal. '
             "For a Cholesky factor L, give L @ L.T."

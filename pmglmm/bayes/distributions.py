@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 
 from pmglmm.bayes import arguments
-from pmglmm.bayes.graphs import current_shape, current_value
-from pmglmm.bayes.structure import Structure, check_lengths
+from pmglmm.bayes.graphs import current_shape, current_value, some_value
+from pmglmm.bayes.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.variable import MarginalRV
 from pmglmm.families import Family, get_family
 from pmglmm.likelihood import NodeChoice, check_nodes
@@ -125,8 +125,12 @@ def build_variable(
     weights: Any,
     aux: Mapping[str, Any] | None,
     n_nodes: NodeChoice,
+    sd_by_row: bool = False,
 ) -> tuple[Any, Any]:
-    """The random variable, outside any model, and its checked response."""
+    """The random variable, outside any model, and its checked response.
+
+    `sd_by_row` says that a vector `sd` has a value per row, where its length might not tell.
+    """
     family = family if isinstance(family, Family) else get_family(family, link)
     family, flat_aux = arguments.read_aux(family, aux)
     n_nodes = check_nodes(n_nodes) or "auto"
@@ -155,7 +159,8 @@ def build_variable(
         raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
     if (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
-    scale, sd_by_row = _read_scale(terms, covariances, owners, read[0])
+    arguments.check_inputs(eta, "eta")
+    scale, sd_by_row = _read_scale(terms, covariances, owners, read[0], sd_by_row)
     structure = replace(structure, sd_by_row=sd_by_row)
     parameters = [pt.cast(x, "float64") for x in (eta, scale, flat_aux)]
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
@@ -196,7 +201,11 @@ def _read_term(term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:
 
 
 def _read_scale(
-    terms: Sequence[Term], covariances: Sequence[Covariance], owners: list[str], first: ClusterTerm
+    terms: Sequence[Term],
+    covariances: Sequence[Covariance],
+    owners: list[str],
+    first: ClusterTerm,
+    by_row: bool,
 ) -> tuple[Any, bool]:
     """The kernels' `scale`, and whether it has a row per row of data."""
     parts = []
@@ -205,7 +214,10 @@ def _read_scale(
         n_values = arguments.size(sd, f"sd{owner}")
         sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
         if len(terms) == 1 and term.z is None and n_values != 1:
-            return sd[:, None], _is_by_row(n_values, first)
+            by_row = by_row or _is_by_row(n_values, first)
+            if by_row and (drawn := some_value(sd)) is not None:
+                one_per_cluster(drawn, first)
+            return sd[:, None], by_row
         corr = None if term.corr is None else arguments.tensor(term.corr, f"corr{owner}")
         parts.append(arguments.term_scale(covariance, sd, corr, owner))
     return arguments.join(parts), False

@@ -8,8 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
-from pmglmm.bayes.op import UNEVEN_SD
-from pmglmm.bayes.structure import SAME_SD, Structure, check_lengths, sizes_of
+from pmglmm.bayes.structure import Structure, one_per_cluster, sizes_of
 from pmglmm.mixing import get_mixing
 
 
@@ -53,11 +52,7 @@ def draw(
     response, terms = structure.read([None, *columns])
     codes, n_clusters = terms[0].codes, terms[0].n_clusters
     if structure.sd_by_row:
-        check_lengths([("groups", len(codes)), ("sd", len(scale))])
-        by_row, scale = scale, np.empty((n_clusters, 1))
-        scale[codes] = by_row
-        if (np.abs(scale[codes] - by_row) > SAME_SD * by_row).any():
-            raise ValueError(UNEVEN_SD)
+        scale = one_per_cluster(scale[:, 0], terms[0])[:, None]
     structure.check_sizes(len(codes), n_clusters, sizes_of(eta, scale, aux))
     if np.isnan(scale).any() or np.isnan(aux).any() or np.isnan(eta).any():
         raise ValueError(

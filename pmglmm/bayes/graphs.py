@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph import Constant, rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MissingInputError
+from pytensor.tensor.elemwise import Elemwise
 
 INTERPRETED = Mode(linker="py", optimizer=None)
 
@@ -30,16 +32,22 @@ def current_value(variable: Any) -> np.ndarray:
     return interpret([], variable)()
 
 
+def some_value(variable: Any) -> np.ndarray | None:
+    """As `current_value`, or None if it has a flat prior or an input without a value."""
+    try:
+        with np.errstate(all="ignore"):
+            return current_value(variable)
+    except (MissingInputError, NotImplementedError):
+        return None
+
+
 def current_shape(variable: Any) -> tuple[int, ...] | None:
     """None if it depends on an input that has no value."""
     if None not in variable.type.shape:
         return variable.type.shape
     with pytensor.config.change_flags(cxx=""):
         shape = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"), clone=True)
-    try:
-        return tuple(current_value(shape).tolist())
-    except (MissingInputError, NotImplementedError):  # the latter from a flat prior
-        return None
+    return None if (found := some_value(shape)) is None else tuple(found.tolist())
 
 
 def is_data(variable: Any) -> bool:
@@ -48,3 +56,47 @@ def is_data(variable: Any) -> bool:
         isinstance(root, Constant | SharedVariable) and "Random" not in type(root.type).__name__
         for root in graph_inputs([variable])
     )
+
+
+def is_constant(variable: Any) -> bool:
+    return all(isinstance(root, Constant) for root in graph_inputs([variable]))
+
+
+def is_elemwise(variable: Any, kind: Any = object) -> bool:
+    """Whether it is the result of that kind of scalar operation, element by element."""
+    op = variable.owner and variable.owner.op
+    return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
+
+
+def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    with np.errstate(all="ignore"):
+        node.op.perform(node, list(inputs), cells)
+    return [cell[0] for cell in cells]
+
+
+def value_at(variable: Any, known: dict[Any, Any]) -> Any:
+    """Its value given the `known` ones, to which every value found on the way is added."""
+    if variable not in known:
+        if (node := variable.owner) is None:
+            return current_value(variable)
+        found = run_node(node, [value_at(x, known) for x in node.inputs])
+        known.update(zip(node.outputs, found, strict=True))
+    return known[variable]
+
+
+def parents(variables: Sequence[Any], model: Any) -> set[Any]:
+    """The model's random variables that these are functions of, or are themselves."""
+    random = set(model.basic_RVs)
+    return random.intersection(ancestors(variables, blockers=random))
+
+
+def starting_points(model: Any, *, transformed: bool, jitter: bool, start: Any = None) -> Any:
+    """A function from a seed to PyMC's initial point, by name."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        return make_initial_point_fn(
+            model=model,
+            overrides=start,
+            jitter_rvs=set(model.free_RVs) if jitter else set(),
+            return_transformed=transformed,
+        )

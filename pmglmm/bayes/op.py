@@ -9,13 +9,11 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Constant, Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
-from pytensor.tensor.elemwise import Elemwise
 
 from pmglmm.bayes import slots, table
 from pmglmm.bayes.compat import DifferentiableOp
-from pmglmm.bayes.structure import SAME_SD, Structure
-
-UNEVEN_SD = '"sd" has a value per row, and differs between the rows of one cluster.'
+from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.structure import SAME_SD, UNEVEN_SD, Structure
 
 
 class Fingerprint(Op):
@@ -108,11 +106,8 @@ class ClusterLoglik(DifferentiableOp):
 
 def _common_value(weight: Any) -> Any:
     """The scalar that fills a cotangent, as that of a sum does; or None."""
-    op = weight.owner and weight.owner.op
-    if isinstance(op, Elemwise) and isinstance(op.scalar_op, Second):
-        filler = weight.owner.inputs[1]
-        if all(filler.type.broadcastable):
-            return filler.squeeze()
+    if is_elemwise(weight, Second) and all(weight.owner.inputs[1].type.broadcastable):
+        return weight.owner.inputs[1].squeeze()
     return None
 
 

@@ -15,6 +15,7 @@ from pmglmm.problem import ClusterTerm, Response, check_finite, check_weights, e
 
 # The `sd` of a cluster's rows may come from one formula and still differ by rounding.
 SAME_SD = 1e-10
+UNEVEN_SD = '"sd" has a value per row, which must be the same for all rows of a cluster.'
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,16 @@ class Structure:
 def sizes_of(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> tuple[int, int, int, int]:
     """The second is -1 where all clusters share one scale."""
     return eta.size, scale.shape[0] if scale.ndim == 2 else -1, scale.shape[-1], aux.size
+
+
+def one_per_cluster(sd: np.ndarray, term: ClusterTerm) -> np.ndarray:
+    """From a vector with a value per row."""
+    check_lengths([("groups", len(term.codes)), ("sd", len(sd))])
+    found = np.empty(term.n_clusters)
+    found[term.codes[::-1]] = sd[::-1]
+    if (bad := np.abs(found[term.codes] - sd) > SAME_SD * sd).any():
+        raise ValueError(f"{UNEVEN_SD} The first that differs is at index {np.argmax(bad)}.")
+    return found
 
 
 def check_lengths(lengths: Sequence[tuple[str, int]]) -> None:

@@ -1,5 +1,6 @@
 """The random variable behind `RandomIntercept` and `MixedEffects`, and a view of its parts."""
 
+import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +11,18 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.scalar import Cast
-from pytensor.tensor.elemwise import Elemwise
 
 from pmglmm.bayes import numba_backend  # noqa: F401  (registers our Ops)
 from pmglmm.bayes.compat import random_seed
 from pmglmm.bayes.draws import Draw
-from pmglmm.bayes.graphs import current_value
-from pmglmm.bayes.op import cluster_loglik, scale_by_cluster
+from pmglmm.bayes.graphs import current_value, is_elemwise
+from pmglmm.bayes.op import ClusterLoglik, cluster_loglik, scale_by_cluster
 from pmglmm.bayes.structure import Structure
 from pmglmm.likelihood import Integrator
+from pmglmm.problem import ClusterTerm, Response
 
 Labels = tuple[pd.Index | None, ...]  # per term; None where the `groups` column holds the labels
 
@@ -49,10 +52,7 @@ class MarginalRV(SymbolicRandomVariable):
 
 def _before_cast(value: Any) -> Any:
     """PyMC casts observed data to integers, which would hide a 2.5 that pm.set_data put there."""
-    op = value.owner and value.owner.op
-    if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
-        return value.owner.inputs[0]
-    return value
+    return value.owner.inputs[0] if is_elemwise(value, Cast) else value
 
 
 @_logprob.register(MarginalRV)
@@ -98,6 +98,10 @@ class Marginal:
         """For the data as they are now. The user's labels are `labels()`, not its own."""
         return self.structure.integrator([current_value(column) for column in self.columns])
 
+    def read(self) -> tuple[Response, tuple[ClusterTerm, ...]]:
+        """The data as they are now."""
+        return self.structure.read([current_value(column) for column in self.columns])
+
     def labels(self) -> list[pd.Index]:
         """Per term, the sorted labels of the clusters as the data are now."""
         _, terms = self.structure.read([None, *map(current_value, self.columns[1:])])
@@ -118,3 +122,21 @@ def marginal_variables(model: Any) -> list[Marginal]:
             scale = scale_by_cluster(op.structure, scale, columns)
             found.append(Marginal(rv, op.structure, eta, scale, aux, columns))
     return found
+
+
+def require_marginals(model: Any, caller: str) -> list[Marginal]:
+    if not (found := marginal_variables(model)):
+        raise ValueError(
+            f"{caller} needs a model with an observed RandomIntercept or MixedEffects. "
+            "pmglmm.marginalize makes one from a model with latent effects."
+        )
+    return found
+
+
+@node_rewriter([ClusterLoglik, Draw])
+def _meet_jax(fgraph: Any, node: Any) -> None:
+    """Rewrites nothing. It runs when a graph is bound for JAX, which is imported no sooner."""
+    importlib.import_module("pmglmm.bayes.jax_backend")
+
+
+optdb.register("pmglmm_meet_jax", in2out(_meet_jax), "jax", position=100, overwrite_existing=True)

@@ -1,0 +1,40 @@
+"""Copies of a PyMC model, with variables replaced or left out."""
+
+import copy
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
+from pytensor.graph import FunctionGraph, Variable
+from pytensor.graph.replace import graph_replace
+
+
+def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any] = ()) -> Any:
+    """`replaced` maps observed variables to random variables made of the model's own."""
+    starts = {rv.name: x for rv, x in model.rvs_to_initial_values.items() if x is not None}
+    if symbolic := [name for name, start in starts.items() if isinstance(start, Variable)]:
+        raise ValueError(
+            f'"{symbolic[0]}" has a symbolic initval, which cannot be copied. Give numbers.'
+        )
+    plain = copy.copy(model)  # PyMC refuses to copy a model with initial values
+    plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    graph, memo = fgraph_from_model(plain)
+    roots = [*model.named_vars.values(), *model.dim_lengths.values()]
+    moved = {variable: memo[variable] for variable in roots if variable in memo}
+    wrapped = {}
+    for old, new in replaced.items():
+        wrapper = memo[old].owner
+        wrapped[memo[old]] = wrapper.op(
+            graph_replace(new, moved, strict=False), *wrapper.inputs[1:]
+        )
+    gone = {memo[variable] for variable in dropped}
+    outputs = [variable for variable in graph.outputs if variable not in gone]
+    if wrapped:
+        outputs = graph_replace(outputs, wrapped, strict=False)
+    changed = FunctionGraph(outputs=outputs, clone=False)
+    changed._coords, changed._dim_lengths = graph._coords, graph._dim_lengths
+    result = model_from_fgraph(changed, mutate_fgraph=True)
+    result.check_bounds = model.check_bounds
+    for name in starts.keys() & result.named_vars.keys():
+        result.set_initval(result[name], starts[name])
+    return result

@@ -1,0 +1,5 @@
+"""Rewrite a PyMC model with latent effects into one that integrates them out."""
+
+from pmglmm.bayes.marginalize.rewrite import marginalize
+
+__all__ = ["marginalize"]

@@ -1,0 +1,131 @@
+"""The family, link and predictor of an observed PyMC variable."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor import scalar
+from pytensor.graph.traversal import ancestors
+
+from pmglmm.bayes.graphs import is_constant, is_elemwise, value_at
+from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a
+from pmglmm.bayes.marginalize.pieces import is_copy
+from pmglmm.families import FAMILIES, Family, get_family
+
+GRID = np.linspace(-30.0, 30.0, 601)
+LINK_TOLERANCE = 2e-8  # PyTensor holds the probit's constant sqrt(2) in single precision
+
+
+class Regression(NamedTuple):
+    family: Family
+    predictor: Any  # with the effects in it
+    trials: Any
+    aux: dict[str, Any]
+
+
+def read_response(rv: Any, latents: Latents) -> Regression:
+    if rv.ndim != 1:
+        raise Refusal(f'"{rv.name}" has {rv.ndim} dimensions. Give it one response per row.')
+    trials, aux = None, {}
+    kinds = (pm.Bernoulli, pm.Binomial, pm.Poisson, pm.Normal, pm.NegativeBinomial)
+    if not any(is_a(rv, kind) for kind in kinds):
+        raise Refusal(
+            f'"{rv.name}" has the distribution {getattr(rv.owner.op, "name", rv.owner.op)}. '
+            "It must be Bernoulli, Binomial, Poisson, Normal or NegativeBinomial."
+        )
+    first, *rest = rv.owner.op.dist_params(rv.owner)
+    if is_a(rv, pm.Binomial):
+        name, trials, mean = "binomial", first, rest[0]
+    elif is_a(rv, pm.Normal):
+        name, mean, aux = "gaussian", first, {"sigma": rest[0]}
+    elif is_a(rv, pm.NegativeBinomial):
+        name, mean, aux = "negativebinomial", _mean_of(first, rest[0], latents), {"alpha": first}
+    else:
+        name, mean = "bernoulli" if is_a(rv, pm.Bernoulli) else "poisson", first
+    for key, value in aux.items():
+        if latents.reach(value) or not all(value.type.broadcastable):
+            raise Refusal(f'The {key} of "{rv.name}" must be one value for all rows.')
+        aux[key] = value.squeeze()
+    if trials is not None and all(trials.type.broadcastable):
+        trials = trials.squeeze()
+    return Regression(*_find_link(name, mean, latents, rv.name), trials, aux)
+
+
+def _mean_of(n: Any, p: Any, latents: Latents) -> Any:
+    """PyMC stores a negative binomial's mean as p = n / (mu + n)."""
+
+    def is_n(x: Any) -> bool:
+        pairs = ((value_at(x, point), value_at(n, point)) for point in latents.points)
+        return not latents.reach(x) and all(np.all(a == b) for a, b in pairs)
+
+    if is_elemwise(p, scalar.TrueDiv) and is_elemwise(total := p.owner.inputs[1], scalar.Add):
+        others = [x for x in total.owner.inputs if not is_n(x)]
+        if is_n(p.owner.inputs[0]) and len(total.owner.inputs) == 2 and len(others) == 1:
+            return others[0]
+    raise Refusal("Give the NegativeBinomial its mu and alpha, not n and p.")
+
+
+def _find_link(name: str, mean: Any, latents: Latents, variable: str) -> tuple[Family, Any]:
+    """Try each input of the elementwise function that ends in `mean` as the predictor."""
+    families = [get_family(name, link) for link in get_family(name).links]
+    while is_copy(mean):
+        mean = mean.owner.inputs[0]
+    factors, inner = _split_product(mean, latents)
+    for family in families:
+        top = inner if family.link == "log" else mean
+        for candidate in _chain(top, latents):
+            if _is_inverse_link(family, top, candidate):
+                offsets = map(pt.log, factors if family.link == "log" else [])
+                return family, sum(offsets, start=candidate)
+    raise Refusal(
+        f'The mean of "{variable}" is not the inverse of a known link '
+        f"({', '.join(FAMILIES[name].links)}) of a predictor that holds the effects."
+    )
+
+
+def _split_product(mean: Any, latents: Latents) -> tuple[list[Any], Any]:
+    """Factors such as an exposure, and the one factor that holds the effects."""
+    if is_elemwise(mean, scalar.Mul):
+        reached = [x for x in mean.owner.inputs if latents.reach(x)]
+        if len(reached) == 1:
+            factors, inner = _split_product(reached[0], latents)
+            others = [pt.cast(x, "float64") for x in mean.owner.inputs if not latents.reach(x)]
+            return [*factors, *others], inner
+    return [], mean
+
+
+def _chain(top: Any, latents: Latents) -> list[Any]:
+    found = [top]
+    for variable in found:
+        if is_copy(variable) or is_elemwise(variable):
+            found += [x for x in variable.owner.inputs if latents.reach(x) and x not in found]
+    return found
+
+
+def _is_inverse_link(family: Family, mean: Any, predictor: Any) -> bool:
+    for variable in ancestors([mean], blockers=[predictor]):
+        if variable is predictor:
+            continue
+        if predictor in ancestors([variable]):
+            allowed = is_copy(variable) or is_elemwise(variable)
+        else:
+            allowed = is_constant(variable) and all(variable.type.broadcastable)
+        if not allowed:
+            return False
+    expected = family.mean(GRID, np.ones(len(family.aux_labels)))
+    found = _on_grid(mean, predictor)
+    return np.allclose(found, expected, rtol=LINK_TOLERANCE, atol=LINK_TOLERANCE)
+
+
+def _on_grid(mean: Any, predictor: Any) -> np.ndarray:
+    def rebuilt(variable: Any) -> Any:
+        if variable is predictor:
+            return pt.constant(GRID)
+        if predictor not in ancestors([variable]):
+            return variable
+        if is_copy(variable):
+            return rebuilt(variable.owner.inputs[0])
+        return variable.owner.op(*map(rebuilt, variable.owner.inputs))
+
+    return value_at(rebuilt(mean), {})
