@@ -123,7 +123,7 @@ def find_map(
         warn(
             "find_map did not converge, so its estimates cannot be trusted. The density may have "
             "no maximum, as with a flat prior on a variable that the data do not identify, or a "
-            "prior that is infinite at a bound. Change such priors, or give other values as start=.",
+            "prior that is infinite at a bound. Change such priors, or give another start=.",
             ConvergenceWarning,
         )
     series = pd.Series(estimate, labels, name="estimate")

@@ -41,10 +41,9 @@ class CompiledCallError(ValueError):
     """Compiled code cannot word an error, so this takes the words of its failed callback."""
 
     def __init__(self, *message: str) -> None:
-        cause = vars(_failure).pop("error", None)
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause
-        super().__init__(*(message or [str(cause)]))
+        if not message and _failure.interrupted:
+            raise KeyboardInterrupt
+        super().__init__(*(message or [_failure.message]))
 
 
 def find(structure: Structure, key: int, columns: Sequence[np.ndarray]) -> Integrator:
@@ -112,7 +111,7 @@ def _callback(function: Callable[..., int]) -> Any:
         except BaseException as error:
             if threading.current_thread().name.startswith("Dummy"):  # nutpie drops the words
                 logging.getLogger("pmglmm").error("%s", error)
-            _failure.error = error
+            _failure.message, _failure.interrupted = str(error), type(error) is KeyboardInterrupt
             return slots.FAILED
 
     arguments = [ctypes.c_int64] * function.__code__.co_argcount
