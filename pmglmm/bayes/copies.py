@@ -1,6 +1,5 @@
 """Copies of a PyMC model, with variables replaced or left out."""
 
-import copy
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -16,7 +15,8 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
         raise ValueError(
             f'"{symbolic[0]}" has a symbolic initval, which cannot be copied. Give numbers.'
         )
-    plain = copy.copy(model)  # PyMC refuses to copy a model with initial values
+    plain = object.__new__(type(model))  # PyMC refuses to copy a model with initial values
+    vars(plain).update(vars(model))
     plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     graph, memo = fgraph_from_model(plain)
     roots = [*model.named_vars.values(), *model.dim_lengths.values()]

@@ -97,6 +97,6 @@ def starting_points(model: Any, *, transformed: bool, jitter: bool, start: Any =
         return make_initial_point_fn(
             model=model,
             overrides=start,
-            jitter_rvs=set(model.free_RVs) if jitter else set(),
+            jitter_rvs={rv for rv in model.free_RVs if jitter and rv.dtype.startswith("float")},
             return_transformed=transformed,
         )

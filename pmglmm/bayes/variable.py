@@ -45,7 +45,7 @@ class MarginalRV(SymbolicRandomVariable):
         cores = (",".join(f"d{i}_{j}" for j in range(x.ndim)) for i, x in enumerate(inputs))
         signature = f"[rng],{','.join(f'({core})' for core in cores)}->[rng],(d0_0)"
         op = cls([inner_rng, *inner], [next_rng, drawn], extended_signature=signature)
-        op.structure, op.labels, op.kind = structure, labels, kind
+        op.structure, op.labels, op.kind, op.name = structure, labels, kind, kind
         op._print_name = (kind, f"\\operatorname{{{kind}}}")
         return op(rng, *inputs)
 

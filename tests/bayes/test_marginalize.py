@@ -173,7 +173,7 @@ def test_several_effects_match_the_multivariate_normal(form):
         (lambda: pt.clip(unit(), -50, 50)[G], "must be linear"),
         (lambda: (u := unit())[G] * u[G], "multiplies them"),
         (lambda: (u := unit())[G] - u[G[::-1]], "several clusters"),
-        (lambda: ((u := unit()) - u.mean())[G], "no clusters|several clusters"),
+        (lambda: ((u := unit()) - u.sum() / 12)[G], "no clusters|several clusters"),
         (lambda: (Z + Z[::-1]) @ unit(), "several clusters"),
         (lambda: pm.Data("design", Z) @ unit(), "must be a constant"),
         (lambda: unit()[pm.Data("g", G - 12)], "positions from 0 up"),

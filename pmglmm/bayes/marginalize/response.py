@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph.traversal import ancestors
 
+from pmglmm.bayes.compat import negative_binomial_parts
 from pmglmm.bayes.graphs import is_constant, is_elemwise, value_at
 from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a
 from pmglmm.bayes.marginalize.pieces import is_copy
@@ -53,16 +54,15 @@ def read_response(rv: Any, latents: Latents) -> Regression:
 
 
 def _mean_of(n: Any, p: Any, latents: Latents) -> Any:
-    """PyMC stores a negative binomial's mean as p = n / (mu + n)."""
+    """The `mu` that PyMC made `p` from."""
 
     def is_n(x: Any) -> bool:
         pairs = ((value_at(x, point), value_at(n, point)) for point in latents.points)
         return not latents.reach(x) and all(np.all(a == b) for a, b in pairs)
 
-    if is_elemwise(p, scalar.TrueDiv) and is_elemwise(total := p.owner.inputs[1], scalar.Add):
-        others = [x for x in total.owner.inputs if not is_n(x)]
-        if is_n(p.owner.inputs[0]) and len(total.owner.inputs) == 2 and len(others) == 1:
-            return others[0]
+    for mean, sizes in negative_binomial_parts(p):
+        if all(map(is_n, sizes)):
+            return mean
     raise Refusal("Give the NegativeBinomial its mu and alpha, not n and p.")
 
 
