@@ -60,8 +60,8 @@ class Density:
                 marginal.structure, profiled=self.profiled, level=level, sd_by_row=False
             )
             scale = pt.constant(np.empty(0)) if self.profiled else marginal.scale
-            parameters = self.model.replace_rvs_by_values([marginal.eta, scale, marginal.aux])
-            logp += cluster_loglik(structure, *parameters, marginal.columns).sum()
+            eta, scale, aux = self.model.replace_rvs_by_values([marginal.eta, scale, marginal.aux])
+            logp += cluster_loglik(structure, eta, scale, aux, marginal.columns).sum()
         logp = rewrite_pregrad(logp)
         slopes = pytensor.grad(logp, self._values, disconnected_inputs="ignore")
         function = compile_graph(self._values, [logp, *slopes], on_unused_input="ignore", **options)

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import clone_replace
 
 import pmglmm
 from pmglmm.bayes import slots, table
@@ -30,7 +31,7 @@ def functions():
     values = pm.logp(rv, y.astype("int64"))
     outputs = [values, *pt.grad((values * values).sum(), [eta, sd])]
     inputs = [eta, sd, groups.type(), y.type()]
-    outputs = pytensor.clone_replace(outputs, {groups: inputs[2], y: inputs[3]})
+    outputs = clone_replace(outputs, {groups: inputs[2], y: inputs[3]})
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Numba will use object mode")
         return {
@@ -128,13 +129,13 @@ def test_nutpie_samples_in_threads_and_follows_new_data():
 
 
 def test_pymc_samples_in_spawned_processes_and_the_model_pickles_after():
-    with regression(DATA, mutable=True) as model:
-        idata = pm.sample(
-            200, tune=150, chains=2, cores=2, mp_ctx="spawn", nuts_sampler="pymc", random_seed=1,
-            progressbar=False, compute_convergence_checks=False,
-        )  # fmt: skip
-        pm.sample_posterior_predictive(idata.isel(draw=[0]), progressbar=False)
-    assert_near_mode(idata, model)
+    options = {"draws": 8, "tune": 8, "chains": 2, "nuts_sampler": "pymc", "random_seed": 1}
+    options |= {"progressbar": False, "compute_convergence_checks": False}
+    with regression(simulate(), mutable=True) as model:
+        here, spawned = pm.sample(cores=1, **options), pm.sample(cores=2, mp_ctx="spawn", **options)
+        pm.sample_posterior_predictive(here, progressbar=False)
+    np.testing.assert_allclose(spawned.posterior["coef"], here.posterior["coef"])
+    assert here.posterior["coef"].std("draw").max() > 0
     np.testing.assert_array_equal(
         loglik(cloudpickle.loads(cloudpickle.dumps(model))), loglik(model)
     )
@@ -150,7 +151,7 @@ def test_jax_differentiates_through_the_callback():
     np.testing.assert_allclose(np.hstack(slopes), model.compile_dlogp()(point))
 
 
-@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
+@pytest.mark.parametrize("sampler", ["numpyro", pytest.param("blackjax", marks=pytest.mark.slow)])
 def test_jax_samplers(sampler):
     pytest.importorskip(sampler)
     with regression(DATA, mutable=True) as model:

@@ -269,7 +269,7 @@ class Walk:
             if (read == own[axis]).all():
                 return entry
         value = read[numbers(index)]
-        if value.ndim == 0:
-            return int(value)
         live = any(isinstance(entry, Rows) and entry.live is not None for entry in index)
+        if not live and np.ptp(value) == 0:
+            return int(value.flat[0])
         return Rows(value, take(pt.constant(read), index) if live else None)
