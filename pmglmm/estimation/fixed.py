@@ -10,7 +10,8 @@ from pmglmm.estimation.incidental import analytic_shift, bias_notes, check_corre
 from pmglmm.estimation.newton import factor_hessian, maximize
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
-from pmglmm.estimation.within import Within, column_spreads, remaining_prior, within_clusters
+from pmglmm.estimation.separation_within import separation_within
+from pmglmm.estimation.within import Within, remaining_prior, within_clusters
 from pmglmm.families import Family
 from pmglmm.likelihood.conditional import conditional_likelihood, trials_per_row
 from pmglmm.likelihood.profile import Intercepts, ProfileIntegrator, lone_intercept
@@ -18,10 +19,6 @@ from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 
 TOLERANCE = 1e-9  # of the Newton decrement. One more step follows, which squares the error.
-# At a maximum Newton's next step is all but zero. On a slope that flattens for ever it is not.
-AT_REST = 1e-6  # in free coordinates
-RUNNING = 1e-2  # in eta, relative to a large change
-SLACK = 1e-3  # the share of a separating direction that may be rounding error
 
 
 class AllInfiniteError(ValueError):
@@ -61,7 +58,9 @@ def fit_fixed(
         found = objective(free, 2)
     hessian = found.hessian if found.hessian.size else optimum.hessian
     root, concave = factor_hessian(np.nan_to_num(hessian))
-    doubt = _separation(integrator, reduced, root, found.gradient) if prior is None else None
+    doubt = None
+    if prior is None:
+        doubt = separation_within(likelihood, coordinates(free).point, root, found.gradient)
     if doubt is None and not (optimum.converged and concave):
         message = (
             "The fit did not converge, so its estimates and standard errors cannot be trusted. "
@@ -143,38 +142,6 @@ def _infinite_note(side: np.ndarray) -> tuple[str, ...]:
         f"{low + high:,} of the {len(side):,} clusters have an infinite intercept "
         f"({' and '.join(kinds)}). They say nothing about the coefficients, and drop out.",
     )
-
-
-def _separation(
-    integrator: ProfileIntegrator, reduced: Problem, root: np.ndarray, gradient: np.ndarray
-) -> Doubt | None:
-    """Test the next Newton step, and the flattest direction, for one along which no row loses."""
-    n_coef, response, codes = len(reduced.coef_names), reduced.response, integrator.codes
-    step = (root @ (gradient @ root))[:n_coef]
-    flattest = np.linalg.svd(root[:n_coef])[0][:, 0] if n_coef else step
-    # A standard error this large means that rounding may have swallowed the gradient.
-    if not (np.abs(step) > AT_REST).any() and not (np.abs(root[:n_coef]) > AT_REST**-0.5).any():
-        return None
-    side = integrator.family.side(response.y, response.trials)
-    for direction in (step, flattest, -flattest):
-        coef = reduced.basis.to_coef @ direction
-        change = reduced.x @ coef
-        reach = np.abs(change).max()
-        # Each intercept must be able to put the rows that want to fall below those that don't.
-        highest, lowest = np.full((2, len(integrator.labels)), [[-np.inf], [np.inf]])
-        np.maximum.at(highest, codes[side <= 0], change[side <= 0])
-        np.minimum.at(lowest, codes[side >= 0], change[side >= 0])
-        if reach > RUNNING and (highest <= lowest + SLACK * reach).all():
-            shares = np.abs(coef) * column_spreads(reduced)
-            names = np.array(reduced.coef_names)[shares > SLACK * shares.max()].tolist()
-            message = (
-                f"Within clusters, the responses are separated by {listed(names)}: the likelihood "
-                "rises for ever as those coefficients run to infinity, so their estimates and "
-                'standard errors mean nothing. Use fit_map(effects="fixed"), whose priors keep '
-                "them finite, or leave them out."
-            )
-            return Doubt(message, DegenerateFitWarning)
-    return None
 
 
 def _intercept_table(

@@ -67,7 +67,7 @@ def hausman_test(problem: Problem, family: Family, *, n_nodes: NodeChoice = "aut
     df = len(wider.coef_names) - len(problem.coef_names)
     random = estimate(problem, family, Options(n_nodes))
     within = estimate(wider, family, Options(n_nodes)) if df else random
-    statistic = max(2 * (within.loglik - random.loglik), 0.0)
+    statistic = max(2 * float(within.loglik - random.loglik), 0.0)
     p_value = float(chdtrc(df, statistic)) if df else 1.0
 
     notes = [

@@ -49,4 +49,4 @@ def likelihood_ratio(problem: Problem, family: Family, options: Options) -> Rati
             "Look for separation, or simplify the model."
         )
         doubts += (Doubt(message, ConvergenceWarning),)
-    return Ratio(max(2 * (loglik - null.value), 0.0), coordinates(null.free).point, doubts)
+    return Ratio(max(2 * float(loglik - null.value), 0.0), coordinates(null.free).point, doubts)

@@ -124,6 +124,14 @@ def test_separation_within_clusters_warns_and_names_the_column(link, complete):
         assert not model.fit_ml(effects="fixed").converged
 
 
+def test_a_far_outlier_that_fits_is_not_separation():
+    frame = informative(simulate(1, 60, 5), "logit")
+    rest = frame[frame.groupby("g").y.transform("sum") > 1]
+    row = rest.index[rest.y == 1][0]
+    found = fit(frame.assign(x=frame.x.where(frame.index != row, 1e6)))
+    assert found.coef.to_numpy() == pytest.approx(fit(frame.drop(row)).coef, abs=1e-7)
+
+
 def test_map_maximises_the_profile_plus_the_prior():
     frame = informative(simulate(8, 20, 4), "logit").assign(k=lambda d: d.g / 3)
     model = Model("y ~ x + k + z + offset(o) + (1|g)", frame, family="bernoulli")
