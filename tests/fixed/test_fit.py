@@ -51,6 +51,25 @@ def test_gaussian_equals_least_squares_with_dummies():
     assert "standard errors are too small" in " ".join(repr(found).split())
 
 
+def test_negative_binomial_errors_allow_for_alpha():
+    frame = simulate(11, 6, 12, "log", sd=0.3)
+    frame["y"] = np.random.default_rng(11).negative_binomial(1, 1 / (3 + frame.y))
+    found, x = fit(frame, family="negativebinomial"), with_dummies(frame)
+    point = np.array([*found.coef, *found.effects["g"].estimate, found.aux["alpha"]])
+
+    def loglik(at):
+        return stats.nbinom.logpmf(frame.y, at[-1], 1 / (1 + np.exp(x @ at[:-1]) / at[-1])).sum()
+
+    def slope(function, at, h=2e-4):
+        steps = h * np.eye(len(at))
+        return np.array([function(at + step) - function(at - step) for step in steps]) / (2 * h)
+
+    se = np.sqrt(np.linalg.inv(-slope(lambda at: slope(loglik, at), point)).diagonal())
+    assert found.loglik == pytest.approx(loglik(point), abs=1e-9)
+    assert slope(loglik, point) == pytest.approx(0, abs=1e-6)
+    assert [*found.se, *found.effects["g"].se] == pytest.approx(se[:-1], rel=1e-5)
+
+
 def test_poisson_profile_is_the_partial_likelihood_of_cox():
     """Each risk set is a cluster, in which the subject who fails has a count of one."""
     rng = np.random.default_rng(3)
