@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -111,6 +110,8 @@ class LaplaceIntegrator(Integrator):
         self.codes, self.labels = self.structure.codes, self.structure.labels
         self.n_aux, self.n_scale = len(family.aux_labels), self.structure.pattern.n_scale
         self._idle: list[Workspace] = []
+        self._planning = threading.Lock()
+        self._planned: Packed | None = None
 
         pattern = self.structure.pattern
         self._padded = padded = -(-pattern.n_rows // LANES) * LANES
@@ -118,8 +119,14 @@ class LaplaceIntegrator(Integrator):
         ends = np.cumsum([0, *sizes, *[pattern.n_cells + 1] * 2]).tolist()
         self.at, self.n_room = kernel.Room(*ends[:-1]), ends[-1] // LANES + 1
 
-    @cached_property
+    @property
     def _plan(self) -> Packed:
+        """Made once: calls hold only its addresses, so a second must never replace it."""
+        with self._planning:
+            self._planned = self._planned or self._make_plan()
+            return self._planned
+
+    def _make_plan(self) -> Packed:
         response, n_rows = self.response, len(self.codes)
         trials = 1.0 if response.trials is None else response.trials
         weights = 1.0 if response.weights is None else response.weights
