@@ -1,16 +1,22 @@
 """The result of `Model.fit_ml` and `Model.fit_map`."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmglmm.design import Design
+from pmglmm.errors import warn
+from pmglmm.estimation import averages, contrasts, intervals, nesting, prediction, simulation
 from pmglmm.estimation.effects import effect_frames
 from pmglmm.estimation.estimate import Estimate
+from pmglmm.estimation.fitted import Fitted
+from pmglmm.estimation.residuals import Kind, find_residuals, overdispersion_test
 from pmglmm.families import Family
+from pmglmm.report import inference_plots
 from pmglmm.report.summary import Summary, summarize
 
 
@@ -24,6 +30,11 @@ class Fit:
     _design: Design
     _family: Family
     _estimate: Estimate
+
+    @property
+    def _fitted(self) -> Fitted:
+        """Made afresh, since it comes to hold compiled code, which does not pickle."""
+        return Fitted(self._design.problem, self._family, self._estimate)
 
     def _series(self, group: str, values: np.ndarray, name: str) -> pd.Series:
         parameters = self._estimate.parameters
@@ -79,13 +90,12 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        return 2 * self._estimate.n_parameters - 2 * self.loglik
+        return nesting.criteria(self._fitted)[0]
 
     @property
     def bic(self) -> float:
         """With the number of rows as the sample size, each counted as often as its weight."""
-        size = self._design.problem.response.total(1.0)
-        return math.log(size) * self._estimate.n_parameters - 2 * self.loglik
+        return nesting.criteria(self._fitted)[1]
 
     @property
     def n_obs(self) -> int:
@@ -108,8 +118,159 @@ class Fit:
             criteria = {"logLik": self.loglik, "logPrior": self._estimate.log_prior}
         return summarize(self._design, self._family, self._estimate, criteria)
 
+    def confint(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        method: intervals.Method = "auto",
+        level: float = 0.95,
+        n_replicates: int = 1000,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Intervals, a row per parameter: "wald", "profile", or a parametric "bootstrap".
+
+        By default `sd` and `corr` are profiled and the rest are Wald's. `parameters` takes labels
+        such as "coef[age]" or "age", and groups such as "sd".
+        """
+        replicates = (n_replicates, random_seed, progressbar)
+        return intervals.confint(self._fitted, parameters, method, level, *replicates)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        given: prediction.Given = "cluster",
+        scale: prediction.Scale = "response",
+        interval: bool = False,
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
+        """The expected response per trial, or the linear predictor, on the rows' own index.
+
+        It is `given` the row's own "cluster", a "typical" one whose effects are zero, or the
+        average over the "population", which an unseen cluster gets too. With `interval`, the
+        columns are `estimate`, `se`, `lower` and `upper`. Categories get a column each.
+        """
+        if not isinstance(interval, bool | np.bool_):
+            raise ValueError(f"interval must be True or False, not {interval!r}. See level=.")
+        wanted = level if interval else None
+        return prediction.predict(self._fitted, self._design, new_data, given, scale, wanted)
+
+    def simulate(
+        self,
+        new_data: Any = None,
+        *,
+        given: prediction.Given = "population",
+        n_replicates: int = 1,
+        random_seed: Any = None,
+    ) -> pd.DataFrame:
+        """New responses, a column per replicate. Each has new effects, unless they are `given`."""
+        replicates = (n_replicates, random_seed)
+        return simulation.simulate(self._fitted, self._design, new_data, given, *replicates)
+
+    def residuals(
+        self, *, kind: Kind = "deviance", n_replicates: int = 1000, random_seed: Any = None
+    ) -> pd.Series:
+        """Given each cluster's modes: "deviance", "pearson" or "response".
+
+        "quantile" residuals rank each row among simulated ones, with new effects. They are
+        standard normal if the model is right, whatever the family.
+        """
+        found = find_residuals(self._fitted, kind, n_replicates, random_seed)
+        return self._design.align(found, kind)
+
+    def contrast(self, weights: Any, *, ratio: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of `coef`, or with `ratio` their exponentials.
+
+        Give text such as "age + smoke", a dict or an array of weights, or a list of those.
+        """
+        return contrasts.contrast(self._fitted, weights, ratio, level)
+
+    def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+        """exp(coef): ratios of odds (logit link), of rates (log) or of hazards (cloglog)."""
+        return contrasts.contrast(self._fitted, None, True, level)
+
+    def robust(self) -> "Fit":
+        """The same fit with cluster-robust standard errors, which its methods then use."""
+        found = contrasts.robust(self._fitted)
+        for doubt in found.doubts[len(self._estimate.doubts) :]:
+            warn(*doubt)
+        return replace(self, _estimate=found)
+
+    def marginal_effects(
+        self,
+        columns: str | Iterable[str] | None = None,
+        *,
+        given: prediction.Given = "population",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean over rows of the response's slope in a column, or of its change by level."""
+        return averages.marginal_effects(self._fitted, self._design, columns, given, level)
+
+    def population_coef(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients that describe the population's average, as those of a GEE do."""
+        return averages.population_coef(self._fitted, level)
+
+    def icc(self) -> pd.DataFrame:
+        """Per factor, the intraclass correlation on the `latent` and the `observed` scale."""
+        return averages.icc(self._fitted)
+
+    def median_odds_ratio(self) -> pd.Series:
+        """Per factor, the median ratio of the higher odds to the lower, between two clusters."""
+        return averages.median_odds_ratio(self._fitted)
+
+    def test_overdispersion(
+        self, *, n_replicates: int = 200, random_seed: Any = None, progressbar: bool = True
+    ) -> pd.Series:
+        """Pearson's statistic of counts, against its values in refits to simulated data."""
+        return overdispersion_test(self._fitted, n_replicates, random_seed, progressbar)
+
+    def power(
+        self,
+        new_data: Any = None,
+        *,
+        values: Mapping[str, float] | None = None,
+        alpha: float = 0.05,
+        n_replicates: int = 500,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """How often each coefficient's Wald test rejects, in studies simulated from this fit.
+
+        `new_data` is the planned design, and `values` replaces estimates, as in `{"age": 0.2}`.
+        """
+        study = (new_data, {} if values is None else values, alpha)
+        replicates = (n_replicates, random_seed, progressbar)
+        return simulation.power(self._fitted, self._design, *study, *replicates)
+
+    def plot_profile(
+        self, parameters: str | Iterable[str] = "sd", *, level: float = 0.95
+    ) -> np.ndarray:
+        """Profiles of the deviance, with their intervals. Returns matplotlib axes."""
+        return inference_plots.plot_profile(self._fitted, parameters, level)
+
+    def plot_contour(self, x: str, y: str) -> Any:
+        """Joint confidence regions of two parameters, with the rest profiled out."""
+        return inference_plots.plot_contour(self._fitted, x, y)
+
+    def plot_diagnostics(self, *, random_seed: Any = None) -> np.ndarray:
+        """Quantile residuals and the clusters' effects. Returns matplotlib axes."""
+        return inference_plots.plot_diagnostics(self._fitted, random_seed)
+
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def anova(*fits: Fit) -> pd.DataFrame:
+    """Likelihood-ratio tests of nested fits to the same rows, each against the next smaller.
+
+    A test of an `sd` allows for its boundary. REML fits are made again by ML.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise ValueError(
+            "anova() takes two or more results of fit_ml(), as in anova(small, large)."
+        )
+    return nesting.likelihood_ratios([fit._fitted for fit in fits], [fit._design for fit in fits])

@@ -11,6 +11,7 @@ import numpy as np
 
 from pmglmm.design import Design
 from pmglmm.estimation.estimate import Estimate
+from pmglmm.estimation.fitted import two_sided
 from pmglmm.families import Family
 
 METHODS = {"ML": "maximum likelihood", "REML": "REML", "MAP": "maximum a posteriori"}
@@ -128,6 +129,7 @@ def _effects_table(estimate: Estimate, se: np.ndarray) -> Table:
             sd = estimate.values[places[j]]
             shown = [sd**2] * normal + [sd, se[places[j]]]
             pairs = " ".join(f"{corr[i, j]:5.2f}" for i in range(j) if (i, j) in corr)
+            pairs = pairs.replace("nan", "  -")
             rows.append([term.factor * (j == 0), name, *map(number, shown), *[pairs] * correlated])
     return Table("Random effects", header + ["Corr"] * correlated, rows, 2)
 
@@ -141,14 +143,18 @@ def _aux_table(estimate: Estimate, se: np.ndarray) -> Table:
 
 def _coef_table(estimate: Estimate, se: np.ndarray) -> Table:
     """A mode has no sampling distribution to test against, so MAP shows no p-values."""
-    tested, rows = estimate.method != "MAP", []
-    for label, value, error in zip(
-        estimate.parameters.coef_names, estimate.values, se, strict=False
-    ):
-        z = value / error
-        test = ["-" if math.isnan(z) else f"{z:.2f}", p_value(math.erfc(abs(z) / math.sqrt(2)))]
+    tested, df, rows = estimate.method != "MAP", estimate.df, []
+    for j, label in enumerate(estimate.parameters.coef_names):
+        value, error = estimate.values[j], se[j]
+        statistic = value / error if error > 0 else math.nan
+        test = ["-" if math.isnan(statistic) else f"{statistic:.2f}"]
+        if df is None:
+            test.append(p_value(math.erfc(abs(statistic) / math.sqrt(2))))
+        else:
+            test = [f"{df[j]:.1f}", *test, p_value(float(two_sided(statistic, df[j])))]
         rows.append([label, number(value), number(error), *test * tested])
-    header = ["", "Estimate", "Std. Error", *["z value", "Pr(>|z|)"] * tested]
+    tests = ["z value", "Pr(>|z|)"] if df is None else ["df", "t value", "Pr(>|t|)"]
+    header = ["", "Estimate", "Std. Error", *tests * tested]
     return Table(
         "Fixed effects" if estimate.fixed_effects is None else "Coefficients", header, rows, 1
     )

@@ -1,0 +1,120 @@
+"""Predictions for rows, with intervals by the delta method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design import Design, NewRows
+from pmglmm.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.estimation.effects import conditional_variance
+from pmglmm.estimation.fitted import Fitted, critical_value
+from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
+from pmglmm.problem import ClusterTerm, Problem
+
+Given = Literal["cluster", "typical", "population"]
+Scale = Literal["response", "link"]
+
+SLOPE_STEP = 1e-3  # in eta, for the slope of a mean
+
+
+def unseen(terms: Sequence[ClusterTerm]) -> tuple[ClusterTerm, ...]:
+    return tuple(replace(term, codes=np.full(len(term.codes), -1)) for term in terms)
+
+
+def locate(
+    fitted: Fitted, rows: Problem | NewRows, given: str, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's predictor with the effects that are given, and the scale of those that are not."""
+    eta = fitted.eta(values, rows)
+    if given == "cluster":
+        eta = add_effects(eta, rows.terms, fitted.modes(values))
+    if given == "typical" or fitted.fixed:
+        return eta, np.zeros(len(eta))
+    terms = rows.terms if given == "cluster" else unseen(rows.terms)
+    return eta, unknown_sd(terms, fitted.choleskys(values))
+
+
+def expected(fitted: Fitted, rows: Problem | NewRows, given: str, values: np.ndarray) -> np.ndarray:
+    eta, sd = locate(fitted, rows, given, values)
+    return population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
+
+
+def no_mean(fitted: Fitted) -> str:
+    """Why an average over the population is not a number."""
+    kind = "infinite" if fitted.family.link == "log" else "undefined"
+    return (
+        f'The mean over the population is {kind}: under link="{fitted.family.link}", '
+        f"{fitted.mixing} effects of this size have tails too heavy for one. Use "
+        'given="typical", which is the median cluster, or mixing="normal".'
+    )
+
+
+def predict(
+    fitted: Fitted, design: Design, new_data: object, given: str, scale: str, level: float | None
+) -> pd.Series | pd.DataFrame:
+    """With a `level`, also the standard error and the limits of an interval."""
+    check_choice("given", given, get_args(Given))
+    check_choice("scale", scale, get_args(Scale))
+    new = None if new_data is None else design.encode(new_data, clusters=given == "cluster")
+    rows, owner = (fitted.problem, design) if new is None else (new, new)
+    if given != "cluster" or any((term.codes < 0).any() for term in rows.terms):
+        fitted.need_random("A prediction for any but a fitted cluster")
+    if level is not None:
+        fitted.need_random("An interval for a prediction")
+
+    values = fitted.estimate.values
+    eta, sd = locate(fitted, rows, given, values)
+    found = {"estimate": eta}
+    if scale == "response":
+        mean = population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
+        if not np.isfinite(mean[sd > 0]).all():
+            warn(no_mean(fitted), DegenerateFitWarning)
+        found["estimate"] = mean
+    if level is not None:
+        with np.errstate(all="ignore"):
+            found |= _limits(fitted, rows, given, scale, level)
+
+    columns = {name: owner.align(part, design.response_name) for name, part in found.items()}
+    if found["estimate"].ndim == 2:
+        columns = {
+            k: v.set_axis(list(design.response_levels or ()), axis=1) for k, v in columns.items()
+        }
+    return columns["estimate"] if level is None else pd.concat(columns, axis=1)
+
+
+def _limits(
+    fitted: Fitted, rows: Problem | NewRows, given: str, scale: str, level: float
+) -> dict[str, np.ndarray]:
+    """An interval for the shift in `eta` that the error amounts to, so it stays in the range.
+
+    A known cluster adds its effects' conditional variance (Booth and Hobert, 1998).
+    """
+    values = fitted.estimate.values
+    reach = critical_value(level, fitted.df(fitted.columns(rows.x)))
+    eta, sd = locate(fitted, rows, given, values)
+    own = conditional_variance(fitted, rows.terms) if given == "cluster" else 0.0 * eta
+    if scale == "link":
+        se = np.sqrt(own + fitted.delta_variance(lambda at: locate(fitted, rows, given, at)[0]))
+        return {"se": se, "lower": eta - reach * se, "upper": eta + reach * se}
+
+    def mean(at: np.ndarray, spread: np.ndarray = sd, theta: np.ndarray = values) -> np.ndarray:
+        return population_mean(fitted.family, at, spread, fitted.aux(theta), fitted.mixing)
+
+    centre, slope = mean(eta), (mean(eta + SLOPE_STEP) - mean(eta - SLOPE_STEP)) / (2 * SLOPE_STEP)
+    if centre.ndim == 2:  # a category's probability is not monotone in eta, so use its log odds
+        shared = fitted.delta_variance(lambda at: expected(fitted, rows, given, at))
+        se = np.sqrt(shared + own[:, None] * slope**2)
+        factor = np.exp(np.nan_to_num(reach[:, None] / (centre * (1 - centre)), posinf=0.0) * se)
+        lower, upper = (centre / (centre + (1 - centre) * f) for f in (factor, 1 / factor))
+        return {"se": se, "lower": lower, "upper": upper}
+
+    def shifted(at: np.ndarray) -> np.ndarray:
+        moved, spread = locate(fitted, rows, given, at)
+        return moved + np.where(slope != 0, (mean(eta, spread, at) - centre) / slope, 0.0)
+
+    shift = np.sqrt(own + fitted.delta_variance(shifted))
+    lower, upper = np.sort([mean(eta - reach * shift), mean(eta + reach * shift)], axis=0)
+    return {"se": np.abs(slope) * shift, "lower": lower, "upper": upper}

@@ -1,0 +1,181 @@
+"""The highest likelihood at which chosen values are held, and the intervals that follow from it.
+
+A stiff spring pulls each chosen value towards its target. Wherever it settles, the rest are at
+their best, so the point lies exactly on the profile, and the spring's force is the profile's slope.
+That serves any value in any coordinates, on a boundary too.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.errors import ConvergenceWarning, warn
+from pmglmm.estimation import dispatch
+from pmglmm.estimation.boundaries import sd_units, value_bounds
+from pmglmm.estimation.coordinates import build_coordinates
+from pmglmm.estimation.diagnosis import IMMENSE_SD
+from pmglmm.estimation.fitted import Fitted
+from pmglmm.estimation.newton import maximize
+from pmglmm.estimation.objective import DIFFERENCE_STEP, Objective
+from pmglmm.likelihood import Evaluation
+
+STIFFNESS = 400.0  # over the square of the distance from the estimate; the profile's own is 4
+TOLERANCE = 1e-5  # of the Newton decrement
+ROOT_TOLERANCE = 2e-3  # of the signed root, from where one more Newton step leaves its square
+MAX_POINTS = 40
+GROWTH = 3.0  # of the distance from the estimate, from one point to the next
+FURTHEST = 1e3  # times the first step; a profile that is still high there has no limit
+INSIDE = 1e-4  # a share of the first step, within which a point stands for a bound
+HIGHER = 0.02  # a gain over the estimate's log-likelihood that is no error of quadrature
+
+
+class Point(NamedTuple):
+    values: np.ndarray
+    drop: float  # of the log-likelihood from its maximum; NaN if it was not found
+    slope: np.ndarray  # of the drop, in the values that were held
+
+
+class Profile:
+    """Under MAP it is of the posterior density. A REML fit is first made again by ML."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        fitted.need_random("A profile", 'Use method="wald".')
+        problem, family, estimate = fitted.problem, fitted.family, fitted.estimate
+        if estimate.options.approximation is not None:
+            raise ValueError(
+                f'approximation="{estimate.options.approximation}" has no profile. Use '
+                'method="wald" or "bootstrap".'
+            )
+        if estimate.method == "REML":
+            estimate = dispatch.estimate(problem, family, replace(estimate.options, reml=False))
+        self.estimate, self.bounds = estimate, value_bounds(estimate)
+        coordinates = build_coordinates(problem, family, self.bounds if estimate.prior else None)
+        self.objective = Objective(fitted.integrator.over(problem), coordinates, estimate.prior)
+        self.values = np.nan_to_num(estimate.values)
+        self.top = estimate.loglik + (estimate.log_prior or 0.0)
+
+        slices, unit = estimate.parameters.slices, family.eta_scale(problem.response)
+        self.units = np.maximum(np.abs(self.values), 1.0)
+        self.units[slices["coef"]] = unit * np.linalg.norm(problem.basis.to_coef, axis=1)
+        self.units[slices["sd"]] = sd_units(problem, family)
+        self.se = np.sqrt(estimate.covariance.diagonal())
+        self.steps = np.where(self.se > 0, self.se, 0.1 * self.units)
+        self._sd, self._corr = slices["sd"], slices["corr"]
+        self._endless = family.response_kind != "numbers"
+
+    def _start(self, near: np.ndarray, places: list[int], targets: np.ndarray) -> np.ndarray:
+        """Coordinates with the targets met, the coefficients moved along, and no bound touched."""
+        values, covariance = near.copy(), np.nan_to_num(self.estimate.covariance)
+        coef = self.estimate.parameters.slices["coef"]
+        steps = self.steps[places]
+        inner = covariance[np.ix_(places, places)] / np.outer(steps, steps)
+        pull = np.linalg.pinv(inner) @ ((targets - near[places]) / steps)
+        values[coef] += covariance[coef, places] / steps @ pull
+        values[places] = targets
+        margin = np.minimum(INSIDE * self.steps, INSIDE * self.units)
+        values = np.clip(values, self.bounds[0] + margin, self.bounds[1] - margin)
+        for aux in self.estimate.parameters.aux:
+            if aux.support == "ordered":
+                own = np.isin(self.estimate.parameters.full_labels, aux.labels)
+                if (np.diff(values[own]) <= 0).any():
+                    values[own] = near[own] + (targets - near[places])[own[places]].mean()
+        return self.objective.coordinates.free(values)
+
+    def at(
+        self, places: list[int], targets: np.ndarray, near: np.ndarray, stiffness: np.ndarray
+    ) -> Point:
+        """The point of the profile that springs reach, starting from the values `near`."""
+        coordinates = self.objective.coordinates
+        bent = [
+            i
+            for block, own, held in coordinates.blocks
+            if set(held) & set(places) and not (block.linear and (held[0] == 0 or block.size == 1))
+            for i in range(own.start, own.stop)
+        ]
+
+        def pulled(free: np.ndarray, order: int) -> Evaluation:
+            value, gradient, hessian, n_doubtful = self.objective(free, order)
+            mapped = coordinates(free)
+            gap, slopes = mapped.values[places] - targets, mapped.d_values[places]
+            if hessian.size:
+                hessian = hessian - slopes.T * stiffness @ slopes
+                for i in bent:
+                    moved = coordinates(free + DIFFERENCE_STEP * (np.arange(len(free)) == i))
+                    change = (moved.d_values[places] - slopes) / DIFFERENCE_STEP
+                    hessian[i] -= stiffness * gap @ change
+                hessian = (hessian + hessian.T) / 2
+            value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ slopes
+            return Evaluation(value, gradient, hessian, n_doubtful)
+
+        optimum = maximize(pulled, self._start(near, places, targets), TOLERANCE)
+        values = np.nan_to_num(coordinates(optimum.free).values)
+        gap = values[places] - targets
+        drop = self.top - optimum.value - stiffness @ gap**2 / 2
+        return Point(values, drop if optimum.converged else math.nan, -stiffness * gap)
+
+    def limit(self, place: int, side: int, root: float) -> float:
+        """Where, below (-1) or above (1), twice the drop is the square of `root`."""
+        centre, step = self.values[place], self.steps[place]
+        bound = float(self.bounds[(side + 1) // 2, place])
+        edge, furthest = abs(bound - centre), FURTHEST * max(step, self.units[place])
+        if edge <= INSIDE * step:
+            return bound
+        inner, outer, wanted = 0.0, math.inf, min(root * step, edge)
+        near, force, failed = self.values, root / step, False
+        for _ in range(MAX_POINTS):
+            stiffness = STIFFNESS / wanted**2
+            aim = min(wanted + force / stiffness, edge if bound == 0 else math.inf)
+            point = self.at([place], np.array([centre + side * aim]), near, np.array([stiffness]))
+            reached, force = side * (point.values[place] - centre), side * point.slope[0]
+            if point.drop < -HIGHER:
+                return self._give_up(place, "rises above the estimate, which is not the maximum")
+            if math.isnan(point.drop):
+                if self._runs_away(point.values) and math.isinf(outer):
+                    return bound
+                if failed and wanted - inner < ROOT_TOLERANCE * wanted:
+                    break
+                wanted, force, failed = (inner + wanted) / 2, 0.0, True
+                continue
+            found, near = math.sqrt(max(2 * point.drop, 0.0)), point.values
+            newton = reached + (root - found) * found / force if force > 0 else math.inf
+            if abs(found - root) < ROOT_TOLERANCE and force > 0:
+                return centre + side * min(newton, edge)
+            touched = wanted == edge and (edge - reached) * force < (root**2 - found**2) / 8
+            if found > root:
+                outer = reached
+            elif (wanted == edge and (edge - reached) * force < (root**2 - found**2) / 8) or reached > furthest or self._runs_away(near):
+                return bound
+            else:
+                inner = reached
+            if outer - inner < ROOT_TOLERANCE**2 * inner:
+                return centre + side * outer
+            wanted = min(newton, GROWTH * max(reached, wanted), edge)
+            if not inner < wanted < outer:
+                wanted = min((inner + outer) / 2, GROWTH * max(reached, step), edge)
+            force = max(force, 0.0)
+        return self._give_up(place, "could not be followed")
+
+    def _runs_away(self, values: np.ndarray) -> bool:
+        """Whether an `sd` is so large that all could grow further together at no cost."""
+        return self._endless and bool((values > IMMENSE_SD * self.units)[self._sd].any())
+
+    def _give_up(self, place: int, why: str) -> float:
+        warn(
+            f"The profile of {self.estimate.parameters.full_labels[place]} {why}, so a limit is "
+            'NaN. Use method="bootstrap", or simplify the model.',
+            ConvergenceWarning,
+        )
+        return math.nan
+
+    def grid(self, places: list[int], axes: Sequence[np.ndarray]) -> np.ndarray:
+        """At each node of a grid over the values: those that were reached, and then the drop."""
+        stiffness = 10 * STIFFNESS / np.array([np.ptp(axis) / 2 for axis in axes]) ** 2
+        nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        points = [
+            self.at(places, at, self.values, stiffness) for at in nodes.reshape(-1, len(axes))
+        ]
+        found = [[*point.values[places], np.maximum(point.drop, 0.0)] for point in points]
+        return np.reshape(found, (*nodes.shape[:-1], -1))

@@ -1,0 +1,100 @@
+"""Residuals, and the test of overdispersion that rests on them."""
+
+from dataclasses import replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.errors import check_choice, check_count
+from pmglmm.estimation.fitted import Fitted
+from pmglmm.estimation.prediction import locate
+from pmglmm.estimation.simulation import draw_responses, refits, unweighted
+
+Kind = Literal["deviance", "pearson", "response", "quantile"]
+
+# The best eta for one row lies within this of zero, or is infinite and gains nothing beyond it.
+WIDEST_ETA = 256.0
+N_BISECTIONS = 50
+
+
+def find_residuals(
+    fitted: Fitted, kind: str, n_replicates: int = 1, random_seed: Any = None
+) -> np.ndarray:
+    """Of one copy of each row, whatever its weight."""
+    check_choice("kind", kind, get_args(Kind))
+    if kind == "quantile":
+        return _quantile(fitted, check_count("n_replicates", n_replicates), random_seed)
+    family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
+    eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
+    if kind == "deviance":
+        return _deviance(fitted, eta, aux)
+    if family.response_kind in ("ordered", "categories"):
+        raise ValueError(
+            f'Categories have no mean, so they have no {kind} residuals. Use kind="quantile" or '
+            '"deviance".'
+        )
+    trials = 1.0 if response.trials is None else response.trials
+    gap = response.y / trials - family.mean(eta, aux)
+    if kind == "response":
+        return gap
+    with np.errstate(all="ignore"):
+        return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(eta, aux) / trials))
+
+
+def _deviance(fitted: Fitted, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    """The signed root of twice what a row would gain from an `eta` of its own."""
+    family, y, trials = fitted.family, fitted.problem.response.y, fitted.problem.response.trials
+    best = y
+    if family.link != "identity":
+        best = np.zeros(len(y))
+        for halving in range(1, N_BISECTIONS):
+            best += np.sign(family.derivatives(y, trials, best, aux)[0]) * WIDEST_ETA / 2**halving
+    gain = family.log_density(y, trials, best, aux) - family.log_density(y, trials, eta, aux)
+    return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), best - eta)
+
+
+def _quantile(fitted: Fitted, count: int, random_seed: Any) -> np.ndarray:
+    """Each row's rank among simulated ones, with ties broken at random, as a normal score."""
+    from scipy.special import ndtri
+
+    rng, y = np.random.default_rng(random_seed), fitted.problem.response.y
+    draws = draw_responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population", rng)
+    below, ties = np.zeros(len(y)), np.ones(len(y))
+    for _ in range(count):
+        draw = next(draws)
+        below += draw < y
+        ties += draw == y
+    return ndtri((below + rng.random(len(y)) * ties) / (count + 1))
+
+
+def overdispersion_test(
+    fitted: Fitted, n_replicates: int, random_seed: Any, progressbar: bool
+) -> pd.Series:
+    """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
+    fitted.need_random("The test of overdispersion")
+    family, problem = fitted.family, unweighted(fitted.problem)
+    counts = family.discrete and family.response_kind == "numbers"
+    if not counts and problem.response.trials is None:
+        raise ValueError(
+            f'Only counts can be overdispersed: under family="{family.name}" these rows have a '
+            'variance that is estimated, or that their mean fixes. See residuals(kind="quantile").'
+        )
+
+    def pearson(one: Fitted) -> float:
+        return float(np.square(find_residuals(one, "pearson")).sum())
+
+    observed = pearson(replace(fitted, problem=problem))
+    simulated = np.array(
+        [
+            pearson(refit)
+            for refit in refits(fitted, problem, n_replicates, random_seed, progressbar)
+        ]
+    )
+    found = {
+        "pearson": observed,
+        "expected": simulated.mean(),
+        "ratio": observed / simulated.mean(),
+        "p_value": (1 + np.count_nonzero(simulated >= observed)) / (1 + len(simulated)),
+    }
+    return pd.Series(found, name="overdispersion")
