@@ -44,14 +44,16 @@ def marginal_effects(
         after, before = (expected(fitted, r, given, values) for r in (change.after, change.before))
         return np.atleast_1d(_row_mean(fitted, ((after - before).T / change.width).T))
 
-    labels, found, variance = [], [np.empty(0)], [np.empty(0)]
+    labels, found, variance, df = [], [np.empty(0)], [np.empty(0)], []
     for change in (change for name in names for change in changes(design, name)):
         found.append(effect(change, fitted.estimate.values))
         variance.append(fitted.delta_variance(partial(effect, change)))
         by_category = [f"{change.label}: {category}" for category in design.response_levels or ()]
         labels += by_category if len(found[-1]) > 1 else [change.label]
-    df = np.inf if fitted.estimate.df is None else fitted.estimate.df.min()
-    return wald_table(labels, np.concatenate(found), np.sqrt(np.concatenate(variance)), level, df)
+        weights = _row_mean(fitted, ((change.after.x - change.before.x).T / change.width).T)
+        df += fitted.df(weights[None]).tolist() * len(found[-1])
+    se = np.sqrt(np.concatenate(variance))
+    return wald_table(labels, np.concatenate(found), se, level, np.array(df))
 
 
 def _link(fitted: Fitted, mean: np.ndarray) -> np.ndarray:

@@ -12,11 +12,10 @@ import pandas as pd
 from pmglmm.design.text import listed
 from pmglmm.errors import AccuracyWarning, suggestion
 from pmglmm.estimation.estimate import Doubt, Estimate
-from pmglmm.estimation.fitted import Fitted, wald_table
+from pmglmm.estimation.fitted import ROBUST, Fitted, wald_table
 from pmglmm.estimation.prediction import locate
 
 RATIO_LINKS = ("logit", "log", "cloglog")  # of odds, of rates or means, and of hazards
-ROBUST = "Standard errors are cluster-robust"
 FEW_CLUSTERS = 30  # below which the sandwich is well known to be too small
 SCALE_STEP = 1e-6  # relative, for the derivative of a Cholesky factor
 
@@ -110,10 +109,6 @@ def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.Da
     return table.loc[:, :"upper"] if estimate.method == "MAP" else table
 
 
-def is_robust(estimate: Estimate) -> bool:
-    return any(note.startswith(ROBUST) for note in estimate.notes)
-
-
 def _scores(fitted: Fitted) -> np.ndarray:
     """The gradient of each independent cluster's log-likelihood in the values."""
     problem, values, response = fitted.problem, fitted.estimate.values, fitted.problem.response
@@ -142,7 +137,7 @@ def _scores(fitted: Fitted) -> np.ndarray:
 def robust(fitted: Fitted) -> Estimate:
     """The estimate with the sandwich covariance, scaled by G / (G - 1) for G clusters."""
     estimate, options = fitted.estimate, fitted.estimate.options
-    if is_robust(estimate):
+    if fitted.robust:
         return estimate
     if estimate.prior is not None or options.bias_correction or options.approximation:
         raise ValueError(

@@ -22,7 +22,7 @@ from pmglmm.problem import ClusterTerm, Problem
 # way to infinity the variance is about 1e8, or that over the number of rows if few are separated.
 SUSPECT_VARIANCE = 25.0
 SUSPECT_VARIANCE_TIMES_ROWS = 1e5
-ENDLESS_VARIANCE = 1e5
+ENDLESS_VARIANCE = 1e6
 LARGE_SD = 4.0  # in its units; from here on, see whether a larger one would do as well
 STRETCHES = (2.0, 16.0)
 IMMENSE_SD = 50.0  # beside which the link is a step, and quadrature soon runs out of nodes
@@ -170,11 +170,13 @@ def _never_varies(problem: Problem, family: Family, term: ClusterTerm) -> bool:
 
 
 def _name_flat(estimate: Estimate, objective: Objective, flat: np.ndarray) -> Estimate:
-    """Name the values that flat coordinates move, unless they are known to be on a boundary."""
+    """Name the values that flat coordinates move, but for those at a bound or a family's limit."""
     unknown = np.zeros(len(flat), dtype=bool)
     for _, own, places in objective.coordinates.blocks:
         unknown[places] = flat[own]
     unknown &= np.isfinite(estimate.covariance.diagonal())
+    for limit in objective.likelihood.integrator.family.limits(estimate.part("aux")):
+        unknown[estimate.parameters.slices["aux"].start + limit.place] = False
     if estimate.prior is not None:  # a wide prior leaves a coefficient vague, but determined
         unknown[estimate.parameters.slices["coef"]] = False
     if not unknown.any():

@@ -21,6 +21,7 @@ from pmglmm.problem import Problem
 T = TypeVar("T")
 
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
+ROBUST = "Standard errors are cluster-robust"  # begins a note of such an estimate
 FAR_ETA = 700.0  # stands for an infinite intercept, and exp() still holds it
 
 
@@ -35,6 +36,10 @@ class Fitted:
     @property
     def fixed(self) -> bool:
         return self.estimate.fixed_effects is not None
+
+    @property
+    def robust(self) -> bool:
+        return any(note.startswith(ROBUST) for note in self.estimate.notes)
 
     @property
     def mixing(self) -> str:
@@ -101,9 +106,13 @@ class Fitted:
         return total
 
     def df(self, weights: np.ndarray) -> np.ndarray:
-        """For each row of weights on `coef`, the fewest degrees of freedom of those it uses."""
+        """The degrees of freedom of each row of weights on `coef`; infinite for a z statistic."""
         if self.estimate.df is None:
             return np.full(len(weights), np.inf)
+        from pmglmm.estimation.linear import LinearEstimate
+
+        if isinstance(self.estimate, LinearEstimate) and not self.robust:
+            return np.nan_to_num(self.estimate.contrast_df(weights), nan=np.inf, posinf=np.inf)
         return np.where(weights != 0, self.estimate.df, np.inf).min(axis=1, initial=np.inf)
 
     def select(self, parameters: str | Iterable[str]) -> list[int]:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.errors import check_choice
-from pmglmm.estimation.contrasts import is_robust
 from pmglmm.estimation.coordinates import natural_bounds
 from pmglmm.estimation.fitted import Fitted, check_share, critical_value
 from pmglmm.estimation.profile import Profile
@@ -45,14 +44,14 @@ def confint(
     check_choice("method", method, get_args(Method))
     estimate, level = fitted.estimate, check_share("level", level)
     places = list(range(len(estimate.values))) if parameters is None else fitted.select(parameters)
-    if is_robust(estimate) and method not in ("auto", "wald"):
+    if fitted.robust and method not in ("auto", "wald"):
         raise ValueError(
             f'method="{method}" relies on the model, which robust() does not. Use method="wald", '
             "or the fit from before robust()."
         )
     limits = wald_limits(fitted, level)
     methods = dict.fromkeys(places, "wald" if method == "auto" else method)
-    if method == "auto" and not (is_robust(estimate) or estimate.options.approximation):
+    if method == "auto" and not (fitted.robust or estimate.options.approximation):
         methods |= {i: "profile" for i in fitted.select(["sd", "corr"]) if i in methods}
 
     if profiled := [i for i in places if methods[i] == "profile"]:
@@ -64,7 +63,10 @@ def confint(
         fitted.need_random("The bootstrap", 'Use method="wald".')
         fits = refits(fitted, unweighted(fitted.problem), n_replicates, random_seed, progressbar)
         draws = pd.DataFrame([refit.estimate.values for refit in fits])
-        limits = draws.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        # No interpolation, since a family's parameter may be infinite.
+        limits = draws.quantile(
+            [(1 - level) / 2, (1 + level) / 2], interpolation="nearest"
+        ).to_numpy()
 
     table = {"estimate": estimate.values, "lower": limits[0], "upper": limits[1]}
     frame = pd.DataFrame(table, estimate.parameters.full_labels).iloc[places]

@@ -10,7 +10,6 @@ import pandas as pd
 from pmglmm.design import Design
 from pmglmm.errors import ConvergenceWarning, warn
 from pmglmm.estimation import dispatch
-from pmglmm.estimation.contrasts import is_robust
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
 from pmglmm.problem import ClusterTerm
@@ -69,7 +68,7 @@ def _why_not_nested(small: Fitted, large: Fitted) -> str | None:
 def _check_comparable(fits: Sequence[Fitted], designs: Sequence[Design]) -> None:
     for fit in fits:
         options = fit.estimate.options
-        if fit.estimate.prior is not None or options.bias_correction or is_robust(fit.estimate):
+        if fit.estimate.prior is not None or options.bias_correction or fit.robust:
             raise ValueError(
                 "anova() compares maxima of the likelihood, so it takes no fit from fit_map(), "
                 "from robust() or with a bias_correction. Use fit_ml(), or contrast()."

@@ -26,6 +26,9 @@ STIFFNESS = 400.0  # over the square of the distance from the estimate; the prof
 TOLERANCE = 1e-5  # of the Newton decrement
 ROOT_TOLERANCE = 2e-3  # of the signed root, from where one more Newton step leaves its square
 MAX_POINTS = 40
+MAX_FAILURES = 4
+APPROACH = 0.9  # the share of the way to a bound that one step may go
+STANDS_FOR_INFINITY = 1e5  # where a family's parameter has run there, as `alpha` can
 GROWTH = 3.0  # of the distance from the estimate, from one point to the next
 FURTHEST = 1e3  # times the first step; a profile that is still high there has no limit
 INSIDE = 1e-4  # a share of the first step, within which a point stands for a bound
@@ -54,16 +57,16 @@ class Profile:
         self.estimate, self.bounds = estimate, value_bounds(estimate)
         coordinates = build_coordinates(problem, family, self.bounds if estimate.prior else None)
         self.objective = Objective(fitted.integrator.over(problem), coordinates, estimate.prior)
-        self.values = np.nan_to_num(estimate.values)
+        self.values = np.nan_to_num(estimate.values, posinf=STANDS_FOR_INFINITY)
         self.top = estimate.loglik + (estimate.log_prior or 0.0)
 
         slices, unit = estimate.parameters.slices, family.eta_scale(problem.response)
-        self.units = np.maximum(np.abs(self.values), 1.0)
+        self.units = np.full(len(self.values), unit)
         self.units[slices["coef"]] = unit * np.linalg.norm(problem.basis.to_coef, axis=1)
         self.units[slices["sd"]] = sd_units(problem, family)
-        self.se = np.sqrt(estimate.covariance.diagonal())
-        self.steps = np.where(self.se > 0, self.se, 0.1 * self.units)
-        self._sd, self._corr = slices["sd"], slices["corr"]
+        se = np.sqrt(estimate.covariance.diagonal())
+        self.steps = np.where(se > 0, se, 0.1 * np.maximum(self.units, np.abs(self.values)))
+        self._sd = slices["sd"]
         self._endless = family.response_kind != "numbers"
 
     def _start(self, near: np.ndarray, places: list[int], targets: np.ndarray) -> np.ndarray:
@@ -121,41 +124,44 @@ class Profile:
         centre, step = self.values[place], self.steps[place]
         bound = float(self.bounds[(side + 1) // 2, place])
         edge, furthest = abs(bound - centre), FURTHEST * max(step, self.units[place])
-        if edge <= INSIDE * step:
+        if edge <= INSIDE * step or self.estimate.values[place] == bound:
             return bound
-        inner, outer, wanted = 0.0, math.inf, min(root * step, edge)
-        near, force, failed = self.values, root / step, False
+        # Distances from the estimate: the limit lies between `inner` and `outer`.
+        inner, outer, wanted = 0.0, edge, root * step
+        near, force, n_failed = self.values, 0.0, 0
         for _ in range(MAX_POINTS):
-            stiffness = STIFFNESS / wanted**2
-            aim = min(wanted + force / stiffness, edge if bound == 0 else math.inf)
-            point = self.at([place], np.array([centre + side * aim]), near, np.array([stiffness]))
-            reached, force = side * (point.values[place] - centre), side * point.slope[0]
+            if math.isfinite(edge):
+                wanted = min(wanted, inner + APPROACH * (edge - inner))
+            span = min(wanted, edge - wanted)
+            stiffness = STIFFNESS / span**2
+            aim = centre + side * (wanted + np.clip(force / stiffness, 0.0, span / 2))
+            point = self.at([place], np.array([aim]), near, np.array([stiffness]))
             if point.drop < -HIGHER:
                 return self._give_up(place, "rises above the estimate, which is not the maximum")
             if math.isnan(point.drop):
-                if self._runs_away(point.values) and math.isinf(outer):
+                if self._runs_away(point.values) and outer == edge:
                     return bound
-                if failed and wanted - inner < ROOT_TOLERANCE * wanted:
+                if (n_failed := n_failed + 1) > MAX_FAILURES:
                     break
-                wanted, force, failed = (inner + wanted) / 2, 0.0, True
+                wanted = (inner + wanted) / 2
                 continue
+            reached, force = side * (point.values[place] - centre), side * point.slope[0]
             found, near = math.sqrt(max(2 * point.drop, 0.0)), point.values
             newton = reached + (root - found) * found / force if force > 0 else math.inf
             if abs(found - root) < ROOT_TOLERANCE and force > 0:
                 return centre + side * min(newton, edge)
-            touched = wanted == edge and (edge - reached) * force < (root**2 - found**2) / 8
-            if found > root:
-                outer = reached
-            elif (wanted == edge and (edge - reached) * force < (root**2 - found**2) / 8) or reached > furthest or self._runs_away(near):
+            inner, outer = (inner, reached) if found > root else (reached, outer)
+            if outer == edge and (
+                edge - inner < 10 * INSIDE * min(step, self.units[place])
+                or inner > furthest
+                or self._runs_away(near)
+            ):
                 return bound
-            else:
-                inner = reached
-            if outer - inner < ROOT_TOLERANCE**2 * inner:
+            if outer - inner < ROOT_TOLERANCE**2 * span:
                 return centre + side * outer
-            wanted = min(newton, GROWTH * max(reached, wanted), edge)
-            if not inner < wanted < outer:
-                wanted = min((inner + outer) / 2, GROWTH * max(reached, step), edge)
-            force = max(force, 0.0)
+            wanted = min(newton, GROWTH * max(reached, wanted))
+            if wanted <= inner or (wanted >= outer and outer < edge):
+                wanted = min((inner + outer) / 2, GROWTH * max(reached, step))
         return self._give_up(place, "could not be followed")
 
     def _runs_away(self, values: np.ndarray) -> bool:

@@ -74,8 +74,8 @@ def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarr
     x, response = problem.basis.apply(problem.x), problem.response
     if family.response_kind == "ordered":
         y = response.y.astype(np.int64)
-        steps = np.eye(y.max())
-        above, below = np.flatnonzero(y > 0), np.flatnonzero(y < y.max())
+        steps = np.eye(len(family.aux_labels))
+        above, below = np.flatnonzero(y > 0), np.flatnonzero(y < len(steps))
         margins = np.block([[x[above], -steps[y[above] - 1]], [-x[below], steps[y[below]]]])
         return margins, np.concatenate([above, below]), margins[:0]
     side = family.side(response.y, 1.0 if response.trials is None else response.trials)

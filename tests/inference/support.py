@@ -41,3 +41,15 @@ def fit_ml(formula, data, family="bernoulli", fit=None, **options):
 def cbpp(n_nodes="auto", fixed="period"):
     formula = f"cbind(cases, healthy) ~ {fixed} + (1|herd)"
     return fit_ml(formula, pmglmm.datasets.load("cbpp"), "binomial", {"n_nodes": n_nodes})
+
+
+@cache
+def sleepstudy(effects="(Days|Subject)"):
+    data = pmglmm.datasets.load("sleepstudy")
+    return fit_ml(f"Reaction ~ Days + {effects}", data, "gaussian", {"reml": True})
+
+
+@cache
+def ohio(n_nodes="auto"):
+    data = pmglmm.datasets.load("ohio")
+    return fit_ml("resp ~ age + smoke + (1|id)", data, fit={"n_nodes": n_nodes})

@@ -9,9 +9,10 @@ import pmglmm
 from pmglmm import DegenerateFitWarning
 from pmglmm.design import build_design
 from pmglmm.estimation.boundaries import settle_boundaries
+from pmglmm.estimation.default_priors import default_pieces
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.marginal import fit_marginal
-from pmglmm.estimation.priors import Piece, Prior, default_pieces
+from pmglmm.estimation.priors import Piece, Prior
 from pmglmm.estimation.separation import find_separation
 from pmglmm.families import get_family
 from pmglmm.parameters import Parameters
@@ -88,7 +89,7 @@ def test_identical_clusters_put_sd_on_zero(mixing, method):
 @pytest.mark.parametrize(("place", "bounds"), [(1, (-0.2, 0.1)), (2, (0.0, 0.3)), (2, (3.0, 9.0))])
 def test_a_mode_on_the_bound_of_its_prior(place, bounds):
     problem = build_design("y ~ x + (1|g)", clustered(4), family=BERNOULLI).problem
-    pieces = list(default_pieces(problem, BERNOULLI).values())
+    pieces = default_pieces(problem, BERNOULLI)
     pieces[place] = Piece(np.array([place]), "", "", None, lambda v: (0.0, 0 * v), bounds)
     found = fit_marginal(
         problem, BERNOULLI, "auto", prior=Prior(Parameters.of(problem, ()), pieces)
