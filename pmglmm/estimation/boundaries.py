@@ -55,9 +55,6 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
         units[parameters.slices["coef"]] = np.inf  # only a prior bounds them
         reached &= distance <= NEAR * units
         nearest = np.where(values - lower < upper - values, lower, upper)
-        for limit in family.limits(estimate.part("aux")):  # the family has its own words for those
-            place = parameters.slices["aux"].start + limit.place
-            reached[place] &= nearest[place] != limit.value
         estimate = _settle_on_zero(estimate, reached & is_sd & (nearest == 0))
         estimate = _settle_on_bound(estimate, reached & ~(is_sd & (nearest == 0)), nearest)
     return _name_singular(estimate) if parameters.labels["corr"] else estimate

@@ -170,13 +170,11 @@ def _never_varies(problem: Problem, family: Family, term: ClusterTerm) -> bool:
 
 
 def _name_flat(estimate: Estimate, objective: Objective, flat: np.ndarray) -> Estimate:
-    """Name the values that flat coordinates move, but for those at a bound or a family's limit."""
+    """Name the values that flat coordinates move, unless they are known to be on a boundary."""
     unknown = np.zeros(len(flat), dtype=bool)
     for _, own, places in objective.coordinates.blocks:
         unknown[places] = flat[own]
     unknown &= np.isfinite(estimate.covariance.diagonal())
-    for limit in objective.likelihood.integrator.family.limits(estimate.part("aux")):
-        unknown[estimate.parameters.slices["aux"].start + limit.place] = False
     if estimate.prior is not None:  # a wide prior leaves a coefficient vague, but determined
         unknown[estimate.parameters.slices["coef"]] = False
     if not unknown.any():

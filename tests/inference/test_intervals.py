@@ -81,7 +81,7 @@ def test_profiles_follow_a_change_of_units():
         fit_ml("y ~ x + (1|g)", d).confint(["x", "sd"], method="profile")[["lower", "upper"]]
         for d in (data, data.assign(x=1e6 * data.x + 1e9))
     )
-    np.testing.assert_allclose(tiny * [[1e6], [1]], plain, rtol=1e-4)
+    np.testing.assert_allclose(tiny.mul([1e6, 1], axis=0), plain, rtol=1e-4)
 
 
 def test_the_bootstrap_is_near_wald_and_counts_weights_as_rows():
