@@ -38,12 +38,14 @@ class Grid(NamedTuple):
     n_nodes: int  # of Gauss-Hermite, or 0 for the trapezoid rule
     table: Floats  # as `rules.gauss_hermite` takes it
     most: int  # trapezoid nodes each way
+    relief: float  # by how much less than the depth a step may be chosen, thanks to `phase`
     log_concave: int
     size: int  # of a record
     walk: int  # an address, and so the next
     leaf: int
     root: Vectors
-    skew: Vectors  # per dimension, the third derivative in x, and so the next two
+    phase: Vectors  # per dimension, the first node's distance from the mode, in steps
+    skew: Vectors  # the third derivative in x
     limit: Vectors  # the longest step that resolves the link's bend, at the usual depth
     shrink: Vectors  # what earlier walks have learnt about the step
 
@@ -56,6 +58,11 @@ def leaf(context: Context, depth: float, offset: Vectors, out: Vectors) -> int:
 def walk_room(size: int, most: int) -> int:
     """The vectors that a walk through every dimension needs."""
     return MOST_EFFECTS * (MOST_EFFECTS + size + 2 * most + 1)
+
+
+@inline
+def step_depth(depth: float, relief: float) -> float:
+    return max(depth - relief, LEAST_DEPTH)
 
 
 @inline
@@ -78,7 +85,8 @@ def _walk(
     q, most, size = grid.q, grid.most, grid.size
     moved, child, term = room, room + MOST_EFFECTS, room + (MOST_EFFECTS + size + most)
     width, shortest = grid.root[dimension * q + dimension], COVERED / most
-    step = first_step(grid.skew[dimension], grid.limit[dimension], depth) * grid.shrink[dimension]
+    fine = step_depth(depth, grid.relief)
+    step = first_step(grid.skew[dimension], grid.limit[dimension], fine) * grid.shrink[dimension]
     # Every lane walks its long tail the same way, so that all end together.
     step, sign = np.maximum(step, shortest), np.where(grid.skew[dimension] < 0.0, -1.0, 1.0)
     gave_up, attempt = lanes(0.0), 0
@@ -87,7 +95,7 @@ def _walk(
         top, total, cut = lanes(-1e300), lanes(0.0), lanes(0.0)
         k, way, last, need = 0, 1, 0, depth
         while True:
-            x = lanes(grid.table[k]) if grid.n_nodes else (k + 0.25) * sign * step
+            x = lanes(grid.table[k]) if grid.n_nodes else (k + grid.phase[dimension]) * sign * step
             for a in range(q):
                 moved[a] = offset[a] + grid.root[a * q + dimension] * x
             if dimension > grid.first:
@@ -132,7 +140,7 @@ def _walk(
         if grid.n_nodes:
             step = lanes(1.0)
             break
-        rough = _roughness(term + k, last - k + 1, top, depth, True)
+        rough = _roughness(term + k, last - k + 1, top, fine, True)
         finer = (rough > 1.0) & (step > shortest) & (cut + gave_up == 0.0)
         gave_up, attempt = gave_up + cut, attempt + 1
         if attempt == MAX_ATTEMPTS or not any_lane(finer | (cut > 0.0)):

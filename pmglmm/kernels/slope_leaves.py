@@ -10,14 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.families.tile_sums import EXTRA_WORK, Tile, weighted
-from pmglmm.kernels.family_calls import Clusters, FamilyCalls, aux_slopes, prepare, scores, whole
+from pmglmm.kernels.family_calls import (
+    Clusters,
+    FamilyCalls,
+    aux_slopes,
+    prepare,
+    scores,
+    values,
+    whole,
+)
 from pmglmm.kernels.intercept import ROUGH_MODE
 from pmglmm.kernels.matrices import dot
 from pmglmm.kernels.modes import find_mode, value_at
-from pmglmm.kernels.product_rule import AVERAGES, DOUBT, VALUE, Context
+from pmglmm.kernels.product_rule import AVERAGES, DOUBT, VALUE, Context, first_step, step_depth
 from pmglmm.kernels.rules import (
+    ALIASING,
+    MAX_EVEN_NODES,
+    MAX_EVEN_REACH,
+    MIDDLE,
     NODE_VECTORS,
     Integrand,
+    Nodes,
+    Placed,
     accurate_rule,
     from_node,
     nodes_at,
@@ -25,12 +39,14 @@ from pmglmm.kernels.rules import (
 )
 from pmglmm.kernels.tiles import Tiles
 from pmglmm.mixing import normal
-from pmglmm.simd import Floats, Kernel, Vec, Vectors, helper, inline, lanes, unpacker
+from pmglmm.simd import Floats, Kernel, Vec, Vectors, any_lane, helper, inline, lanes, unpacker
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # Orders of a leaf. With `FULL`, a line also finds the part of Sd' that symmetry would give.
 NO_GRADIENT, GRADIENT, FULL = range(3)
-SMALL_ROOM = 112  # for the vectors and matrices of `Work`
+FIRST_REACH = 0.36  # nodes each way per unit of depth, which nearly every line needs
+LARGEST_TERM = 1e9  # beyond which rounding blurs the differences of terms
+SMALL_ROOM = 102  # for the vectors and matrices of `Work`
 
 
 class Plan(NamedTuple):
@@ -48,6 +64,8 @@ class Plan(NamedTuple):
     n_nodes: int  # the rest are as in `Grid`
     table: Floats
     most: int
+    relief: float
+    phase: Vectors  # (n_tiles, q)
     depth: float
     walk: int
     leaf: int
@@ -66,7 +84,10 @@ class Work(NamedTuple):
     factor: Vectors  # followed by the rotation that it has undergone
     curvature: Vectors  # its Cholesky factor
     root: Vectors  # the inverse of that
-    spare: Vectors  # five matrices
+    skew: Vectors  # as in `Grid`, and so the next two
+    limit: Vectors
+    shrink: Vectors
+    spare: Vectors  # four matrices
     eta: Vectors
     loading: Vectors  # (n_rows, q), z @ factor
     by_row: Vectors  # three per row
@@ -104,8 +125,8 @@ def work_at(n: int, room: Vectors) -> Work:
     at, eta = room + NODE_VECTORS, room + (NODE_VECTORS + SMALL_ROOM)
     tile = eta + 7 * n
     return Work(
-        at, at + 3, at + 6, at + 9, at + 12, at + 30, at + 39, at + 48,
-        eta, eta + n, eta + 4 * n, tile, tile + (3 * n + 4 + EXTRA_WORK),
+        at, at + 3, at + 6, at + 9, at + 12, at + 30, at + 39, at + 48, at + 51, at + 54,
+        at + 57, eta, eta + n, eta + 4 * n, tile, tile + (3 * n + 4 + EXTRA_WORK),
     )  # fmt: skip
 
 
@@ -174,6 +195,45 @@ def point(context: Context, depth: float, offset: Vectors, out: Vectors) -> int:
     return 0
 
 
+@inline
+def _even_rule(
+    clusters: Clusters, sd: Vec, origin: Vec, step: Vec, depth: float, fine: float, nodes: Nodes
+) -> Placed:
+    """A trapezoid rule that trusts the joint mode for its centre and step, which spares a search.
+
+    The integrand must be log-concave. If the terms show that trust was wrong, it has no nodes.
+    """
+    u, term, reach = nodes.u, nodes.term, max(int(FIRST_REACH * min(depth, 2 * fine)), 1)
+    first, last, top = MIDDLE - reach, MIDDLE + reach + 1, lanes(-np.inf)
+    begin, end, ratio, bend = first, last, np.exp(sd * step), step * step
+    power = np.exp(sd * (origin - reach * step))
+    while last - first < MAX_EVEN_NODES // 2:
+        for k in range(begin, end):
+            u[k] = origin + (k - MIDDLE) * step
+            nodes.effect[k], nodes.exp_effect[k] = sd * u[k], power
+            power *= ratio
+        values(clusters, end - begin, nodes.effect + begin, nodes.exp_effect + begin, term + begin)
+        for k in range(begin, end):
+            term[k] -= 0.5 * u[k] * u[k]
+            top = np.maximum(top, term[k])
+        floor = top - depth + bend  # the normal density alone bends the terms by so much
+        if any_lane(2.0 * term[last - 1] - term[last - 2] > floor):
+            begin, end, power = last, last + 1, nodes.exp_effect[last - 1] * ratio
+            last += 1
+        elif any_lane(2.0 * term[first] - term[first + 1] > floor):
+            begin, end, power = first - 1, first, nodes.exp_effect[first] / ratio
+            first -= 1
+        else:
+            worst = lanes(0.0)  # as in `rules._roughness`
+            for k in range(first + 1, last - 1):
+                second = 2.0 * term[k] - term[k - 1] - term[k + 1]
+                worst = np.maximum(worst, second * (term[k] - top + fine))
+            if any_lane((worst > ALIASING) | ~(np.abs(top) < LARGEST_TERM)):
+                break
+            return Placed(first, last - first, top, np.log(np.abs(step)) - LOG_ROOT_2PI, sd < 0.0)
+    return Placed(0, 0, top, top, sd < 0.0)
+
+
 @Kernel
 def line(context: Context, depth: float, offset: Vectors, out: Vectors) -> int:
     """u[0] only shifts the predictor, so the rules and fast sums for one intercept serve it."""
@@ -181,8 +241,17 @@ def line(context: Context, depth: float, offset: Vectors, out: Vectors) -> int:
     record, q, t, sd = record_at(plan, out), plan.q, context.t, work.factor[0]
     prior = move_to(clusters, work, q, 1)
     f = Integrand(normal.CODE, plan.log_concave, sd, plan.tiles.side[t], plan.tiles.max_step[t])
-    mode = find_mode(clusters, f.code, sd, work.u[0], ROUGH_MODE)
-    placed = accurate_rule(clusters, f, mode, depth, nodes_at(context.room))
+    quick = plan.log_concave and not any_lane(np.abs(f.side) * sd > MAX_EVEN_REACH * f.max_step)
+    placed = Placed(0, 0, sd, sd, sd < 0.0)
+    if quick:
+        fine = step_depth(depth, plan.relief)
+        step = first_step(work.skew[0], work.limit[0], fine) * work.root[0]
+        step = np.where(work.skew[0] < 0.0, -step, step)
+        origin = work.u[0] + plan.phase[t * q] * step
+        placed = _even_rule(clusters, sd, origin, step, depth, fine, nodes_at(context.room))
+    if placed.size == 0:
+        mode = find_mode(clusters, f.code, sd, work.u[0], ROUGH_MODE)
+        placed = accurate_rule(clusters, f, mode, depth, nodes_at(context.room))
     out[VALUE] = prior + normalize(nodes_at(context.room), placed)
     out[DOUBT] = np.where(placed.doubtful, 1.0, 0.0)
     nodes, count = from_node(nodes_at(context.room), placed.first), placed.size
@@ -207,12 +276,13 @@ def line(context: Context, depth: float, offset: Vectors, out: Vectors) -> int:
             total += weighted(share[k], aux_slopes(clusters, effect[k], i)[0])
         record.d_aux[i] = total
     if context.order == FULL:
-        lowest = np.minimum(nodes.u[0], nodes.u[count - 1])  # shares may not be negative
-        for k in range(count):
-            share[k] *= nodes.u[k] - lowest
+        lowest = np.minimum(nodes.u[0], nodes.u[count - 1])
+        above = np.maximum(mean + work.mode[0] - lowest, 1e-300)
+        for k in range(count):  # shares must be positive and sum to one
+            share[k] *= (nodes.u[k] - lowest) / above
         scores(clusters, count, effect, nodes.exp_effect, share, work.by_row, nodes.spare)
         for j in range(clusters.tile.n_rows):
-            work.by_row[j] += (lowest - work.mode[0]) * record.d_eta[j]
+            work.by_row[j] = above * work.by_row[j] + (lowest - work.mode[0]) * record.d_eta[j]
         for a in range(1, q):
             record.cross[a * q] = column_sum(clusters, work.by_row, z + a, q)
     return 0

@@ -105,17 +105,21 @@ def _by_curvature(q: int, work: Work, record: Record, out: Vectors) -> None:
 
 
 @helper
-def finish_gradient(plan: Plan, clusters: Clusters, z: Vectors, work: Work, record: Record) -> None:
+def finish_gradient(
+    plan: Plan, clusters: Clusters, z: Vectors, work: Work, record: Record, intact: bool
+) -> None:
     """Add the movement of the nodes to `record`, and turn its `cross` into the factor's gradient.
 
     An accurate rule follows the mode only. That changes no exact value, but in a cluster with much
-    information it cancels the rule's small error times the wide spread of the score.
+    information it cancels the rule's small error times the wide spread of the score. `intact` says
+    that `work.by_row` is as `find_peak` left it.
     """
     q, n, tile, spread = plan.q, clusters.tile.n_rows, clusters.tile, clusters.spread
     loading, by_row, bend, drift, bent = work.loading, work.by_row, work.spare, work.push, work.step
-    for a in range(q):
-        work.u[a] = work.mode[a]
-    derivatives_at(clusters, work, q)
+    if plan.n_aux or not intact:
+        for a in range(q):
+            work.u[a] = work.mode[a]
+        derivatives_at(clusters, work, q)
     fill(bend, q * q, 0.0)
     if plan.n_nodes:
         _by_curvature(q, work, record, bend)

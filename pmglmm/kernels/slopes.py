@@ -96,7 +96,7 @@ def _load(plan: Plan, t: int, eta: Floats, scale: Floats, stride: int, work: Wor
 def _describe_axes(clusters: Clusters, work: Work, max_step: Vec, grid: Grid) -> None:
     """Fill in the grid's `skew`, `limit` and `shrink`."""
     q = grid.q
-    for b in range(grid.first, q):
+    for b in range(q):
         skew = fastest = lanes(0.0)
         for j in range(clusters.tile.n_rows):
             speed = lanes(0.0)
@@ -105,7 +105,8 @@ def _describe_axes(clusters: Clusters, work: Work, max_step: Vec, grid: Grid) ->
             skew += work.by_row[3 * j + 2] * speed * speed * speed
             fastest = np.maximum(fastest, np.where(clusters.tile.weight[j] > 0.0, abs(speed), 0.0))
         grid.skew[b], grid.shrink[b] = whole(clusters.spread, skew), 1.0
-        grid.limit[b] = STEP_ALLOWANCE * max_step / largest(clusters.spread, fastest)
+        allowance = STEP_ALLOWANCE if b >= grid.first else 1.0
+        grid.limit[b] = allowance * max_step / largest(clusters.spread, fastest)
 
 
 @helper
@@ -145,7 +146,7 @@ def integrate(
     plan = read_plan(words)
     tiles, q, n_aux = plan.tiles, plan.q, plan.n_aux
     work, n_doubtful = work_at(tiles.max_rows, room), 0.0
-    out, rotation, axes = work.rest, work.factor + q * q, work.spare + 36
+    out, rotation = work.rest, work.factor + q * q
     record = record_at(plan, out)
     for t in range(tiles.n_tiles):
         clusters, codes = clusters_at(plan, t, aux, work), tiles.cluster + t * LANES
@@ -161,10 +162,12 @@ def integrate(
                 most, depth, lost = HOPELESS_NODES, HOPELESS_DEPTH, size == size
         length = record_size(q, n_aux, n)
         grid = Grid(
-            q, plan.along_lines, plan.n_nodes, plan.table, most, plan.log_concave, length,
-            plan.walk, plan.leaf, work.root, axes, axes + 3, axes + 6,
+            q, plan.along_lines, plan.n_nodes, plan.table, most, plan.relief, plan.log_concave,
+            length, plan.walk, plan.leaf, work.root, plan.phase + t * q, work.skew, work.limit,
+            work.shrink,
         )  # fmt: skip
-        _describe_axes(clusters, work, tiles.max_step[t], grid)
+        if plan.n_nodes == 0:
+            _describe_axes(clusters, work, tiles.max_step[t], grid)
         integrate_grid(grid, Context(words, t, leaf_order, aux, room), depth, out, out + length)
         value = out[VALUE] + tiles.constant[t]
         alive = (size <= LARGEST_SD) & (np.abs(value) < np.inf)
@@ -178,7 +181,8 @@ def integrate(
             for i in range(q * q):
                 scatter(moments + (2 * q + q * q + i), codes, width, rotation[i])
         if order:
-            finish_gradient(plan, clusters, plan.z + tiles.start[t] * q, work, record)
+            z = plan.z + tiles.start[t] * q
+            finish_gradient(plan, clusters, z, work, record, leaf_order != FULL)
             if plan.along_lines and leaf_order != FULL:
                 _complete(q, work.factor, record.cross)
             multiply(q, record.cross, rotation, RIGHT_TURNED, work.spare)

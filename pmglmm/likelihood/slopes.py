@@ -1,5 +1,7 @@
 """Up to three effects on one set of clusters, by a product rule."""
 
+import math
+
 import numpy as np
 
 from pmglmm.families import Family
@@ -19,6 +21,7 @@ from pmglmm.simd import LANES, aligned, pack
 from pmglmm.simd.compiler import Packed
 
 MOST_EACH_WAY = (1, 512, 96, 48)  # trapezoid nodes, by the number of dimensions that are walked
+RELIEF_MARGIN = 0.5  # errors of mixed signs add up as the root of their number, times a little
 IN_SPAN = 1e-11  # a residual of the column of ones that is only rounding error
 
 
@@ -69,6 +72,15 @@ def _lay_out_by_reach(
     return tiles._replace(cluster=order[tiles.cluster])
 
 
+def _phases(tiles: Tiles, q: int) -> np.ndarray:
+    """Shifts of each cluster's grid, spread evenly over a step, as (n_tiles, q, LANES).
+
+    The trapezoid rule's error is a wave in this shift, so even equal clusters' errors cancel.
+    """
+    rank = np.cumsum(tiles.copies).reshape(-1, 1, LANES)
+    return (rank * np.sqrt([[2], [3], [5]])[:q]) % 1.0 - 0.5
+
+
 class SlopesIntegrator(CompiledIntegrator):
     """The terms must have the same clusters, in any order. `scale` may have a row per cluster."""
 
@@ -107,6 +119,8 @@ class SlopesIntegrator(CompiledIntegrator):
             n_nodes=n_nodes,
             table=hermite_table(n_nodes) if n_nodes else None,
             most=MOST_EACH_WAY[0 if n_nodes else q - along_lines],
+            relief=max(0.5 * math.log(len(self.labels)) - RELIEF_MARGIN, 0.0),
+            phase=_phases(self.tiles, q),
             depth=depth,
             walk=walk.address,
             leaf=(line if along_lines else point).address,
