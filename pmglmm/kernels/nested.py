@@ -21,8 +21,20 @@ from pmglmm.kernels.nested_modes import (
     read_plan,
     shift_rows,
 )
-from pmglmm.kernels.product_rule import COVERED, LEAST_DEPTH, MAX_ATTEMPTS, first_step
-from pmglmm.kernels.rules import _roughness
+from pmglmm.kernels.nested_walks import (
+    D_SD,
+    DOUBT,
+    PULL,
+    STEP,
+    STRETCH,
+    TERMS,
+    TOP,
+    TOTAL,
+    abscissa,
+    add_node,
+    advance,
+    start_walk,
+)
 from pmglmm.kernels.slope_leaves import LOG_ROOT_2PI
 from pmglmm.kernels.slopes import DOUBT_MARGIN, EXACT_PEAK, ROUGH_PEAK
 from pmglmm.simd import (
@@ -35,18 +47,12 @@ from pmglmm.simd import (
     cast,
     gather,
     helper,
-    inline,
     lane_max,
     lanes,
     present,
     scatter,
 )
 
-SMOOTHING = 0.7  # an inner effect blurs the link's bend, and lengthens the step by so many sds
-HOPELESS = 0.25  # of the shortest step; a cluster that needs less gets a cheap rule, in doubt
-# A cluster's walk, as floats: its node, direction, last node forwards, step, attempts, whether it
-# was cut short, its largest log term, sums over nodes, and then the log terms themselves.
-NODE, WAY, LAST, STEP, ATTEMPT, CUT, TOP, TOTAL, PULL, STRETCH, D_SD, DOUBT, TERMS = range(13)
 STATE_ARRAYS = 10
 
 
@@ -113,50 +119,6 @@ def _integrate_leaves(
             scatter(state.doubt + first, codes, 1, lanes(1.0 if n_doubtful else 0.0))
 
 
-@inline
-def _begin(walk: Floats) -> None:
-    walk[NODE], walk[WAY], walk[TOP] = 0.0, 1.0, -1e300
-    for i in range(TOTAL, TERMS):
-        walk[i] = 0.0
-
-
-@helper
-def _advance(plan: Plan, walk: Floats, width: float, depth: float, room: Vectors) -> float:
-    """Choose a trapezoid's next node. Returns the depth that it needs, or 0 if there is none."""
-    k, way, term = int(walk[NODE]), int(walk[WAY]), walk + (TERMS + plan.most)
-    if k == 0:
-        walk[NODE] = 1.0
-        return depth
-    while True:
-        ahead = term[k] - walk[TOP] + depth
-        if plan.log_concave:  # the normal density alone bends it by the step squared
-            ahead += min(term[k] - term[k - way] - walk[STEP] * walk[STEP] * width * width, 0.0)
-        if ahead > 0.0 and abs(k) < plan.most:
-            walk[NODE], walk[WAY] = k + way, way
-            return max(ahead, LEAST_DEPTH)
-        if ahead > 0.0:
-            walk[CUT] = 2.0
-        if way < 0:
-            break
-        walk[LAST], k, way = k, 0, -1
-
-    count, shortest = int(walk[LAST]) - k + 1, COVERED / plan.most
-    for i in range(count):
-        room[i] = term[k + i]
-    rough = lane_max(_roughness(room, count, lanes(walk[TOP]), depth, True))
-    walk[ATTEMPT] += 1.0
-    if walk[ATTEMPT] < MAX_ATTEMPTS and walk[CUT] > 1.0:
-        walk[STEP], walk[CUT] = 3.0 * walk[STEP], 1.0
-    elif walk[ATTEMPT] < MAX_ATTEMPTS and rough > 1.0 and not walk[CUT] and walk[STEP] > shortest:
-        walk[STEP] = max(walk[STEP] * max(0.85 / math.sqrt(rough), 0.4), shortest)
-    else:
-        if rough > 1.0 or walk[CUT]:
-            walk[DOUBT] = walk[TOTAL]
-        return 0.0
-    _begin(walk)
-    return depth
-
-
 def _integrate_level(
     words: Integers, level: int, order: int, eta: Floats, aux: Floats, room: Vectors
 ) -> int:
@@ -177,15 +139,9 @@ def _integrate_level(
     for c in range(inner, end):
         asked[plan.parent[c]] = sd[c]  # which is the same for all of a cluster's children
     for c in range(first, inner):
-        walk, width = state.walks + c * span, sd[c] * math.sqrt(peak.variance[c])
-        _begin(walk)
-        blur = SMOOTHING * asked[c]
-        limit = math.sqrt(plan.max_step * plan.max_step + blur * blur) / width
-        skew = peak.third[c] * width * width * width
-        step = lane_max(first_step(lanes(skew), lanes(limit), max(state.need[c], LEAST_DEPTH)))
-        hopeless = plan.n_nodes == 0 and not step > HOPELESS * COVERED / plan.most
-        walk[STEP] = 1.0 if plan.n_nodes or hopeless else max(step, COVERED / plan.most)
-        walk[ATTEMPT], walk[CUT], asked[c] = 0.0, 1.0 * hopeless, state.need[c]
+        width = sd[c] * math.sqrt(peak.variance[c])
+        start_walk(plan, state.walks + c * span, width, peak.third[c], asked[c], state.need[c])
+        asked[c] = state.need[c]
         state.shift[c] = peak.shift[c]
     for i in range(n_items * order):
         gradient[i] = 0.0
@@ -194,9 +150,7 @@ def _integrate_level(
     while busy:
         for c in range(first, inner):
             if state.need[c] > 0.0:
-                walk = state.walks + c * span
-                k = int(walk[NODE])
-                x = plan.table[k] if plan.n_nodes else (k + 0.25) * walk[STEP]
+                x = abscissa(plan, state.walks + c * span)
                 state.u[c] = peak.u[c] + math.sqrt(peak.variance[c]) * x
                 state.shift[c] = state.shift[plan.parent[c]] + sd[c] * state.u[c]
             state.value[c] = state.doubt[c] = state.score[c] = 0.0
@@ -217,30 +171,16 @@ def _integrate_level(
             state.keep[c], state.share[c] = 1.0, 0.0
             if not state.need[c] > 0.0:
                 continue
-            walk, u = state.walks + c * span, state.u[c]
-            k = int(walk[NODE])
-            value = state.value[c] - 0.5 * u * u
-            value += plan.table[plan.n_nodes + k] if plan.n_nodes else 0.0
-            value = value if value > -1e300 else -np.inf  # NaN counts as nothing
-            ratio = math.exp(-abs(value - walk[TOP]))
-            keep, share = (ratio, 1.0) if value > walk[TOP] else (1.0, ratio)
-            walk[TOP] = max(walk[TOP], value)
-            for i in range(TOTAL, TERMS):
-                walk[i] *= keep
+            walk, u, width = state.walks + c * span, state.u[c], math.sqrt(peak.variance[c])
+            keep, share = add_node(plan, walk, state.value[c] - 0.5 * u * u)
             if share > 0.0:
                 slope = sd[c] * state.score[c] - u
-                walk[TOTAL] += share
                 walk[PULL] += share * slope
                 walk[STRETCH] += share * slope * (u - peak.u[c])
                 walk[D_SD] += share * u * state.score[c]
                 walk[DOUBT] += share * state.doubt[c]
-            state.keep[c], state.share[c] = keep if k else 0.0, share
-            if plan.n_nodes:
-                walk[NODE] = k + 1
-                state.need[c] *= k + 1 < plan.n_nodes
-            else:
-                walk[TERMS + plan.most + k] = value
-                state.need[c] = _advance(plan, walk, math.sqrt(peak.variance[c]), asked[c], room)
+            state.keep[c], state.share[c] = keep, share
+            state.need[c] = advance(plan, walk, width, asked[c], room)
             busy = busy or state.need[c] > 0.0
         for i in range(n_items * order):
             c = owner[i]

@@ -38,7 +38,7 @@ class NestedIntegrator(CompiledIntegrator):
         self._place = np.argsort([term.n_clusters for term in terms], kind="stable")
         self._levels = levels = tuple(terms[i] for i in self._place)
         self.codes, self.labels = levels[0].codes, levels[0].labels
-        self._leaves = InterceptIntegrator(response, levels[-1], family, n_nodes)
+        self._leaves = InterceptIntegrator(response, levels[-1], family, None)
         self._start = np.cumsum([0, *(term.n_clusters for term in levels)])
 
         n, n_rows, depth = self._start[-1], len(self.codes), np.arange(len(levels))[:, None]
@@ -54,8 +54,9 @@ class NestedIntegrator(CompiledIntegrator):
     def _build_plan(self, n_nodes: int, depth: float) -> tuple[Packed, int]:
         leaves, most = self._leaves, 0 if n_nodes else MOST_EACH_WAY[self.n_scale]
         table = hermite_table(n_nodes) if n_nodes else None
-        leaf_plan = leaves.plan(0).source._replace(n_nodes=n_nodes, table=table)
+        leaf_plan = leaves.plan(0).source
         if n_nodes:
+            leaf_plan = leaf_plan._replace(n_nodes=n_nodes, table=table, logit=0)
             leaf_plans = [pack(leaf_plan)] * (math.ceil(depth) + 1)
         else:
             leaf_plans = [pack(leaf_plan._replace(depth=d)) for d in range(math.ceil(depth) + 1)]

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
+from pmglmm.likelihood.base import COARSE
 from pmglmm.likelihood.quadrature import build_quadrature
 from pmglmm.simd import aligned
 from tests.families.support import Case
@@ -88,6 +89,14 @@ def test_gradient_is_that_of_the_value(name, n_nodes):
     gradient = np.column_stack([along, found.d_scale, found.d_aux])
     expected = central_difference(value, np.zeros(gradient.shape[1]), 1e-4)
     assert_allclose(gradient, expected, rtol=1e-6, atol=1e-6 if n_nodes else 1e-4)
+
+
+@pytest.mark.parametrize("name", BOTH)
+def test_the_coarse_level_is_gauss_hermite(name):
+    data = DATA[name]
+    found = data.integrator().by_cluster(*data.at, level=COARSE)
+    expected = data.integrator(data.integrator().coarse_nodes).by_cluster(*data.at)
+    assert_array_equal(found.d_eta, expected.d_eta)
 
 
 def test_slope_effects_match_the_grid():
