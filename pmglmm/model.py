@@ -135,6 +135,28 @@ class Model:
         settings = Settings(method, draws, tune, chains, cores, random_seed, progressbar, others)
         return sample(self._design, self._family, self._prior, n_nodes, settings)
 
+    def predict(
+        self,
+        idata: Any,
+        new_data: Any = None,
+        *,
+        given: str = "cluster",
+        scale: str = "response",
+        level: float = 0.95,
+        summary: bool = True,
+        random_seed: Any = None,
+    ) -> Any:
+        """The posterior of each row's expected response, with the arguments of `Fit.predict`.
+
+        It is a frame of means, sds and intervals, or with `summary=False` the draws themselves.
+        """
+        from pmglmm.posterior import predict
+
+        options = {"given": given, "scale": scale, "level": level, "summary": summary}
+        return predict(
+            self._design, self._family, idata, new_data, random_seed=random_seed, **options
+        )
+
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
         """A new `pm.Model` with the same priors and likelihood, to sample or to extend."""
         from pmglmm.bayes.pymc_model import build_pymc_model

@@ -1,12 +1,12 @@
 """The ways to reach a point estimate, and which of them go together."""
 
-import importlib.util
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from pmglmm.errors import check_choice
+from pmglmm.estimation.aux_limits import settle_aux
 from pmglmm.estimation.estimate import Effects, Estimate, Options
 from pmglmm.estimation.marginal import fit_marginal
 from pmglmm.estimation.priors import Prior
@@ -69,8 +69,6 @@ def estimate(
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
     else:
         found = fit_marginal(problem, family, options.n_nodes, prior=prior)
-    if family.aux and importlib.util.find_spec("pmglmm.estimation.aux_limits"):
-        from pmglmm.estimation.aux_limits import settle_aux
-
+    if family.aux:
         found = settle_aux(found, family)
     return replace(found, options=options, prior=prior)

@@ -1,0 +1,63 @@
+"""Compare fits, modes and posteriors."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.errors import check_level
+from pmglmm.fit import Fit
+from pmglmm.report.comparison import Comparison
+
+
+def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison:
+    """Set any mix of `Fit`s, `Mode`s and posteriors side by side, by name.
+
+    The result prints as a table, has it as `.table`, draws it with `.plot()`, and lists in
+    `.notes` where a mode misleads. Parameters are matched by ArviZ's labels, such as `coef[age]`.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError('results must be a dict by name, such as {"ML": fit, "posterior": idata}.')
+    points, posteriors = {}, {}
+    for name, result in results.items():
+        if isinstance(result, Fit):
+            found = result._estimate
+            columns = {"estimate": found.values, "se": np.sqrt(found.covariance.diagonal())}
+            points[name] = pd.DataFrame(columns, found.parameters.full_labels)
+        elif hasattr(result, "posterior"):
+            posteriors[name] = result.posterior
+        else:
+            points[name] = _mode_table(name, result)
+    wanted = {label for point in points.values() for label in point.index}
+    draws = {name: _draws(name, posterior, wanted) for name, posterior in posteriors.items()}
+    return Comparison(points, draws, tuple(results), check_level(level))
+
+
+def _mode_table(name: str, result: Any) -> pd.DataFrame:
+    from pmglmm.bayes.mode import Mode
+
+    if not isinstance(result, Mode):
+        raise ValueError(
+            f'results["{name}"] is a {type(result).__name__}. Give a Fit, a Mode from '
+            "pmglmm.find_map, or ArviZ's object with a posterior."
+        )
+    return result.summary()
+
+
+def _draws(name: str, posterior: Any, wanted: set[str]) -> pd.DataFrame:
+    """The variables that some point estimate has, or without one all but the recovered effects."""
+    known, columns = {label.partition("[")[0] for label in wanted}, {}
+    for variable, draws in posterior.data_vars.items():
+        if variable in known if known else not variable.endswith("_effect"):
+            draws = draws.transpose("chain", "draw", ...)
+            cells = itertools.product(*(draws[dim].values for dim in draws.dims[2:]))
+            labels = [f"{variable}[{', '.join(map(str, c))}]" if c else variable for c in cells]
+            columns.update(zip(labels, draws.values.reshape(-1, len(labels)).T, strict=True))
+    if wanted and not wanted & columns.keys():
+        raise ValueError(
+            f'The posterior "{name}" shares no parameter with the other results, which have '
+            f"{', '.join(sorted(wanted)[:4])}. Give its variables the same names and coordinates."
+        )
+    return pd.DataFrame(columns, dtype=float)

@@ -1,0 +1,143 @@
+"""Point estimates and posteriors side by side, as a table and as a plot."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.report.summary import WIDTH, number
+
+# A normal approximation misleads past any of these. At the first two, a tail of its 95% interval
+# holds about twice or half the posterior mass that it claims.
+FAR, SKEWED, WIDTH_RATIO = 0.3, 0.6, 1.25
+N_COLUMNS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare_estimates` returns. Printing it shows `table` and `notes`."""
+
+    # By name: a frame of `estimate` and `se` by parameter, or a frame of draws by parameter.
+    _points: Mapping[str, pd.DataFrame]
+    _draws: Mapping[str, pd.DataFrame]
+    _order: tuple[str, ...]
+    _level: float
+
+    def _summaries(self) -> dict[str, pd.DataFrame]:
+        tail, found = (1 - self._level) / 2, {}
+        for name, point in self._points.items():
+            half = -NormalDist().inv_cdf(tail) * point["se"]
+            found[name] = point.assign(
+                lower=point["estimate"] - half, upper=point["estimate"] + half
+            )
+        for name, draws in self._draws.items():
+            columns = [draws.mean(), draws.std(), draws.quantile(tail), draws.quantile(1 - tail)]
+            found[name] = pd.concat(columns, axis=1, keys=["estimate", "se", "lower", "upper"])
+        return found
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per parameter and source, with `estimate`, `se`, `lower`, `upper` and `distance`.
+
+        A posterior gives its mean, sd and quantiles, and a fit its normal approximation.
+        `distance` is from the first posterior's mean, in its sds, and NaN if there is none.
+        """
+        found = self._summaries()
+        base = found[next(iter(self._draws))] if self._draws else None
+        for frame in found.values():
+            away = np.nan if base is None else (frame["estimate"] - base["estimate"]) / base["se"]
+            frame["distance"] = away
+        table = pd.concat(
+            {name: found[name] for name in self._order}, names=["source", "parameter"]
+        )
+        table = table.swaplevel()
+        return table.iloc[
+            np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """Where a point estimate and its standard error misstate the first posterior."""
+        notes = []
+        for label, draws in next(iter(self._draws.values()), pd.DataFrame()).items():
+            faults = [
+                fault
+                for name, point in self._points.items()
+                if label in point.index
+                for fault in _faults(name, *point.loc[label], draws)
+            ]
+            if abs(draws.skew()) > SKEWED and any(label in p.index for p in self._points.values()):
+                faults.insert(0, f"the posterior is skewed (skewness {draws.skew():.1f})")
+            if faults:
+                notes.append(f"A normal approximation misleads for {label}: {'; '.join(faults)}.")
+        return notes
+
+    def plot(self) -> np.ndarray:
+        """Each posterior's density, under each fit's normal approximation. Returns the axes."""
+        import matplotlib.pyplot as plt
+        from scipy import stats
+
+        table = self.table
+        labels = table.index.unique("parameter")
+        n_columns = 2 if len(labels) == 4 else min(N_COLUMNS, len(labels))
+        n_rows = math.ceil(len(labels) / n_columns)
+        size = (3.4 * n_columns, 2.3 * n_rows + 0.4)
+        figure, grid = plt.subplots(
+            n_rows, n_columns, figsize=size, layout="constrained", squeeze=False
+        )
+        axes, handles = grid.ravel()[: len(labels)], {}
+        for spare in grid.ravel()[len(labels) :]:
+            spare.remove()
+        for ax, label in zip(axes, labels, strict=True):
+            rows = table.loc[label].query("abs(estimate) < inf")
+            reach = 4 * rows["se"].fillna(0)
+            x = np.linspace((rows["estimate"] - reach).min(), (rows["estimate"] + reach).max(), 300)
+            for name, row in rows.iterrows():
+                i = self._order.index(name)
+                style: dict[str, Any] = {
+                    "color": f"C{i}",
+                    "linestyle": ("-", "--", ":", "-.")[i % 4],
+                }
+                if not row["se"] > 0:
+                    handles.setdefault(name, ax.axvline(row["estimate"], **style))
+                elif name in self._draws:
+                    draws = self._draws[name][label]
+                    seen = np.linspace(draws.min(), draws.max(), 300)
+                    density = stats.gaussian_kde(draws)(seen)
+                    handles[name] = ax.fill_between(seen, density, color=f"C{i}", alpha=0.3, lw=0)
+                else:
+                    density = stats.norm.pdf(x, row["estimate"], row["se"])
+                    (handles[name],) = ax.plot(x, density, **style)
+            ax.set(yticks=[], ylim=(0, None))
+            ax.set_title(label, fontsize="medium", parse_math=False)
+            ax.spines[["left", "top", "right"]].set_visible(False)
+        names = [name for name in self._order if name in handles]
+        shown = [handles[name] for name in names]
+        figure.legend(shown, names, loc="outside upper center", ncols=len(names), frameon=False)
+        return axes
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format=number, na_rep="-")
+        return "\n\n".join([table, *(textwrap.fill(note, WIDTH) for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return self.table.to_html(float_format=number, na_rep="-") + notes
+
+
+def _faults(name: str, estimate: float, se: float, draws: pd.Series) -> list[str]:
+    distance, ratio, faults = (estimate - draws.mean()) / draws.std(), se / draws.std(), []
+    if abs(distance) > FAR:
+        side = "above" if distance > 0 else "below"
+        faults.append(f"{name} is {abs(distance):.1f} posterior sds {side} the posterior mean")
+    if math.isnan(se):
+        faults.append(f"{name} has no standard error there")
+    elif not 1 / WIDTH_RATIO < ratio < WIDTH_RATIO:
+        faults.append(f"the standard error of {name} is {ratio:.2f} times the posterior sd")
+    return faults

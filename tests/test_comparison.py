@@ -1,0 +1,69 @@
+import numpy as np
+import pymc as pm
+import pytest
+from matplotlib import pyplot as plt
+
+import pmglmm
+
+pytestmark = pytest.mark.stack
+
+
+def results(name, formula, family):
+    model = pmglmm.Model(formula, pmglmm.datasets.load(name), family=family)
+    idata = model.sample(method="independence", random_seed=0, progressbar=False)
+    return {"ML": model.fit_ml(), "MAP": model.fit_map(), "posterior": idata}
+
+
+@pytest.fixture(scope="module")
+def cbpp():
+    return results("cbpp", "cbind(cases, healthy) ~ period + (1|herd)", "binomial")
+
+
+def test_the_table_holds_each_source_s_own_figures(cbpp):
+    table = pmglmm.compare_estimates(cbpp, level=0.9).table
+    draws = cbpp["posterior"]["posterior"]["coef"].sel(term="Intercept").values.ravel()
+    coef, se = cbpp["ML"].coef["Intercept"], cbpp["ML"].se["Intercept"]
+    distance = (coef - draws.mean()) / draws.std(ddof=1)
+    expected = [coef, se, coef - 1.644854 * se, coef + 1.644854 * se, distance]
+    np.testing.assert_allclose(table.loc["coef[Intercept]", "ML"], expected, rtol=1e-6)
+    expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.05, 0.95]), 0]
+    np.testing.assert_allclose(table.loc["coef[Intercept]", "posterior"], expected, rtol=1e-6)
+
+
+def test_a_skewed_sd_with_few_clusters_is_pointed_out(cbpp):
+    (note,) = pmglmm.compare_estimates(cbpp).notes
+    assert "sd[Intercept|herd]" in note
+    assert "skewed" in note
+
+
+def test_many_clusters_need_no_note():
+    found = results("ohio", "resp ~ age + smoke + (1|id)", "bernoulli")
+    assert pmglmm.compare_estimates(found).notes == []
+
+
+def test_a_mode_and_a_fixed_effects_fit_mix_in(cbpp):
+    frame = pmglmm.datasets.load("cbpp")
+    model = pmglmm.Model("cbind(cases, healthy) ~ period + (1|herd)", frame, family="binomial")
+    mode = pmglmm.find_map(model.to_pymc(), compile_kwargs={"mode": "FAST_COMPILE"})
+    comparison = pmglmm.compare_estimates(
+        cbpp | {"mode": mode, "fixed": model.fit_ml(effects="fixed")}
+    )
+    table = comparison.table
+    np.testing.assert_allclose(table.xs("mode", level=1), table.xs("MAP", level=1), atol=1e-3)
+    assert list(table.xs("fixed", level=1).index) == [f"coef[period[p{k}]]" for k in (2, 3, 4)]
+    axes = comparison.plot()
+    assert [ax.get_title() for ax in axes] == list(table.index.unique("parameter"))
+    assert [len(ax.lines) for ax in axes] == [3, 4, 4, 4, 3]
+    plt.close("all")
+
+
+def test_names_stay_text_in_html(cbpp):
+    shown = pmglmm.compare_estimates({"<b>": cbpp["ML"], "p": cbpp["posterior"]})._repr_html_()
+    assert "<b>" not in shown
+    assert "&lt;b&gt;" in shown
+
+
+@pytest.mark.parametrize("bad", [[], {}, {"prior": pm.Normal.dist()}])
+def test_other_things_are_refused(bad):
+    with pytest.raises(ValueError, match="results"):
+        pmglmm.compare_estimates(bad)

@@ -1,0 +1,25 @@
+import os
+import subprocess
+import sys
+
+KERNEL = """
+from pmglmm.simd import Kernel
+
+def scaled(n: int) -> int:
+    return 6 * n
+
+print(Kernel(scaled)(7))
+"""
+
+
+def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.getcwd()}
+    command = [sys.executable, str(tmp_path / "kernel.py")]
+    first, second = (
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        for _ in range(2)
+    )
+    assert first.stdout == second.stdout == "42\n"
+    assert "compiling" in first.stderr
+    assert second.stderr == ""
