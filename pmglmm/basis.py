@@ -17,13 +17,12 @@ BLOCK_ROWS = 8192  # centred at a time, so that a large design is never copied w
 class Basis:
     """Working columns `(x - center) @ transform`, orthogonal and with a mean square of one.
 
-    `center` is zero for the intercept, and for every column of a design that has none.
+    `center` is zero for the intercept, and for a design with neither that nor thresholds.
     """
 
     center: np.ndarray
     transform: np.ndarray  # upper triangular
     intercept: int | None  # the column of ones
-    means: np.ndarray | None = None  # of the columns, if thresholds have absorbed the intercept
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The working columns for rows of the design."""
@@ -32,10 +31,9 @@ class Basis:
     def without_intercept(self) -> "Basis":
         """For the other columns of a design whose first is the intercept.
 
-        The working columns keep their spread, whatever their origin, but are no longer centred.
+        They stay centred, so a likelihood takes thresholds less `center @ coef`.
         """
-        means = self.center[1:]
-        return Basis(np.zeros_like(means), self.transform[1:, 1:].copy(), None, means)
+        return Basis(self.center[1:], self.transform[1:, 1:].copy(), None)
 
     @property
     def to_coef(self) -> np.ndarray:

@@ -24,10 +24,16 @@ SUPPORTS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0)}
 class Coordinates:
     """Blocks side by side, in the order of a likelihood's point.
 
-    Each comes with the places of its values in the flat order of `parameters`.
+    Each comes with the places of its values in the flat order of `parameters`. Thresholds absorb
+    the intercept, so their block holds them less `center @ coef`, as a likelihood takes them.
     """
 
-    def __init__(self, parameters: Parameters, blocks: Sequence[tuple[Block, np.ndarray]]) -> None:
+    def __init__(
+        self, parameters: Parameters, blocks: Sequence[tuple[Block, np.ndarray]], center: np.ndarray
+    ) -> None:
+        ordered = [aux.support == "ordered" for aux in parameters.aux for _ in aux.labels]
+        self._thresholds = parameters.slices["aux"].start + np.flatnonzero(ordered)
+        self._center = center
         self.parameters, self.size = parameters, parameters.size
         ends = np.cumsum([block.size for block, _ in blocks]).tolist()
         self.blocks = [
@@ -45,6 +51,8 @@ class Coordinates:
             values[places], d_values[places, own] = part.values, part.d_values
             point[own], d_point[own, own] = part.point, part.d_point
             log_det, d_log_det[own] = log_det + part.log_det, part.d_log_det
+        self._shift(values, 1)
+        self._shift(d_values.T, 1)
         return Mapped(values, d_values, point, d_point, log_det, d_log_det)
 
     def many(self, free: np.ndarray) -> Many:
@@ -54,9 +62,16 @@ class Coordinates:
             part = block.many(free[:, own])
             values[:, places], point[:, own] = part.values, part.point
             log_det += part.log_det
-        return Many(values, point, log_det)
+        return Many(self._shift(values, 1), point, log_det)
+
+    def _shift(self, values: np.ndarray, sign: int) -> np.ndarray:
+        if self._thresholds.size:
+            level = values[..., : len(self._center)] @ self._center
+            values[..., self._thresholds] += sign * level[..., None]
+        return values
 
     def free(self, values: np.ndarray) -> np.ndarray:
+        values = self._shift(np.array(values, dtype=float), -1)
         return np.concatenate([block.free(values[places]) for block, _, places in self.blocks])
 
 
@@ -114,4 +129,4 @@ def build_coordinates(
         block = Ordered(len(places)) if ordered else Interval(lower[places], upper[places])
         blocks.append((block, places))
         first += len(places)
-    return Coordinates(parameters, blocks)
+    return Coordinates(parameters, blocks, basis.center)

@@ -28,7 +28,7 @@ def test_wine_matches_clmm(wine, formula):
     assert found.loglik == pytest.approx(-81.53246, abs=1e-5)
 
 
-@pytest.mark.parametrize("origin", [-3.0, 50.0])
+@pytest.mark.parametrize("origin", [-3.0, 2000.0, 1e6])
 def test_a_predictors_origin_moves_only_the_thresholds(wine, origin):
     plain = fit(FORMULA + " + x", wine)
     moved = fit(FORMULA + " + x", wine.assign(x=wine["x"] + origin))
