@@ -30,11 +30,13 @@ _LAZY = {
     "compute_log_likelihood": "posterior",
     "check_integration": "posterior",
     "reweight": "posterior",
+    "test_mean_variance": "mean_variance",
+    "plot_mean_variance": "mean_variance",
     "plot_effects": "plots",
     "plot_effect_quantiles": "plots",
     "plot_quadrature": "plots",
-    "check_family": "families.custom",
-    "register_family": "families.custom",
+    "check_family": "custom_family",
+    "register_family": "custom_family",
 }
 
 __all__ = [

@@ -15,7 +15,8 @@ LAYERS = [
     {"estimation"},
     {"bayes"},
     {"report"},
-    {"__init__", "comparison", "datasets", "fit", "model", "plots", "posterior"},
+    {"__init__", "datasets", "fit", "model", "plots", "posterior"}
+    | {"comparison", "custom_family", "mean_variance"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 

@@ -1,5 +1,7 @@
 """The distributions of a row's response, under Bambi's names."""
 
+import importlib.util
+
 from pmglmm.errors import check_choice
 from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
@@ -29,6 +31,11 @@ FAMILIES: dict[str, type[Family]] = {
         HurdleNegativeBinomial,
     )
 }
+
+if importlib.util.find_spec("pmglmm.families.mean_variance"):
+    FAMILIES["mean_variance"] = importlib.import_module(
+        "pmglmm.families.mean_variance"
+    ).MeanVariance
 
 
 def get_family(name: str, link: str | None = None) -> Family:

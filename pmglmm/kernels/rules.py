@@ -24,6 +24,7 @@ MAX_EVEN_REACH = 4.5  # sd over the longest step, likewise, for one-sided cluste
 MAX_ATTEMPTS = 6
 USUAL_DEPTH = 16.0  # at which a family's `max_step` holds
 STRETCHED_STEP = 0.24
+MIXTURE_STEP = 0.19  # without concavity, a bend may hide between the features that nodes gather at
 ALIASING = 2 * math.pi**2  # a normal density of width w, at step h, errs by exp(-2π²w²/h²)
 ROUNDING = 64 * float(np.finfo(float).eps)  # of a difference of log terms, relative to their size
 
@@ -229,7 +230,7 @@ def _stretched(clusters: Clusters, f: Integrand, mode: Mode, depth: float, nodes
     else:  # a peak may stand at either feature, with a deep valley between
         low = _asinh(-center / width)
         high = np.where(f.sd > 0.0, _asinh(center / f.sd), low)
-    step = lanes(STRETCHED_STEP * USUAL_DEPTH / depth)
+    step = lanes((STRETCHED_STEP if f.log_concave else MIXTURE_STEP) * USUAL_DEPTH / depth)
     spacing = Spacing(True, 0.5 * (low + high), step, center, width)
     return _trapezoid(clusters, f, spacing, 0.5 * np.abs(high - low) + 2.0, depth, nodes)
 

@@ -23,6 +23,10 @@ def build_integrator(
     response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: NodeChoice
 ) -> Integrator:
     nodes = check_nodes(n_nodes)
+    if family.name == "mean_variance":
+        from pmglmm.likelihood.mean_variance import build
+
+        return build(response, terms, family, nodes)
     if family.linear and all(term.mixing == "normal" for term in terms):
         from pmglmm.likelihood.gaussian import GaussianIntegrator
 

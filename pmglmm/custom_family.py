@@ -9,6 +9,7 @@ import pandas as pd
 from pmglmm.errors import check_choice
 from pmglmm.families import FAMILIES, Family, get_family
 from pmglmm.families.registered import USUAL, Definition, Registered, family_class, pack
+from pmglmm.likelihood.family_checks import TOLERANCE, compare, plain_values
 from pmglmm.parameters import GROUPS, Aux
 
 Function = Callable[..., Any]
@@ -110,8 +111,6 @@ def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:
 
 
 def _check(family: Family, eta: np.ndarray, aux: np.ndarray, rng: np.random.Generator) -> pd.Series:
-    from pmglmm.likelihood.family_checks import TOLERANCE, compare, plain_values
-
     n = max(N_POINTS, len(eta))
     eta = np.resize(eta, n * SCORE_COPIES)
     y = np.asarray(family.sample(rng, None, eta, aux), dtype=float)
