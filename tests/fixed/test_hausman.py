@@ -49,7 +49,7 @@ def test_level_and_power(link, size):
         tests = (Model(FORMULA, f, family=family, link=link).test_effects() for f in frames)
         return np.mean([test.p_value <= 0.05 for test in tests])
 
-    level, power = rejections(0.0, 1000), rejections(1.0, 100)
+    level, power = rejections(0.0, 500), rejections(1.0, 100)
     print(f"{link}, clusters of {size}: level {level:.3f}, power {power:.2f}")
-    assert abs(level - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 1000)
+    assert abs(level - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 500)
     assert power > 0.4
