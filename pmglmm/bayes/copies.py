@@ -23,10 +23,9 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
     moved = {variable: memo[variable] for variable in roots if variable in memo}
     wrapped = {}
     for old, new in replaced.items():
-        wrapper = memo[old].owner
-        wrapped[memo[old]] = wrapper.op(
-            graph_replace(new, moved, strict=False), *wrapper.inputs[1:]
-        )
+        wrapper, new = memo[old].owner, graph_replace(new, moved, strict=False)
+        new.name = old.name
+        wrapped[memo[old]] = wrapper.op(new, *wrapper.inputs[1:])
     gone = {memo[variable] for variable in dropped}
     outputs = [variable for variable in graph.outputs if variable not in gone]
     if wrapped:
