@@ -6,6 +6,7 @@ from typing import Any
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph import FunctionGraph, Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 
 def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any] = ()) -> Any:
@@ -23,7 +24,8 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
     moved = {variable: memo[variable] for variable in roots if variable in memo}
     wrapped = {}
     for old, new in replaced.items():
-        wrapper, new = memo[old].owner, graph_replace(new, moved, strict=False)
+        nearest = {x: moved[x] for x in ancestors([new], blockers=moved) if x in moved}
+        wrapper, new = memo[old].owner, graph_replace(new, nearest, strict=False)
         new.name = old.name
         wrapped[memo[old]] = wrapper.op(new, *wrapper.inputs[1:])
     gone = {memo[variable] for variable in dropped}
