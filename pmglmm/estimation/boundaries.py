@@ -43,13 +43,17 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
     """Put on its bound whatever has reached it, and say so. Serves any converged estimator."""
     parameters, values = estimate.parameters, estimate.values
     se = np.sqrt(estimate.covariance.diagonal())
+    sd = parameters.slices["sd"]
+    only_sd = estimate.prior is None and sd.stop == len(values)  # nothing else has a bound
+    if only_sd and (values[sd] > AT_BOUNDARY * se[sd]).all():
+        return estimate
     lower, upper = value_bounds(estimate)
     distance = np.minimum(values - lower, upper - values)
     reached = (distance <= AT_BOUNDARY * se) | (distance == 0)
     reached[parameters.slices["corr"]] = False
     if reached.any():
         units, is_sd = np.ones(len(values)), np.zeros(len(values), dtype=bool)
-        is_sd[parameters.slices["sd"]] = True
+        is_sd[sd] = True
         units[is_sd] = sd_units(problem, family)
         units[parameters.slices["aux"]] = family.eta_scale(problem.response)
         units[parameters.slices["coef"]] = np.inf  # only a prior bounds them

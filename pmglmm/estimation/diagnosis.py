@@ -134,11 +134,11 @@ def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> E
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
     if estimate.prior is not None or family.response_kind == "numbers":
         return None
-    parameters, large = estimate.parameters, np.zeros(estimate.parameters.size, dtype=bool)
     sizes = estimate.part("sd") / sd_units(problem, family)
-    large[parameters.slices["sd"]] = sizes > LARGE_SD
-    if not large.any():
+    if not sizes.max() > LARGE_SD:
         return None
+    parameters, large = estimate.parameters, np.zeros(estimate.parameters.size, dtype=bool)
+    large[parameters.slices["sd"]] = sizes > LARGE_SD
     terms = [term for term in problem.terms if (large & _places(estimate, term)).any()]
 
     def as_good(stretch: float) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmglmm.estimation.boundaries import sd_units
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.estimation.diagnosis import diagnose
 from pmglmm.estimation.estimate import Estimate, Options
@@ -25,6 +26,9 @@ FINEST_LEVEL = 3
 CLEAR_OF_ZERO = 4.0  # standard errors
 UNLIKE_SIZES = 5.0  # the largest over the mean
 LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
+# A binary or ordered response can have one at a vast sd too, if this one is large and vague.
+SUSPECT_SD, VAGUE = 2.0, 1.5  # in its units, and in standard errors from zero
+VAST_SD = 40.0
 RESTART_SHARE = 0.02  # of the effects' first estimate
 
 
@@ -101,6 +105,30 @@ def _climb_from_zero(
     return None
 
 
+def _climb_from_afar(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if a lone `sd` does better when it is vast and the rest have grown with it."""
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    if estimate.prior or family.response_kind == "numbers" or len(estimate.part("sd")) > 1:
+        return None
+    place = estimate.parameters.slices["sd"].start
+    sd = estimate.values[place]
+    if not sd * sd < VAGUE**2 * estimate.covariance[place, place]:
+        return None
+    size = sd / sd_units(problem, family)[0]
+    if not SUSPECT_SD < size < VAST_SD:
+        return None
+    start = objective.coordinates.free(estimate.values * VAST_SD / size)
+    rest = np.arange(len(start)) != place
+    rival = maximize(hold(objective, start, rest), start[rest], CHECKED_TOLERANCE)
+    if not rival.value > optimum.value + TOTAL_TOLERANCE:
+        return None
+    start[rest] = rival.free
+    found = find_optimum(objective, start)
+    return found if found[0].value > optimum.value else None
+
+
 def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
@@ -130,9 +158,10 @@ def fit_marginal(
     start = starting_values(problem, family) if start is None else start
     optimum, error = find_optimum(objective, coordinates.free(start))
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
-    if optimum.converged and (higher := _climb_from_zero(objective, optimum, estimate)):
-        optimum, error = higher
-        estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    for climb in (_climb_from_zero, _climb_from_afar):
+        if optimum.converged and (higher := climb(objective, optimum, estimate)):
+            optimum, error = higher
+            estimate = _as_estimate(objective, optimum, n_nodes, prior)
     return diagnose(estimate, objective, optimum, error)
 
 

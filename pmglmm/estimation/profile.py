@@ -35,6 +35,10 @@ INSIDE = 1e-4  # a share of the first step, within which a point stands for a bo
 HIGHER = 0.02  # a gain over the estimate's log-likelihood that is no error of quadrature
 
 
+class _RanAway(Exception):
+    """Ends a search that has left for an infinite `sd`, where each step is slow and gains little."""
+
+
 class Point(NamedTuple):
     values: np.ndarray
     drop: float  # of the log-likelihood from its maximum; NaN if it was not found
@@ -100,8 +104,10 @@ class Profile:
         ]
 
         def pulled(free: np.ndarray, order: int) -> Evaluation:
-            value, gradient, hessian, n_doubtful = self.objective(free, order)
             mapped = coordinates(free)
+            if self._runs_away(mapped.values / 2):
+                raise _RanAway(mapped.values)
+            value, gradient, hessian, n_doubtful = self.objective(free, order)
             gap, slopes = mapped.values[places] - targets, mapped.d_values[places]
             if hessian.size:
                 hessian = hessian - slopes.T * stiffness @ slopes
@@ -113,7 +119,10 @@ class Profile:
             value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ slopes
             return Evaluation(value, gradient, hessian, n_doubtful)
 
-        optimum = maximize(pulled, self._start(near, places, targets), TOLERANCE)
+        try:
+            optimum = maximize(pulled, self._start(near, places, targets), TOLERANCE)
+        except _RanAway as left:
+            return Point(left.args[0], math.nan, np.zeros(len(places)))
         values = np.nan_to_num(coordinates(optimum.free).values)
         gap = values[places] - targets
         drop = self.top - optimum.value - stiffness @ gap**2 / 2
@@ -124,6 +133,8 @@ class Profile:
         centre, step = self.values[place], self.steps[place]
         bound = float(self.bounds[(side + 1) // 2, place])
         edge, furthest = abs(bound - centre), FURTHEST * max(step, self.units[place])
+        if np.isnan(self.estimate.covariance).all() and not self.estimate.converged:
+            return self._give_up(place, "has no maximum to start from")
         if edge <= INSIDE * step or self.estimate.values[place] == bound:
             return bound
         # Distances from the estimate: the limit lies between `inner` and `outer`.
@@ -139,9 +150,8 @@ class Profile:
             if point.drop < -HIGHER:
                 return self._give_up(place, "rises above the estimate, which is not the maximum")
             if math.isnan(point.drop):
-                if self._runs_away(point.values) and outer == edge:
-                    return bound
-                if (n_failed := n_failed + 1) > MAX_FAILURES:
+                n_failed += not self._runs_away(point.values)
+                if n_failed > MAX_FAILURES:
                     break
                 wanted = (inner + wanted) / 2
                 continue
@@ -154,7 +164,7 @@ class Profile:
             if outer == edge and (
                 edge - inner < 10 * INSIDE * min(step, self.units[place])
                 or inner > furthest
-                or self._runs_away(near)
+                or (math.isinf(edge) and self._runs_away(near))
             ):
                 return bound
             if outer - inner < ROOT_TOLERANCE**2 * span:
@@ -171,7 +181,7 @@ class Profile:
     def _give_up(self, place: int, why: str) -> float:
         warn(
             f"The profile of {self.estimate.parameters.full_labels[place]} {why}, so a limit is "
-            'NaN. Use method="bootstrap", or simplify the model.',
+            "NaN. Simplify the model, or use a prior, with fit_map() or sample().",
             ConvergenceWarning,
         )
         return math.nan

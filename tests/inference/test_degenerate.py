@@ -149,3 +149,14 @@ def test_singular_covariances_keep_the_standard_errors_of_coef(corr, says):
         says or ""
     ).tolist() == [True] * bool(says)
     np.testing.assert_array_equal(found.covariance[:2, :2], np.eye(2) / 100)
+
+
+def test_a_fit_with_a_perfect_correlation():
+    """Every cluster has the same noise, so its slope is exactly its intercept."""
+    g, x = np.divmod(np.arange(48), 4)
+    data = {"g": g, "x": x, "v": np.sin(g) * (1 + x) + np.array([1, -1, -1, 1])[x] / 4}
+    with pytest.warns(DegenerateFitWarning, match=r"singular.* is \+1"):
+        fit = fit_ml("v ~ x + (x|g)", data, "gaussian")
+    assert (fit.se > 0).all()
+    found = fit.confint("corr").iloc[0]
+    assert 0.5 < found.lower < found.upper == 1

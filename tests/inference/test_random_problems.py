@@ -65,7 +65,7 @@ def oracle(values, study):
             break
     u, step = np.linspace(low, high, int(40 + 28 * min(abs(sd), 150)), axis=1, retstep=True)
     above, below = rows(u, 1e-5), rows(u, -1e-5)
-    joint = np.add.reduceat((above + below) / 2, starts) - u * u / 2
+    joint = np.add.reduceat(rows(u), starts) - u * u / 2
     total = special.logsumexp(joint, axis=1)
     share = np.exp(joint - total[:, None])[study.codes]
     score = np.where(share > 0, share * (above - below), 0.0) / 2e-5
@@ -127,6 +127,10 @@ def verdict(seed):
     if len(caught) == 1 and "is zero" in said and values[3] == 0:
         return "warned: sd is zero"
     return f"FAULT: false alarm at sd {values[3]:.3g}: {said}" if said else "silent, at the optimum"
+
+
+def test_a_peak_that_an_infinite_sd_beats():
+    assert verdict(38) == "warned: infinite sd"
 
 
 @pytest.mark.parametrize("count", [8, pytest.param(1000, marks=pytest.mark.slow)])
