@@ -36,7 +36,7 @@ HIGHER = 0.02  # a gain over the estimate's log-likelihood that is no error of q
 
 
 class _RanAway(Exception):
-    """Ends a search that has left for an infinite `sd`, where each step is slow and gains little."""
+    """Ends a search that has left for an infinite `sd`, where steps are slow and gain little."""
 
 
 class Point(NamedTuple):
