@@ -7,7 +7,8 @@ from benchmarks.harness import Result, best_time, rscript, run_r
 from benchmarks.workloads import WORKLOADS
 from pmglmm.likelihood import NodeChoice
 
-AGREEMENT = 0.05  # of two Laplace log-likelihoods; glmer stops its search for the modes early
+# Of two Laplace log-likelihoods. On this workload glmer's is 0.13 below glmmTMB's.
+AGREEMENT = {"glmer": 0.25, "glmmTMB": 0.005}
 PEERS = {
     "glmer": "lme4::glmer({formula}, d, family = binomial)",
     "glmmTMB": "glmmTMB::glmmTMB({formula}, d, family = binomial)",
@@ -32,7 +33,7 @@ def run() -> Iterator[Result]:
     for peer, call in PEERS.items():
         code = R_CODE.format(call=call.format(formula=workload.formula))
         times[peer], loglik = run_r(code, frame)
-        if abs(loglik - laplace) > AGREEMENT:
+        if abs(loglik - laplace) > AGREEMENT[peer]:
             raise RuntimeError(f"{peer} has the log-likelihood {loglik}, and pmglmm {laplace}.")
     peer = min(times, key=times.__getitem__)
     yield Result("Laplace fit", "slopes", best_time(lambda: fit(1).se), peer, times[peer], target=5)

@@ -52,8 +52,9 @@ from pmglmm.simd import (
 EXACT_PEAK, ROUGH_PEAK = 1e-9, 0.1
 # One row's bend needs fewer nodes than all rows' together, for which a family's `max_step` holds.
 STEP_ALLOWANCE = 1.25
-# A slope that spans this many of a family's steps is beyond any rule here, and gets a cheap one.
-HOPELESS, HOPELESS_NODES, HOPELESS_DEPTH = 400.0, 8, 6.0
+# A slope whose sd spans this many of a family's steps would take seconds per tile. It gets a cheap
+# rule, in doubt. The bound is a quarter of this if several dimensions are walked.
+HOPELESS, HOPELESS_NODES, HOPELESS_DEPTH = 48.0, 3, 6.0
 SMALL_PIVOT = 0.1  # relative to the factor; dividing by less would magnify the rule's error
 DOUBT_MARGIN = 3.0  # nodes in doubt may hold exp(DOUBT_MARGIN - depth) of an integral
 
@@ -153,16 +154,17 @@ def integrate(
         n, size = clusters.tile.n_rows, _load(plan, t, eta, scale, scale_stride, work)
         lost = find_peak(clusters, work, q, EXACT_PEAK if plan.n_nodes else ROUGH_PEAK)
 
-        most, depth, leaf_order = plan.most, plan.depth, order
+        n_nodes, depth, leaf_order = plan.n_nodes, plan.depth, order
+        walked = min(q - plan.along_lines, 2)
         for b in range(plan.along_lines, q if plan.n_nodes == 0 else 0):
             pivot = np.abs(work.factor[b * q + b])
             if order and plan.along_lines and any_lane(pivot <= SMALL_PIVOT * size):
                 leaf_order = FULL
-            if any_lane(pivot > HOPELESS * tiles.max_step[t]):
-                most, depth, lost = HOPELESS_NODES, HOPELESS_DEPTH, size == size
+            if any_lane(pivot * (walked * walked) > HOPELESS * tiles.max_step[t]):
+                n_nodes, depth, lost = HOPELESS_NODES, HOPELESS_DEPTH, size == size
         length = record_size(q, n_aux, n)
         grid = Grid(
-            q, plan.along_lines, plan.n_nodes, plan.table, most, plan.relief, plan.log_concave,
+            q, plan.along_lines, n_nodes, plan.table, plan.most, plan.relief, plan.log_concave,
             length, plan.walk, plan.leaf, work.root, plan.phase + t * q, work.skew, work.limit,
             work.shrink,
         )  # fmt: skip

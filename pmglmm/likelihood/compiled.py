@@ -13,8 +13,6 @@ from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import Kernel, aligned, pack
 from pmglmm.simd.compiler import Packed
 
-# The total errs by about exp(-depth) per integral: with this margin, a fifth of its tolerance.
-DEPTH_MARGIN = 8.0
 THIRD_DIMENSION = 1.5  # more depth, since a third dimension has that many more nodes that err
 LEAST_DEPTH = 14.0  # so that few clusters too have a gradient that is smooth enough to difference
 
@@ -24,6 +22,9 @@ class CompiledIntegrator(Integrator):
 
     kernel: Kernel
     coarse_nodes: int  # of Gauss-Hermite, which is smooth however rough it is
+    # Each integral errs by about exp(-depth). With this margin over the log of their number, the
+    # total errs by a quarter of its tolerance or less.
+    depth_margin: float
 
     def __init__(
         self,
@@ -54,7 +55,7 @@ class CompiledIntegrator(Integrator):
         if level not in self._plans:
             n_nodes = {COARSE: self.coarse_nodes, 0: self.n_nodes or 0}.get(level, 0)
             n_integrals = max(term.n_clusters for term in self.terms)
-            depth = max(LEAST_DEPTH, math.log(n_integrals) + DEPTH_MARGIN)
+            depth = max(LEAST_DEPTH, math.log(n_integrals) + self.depth_margin)
             depth += THIRD_DIMENSION * (sum(term.n_effects for term in self.terms) == 3)
             self._plans.setdefault(
                 level, self._build_plan(n_nodes, depth + DEPTH_PER_LEVEL * level)

@@ -26,6 +26,7 @@ class NestedIntegrator(CompiledIntegrator):
 
     kernel = kernel.integrate
     coarse_nodes = 1
+    depth_margin = 8.0
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from pmglmm.simd import LANES, aligned, pack
 from pmglmm.simd.compiler import Packed
 
 MOST_EACH_WAY = (1, 512, 96, 48)  # trapezoid nodes, by the number of dimensions that are walked
-RELIEF_MARGIN = 0.5  # errors of mixed signs add up as the root of their number, times a little
+RELIEF_MARGIN = 1.5  # errors of mixed signs add up as the root of their number, times a little
 IN_SPAN = 1e-11  # a residual of the column of ones that is only rounding error
 
 
@@ -86,6 +86,7 @@ class SlopesIntegrator(CompiledIntegrator):
 
     kernel = kernel.integrate
     coarse_nodes = 3
+    depth_margin = 7.0
 
     def __init__(
         self,
@@ -117,7 +118,7 @@ class SlopesIntegrator(CompiledIntegrator):
             log_concave=int(self.family.log_concave),
             along_lines=along_lines,
             n_nodes=n_nodes,
-            table=hermite_table(n_nodes) if n_nodes else None,
+            table=hermite_table(n_nodes or kernel.HOPELESS_NODES),
             most=MOST_EACH_WAY[0 if n_nodes else q - along_lines],
             relief=max(0.5 * math.log(len(self.labels)) - RELIEF_MARGIN, 0.0),
             phase=_phases(self.tiles, q),
