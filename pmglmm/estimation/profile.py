@@ -137,6 +137,8 @@ class Profile:
             return self._give_up(place, "has no maximum to start from")
         if edge <= INSIDE * step or self.estimate.values[place] == bound:
             return bound
+        if any(self.limit(sd, -1, root) == 0 for sd in self._sds_of(place)):
+            return bound  # an effect that may be absent may have any correlation
         # Distances from the estimate: the limit lies between `inner` and `outer`.
         inner, outer, wanted = 0.0, edge, root * step
         near, force, n_failed = self.values, 0.0, 0
@@ -173,6 +175,16 @@ class Profile:
             if wanted <= inner or (wanted >= outer and outer < edge):
                 wanted = min((inner + outer) / 2, GROWTH * max(reached, step))
         return self._give_up(place, "could not be followed")
+
+    def _sds_of(self, place: int) -> list[int]:
+        """For a correlation, the places of its two effects' `sd`."""
+        return [
+            int(places[i])
+            for term, places in self.estimate.parameters.term_places()
+            for pair, own in zip(term.pairs, places[len(term.names) :], strict=True)
+            for i in pair
+            if own == place
+        ]
 
     def _runs_away(self, values: np.ndarray) -> bool:
         """Whether an `sd` is so large that all could grow further together at no cost."""

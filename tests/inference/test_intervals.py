@@ -156,3 +156,10 @@ def test_profile_intervals_cover(response, family, sd):
     # An interval can miss a true sd of zero on one side only.
     nominal = [0.95, 0.95 if sd else 0.975]
     np.testing.assert_allclose(rates, nominal, atol=3 * np.sqrt(0.05 * 0.95 / n))
+
+
+def test_a_slope_that_may_be_absent_may_have_any_correlation():
+    data = clustered(1, 30, 10).assign(v=lambda d: d.g % 3 + np.sin(np.arange(300)))
+    found = quietly(fit_ml, "v ~ x + (x|g)", data, "gaussian").confint(["x|g", "corr"])
+    assert found.lower.tolist() == [0, -1]
+    assert found.upper.iloc[1] == 1
