@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.errors import check_level
+from pmglmm.estimation.fitted import check_share
 from pmglmm.fit import Fit
 from pmglmm.report.comparison import Comparison
 
@@ -32,7 +32,7 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
             points[name] = _mode_table(name, result)
     wanted = {label for point in points.values() for label in point.index}
     draws = {name: _draws(name, posterior, wanted) for name, posterior in posteriors.items()}
-    return Comparison(points, draws, tuple(results), check_level(level))
+    return Comparison(points, draws, tuple(results), check_share("level", level))
 
 
 def _mode_table(name: str, result: Any) -> pd.DataFrame:

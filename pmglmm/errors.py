@@ -66,13 +66,6 @@ def check_count(argument: str, value: object, *, least: int = 1, most: int | Non
     raise ValueError(f"{argument} must be a whole number {span}, not {value!r}.")
 
 
-def check_level(level: object) -> float:
-    """Return the probability that an interval holds, or raise."""
-    if isinstance(level, float | np.floating) and 0 < level < 1:
-        return float(level)
-    raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-
-
 def offenders(values: Any, bad: np.ndarray, index: Sequence[Any] | None, kind: str) -> str:
     """Count the bad values and show the first: '3 other values (first: 2.5, at index 17)'."""
     count, first = int(np.count_nonzero(bad)), int(np.argmax(bad))
