@@ -73,5 +73,5 @@ def test_a_cell_works_as_listed_and_the_rest_raises(name, structure):
                 assert se < 0.5
                 assert abs(estimate - SLOPE) < 0.25 + 3 * se
             else:
-                with pytest.raises(ValueError, match=r"needs|serves|not supported|only"):
+                with pytest.raises(ValueError, match=r"needs|does not serve"):
                     run()
