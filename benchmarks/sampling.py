@@ -56,8 +56,10 @@ def run() -> Iterator[Result]:
                     _nutpie_rate(marginal_model(workload, frame)),
                 )
             else:
-                options = {"chains": CHAINS, "cores": 1, "random_seed": 1, "progressbar": False}
-                idata, seconds = _timed(partial(model.sample, method=way, **options))
+                options: dict[str, Any] = {"method": way, "chains": CHAINS, "cores": 1}
+                idata, seconds = _timed(
+                    partial(model.sample, random_seed=1, progressbar=False, **options)
+                )
                 label, ours = f'sample(method="{way}")', _rate(idata, seconds)
             yield Result(label, name, ours, "latent model", theirs, "ESS/s", target)
             if way == "nuts" and not workload.slope_sd:

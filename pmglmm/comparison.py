@@ -48,7 +48,8 @@ def _mode_table(name: str, result: Any) -> pd.DataFrame:
 
 def _draws(name: str, posterior: Any, wanted: set[str]) -> pd.DataFrame:
     """The variables that some point estimate has, or without one all but the recovered effects."""
-    known, columns = {label.partition("[")[0] for label in wanted}, {}
+    known = {label.partition("[")[0] for label in wanted}
+    columns: dict[str, np.ndarray] = {}
     for variable, draws in posterior.data_vars.items():
         if variable in known if known else not variable.endswith("_effect"):
             draws = draws.transpose("chain", "draw", ...)

@@ -70,7 +70,7 @@ class Comparison:
                 fault
                 for name, point in self._points.items()
                 if label in point.index
-                for fault in _faults(name, *point.loc[label], draws)
+                for fault in _faults(name, draws, *point.loc[label])
             ]
             if abs(draws.skew()) > SKEWED and any(label in p.index for p in self._points.values()):
                 faults.insert(0, f"the posterior is skewed (skewness {draws.skew():.1f})")
@@ -91,7 +91,8 @@ class Comparison:
         figure, grid = plt.subplots(
             n_rows, n_columns, figsize=size, layout="constrained", squeeze=False
         )
-        axes, handles = grid.ravel()[: len(labels)], {}
+        axes = grid.ravel()[: len(labels)]
+        handles: dict[str, Any] = {}
         for spare in grid.ravel()[len(labels) :]:
             spare.remove()
         for ax, label in zip(axes, labels, strict=True):
@@ -131,7 +132,7 @@ class Comparison:
         return self.table.to_html(float_format=number, na_rep="-") + notes
 
 
-def _faults(name: str, estimate: float, se: float, draws: pd.Series) -> list[str]:
+def _faults(name: str, draws: pd.Series, estimate: float, se: float) -> list[str]:
     distance, ratio, faults = (estimate - draws.mean()) / draws.std(), se / draws.std(), []
     if abs(distance) > FAR:
         side = "above" if distance > 0 else "below"
