@@ -2,6 +2,9 @@ import os
 import subprocess
 import sys
 
+from pmglmm.kernels.intercept import integrate
+from pmglmm.simd.compiler import PACKAGE, source_files
+
 KERNEL = """
 from pmglmm.simd import Kernel
 
@@ -23,3 +26,9 @@ def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
     assert first.stdout == second.stdout == "42\n"
     assert "compiling" in first.stderr
     assert second.stderr == ""
+
+
+def test_a_kernel_s_key_covers_what_it_imports_and_no_more():
+    files = {path.relative_to(PACKAGE).as_posix() for path in source_files(integrate.function)}
+    assert {"kernels/rules.py", "mixing/cauchy.py", "simd/elementary.py"} <= files
+    assert not {"__init__.py", "model.py", "likelihood/intercept.py"} & files

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmglmm.kernels.nested_modes import Plan
 from pmglmm.kernels.product_rule import COVERED, LEAST_DEPTH, MAX_ATTEMPTS, first_step
-from pmglmm.kernels.rules import _roughness
+from pmglmm.kernels.rules import roughness
 from pmglmm.simd import Floats, Vectors, helper, inline, lane_max, lanes
 
 SMOOTHING = 0.7  # an inner effect blurs the link's bend, and lengthens the step by so many sds
@@ -87,7 +87,7 @@ def advance(plan: Plan, walk: Floats, width: float, depth: float, room: Vectors)
     count, shortest = int(walk[LAST]) - k + 1, COVERED / plan.most
     for i in range(count):
         room[i] = term[k + i]
-    rough = lane_max(_roughness(room, count, lanes(walk[TOP]), depth, True))
+    rough = lane_max(roughness(room, count, lanes(walk[TOP]), depth, True))
     walk[ATTEMPT] += 1.0
     if walk[ATTEMPT] < MAX_ATTEMPTS and walk[CUT] > 1.0:
         walk[STEP], walk[CUT] = 3.0 * walk[STEP], 1.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.kernels.matrices import fill
-from pmglmm.kernels.rules import ALIASING, USUAL_DEPTH, _roughness
+from pmglmm.kernels.rules import ALIASING, USUAL_DEPTH, roughness
 from pmglmm.simd import Floats, Integers, Kernel, Vec, Vectors, any_lane, caller, lane_max, lanes
 from pmglmm.simd.compiler import inline
 
@@ -140,7 +140,7 @@ def _walk(
         if grid.n_nodes:
             step = lanes(1.0)
             break
-        rough = _roughness(term + k, last - k + 1, top, fine, True)
+        rough = roughness(term + k, last - k + 1, top, fine, True)
         finer = (rough > 1.0) & (step > shortest) & (cut + gave_up == 0.0)
         gave_up, attempt = gave_up + cut, attempt + 1
         if attempt == MAX_ATTEMPTS or not any_lane(finer | (cut > 0.0)):

@@ -160,7 +160,7 @@ def _walk(
 
 
 @helper
-def _roughness(term: Vectors, count: int, top: Vec, depth: float, poles: bool) -> Vec:
+def roughness(term: Vectors, count: int, top: Vec, depth: float, poles: bool) -> Vec:
     """The square of the factor by which the step is too long, judged by differences of terms.
 
     A term that lies `drop` below the top, where the second difference is d, adds an error of about
@@ -193,7 +193,7 @@ def _trapezoid(
             spacing.stretched, spacing.origin + 0.25 * step, step, spacing.center, spacing.width
         )
         placed = _walk(clusters, f, shifted, int(lane_max(reach)), depth, nodes)
-        rough = _roughness(nodes.term + placed.first, placed.size, placed.top, depth, shifted[0])
+        rough = roughness(nodes.term + placed.first, placed.size, placed.top, depth, shifted[0])
         attempt += 1
         if not any_lane(rough > 1.0) or any_lane(placed.doubtful) or attempt == MAX_ATTEMPTS:
             doubtful = placed.doubtful | (rough > 1.0)

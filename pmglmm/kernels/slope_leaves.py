@@ -224,7 +224,7 @@ def _even_rule(
             begin, end, power = first - 1, first, nodes.exp_effect[first] / ratio
             first -= 1
         else:
-            worst = lanes(0.0)  # as in `rules._roughness`
+            worst = lanes(0.0)  # as in `rules.roughness`
             for k in range(first + 1, last - 1):
                 second = 2.0 * term[k] - term[k - 1] - term[k + 1]
                 worst = np.maximum(worst, second * (term[k] - top + fine))

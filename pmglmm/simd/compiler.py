@@ -29,6 +29,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS = {"error_model": "numpy"}  # division by zero gives infinity, and does not raise
 PACKAGE = Path(__file__).parents[1]
+IMPORT = re.compile(r"^from pmglmm([\w.]*) import (\([^)]*|[\w, ]*)", re.M)
 _compiling = threading.RLock()
 
 
@@ -125,25 +126,31 @@ def _source(path: Path) -> tuple[bytes, tuple[Path, ...]]:
     """A file's text, and the files of this package that it imports from."""
     text = path.read_bytes() if path.is_file() else b""
     imported = []
-    for module, names in re.findall(
-        r"^from pmglmm([\w.]*) import (\([^)]*|.*)", text.decode(), re.M
-    ):
+    for module, names in IMPORT.findall(text.decode()):
         stem = PACKAGE.joinpath(*module.split(".")[1:])
-        imported += [stem.with_suffix(".py"), stem / "__init__.py"]
-        imported += [stem / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return text, tuple(file for file in imported if file.is_file())
+        # A name is a module of its own, or else is defined in the module that it comes from.
+        imported += [_file(stem / name) or _file(stem) for name in re.findall(r"\w+", names)]
+    return text, tuple(dict.fromkeys(filter(None, imported)))
 
 
-def source_digest(*functions: Callable[..., Any]) -> str:
-    """A key that changes with the functions' files, or with any of ours that those import."""
+def _file(module: Path) -> Path | None:
+    return next(filter(Path.is_file, (module.with_suffix(".py"), module / "__init__.py")), None)
+
+
+def source_files(*functions: Callable[..., Any]) -> list[Path]:
+    """The functions' files, and all of ours that those import."""
     files = {Path(inspect.getfile(function)): None for function in functions}
     pending = list(files)
     while pending:
         fresh = [file for file in _source(pending.pop())[1] if file not in files]
         files.update(dict.fromkeys(fresh))
         pending += fresh
+    return list(files)
+
+
+def source_digest(*functions: Callable[..., Any]) -> str:
     digest = hashlib.sha256(" ".join(f"{f.__module__}.{f.__name__}" for f in functions).encode())
-    for file in files:
+    for file in source_files(*functions):
         digest.update(_source(file)[0])
     return digest.hexdigest()[:16]
 
