@@ -64,7 +64,7 @@ def scores(
     by_row: Vectors,
     by_node: Vectors,
 ) -> int:
-    """Write first derivatives, averaged over nodes by shares that sum to 1, and summed over rows."""
+    """Write first derivatives, averaged over nodes (shares sum to 1), and summed over rows."""
     raise NotImplementedError
 
 
