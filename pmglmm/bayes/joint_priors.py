@@ -93,16 +93,17 @@ class Partials(Transform):
         return -2 * pt.log(pt.cosh(value)) @ powers
 
 
-def _dist(piece: Piece, prior: Prior) -> Any:
-    """A fresh vector distribution for the piece, before any centring."""
-    size = (len(piece.places),)
+def _dist(piece: Piece, prior: Prior, scalar: bool = False) -> Any:
+    """A fresh distribution for the piece, before any centring."""
+    size = () if scalar else (len(piece.places),)
     if piece.normal is not None:
         if (prior.bounds[0, piece.places] == 0).all():
             return pm.HalfNormal.dist(piece.normal[1], size=size)
         return pm.Normal.dist(*piece.normal, size=size)
     if piece.named is not None:
         return getattr(pm, piece.named[0]).dist(*piece.named[1], size=size)
-    return change_dist_size(piece.log_density.dist, (), expand=True)  # type: ignore[union-attr]
+    given = piece.log_density.dist  # type: ignore[union-attr]
+    return change_dist_size(given, () if given.ndim else size, expand=True)
 
 
 def _custom(name: str, dims: str, size: int, *inputs: Any, **parts: Any) -> Any:
@@ -189,7 +190,4 @@ def add_thresholds(name: str, dims: str, piece: Piece, prior: Prior, coef: Any) 
 
 
 def add_aux(name: str, dims: str | None, piece: Piece, prior: Prior) -> Any:
-    dist = _dist(piece, prior)
-    if dims is None:
-        dist = change_dist_size(dist, ())
-    return pm.modelcontext(None).register_rv(dist, name, dims=dims)
+    return pm.modelcontext(None).register_rv(_dist(piece, prior, dims is None), name, dims=dims)

@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.utils import ParameterValueError
 from pymc.util import check_dist_not_registered
@@ -33,7 +32,7 @@ def evaluate(variables: Any) -> Any:
 
 
 class Density:
-    """A vector distribution's log-density and gradient. It pickles, and threads may share it."""
+    """A distribution's log-density of a vector, and its gradient. It pickles, and threads may share it."""
 
     def __init__(self, dist: Any) -> None:
         self.dist, self._calls, self._lock = dist, 0, threading.Lock()
@@ -166,12 +165,11 @@ def _piece(
     shown = (np.array2string(np.asarray(v), formatter={"all": "{:.3g}".format}) for v in values)
     text = f"{name}({', '.join(shown)})".replace("\n", "") if values else name
     shape = tuple(evaluate(dist.shape).tolist()) if dist.ndim else ()
-    if shape not in ((), (size,)):
+    if shape and (size == 1 or shape != (size,)):
         raise ValueError(
-            f'priors["{key}"] has the shape {shape}, but is the prior of {size} here. Give one '
-            f"distribution for each, or one of shape ({size},) and no prior for a single value."
+            f'priors["{key}"] has the shape {shape}, but is the prior of {size} here. Give a '
+            "scalar distribution, or for a whole group one with a value per parameter."
         )
-    dist = dist if shape else change_dist_size(dist, (size,))
     (lower, upper), (least, most) = _support(key, dist, size), bounds[:, places]
     if ordered and (np.isfinite(lower) | np.isfinite(upper)).any():
         raise ValueError(f'priors["{key}"] has bounds, but thresholds need a prior that has none.')

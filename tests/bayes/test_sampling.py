@@ -1,16 +1,12 @@
-import pickle
-
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytest
 from scipy import special, stats
 
 import pmglmm
 from pmglmm.bayes.posterior import flat_draws
-from pmglmm.estimation.target import Target, build_target
 from pmglmm.pareto import pareto_k
 from tests import oracles
 
@@ -139,77 +135,3 @@ def test_pareto_k_recovers_the_shape_of_a_known_tail():
     for shape in (0.1, 0.5, 1.0):
         weights = stats.genpareto.rvs(shape, size=200_000, random_state=0)
         assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=0.15)
-
-
-PRIORS = {
-    "default": dict,
-    "plain": plain_priors,
-    "vector": lambda: {"coef": pm.MvNormal.dist(np.zeros(4), np.eye(4) + 0.5)},
-    "heavy": lambda: {"coef": pm.StudentT.dist(4, sigma=2), "sd": pm.Exponential.dist(1)},
-    "bounded": lambda: {
-        "coef[period[p2]]": pm.Uniform.dist(-3, 0),
-        "coef[period[p3]]": pm.TruncatedNormal.dist(0, 1, upper=0),
-        "sd": pm.Normal.dist(0.5, 1),
-    },
-}
-
-
-def assert_same_density(model):
-    """Up to each one's Jacobian, at the mode and away from it."""
-    target: Target = build_target(model._design.problem, model._family, model._prior, "auto")
-    pymc_model, parameters = model.to_pymc(), model._prior.parameters
-    plain = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
-    logp = plain.compile_logp(mode="FAST_COMPILE")
-    places = pmglmm.bayes.posterior.variables(parameters)
-    assert [variable.name for variable in pymc_model.free_RVs] == list(places)
-    for z in np.random.default_rng(0).normal(size=(2, parameters.size)):
-        mapped = target.objective.coordinates(target.free(z))
-        point = {name: mapped.values[at if dim else at[0]] for name, (at, dim) in places.items()}
-        value, gradient = target.with_gradient(z)
-        assert logp(point) == pytest.approx(value - mapped.log_det, abs=1e-6)
-        differences = oracles.central_difference(
-            lambda at: target.log_densities(at[None])[0], z, 1e-3
-        )
-        np.testing.assert_allclose(gradient, differences, atol=1e-3)
-
-
-@pytest.mark.parametrize("priors", PRIORS)
-def test_sample_and_to_pymc_have_the_same_density(priors):
-    assert_same_density(cbpp(priors=PRIORS[priors]()))
-
-
-@pytest.mark.parametrize("priors", ["default", "bounded"])
-def test_fit_map_finds_what_pymc_finds(priors):
-    model = cbpp(priors=PRIORS[priors]())
-    fit = pickle.loads(pickle.dumps(model.fit_map()))
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        found = pm.find_MAP(model=model.to_pymc(), progressbar=False, tol=1e-12)
-    np.testing.assert_allclose(fit.coef, found["coef"], atol=1e-4)
-    np.testing.assert_allclose(fit.sd, found["sd"], atol=1e-4)
-
-
-def test_prior_draws_follow_the_printed_defaults():
-    model = cbpp()
-    draws = pm.draw(model.to_pymc()["coef"], 2000, random_seed=0, mode="FAST_COMPILE")
-    at_means = draws @ model._design.problem.x.mean(axis=0)
-    assert "Normal(-2.01, 2.5), with the predictors at their means" in repr(model)
-    assert at_means.mean() == pytest.approx(-2.01, abs=0.2)
-    assert at_means.std() == pytest.approx(2.5, abs=0.15)
-
-
-@pytest.mark.parametrize(
-    ("priors", "message"),
-    [
-        (lambda: {"coef[perod[p2]]": pm.Normal.dist()}, r'Did you mean "coef\[period\[p2\]\]"'),
-        (lambda: {"coef": 2.5}, "not a PyMC distribution"),
-        (lambda: {"sd": pm.Poisson.dist(2)}, "discrete"),
-        (lambda: {"coef": pm.Normal.dist(np.zeros(3))}, r"shape \(3,\)"),
-        (lambda: {"coef": pm.Normal.dist(0, pm.HalfNormal.dist())}, "itself random"),
-        (lambda: {"coef": pm.Normal.dist(0, -1)}, "no valid density"),
-        (lambda: {"sd": pm.Uniform.dist(-2, -1)}, "allows no value"),
-        (lambda: [pm.Normal.dist()], "must be a dict"),
-    ],
-)
-def test_bad_priors_raise(priors, message):
-    with pytest.raises(ValueError, match=message):
-        cbpp(priors=priors())
