@@ -31,6 +31,9 @@ class Model:
         The response's distribution, such as `"bernoulli"`, and a link other than its default.
     mixing
         The distribution of the effects: `"normal"`, `"logistic"` or `"cauchy"`.
+    thresholds
+        For `"cumulative"`: `"shared"` thresholds shift together from cluster to cluster. With
+        `"cluster"`, the log of each gap between them has an effect too.
     weights
         A column's name or an array. A whole weight equals that many repeats of the row.
     priors
@@ -46,12 +49,13 @@ class Model:
         family: str,
         link: str | None = None,
         mixing: str = "normal",
+        thresholds: Literal["shared", "cluster"] = "shared",
         weights: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(priors, Mapping | None):
             raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
-        chosen = get_family(family, link)
+        chosen = get_family(family, link, thresholds)
         self._design = build_design(
             formula, data, family=chosen, mixing=get_mixing(mixing).name, weights=weights
         )

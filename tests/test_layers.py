@@ -7,7 +7,17 @@ import pmglmm
 
 PACKAGE = Path(pmglmm.__file__).parent
 LAYERS = [
-    {"basis", "correlation", "errors", "parameters", "pareto", "problem", "simd", "version"},
+    {
+        "basis",
+        "correlation",
+        "errors",
+        "parameters",
+        "pareto",
+        "problem",
+        "simd",
+        "stacking",
+        "version",
+    },
     {"families", "mixing"},
     {"kernels"},
     {"likelihood"},

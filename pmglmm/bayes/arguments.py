@@ -13,6 +13,7 @@ from pmglmm.bayes.graphs import current_shape, current_value, is_data, some_valu
 from pmglmm.design.limits import MAX_CATEGORIES
 from pmglmm.errors import offenders
 from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.parameters import Covariance
 from pmglmm.problem import check_finite, encode_clusters
 
@@ -109,7 +110,7 @@ def read_aux(family: Family, aux: Mapping[str, Any] | None) -> tuple[Family, Any
     if not isinstance(aux, Mapping | None):
         raise ValueError('"aux" must be a dict, such as aux={"sigma": sigma}.')
     given = {name: tensor(value, f"aux[{name}]") for name, value in (aux or {}).items()}
-    if family.response_kind in ("ordered", "categories"):
+    if family.response_kind == "ordered":
         n_values = sum(size(value, f"aux[{name}]") for name, value in given.items())
         for n_levels in range(2, MAX_CATEGORIES + 1):
             if len(family.aux_labels) >= max(n_values, 1):
@@ -135,6 +136,26 @@ def read_aux(family: Family, aux: Mapping[str, Any] | None) -> tuple[Family, Any
             value = restrict(value, name, lambda x, b=before, f=first: (x > x[b]) | f, "increasing")
         parts.append(value)
     return family, join(parts)
+
+
+def read_predictors(family: VectorFamily, eta: Any) -> tuple[Family, Any]:
+    """The family, whose categories `eta` may tell, and `eta` with a column per predictor."""
+    eta, ordered = tensor(eta, "eta"), family.response_kind == "ordered"
+    if ordered and eta.ndim == 1:
+        return family, eta[:, None] * np.eye(family.n_predictors)[0]
+    shape = current_shape(eta)
+    if (
+        shape is None
+        or len(shape) != 2
+        or not shape[1]
+        or (ordered and shape[1] != family.n_predictors)
+    ):
+        wanted = "one value per row" if ordered else "a column for each category but the base"
+        raise ValueError(f'"eta" has shape {shape}. For {family.spelling}, give {wanted}.')
+    eta = pt.specify_shape(eta, (None, shape[1]))
+    if shape[1] == family.n_predictors:
+        return family, eta
+    return family.for_levels(tuple(map(str, range(shape[1] + 1)))), eta
 
 
 def join(parts: list[Any]) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pmglmm.bayes.graphs import current_shape, current_value, some_value
 from pmglmm.bayes.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.variable import MarginalRV
 from pmglmm.families import Family, get_family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import NodeChoice, check_nodes
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Covariance
@@ -55,12 +57,14 @@ class MixedEffects:
         family: str | Family,
         observed: Any = None,
         link: str | None = None,
+        thresholds: str = "shared",
         trials: Any = None,
         weights: Any = None,
         aux: Mapping[str, Any] | None = None,
         n_nodes: NodeChoice = "auto",
         dims: Any = None,
     ) -> Any:
+        family = _read_family(family, link, thresholds)
         rv, observed = build_variable(
             "MixedEffects", eta, terms, family, link, observed, trials, weights, aux, n_nodes
         )
@@ -75,6 +79,10 @@ class RandomIntercept:
     the order of the sorted labels, or one per row that is constant within clusters. `aux` holds
     the family's own parameters by name. `observed`, `groups`, `trials` and `weights` may be
     `pm.Data`. The log-density has one value per cluster, and draws are for new clusters.
+
+    For `family="categorical"`, `eta` has a column and `sd` a value for each category but the base.
+    With `thresholds="cluster"`, `sd` has one for the intercept and for each log gap. `corr` then
+    holds those effects' correlations, as in `Term`.
     """
 
     def __new__(
@@ -88,17 +96,24 @@ class RandomIntercept:
         observed: Any = None,
         link: str | None = None,
         mixing: str = "normal",
+        corr: Any = None,
+        thresholds: str = "shared",
         trials: Any = None,
         weights: Any = None,
         aux: Mapping[str, Any] | None = None,
         n_nodes: NodeChoice = "auto",
         dims: Any = None,
     ) -> Any:
-        terms = [Term("cluster", groups=groups, sd=sd, mixing=mixing)]
+        terms = [Term("cluster", groups=groups, sd=sd, corr=corr, mixing=mixing)]
+        family = _read_family(family, link, thresholds)
         rv, observed = build_variable(
             "RandomIntercept", eta, terms, family, link, observed, trials, weights, aux, n_nodes
         )
         return _register(name, rv, observed, dims)
+
+
+def _read_family(family: str | Family, link: str | None, thresholds: str) -> Family:
+    return family if isinstance(family, Family) else get_family(family, link, thresholds)
 
 
 def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
@@ -131,14 +146,17 @@ def build_variable(
 
     `sd_by_row` says that a vector `sd` has a value per row, where its length might not tell.
     """
-    family = family if isinstance(family, Family) else get_family(family, link)
-    family, flat_aux = arguments.read_aux(family, aux)
+    family, flat_aux = arguments.read_aux(_read_family(family, link, "shared"), aux)
+    if isinstance(family, VectorFamily):
+        family, eta = arguments.read_predictors(family, eta)
     n_nodes = check_nodes(n_nodes) or "auto"
     if trials is not None and family.name != "binomial":
         raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
-    _check_terms(terms)
+    _check_terms(terms, family)
     owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
-    covariances, labels, term_columns = zip(*map(_read_term, terms, owners), strict=True)
+    covariances, labels, term_columns = zip(
+        *map(partial(_read_term, family), terms, owners), strict=True
+    )
 
     def per_row(value: Any, name: str) -> Any:
         value = arguments.tensor(value, name)
@@ -155,7 +173,7 @@ def build_variable(
     _, read = structure.read([x if x is None else current_value(x) for x in (observed, *columns)])
 
     eta = per_row(eta, "eta")
-    if eta.ndim != 1:
+    if eta.ndim != 1 and not isinstance(family, VectorFamily):
         raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
     if (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
@@ -166,12 +184,17 @@ def build_variable(
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
 
 
-def _check_terms(terms: Sequence[Term]) -> None:
+def _check_terms(terms: Sequence[Term], family: Family) -> None:
     if not (isinstance(terms, Sequence) and terms and all(isinstance(t, Term) for t in terms)):
         raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
     names = [term.name for term in terms]
     if len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
         raise ValueError(f'"terms" have the names {names}. Give each a different string.')
+    if isinstance(family, VectorFamily):
+        if len(terms) > 1 or terms[0].z is not None:
+            raise family.refusal('A model with "z" or several terms', 'Give one term, without "z".')
+        if terms[0].mixing != "normal":
+            raise family.refusal(f'mixing="{terms[0].mixing}"', 'Use mixing="normal".')
     for term in terms:
         if get_mixing(term.mixing).name != "normal" and (len(terms) > 1 or term.z is not None):
             raise ValueError(
@@ -180,10 +203,11 @@ def _check_terms(terms: Sequence[Term]) -> None:
             )
 
 
-def _read_term(term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:
+def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:
     """Its covariance's layout, its labels, and its columns of data."""
     groups, labels = arguments.clusters(term.groups, f"groups{owner}")
-    columns, names = [groups], [INTERCEPT]
+    columns = [groups]
+    names = list(family.effect_names) if isinstance(family, VectorFamily) else [INTERCEPT]
     if term.z is not None:
         z = arguments.tensor(term.z, f"z{owner}")
         z = arguments.data(z[:, None] if z.ndim == 1 else z, f"z{owner}", 2)
@@ -213,7 +237,7 @@ def _read_scale(
         sd = arguments.tensor(term.sd, f"sd{owner}")
         n_values = arguments.size(sd, f"sd{owner}")
         sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
-        if len(terms) == 1 and term.z is None and n_values != 1:
+        if len(terms) == 1 and first.z is None and n_values != 1:
             by_row = by_row or _is_by_row(n_values, first)
             if by_row and (drawn := some_value(sd)) is not None:
                 one_per_cluster(drawn, first)

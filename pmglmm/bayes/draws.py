@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from pmglmm.bayes.structure import Structure, one_per_cluster, sizes_of
+from pmglmm.estimation.means import add_effects
 from pmglmm.mixing import get_mixing
 
 
@@ -67,7 +68,6 @@ def draw(
         if given:
             places = pd.Index(given[2 * i]).get_indexer(term.labels)
             effects[places >= 0] = given[2 * i + 1][places[places >= 0]]
-        by_row = effects[term.codes]
-        eta = eta + (by_row if term.z is None else by_row * term.z).sum(axis=1)
+        eta = add_effects(eta, [term], [effects])
     with np.errstate(over="ignore"):
         return structure.family.sample(rng, response.trials, eta, aux)

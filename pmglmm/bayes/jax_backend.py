@@ -53,7 +53,7 @@ def _cluster_loglik(op: ClusterLoglik, node: Any, **kwargs: Any) -> Any:
     def backward(slopes: Any, cotangents: Any) -> Any:
         weight, (d_eta, d_scale, d_aux) = cotangents[0], slopes
         d_scale = weight @ d_scale if node.inputs[1].ndim == 1 else weight[:, None] * d_scale
-        return weight[integrator.codes] * d_eta, d_scale, weight @ d_aux
+        return (weight[integrator.codes] * d_eta.T).T, d_scale, weight @ d_aux
 
     values = jax.custom_vjp(lambda *parameters: forward(*parameters)[0])
     values.defvjp(forward, backward)

@@ -93,6 +93,7 @@ class ClusterLoglik(DifferentiableOp):
             weight = by_row = common
         else:
             by_row = weight[RowClusters(self.structure)(*inputs[3:])]
+            by_row = pt.shape_padright(by_row, d_eta.ndim - 1)
 
         def total(slopes: Any) -> Any:
             if weight.ndim == 0:

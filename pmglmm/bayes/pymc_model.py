@@ -13,6 +13,7 @@ from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
 from pmglmm.likelihood import NodeChoice
 from pmglmm.problem import Problem
+from pmglmm.stacking import BlockBasis, first_block, is_stacked
 
 
 def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
@@ -44,17 +45,31 @@ def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
     ):
         sd, corr = np.split(places, [term.n_effects])
         repeats = sum(earlier.factor == term.factor for earlier in problem.terms[: len(terms)])
+        has_slopes = term.z is not None and not is_stacked(term)
         terms.append(
             Term(
                 f"{term.factor}_{repeats}" if repeats else term.factor,
                 groups=pd.Categorical.from_codes(term.codes, term.labels),
                 sd=added["sd"][sd - slices["sd"].start],
-                z=None if term.z is None else pd.DataFrame(term.z, columns=list(term.names)),
+                z=pd.DataFrame(term.z, columns=list(term.names)) if has_slopes else None,
                 corr=added["corr"][corr - slices["corr"].start] if covariance.pairs else None,
                 mixing=term.mixing,
             )
         )
     return terms
+
+
+def _eta(problem: Problem, coef: Any) -> Any:
+    block = first_block(problem)
+    if isinstance(problem.basis, BlockBasis):
+        x = pm.Data("x", block.x, dims=(posterior.ROW, "x_column"))
+        return x @ coef.reshape((problem.x.shape[1], block.x.shape[1])).T
+    eta: Any = np.zeros(problem.n_rows)
+    if problem.coef_names:
+        eta = pm.Data("x", block.x, dims=(posterior.ROW, "term")) @ coef
+    if block.offset is not None:
+        eta = eta + pm.Data("offset", block.offset, dims=posterior.ROW)
+    return eta
 
 
 def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: NodeChoice) -> Any:
@@ -63,14 +78,9 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
     coords = posterior.coordinates(parameters) | {posterior.ROW: posterior.rows(design)}
     with pm.Model(coords=coords, model=None) as model:
         added = _add_parameters(problem, prior)
-        eta: Any = np.zeros(problem.n_rows)
-        if problem.coef_names:
-            eta = pm.Data("x", problem.x, dims=(posterior.ROW, "term")) @ added["coef"]
-        if problem.offset is not None:
-            eta = eta + pm.Data("offset", problem.offset, dims=posterior.ROW)
         name, terms = posterior.response_name(design, parameters), _terms(problem, prior, added)
         shared: dict[str, Any] = {
-            "eta": eta,
+            "eta": _eta(problem, added["coef"]),
             "family": family,
             "observed": problem.response.y,
             "trials": problem.response.trials,
@@ -79,7 +89,7 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
             "n_nodes": n_nodes,
             "dims": posterior.ROW,
         }
-        if len(terms) == 1 and terms[0].z is None:
+        if len(terms) == 1 and problem.terms[0].z is None:
             (term,) = terms
             RandomIntercept(
                 name, sd=added["sd"][0], groups=term.groups, mixing=term.mixing, **shared

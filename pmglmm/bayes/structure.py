@@ -9,9 +9,11 @@ import numpy as np
 from pmglmm.errors import offenders
 from pmglmm.families import Family
 from pmglmm.families.base import is_count
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import Integrator, NodeChoice, build_integrator
 from pmglmm.parameters import Covariance
 from pmglmm.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
+from pmglmm.stacking import stack_term
 
 # The `sd` of a cluster's rows may come from one formula and still differ by rounding.
 SAME_SD = 1e-10
@@ -79,6 +81,8 @@ class Structure:
             terms.append(
                 ClusterTerm(term.factor, codes, labels, z, term.names, correlated, term.mixing)
             )
+        if isinstance(self.family, VectorFamily):
+            return response, (stack_term(terms[0], terms[0].names, terms[0].correlated),)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:
@@ -92,7 +96,8 @@ class Structure:
     def check_sizes(self, n_rows: int, n_clusters: int, sizes: Sequence[int]) -> None:
         """Raise unless `sizes`, as `sizes_of` gives them, suit the data."""
         n_eta, n_sd, n_scale, n_aux = sizes
-        check_lengths([("groups", n_rows), ("eta", n_eta)])
+        n_predictors = self.family.n_predictors if isinstance(self.family, VectorFamily) else 1
+        check_lengths([("groups", n_rows), ("eta", n_eta // n_predictors)])
         if n_sd not in (-1, n_clusters):
             raise ValueError(
                 f'"sd" has {n_sd:,} values, but "groups" has {n_clusters:,} clusters. '

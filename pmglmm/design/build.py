@@ -14,9 +14,12 @@ from pmglmm.design.formula import parse_formula
 from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
 from pmglmm.design.limits import check_magnitude
 from pmglmm.design.response import read_counts, read_response, refuse_constant
+from pmglmm.design.vectors import stack_problem, stack_rows
 from pmglmm.errors import DataWarning, warn
 from pmglmm.families.base import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.problem import Problem, Response, check_weights
+from pmglmm.stacking import is_stacked, n_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,8 @@ class Design(Rows):
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
         rows = self._encoder.encode(source, clusters)
+        if is_stacked(self.problem.terms[0]):
+            rows = stack_rows(rows, self.problem)
         return replace(rows, trials=self._new_trials(source, rows.kept))
 
     def _new_trials(self, source: Source, kept: np.ndarray | None) -> np.ndarray | None:
@@ -86,6 +91,11 @@ def build_design(
     refuse_constant(response, name, bool(parsed.offsets))
     thresholds = family.response_kind == "ordered"
     encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
+    snapshot = _snapshot(table, encoder, problem.x)
+    if isinstance(family, VectorFamily):
+        problem = stack_problem(
+            problem, family.for_levels(outcome.levels), parsed.bars[0].correlated
+        )
 
     sums: list[tuple[Expression, ...]] = []
     if parsed.total is not None:
@@ -101,8 +111,8 @@ def build_design(
         problem=problem,
         response_name=name,
         response_levels=outcome.levels,
-        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes),
-        _snapshot=_snapshot(table, encoder, problem.x),
+        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(problem),
+        _snapshot=snapshot,
         _encoder=encoder,
         _trials=tuple(sums),
     )

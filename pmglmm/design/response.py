@@ -181,6 +181,12 @@ def _categories(
             "categories are left out, and thresholds lie between the others.",
             DataWarning,
         )
+    elif len(levels) < len(column.levels) and not column.counts()[0]:
+        warn(
+            f'No row has "{name}" at its first category, "{column.levels[0]}", so the base is '
+            f'"{levels[0]}". To silence this, remove the unused categories.',
+            DataWarning,
+        )
     doubt_labels(labels, name)
     return labels.codes.astype(np.float64), levels
 

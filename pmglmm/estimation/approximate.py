@@ -10,6 +10,7 @@ from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.linear import maximize_profile, report, scale_errors
 from pmglmm.estimation.marginal import fit_marginal, starting_values
 from pmglmm.families import Family
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood.base import COARSE
 from pmglmm.likelihood.expansions import EXPANSIONS
 from pmglmm.likelihood.laplace import LaplaceIntegrator
@@ -30,6 +31,7 @@ JOINT_MODE_NOTE = (
 
 def fit_approximate(problem: Problem, family: Family, approximation: str) -> Estimate:
     """By "fourth_order", "complete", "solomon_cox" or "joint_mode"."""
+    refuse_vectors(family, f'approximation="{approximation}"', "Leave it out, and choose n_nodes.")
     if any(term.mixing != "normal" for term in problem.terms):
         raise ValueError(
             f'approximation="{approximation}" needs mixing="normal". Leave it out: quadrature is '

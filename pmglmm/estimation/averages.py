@@ -14,6 +14,7 @@ from pmglmm.estimation.fitted import Fitted, wald_table
 from pmglmm.estimation.means import average, unknown_sd
 from pmglmm.estimation.prediction import expected, no_mean, unseen
 from pmglmm.families.links import BINARY_LINKS
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.problem import ClusterTerm
 
 MEDIAN_GAP = 0.9538725524089398  # the median of |a - b| for standard normal a and b
@@ -89,6 +90,7 @@ def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
 
 def _need_normal(fitted: Fitted, what: str) -> None:
     fitted.need_random(what)
+    refuse_vectors(fitted.family, what, "Read the fit's sd and corr.")
     if fitted.mixing != "normal":
         raise ValueError(f'{what} is defined for normal effects. Fit with mixing="normal".')
 

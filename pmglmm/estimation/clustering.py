@@ -13,6 +13,7 @@ from pmglmm.estimation.ratio import likelihood_ratio
 from pmglmm.estimation.replicates import Replicates, available_cores, run_batches, take_rows
 from pmglmm.estimation.verdict import Verdict
 from pmglmm.families import Family
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.profile import lone_intercept
 from pmglmm.problem import Problem
@@ -112,11 +113,7 @@ def clustering_test(
 
 def _check_method(problem: Problem, family: Family, method: str, effects: str) -> None:
     check_choice("method", method, METHODS)
-    if family.response_kind == "categories":
-        raise ValueError(
-            f'test_clustering does not serve family="{family.name}", whose clusters have an effect '
-            'for each category. Test one category against the rest, with family="bernoulli".'
-        )
+    refuse_vectors(family, "test_clustering")
     if method == "permutation":
         lone_intercept(problem.terms, 'method="permutation"')
     if method != "lrt":

@@ -129,8 +129,9 @@ def _scores(fitted: Fitted) -> np.ndarray:
                 step = SCALE_STEP * se[i] * (np.arange(len(values)) == i)
                 change = parameters.scale(values + step) - parameters.scale(values - step)
                 scores[:, i] = found.d_scale @ change / (2 * step[i])
-    for j, column in enumerate(fitted.columns(problem.x).T):
-        scores[:, j] = np.bincount(codes, d_eta * column, len(scores))
+    for j, column in enumerate(np.moveaxis(fitted.columns(problem.x), -1, 0)):
+        by_row = (d_eta * column).reshape(len(codes), -1).sum(axis=1)
+        scores[:, j] = np.bincount(codes, by_row, len(scores))
     return scores
 
 

@@ -79,7 +79,7 @@ def effect_units(term: ClusterTerm, unit: float) -> np.ndarray:
     """For each of a term's effects, the size at which it changes `eta` by `unit`."""
     if term.z is None:
         return np.full(term.n_effects, unit)
-    return unit / np.sqrt(np.mean(term.z**2, axis=0))
+    return unit / np.sqrt(np.square(term.z).reshape(-1, term.n_effects).sum(axis=0) / len(term.z))
 
 
 def natural_bounds(parameters: Parameters) -> np.ndarray:

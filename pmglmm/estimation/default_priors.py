@@ -12,6 +12,7 @@ from pmglmm.estimation.priors import Piece
 from pmglmm.families import Family
 from pmglmm.parameters import Aux, Covariance, Parameters
 from pmglmm.problem import Problem
+from pmglmm.stacking import first_block
 
 # In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
 WIDTH = 2.5
@@ -24,7 +25,12 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
     level, aux_start = family.start(problem.response, problem.offset)
     has_level = any(aux.support == "ordered" for aux in family.aux)
-    pieces = list(_coef_pieces(problem, labels, None if has_level else level, width))
+    block = first_block(problem)
+    pieces = [
+        piece
+        for k, own in enumerate(np.atleast_1d(level).tolist())  # one per unordered category
+        for piece in _coef_pieces(block, parameters, k, None if has_level else own, width)
+    ]
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
         for i, sd in zip(places, effect_units(term, width), strict=False):
             pieces.append(Piece(np.array([i]), labels[i], f"HalfNormal({sd:.3g})", (0.0, sd)))
@@ -34,24 +40,26 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     for aux in family.aux:
         places = first + np.arange(len(aux.labels))
         start = aux_start[places - parameters.slices["aux"].start]
-        pieces.append(_aux_piece(aux, places, start, problem))
+        pieces.append(_aux_piece(aux, places, start, block))
         first += len(places)
     return pieces
 
 
 def _coef_pieces(
-    problem: Problem, labels: list[str], level: float | None, width: float
+    problem: Problem, parameters: Parameters, k: int, level: float | None, width: float
 ) -> Iterator[Piece]:
-    """`level` is a rough intercept, or None if thresholds take the intercept's place."""
+    """Of predictor k. `level` is a rough intercept, or None if thresholds take its place."""
     x, basis = problem.x, problem.basis
+    first, center = k * x.shape[1], np.zeros(len(parameters.coef_names))
+    labels, center[first : first + x.shape[1]] = parameters.full_labels[first:], basis.center
     spreads = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
     if basis.intercept is None and level is not None:  # the columns must carry the level
         width = math.hypot(width, level)
     for i in range(x.shape[1]):
-        place = np.array([i])
+        place = np.array([first + i])
         if i == basis.intercept:
             text = f"Normal({level:.3g}, {width:.3g}){CENTERED}"
-            yield Piece(place, labels[i], text, (level, width), center=basis.center)
+            yield Piece(place, labels[i], text, (level, width), center=center)
         else:
             sd = width / spreads[i]
             yield Piece(place, labels[i], f"Normal(0, {sd:.3g})", (0.0, sd))

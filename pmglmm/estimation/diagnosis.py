@@ -116,10 +116,15 @@ def _name_separation(
 ) -> Estimate:
     unknown = np.full(estimate.parameters.size, found.complete)
     unknown[: len(found.undetermined)] |= found.undetermined
+    outcome = (
+        "a category is ruled out"
+        if family.response_kind == "categories"
+        else "the response is predicted"
+    )
     rows = "every row" if found.complete else f"{found.rows.sum():,} of {problem.n_rows:,} rows"
     message = (
         f"{'Complete' if found.complete else 'Quasi-complete'} separation by "
-        f"{listed(found.culprits)}: the response is predicted perfectly in {rows}, so the "
+        f"{listed(found.culprits)}: {outcome} perfectly in {rows}, so the "
         "likelihood has no finite maximum, and the estimates without a standard error are only "
         "where the search stopped. A prior cures it: use fit_map() or sample(). Or merge sparse "
         "levels, or drop the term."

@@ -1,6 +1,7 @@
 """The cluster effects at an estimate: as labelled frames, and how uncertain they are."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ from pmglmm.estimation.means import add_effects
 from pmglmm.families import Family
 from pmglmm.likelihood import build_integrator
 from pmglmm.problem import ClusterTerm, Problem
+from pmglmm.stacking import is_stacked
+
+if TYPE_CHECKING:
+    from pmglmm.likelihood.vectors import VectorIntegrator
 
 SOLVED_AT_ONCE = 4_000_000  # cells of the inverse of the effects' curvature
 
@@ -35,11 +40,18 @@ def effect_frames(problem: Problem, family: Family, estimate: Estimate) -> dict[
 
 
 def conditional_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
-    """For rows in these `terms`, the variance given the data of the sum of their known effects."""
+    """For rows in these `terms`, the variance given the data of the sum of their known effects.
+
+    For a row with several predictors it is their covariance.
+    """
     values, problem = fitted.estimate.values, fitted.problem
+    scale = fitted.estimate.parameters.scale(values)
+    if is_stacked(terms[0]):
+        integrator, codes = cast("VectorIntegrator", fitted.integrator), terms[0].codes
+        matrices = integrator.covariances(fitted.eta(values), scale, fitted.aux(values))
+        return np.where(codes[:, None, None] >= 0, matrices[codes], 0.0)
     if len(terms) > 1 or terms[0].n_effects > 1:
         return _joint_variance(fitted, terms)
-    scale = fitted.estimate.parameters.scale(values)
     (found,) = fitted.integrator.effects(fitted.eta(values, problem), scale, fitted.aux(values))
     return np.square(add_effects(np.zeros(len(terms[0].codes)), terms, [found.sd]))
 

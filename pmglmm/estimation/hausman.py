@@ -19,6 +19,7 @@ from pmglmm.estimation.ratio import serious_doubts
 from pmglmm.estimation.verdict import Verdict
 from pmglmm.estimation.within import WITHIN_TOLERANCE, column_spreads, within_clusters
 from pmglmm.families import Family
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.profile import lone_intercept
 from pmglmm.problem import Problem
@@ -51,6 +52,7 @@ def hausman_test(problem: Problem, family: Family, *, n_nodes: NodeChoice = "aut
     """The likelihood ratio of the model with the clusters' means to the model without them."""
     from scipy.special import chdtrc
 
+    refuse_vectors(family, "test_effects")
     term = lone_intercept(problem.terms, "test_effects")
     varying = within_clusters(problem, np.ones(term.n_clusters, dtype=bool)).kept
     if not len(varying):

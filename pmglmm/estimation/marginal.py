@@ -15,6 +15,7 @@ from pmglmm.families import Family
 from pmglmm.likelihood import Likelihood, NodeChoice, build_likelihood
 from pmglmm.likelihood.base import COARSE, TOTAL_TOLERANCE
 from pmglmm.problem import Problem
+from pmglmm.stacking import first_block
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
@@ -35,11 +36,13 @@ RESTART_SHARE = 0.02  # of the effects' first estimate
 def starting_values(problem: Problem, family: Family) -> np.ndarray:
     """The response's overall level, no other coefficient, and effects of a moderate size."""
     level, aux = family.start(problem.response, problem.offset)
-    basis, unit = problem.basis, family.eta_scale(problem.response)
+    block, unit = first_block(problem), family.eta_scale(problem.response)
+    basis = block.basis
     if basis.intercept is None:
-        coef = basis.to_coef @ basis.apply(problem.x.mean(axis=0)) * level
+        constant = basis.to_coef @ basis.apply(block.x.mean(axis=0))
     else:
-        coef = level * (np.arange(len(problem.coef_names)) == basis.intercept)
+        constant = np.arange(len(block.coef_names)) == basis.intercept
+    coef = np.outer(level, constant).ravel()  # unordered categories have a level each
     sd = [effect_units(term, unit / np.sqrt(len(problem.terms))) for term in problem.terms]
     n_corr = sum(t.n_effects * (t.n_effects - 1) // 2 for t in problem.terms if t.correlated)
     return np.concatenate([coef, *sd, np.zeros(n_corr), aux])

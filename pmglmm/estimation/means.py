@@ -9,9 +9,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pmglmm.estimation.vector_means import vector_mean
 from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.mixing import get_mixing
 from pmglmm.problem import ClusterTerm
+from pmglmm.stacking import is_stacked
 
 # The trapezoid rule errs by about exp(-pi**2 / step) on the sharpest inverse link, cloglog's.
 ETA_STEP = 0.4
@@ -27,12 +30,17 @@ def add_effects(
     """`eta` plus each row's effects, (n_clusters, n_effects) per term. Unseen clusters add none."""
     for term, values in zip(terms, effects, strict=True):
         own = np.where(term.codes[:, None] >= 0, values[term.codes], 0.0)
-        eta = eta + (own[:, 0] if term.z is None else (own * term.z).sum(axis=1))
+        eta = eta + (own[:, 0] if term.z is None else np.einsum("j...a,ja->j...", term.z, own))
     return eta
 
 
 def unknown_sd(terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray]) -> np.ndarray:
-    """Per row, the scale of the sum of the effects of those clusters that are unseen."""
+    """Per row, the scale of the sum of the effects of those clusters that are unseen.
+
+    For a row with several predictors it is a Cholesky factor.
+    """
+    if is_stacked(terms[0]):
+        return (terms[0].codes < 0)[:, None, None] * choleskys[0]
     variance = np.zeros(len(terms[0].codes))
     for term, factor in zip(terms, choleskys, strict=True):
         loadings = factor if term.z is None else term.z @ factor
@@ -71,6 +79,8 @@ def population_mean(
     family: Family, eta: np.ndarray, sd: np.ndarray, aux: np.ndarray, mixing: str = "normal"
 ) -> np.ndarray:
     """The mean over effects of scale `sd`: infinite or NaN where heavy tails leave it none."""
+    if isinstance(family, VectorFamily):
+        return vector_mean(family, eta, sd, aux)
     if family.response_kind != "numbers" or not sd.any():
         return average(lambda at: family.mean(at, aux), eta, sd, mixing)
     mean = family.mean(eta, aux)

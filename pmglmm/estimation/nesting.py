@@ -13,6 +13,7 @@ from pmglmm.estimation import dispatch
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
 from pmglmm.problem import ClusterTerm
+from pmglmm.stacking import first_block, is_stacked, stack_columns
 
 SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that holds it
 NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers stopped
@@ -41,12 +42,13 @@ def _blocks(fitted: Fitted) -> list[tuple[ClusterTerm, np.ndarray]]:
     blocks = []
     for term in fitted.problem.terms:
         z = np.ones((len(term.codes), 1)) if term.z is None else term.z
+        z = z.reshape(-1, term.n_effects)
         blocks += [(term, part) for part in ([z] if term.correlated else z.T[:, :, None])]
     return blocks
 
 
 def _why_not_nested(small: Fitted, large: Fitted) -> str | None:
-    a, b = small.problem, large.problem
+    a, b = first_block(small.problem), first_block(large.problem)
     names = [f.family.name.replace("bernoulli", "binomial") for f in (small, large)]
     same_family = names[0] == names[1] or tuple(names) in LIMITS
     if not same_family or (small.family.link, small.mixing) != (large.family.link, large.mixing):
@@ -59,7 +61,11 @@ def _why_not_nested(small: Fitted, large: Fitted) -> str | None:
         columns = np.column_stack([columns, np.ones(a.n_rows)])
     if not _spans(columns, np.column_stack([a.basis.apply(a.x), offsets[0] - offsets[1]])):
         return "the smaller has predictors or an offset that the larger lacks"
+    if is_stacked(a.terms[0]) and not is_stacked(b.terms[0]):
+        return "only the smaller has thresholds that differ between clusters"
     for term, z in _blocks(small):
+        if is_stacked(b.terms[0]) and not is_stacked(term):  # as effects on the first predictor
+            z = stack_columns(z, b.terms[0].n_effects, 1).reshape(-1, z.shape[1])
         if not any(_same_clusters(term, t) and _spans(other, z) for t, other in _blocks(large)):
             return f'the smaller has effects of "{term.factor}" that the larger lacks'
     return None

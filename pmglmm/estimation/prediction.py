@@ -1,5 +1,6 @@
 """Predictions for rows, with intervals by the delta method."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, get_args
@@ -12,6 +13,8 @@ from pmglmm.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.estimation.effects import conditional_variance
 from pmglmm.estimation.fitted import Fitted, critical_value
 from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
+from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.problem import ClusterTerm, Problem
 
 Given = Literal["cluster", "typical", "population"]
@@ -52,6 +55,13 @@ def no_mean(fitted: Fitted) -> str:
     )
 
 
+def column_labels(design: Design, family: Family, scale: str) -> list[str]:
+    """Of a prediction that has several values per row."""
+    if scale == "link" and isinstance(family, VectorFamily):
+        return list(family.predictor_names)
+    return list(design.response_levels or ())
+
+
 def predict(
     fitted: Fitted, design: Design, new_data: object, given: str, scale: str, level: float | None
 ) -> pd.Series | pd.DataFrame:
@@ -70,7 +80,7 @@ def predict(
     found = {"estimate": eta}
     if scale == "response":
         mean = population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
-        if not np.isfinite(mean[sd > 0]).all():
+        if not np.isfinite(mean[sd > 0] if sd.ndim == 1 else mean).all():
             warn(no_mean(fitted), DegenerateFitWarning)
         found["estimate"] = mean
     if level is not None:
@@ -79,9 +89,8 @@ def predict(
 
     columns = {name: owner.align(part, design.response_name) for name, part in found.items()}
     if found["estimate"].ndim == 2:
-        columns = {
-            k: v.set_axis(list(design.response_levels or ()), axis=1) for k, v in columns.items()
-        }
+        labels = column_labels(design, fitted.family, scale)
+        columns = {k: v.set_axis(labels, axis=1) for k, v in columns.items()}
     return columns["estimate"] if level is None else pd.concat(columns, axis=1)
 
 
@@ -95,18 +104,25 @@ def _limits(
     values = fitted.estimate.values
     reach = critical_value(level, fitted.df(fitted.columns(rows.x)))
     eta, sd = locate(fitted, rows, given, values)
-    own = conditional_variance(fitted, rows.terms) if given == "cluster" else 0.0 * eta
+    own = np.zeros(eta.shape + eta.shape[1:])
+    if given == "cluster":
+        own = conditional_variance(fitted, rows.terms)
     if scale == "link":
+        own = own if eta.ndim == 1 else np.einsum("jaa->ja", own)
+        reach = reach if eta.ndim == 1 else reach[:, None]
         se = np.sqrt(own + fitted.delta_variance(lambda at: locate(fitted, rows, given, at)[0]))
         return {"se": se, "lower": eta - reach * se, "upper": eta + reach * se}
 
     def mean(at: np.ndarray, spread: np.ndarray = sd, theta: np.ndarray = values) -> np.ndarray:
         return population_mean(fitted.family, at, spread, fitted.aux(theta), fitted.mixing)
 
-    centre, slope = mean(eta), (mean(eta + SLOPE_STEP) - mean(eta - SLOPE_STEP)) / (2 * SLOPE_STEP)
+    centre, steps = mean(eta), SLOPE_STEP * np.eye(math.prod(eta.shape[1:]))
+    slopes = np.array([mean(eta + step) - mean(eta - step) for step in steps]) / (2 * SLOPE_STEP)
+    slope = slopes[0]
     if centre.ndim == 2:  # a category's probability is not monotone in eta, so use its log odds
         shared = fitted.delta_variance(lambda at: expected(fitted, rows, given, at))
-        se = np.sqrt(shared + own[:, None] * slope**2)
+        own = own.reshape(len(eta), *steps.shape)
+        se = np.sqrt(shared + np.einsum("ajk,jab,bjk->jk", slopes, own, slopes))
         factor = np.exp(np.nan_to_num(reach[:, None] / (centre * (1 - centre)), posinf=0.0) * se)
         lower, upper = (centre / (centre + (1 - centre) * f) for f in (factor, 1 / factor))
         return {"se": se, "lower": lower, "upper": upper}

@@ -10,6 +10,7 @@ from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.prediction import locate
 from pmglmm.estimation.simulation import draw_responses, refits, unweighted
+from pmglmm.families.vector import refuse_vectors
 
 Kind = Literal["deviance", "pearson", "response", "quantile"]
 
@@ -23,8 +24,14 @@ def find_residuals(
 ) -> np.ndarray:
     """Of one copy of each row, whatever its weight."""
     check_choice("kind", kind, get_args(Kind))
+    if fitted.family.response_kind == "categories":
+        raise ValueError(
+            "Unordered categories have no residuals, since none lies above another. Compare the "
+            "data with predict() or simulate()."
+        )
     if kind == "quantile":
         return _quantile(fitted, check_count("n_replicates", n_replicates), random_seed)
+    refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
     family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
     eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
     if kind == "deviance":

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmglmm.families import Family
 from pmglmm.problem import Problem
+from pmglmm.stacking import first_block, n_blocks
 
 SLACK = 1e-8  # a margin below this, for unit rows and a direction in the unit box, is zero
 SOLVER_TOLERANCE = 1e-10  # the finest that HiGHS takes
@@ -71,7 +72,13 @@ def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarr
 
     Their columns are the working coefficients, and then any thresholds.
     """
-    x, response = problem.basis.apply(problem.x), problem.response
+    block, response = first_block(problem), problem.response
+    x = block.basis.apply(block.x)
+    if family.response_kind == "categories":  # the row's own category against each other one
+        y, axes = response.y.astype(np.int64), np.eye(n_blocks(problem) + 1)[:, 1:]
+        rows, other = np.nonzero(y[:, None] != np.arange(len(axes)))
+        margins = ((axes[y[rows]] - axes[other])[:, :, None] * x[rows, None]).reshape(len(rows), -1)
+        return margins, rows, margins[:0]
     if family.response_kind == "ordered":
         y = response.y.astype(np.int64)
         steps = np.eye(len(family.aux_labels))
@@ -98,7 +105,10 @@ def find_separation(problem: Problem, family: Family) -> Separation | None:
     open_directions = null_space(np.vstack([level, margins[~strict]]))
     undetermined = np.linalg.norm(readers @ open_directions, axis=1) > np.sqrt(SLACK)
 
-    suspects = [int(j) for j in np.flatnonzero(undetermined) if j != problem.basis.intercept]
+    own = first_block(problem).basis
+    suspects = [
+        int(j) for j in np.flatnonzero(undetermined) if j % len(own.center) != own.intercept
+    ]
     suspects.sort(key=lambda j: abs(readers[j] @ free @ direction))
     cleared: list[int] = []
     for j in suspects[:MOST_TRIED]:

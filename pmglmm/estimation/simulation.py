@@ -20,6 +20,7 @@ from pmglmm.estimation.means import add_effects
 from pmglmm.estimation.prediction import Given, locate
 from pmglmm.mixing import get_mixing
 from pmglmm.problem import Problem, Response
+from pmglmm.stacking import BlockBasis, first_block, n_blocks
 
 MOST_CELLS = 1_000_000_000  # rows times replicates: 8 GB
 NOTABLE_FAILURES = 0.025  # a share of refits that could move a limit of a 95% interval
@@ -94,7 +95,7 @@ def unweighted(problem: Problem) -> Problem:
             "Refitting to simulated data needs weights that count rows, but some are not whole "
             "numbers. Use Wald or profile intervals, or robust()."
         )
-    check_size(int(weights.sum()), {"the weights": max(problem.x.shape[1], 1)})
+    check_size(int(weights.sum()), {"the weights": max(problem.x[0].size, 1)})
     rows = np.repeat(np.arange(len(y)), weights.astype(np.int64))
 
     def repeated(values: np.ndarray | None) -> Any:
@@ -163,14 +164,19 @@ def _planned_problem(fitted: Fitted, design: Design, new_data: Any) -> Problem:
     if new_data is None:
         return unweighted(fitted.problem)
     rows, names = _new_rows(fitted, design, new_data, "population"), fitted.problem.coef_names
-    basis, kept = find_basis(rows.x, fitted.problem.basis.intercept)
+    response = Response(np.zeros(len(rows.x)), rows.trials)
+    problem = Problem(response, rows.terms, rows.x, names, fitted.problem.basis, rows.offset)
+    block = first_block(problem)
+    basis, kept = find_basis(block.x, block.basis.intercept)
     if not kept.all():
         raise ValueError(
-            f"In new_data, {listed(np.array(names)[~kept])} is constant or a combination of other "
-            "columns, so it could not be estimated. Vary every predictor in the planned design."
+            f"In new_data, {listed(np.array(block.coef_names)[~kept])} is constant or a "
+            "combination of other columns, so it could not be estimated. Vary every predictor in "
+            "the planned design."
         )
-    response = Response(np.zeros(len(rows.x)), rows.trials)
-    return Problem(response, rows.terms, rows.x, names, basis, rows.offset)
+    if isinstance(problem.basis, BlockBasis):
+        basis = BlockBasis.of(basis, n_blocks(problem))
+    return replace(problem, basis=basis)
 
 
 def power(

@@ -5,6 +5,8 @@ import importlib.util
 from pmglmm.errors import check_choice
 from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
+from pmglmm.families.categorical import Categorical
+from pmglmm.families.cluster_thresholds import ClusterThresholds
 from pmglmm.families.cumulative import Cumulative
 from pmglmm.families.gamma import Gamma
 from pmglmm.families.gaussian import Gaussian
@@ -25,6 +27,7 @@ FAMILIES: dict[str, type[Family]] = {
         NegativeBinomial,
         Gamma,
         Cumulative,
+        Categorical,
         ZeroInflatedPoisson,
         ZeroInflatedNegativeBinomial,
         HurdlePoisson,
@@ -38,10 +41,18 @@ if importlib.util.find_spec("pmglmm.families.mean_variance"):
     ).MeanVariance
 
 
-def get_family(name: str, link: str | None = None) -> Family:
+def get_family(name: str, link: str | None = None, thresholds: str = "shared") -> Family:
     """The family of that name, with that link or its default one."""
     check_choice("family", name, FAMILIES)
+    check_choice("thresholds", thresholds, ("shared", "cluster"))
     kind = FAMILIES[name]
+    if thresholds == "cluster":
+        if kind is not Cumulative:
+            raise ValueError(
+                f'thresholds="cluster" needs family="cumulative": family="{name}" has no '
+                "thresholds. Leave it out."
+            )
+        kind = ClusterThresholds
     if link is None:
         return kind(kind.links[0])
     check_choice("link", link, kind.links, f' for family="{name}"')

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pmglmm.errors import check_count
 from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood.base import Integrator, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.problem import ClusterTerm, Problem, Response
@@ -27,6 +28,10 @@ def build_integrator(
         from pmglmm.likelihood.mean_variance import build
 
         return build(response, terms, family, nodes)
+    if isinstance(family, VectorFamily):
+        from pmglmm.likelihood.vectors import VectorIntegrator
+
+        return VectorIntegrator(response, terms, family, nodes)
     if family.linear and all(term.mixing == "normal" for term in terms):
         from pmglmm.likelihood.gaussian import GaussianIntegrator
 

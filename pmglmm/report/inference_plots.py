@@ -111,7 +111,7 @@ def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
     eta = locate(fitted, fitted.problem, "typical", values)[0]
     labels = parameters.labels["sd"]
     axes = _panels(2 + len(labels), 2 if len(labels) == 2 else 3)
-    _residual_panels(axes, eta, scores)
+    _residual_panels(axes, eta if eta.ndim == 1 else eta[:, 0], scores)
     if not labels:
         return axes
     found = fitted.integrator.effects(eta, parameters.scale(values), fitted.aux(values))

@@ -94,7 +94,9 @@ def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
         facts.append(("Success", f'{design.response_name} is "{success}", not "{failure}"'))
     elif design.response_levels:
         separator = " < " if family.response_kind == "ordered" else ", "
-        facts.append(("Categories", separator.join(design.response_levels)))
+        base, *others = design.response_levels
+        base += " (the base)" * (family.response_kind == "categories")
+        facts.append(("Categories", separator.join([base, *others])))
     counts = ", ".join(f"{n:,} clusters of {factor}" for factor, n in clusters.items())
     return [*facts, ("Data", f"{problem.n_rows:,} rows, {counts}")]
 

@@ -1,0 +1,80 @@
+"""Unordered categories, coded from 0, with log(P(y = k) / P(y = 0)) = eta[k - 1]."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmglmm.families.base import is_count
+from pmglmm.families.binomial import Binomial
+from pmglmm.families.vector import VectorFamily
+from pmglmm.families.vector_rows import SAFE_MOVE, softmax_row
+from pmglmm.problem import INTERCEPT, Response
+from pmglmm.simd import Kernel
+
+
+def _log_probabilities(eta: np.ndarray) -> np.ndarray:
+    whole = np.concatenate([np.zeros_like(eta[..., :1]), eta], axis=-1)
+    whole = whole - whole.max(axis=-1, keepdims=True)
+    return whole - np.log(np.exp(whole).sum(axis=-1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Categorical(VectorFamily):
+    levels: tuple[str, ...] = ("0", "1")
+
+    name = "categorical"
+    links = ("logit",)
+    response_kind = "categories"
+    support = "whole codes from 0 up to the number of columns of eta"
+    remedy = "Code the base category as 0, and give eta a column for each of the others."
+    spelling = 'family="categorical"'
+    instead = 'Model one category against the rest, with family="bernoulli".'
+
+    def for_levels(self, levels: tuple[str, ...] | None) -> "Categorical":
+        self.check_categories(levels := levels or self.levels)
+        return replace(self, levels=levels)
+
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return self.levels[1:]
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        return tuple(f"{INTERCEPT}[{level}]" for level in self.levels[1:])
+
+    @property
+    def row(self) -> Kernel:
+        return softmax_row
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.zeros(np.shape(y))
+
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return is_count(y) & (y < len(self.levels))
+
+    def log_density(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        return _log_probabilities(eta)[np.arange(len(y)), y.astype(np.int64)]
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        """The probabilities of all categories."""
+        return np.exp(_log_probabilities(eta))
+
+    def weighted_mean(
+        self, eta: np.ndarray, effects: np.ndarray, weights: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        """Effects multiply the odds, so the average is two products of matrices."""
+        if np.abs(effects).max() > SAFE_MOVE:
+            return super().weighted_mean(eta, effects, weights, aux)
+        typical, ratios = self.mean(eta, aux), self.mean(effects, aux)
+        return typical * ((weights / (typical @ ratios.T)) @ ratios)
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[Any, np.ndarray]:
+        """An intercept for each predictor."""
+        counts = np.bincount(response.y.astype(np.int64), response.weights, len(self.levels)) + 0.5
+        return np.log(counts[1:] / counts[0]), np.empty(0)
+
+    def max_step(self, total_trials: np.ndarray) -> np.ndarray:
+        return Binomial("logit").max_step(total_trials)
