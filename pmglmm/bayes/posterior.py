@@ -1,10 +1,12 @@
 """Draws as ArviZ's object, with labelled coordinates. Its netCDF is the stored format."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmglmm.design import Design
@@ -14,6 +16,7 @@ from pmglmm.version import __version__
 FORMAT = 1
 DIMS = {"coef": "term", "sd": "effect", "corr": "pair"}
 ROW = "row"
+SAMPLE = ("chain", "draw")
 
 
 def inference_data(**groups: xr.Dataset) -> Any:
@@ -21,6 +24,63 @@ def inference_data(**groups: xr.Dataset) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of either kind of ArviZ's object, which must have a posterior that we can read."""
+    if isinstance(idata, xr.DataTree):
+        found = {name: child.to_dataset() for name, child in idata.children.items()}
+    else:
+        found = dict(idata.items()) if type(idata).__name__ == "InferenceData" else {}
+    if not set(SAMPLE) <= set(found.get("posterior", xr.Dataset()).dims):
+        raise ValueError(
+            f"This {type(idata).__name__} has no posterior with chains and draws. Give the whole "
+            "result of sample() or pm.sample()."
+        )
+    if (stored := found["posterior"].attrs.get("pmglmm_format", FORMAT)) != FORMAT:
+        raise ValueError(
+            f"This posterior has pmglmm_format {stored}, but pmglmm {__version__} reads only "
+            f"format {FORMAT}. Upgrade pmglmm."
+        )
+    return found
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    elif name in idata:
+        setattr(idata, name, dataset)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
+            idata.add_groups({name: dataset})
+
+
+def add_variables(idata: Any, group: str, added: Mapping[str, xr.DataArray]) -> None:
+    """Put them in place of any namesakes, so that no old coordinate can reorder their values."""
+    dataset = groups(idata).get(group, xr.Dataset()).drop_vars(list(added), errors="ignore")
+    in_use = {dim for variable in dataset.data_vars.values() for dim in variable.dims}
+    dataset = dataset.drop_dims(set(dataset.dims) - in_use)
+    for name, array in added.items():
+        for dim in in_use.intersection(array.dims):
+            if not np.array_equal(dataset[dim], array[dim]):
+                raise ValueError(
+                    f'"{name}" needs the dimension "{dim}", which the {group} group has with other '
+                    "labels. Drop or rename the variables that use it."
+                )
+    set_group(idata, group, dataset.assign(added))
+
+
+def storable(labels: pd.Index) -> np.ndarray:
+    """Labels as netCDF holds them: numbers and plain dates as they are, and all else as text."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufbM":
+        return labels.to_numpy(copy=True)
+    if labels.inferred_type in ("integer", "floating", "boolean"):
+        values = np.array(labels.tolist())
+        if values.dtype != object:
+            return values
+    text = [str(label) for label in labels]
+    return np.array(text if len(set(text)) == len(text) else list(map(repr, labels)), dtype=object)
 
 
 def response_name(design: Design, parameters: Parameters) -> str:
@@ -61,7 +121,7 @@ def coordinates(parameters: Parameters) -> dict[str, list[Any]]:
 
 def flat_draws(idata: Any, parameters: Parameters) -> np.ndarray:
     """A posterior's draws as (chain, draw, value), in the flat order."""
-    posterior, labels, parts = idata["posterior"], coordinates(parameters), []
+    posterior, labels, parts = groups(idata)["posterior"], coordinates(parameters), []
     for name, (_, dim) in variables(parameters).items():
         draws = posterior.get(name)
         if draws is None or (
@@ -91,16 +151,15 @@ def to_arviz(
     discrete: bool,
 ) -> Any:
     """`values` is (chain, draw, value), and each of `stats` is (chain, draw)."""
-    sample = ("chain", "draw")
-    axes = {dim: np.arange(n) for dim, n in zip(sample, values.shape, strict=False)}
+    axes = {dim: np.arange(n) for dim, n in zip(SAMPLE, values.shape, strict=False)}
     draws = {
-        name: ((*sample, dim), values[..., places]) if dim else (sample, values[..., places[0]])
+        name: ((*SAMPLE, dim), values[..., places]) if dim else (SAMPLE, values[..., places[0]])
         for name, (places, dim) in variables(parameters).items()
     }
     y = design.problem.response.y.astype(np.int64 if discrete else float)
     return inference_data(
         posterior=xr.Dataset(draws, axes | coordinates(parameters)),
-        sample_stats=xr.Dataset({k: (sample, v) for k, v in stats.items()}, axes, stats_attrs),
+        sample_stats=xr.Dataset({k: (SAMPLE, v) for k, v in stats.items()}, axes, stats_attrs),
         observed_data=xr.Dataset(
             {response_name(design, parameters): (ROW, y)}, {ROW: rows(design)}
         ),

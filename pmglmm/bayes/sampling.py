@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 from rich.progress import Progress
 
-from pmglmm.bayes import posterior
+from pmglmm.bayes import posterior, stored
 from pmglmm.design import Design
 from pmglmm.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
 from pmglmm.estimation.independence import fit_proposal, run_chains
@@ -85,6 +85,7 @@ def sample(
         idata = posterior.to_arviz(design, prior.parameters, values, stats, attrs, family.discrete)
     _check_draws(idata, target, settings)
     integration = target.objective.likelihood.integrator.description
+    posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
     return posterior.stamp(idata, {"integration": integration, "n_nodes": str(n_nodes)})
 
 

@@ -1,0 +1,201 @@
+"""The posterior of a prediction for the rows of a frame."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmglmm.bayes import posterior
+from pmglmm.bayes.effects import each_draw
+from pmglmm.bayes.sampled import Sampled, from_record, mismatch
+from pmglmm.bayes.stored import record_of
+from pmglmm.bayes.tally import STATISTICS, Tally, summarize
+from pmglmm.bayes.walk import Walk
+from pmglmm.design import Design, NewRows
+from pmglmm.design.columns import as_labels
+from pmglmm.design.frames import Source, read_table
+from pmglmm.errors import DegenerateFitWarning, check_choice, check_share, warn
+from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
+from pmglmm.estimation.prediction import Given, unseen
+from pmglmm.families import Family
+from pmglmm.mixing import get_mixing
+from pmglmm.parameters import Parameters
+from pmglmm.problem import ClusterTerm
+
+SCALES = ("response", "link", "observation")
+MOST_CELLS = 10_000_000  # draws times rows that a summary holds at once; more are tallied
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    family: Family
+    parameters: Parameters
+    rows: NewRows
+    fresh: tuple[ClusterTerm, ...]  # the rows' unseen clusters, with the code -1 for known ones
+    given: str
+    scale: str
+
+    def __call__(
+        self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        rows, slices = self.rows, self.parameters.slices
+        eta = rows.x @ values[slices["coef"]] + (0.0 if rows.offset is None else rows.offset)
+        if effects is not None:
+            eta = add_effects(eta, rows.terms, effects)
+        if self.scale == "link":
+            return eta
+        aux, mixing, sd = values[slices["aux"]], rows.terms[0].mixing, np.zeros(len(eta))
+        if self.given != "typical" and any((term.codes < 0).any() for term in rows.terms):
+            factors = [
+                term.cholesky(term.scale(*np.split(values[places], [len(term.names)])))
+                for term, places in self.parameters.term_places()
+            ]
+            if self.scale == "response":
+                sd = unknown_sd(rows.terms, factors)
+            else:
+                drawn = [
+                    get_mixing(mixing).sample(rng, (term.n_clusters, term.n_effects)) @ factor.T
+                    for term, factor in zip(self.fresh, factors, strict=True)
+                ]
+                eta = add_effects(eta, self.fresh, drawn)
+        if self.scale == "response":
+            return population_mean(self.family, eta, sd, aux, mixing)
+        return self.family.sample(rng, 1.0 if rows.trials is None else rows.trials, eta, aux)
+
+
+def _labels_in(design: Design, i: int, new_data: Any, rows: NewRows) -> np.ndarray:
+    """Codes that are equal for new rows in the same cluster of term i, fitted or not.
+
+    A row without a label is a cluster by itself.
+    """
+    source, parts = Source(new_data, "new_data"), design._encoder.terms[i].factor.expressions
+    names = [name for part in parts for name in part.columns]
+    codes = -1 - np.arange(len(rows.index))
+    if all(name in source for name in names):
+        table, missing = read_table(source, names)
+        present = ~np.logical_or.reduce([np.zeros(len(table), bool), *missing.values()])
+        if present.any():
+            keys = [as_labels(p.evaluate(table.take(present)), p.label).codes for p in parts]
+            codes[present] = np.unique(np.transpose(keys), axis=0, return_inverse=True)[1].ravel()
+    return codes if rows.kept is None else codes[rows.kept]
+
+
+def _fresh(design: Design, new_data: Any, rows: NewRows) -> tuple[ClusterTerm, ...]:
+    terms = []
+    for i, (term, fitted) in enumerate(zip(rows.terms, design.problem.terms, strict=True)):
+        labels = fitted.codes if new_data is None else _labels_in(design, i, new_data, rows)
+        found, codes = np.unique(labels, return_inverse=True)
+        codes[term.codes >= 0] = -1
+        terms.append(replace(term, codes=codes, labels=pd.RangeIndex(len(found))))
+    return tuple(terms)
+
+
+def _known_effects(sampled: Sampled, rows: NewRows, walk: Walk) -> Iterator[Any]:
+    """Per draw, the posterior's own effects if it has them, and else new draws; None if unused."""
+    if all((term.codes < 0).all() for term in rows.terms):
+        return iter([None] * sampled.n_draws)
+    if not all(name in sampled.posterior for name in sampled.effect_names):
+        return each_draw(sampled, walk)
+    parts = []
+    for i, name in enumerate(sampled.effect_names):
+        array, axes = sampled.posterior[name], sampled.effect_axes(i)
+        if not all(dim in array.dims and np.array_equal(array[dim], axes[dim]) for dim in axes):
+            raise mismatch(f'"{name}" has other clusters or effects')
+        values = array.transpose(*posterior.SAMPLE, *axes).values
+        parts.append(values.reshape(sampled.n_draws, sampled.terms[i].n_clusters, -1))
+    return map(list, zip(*parts, strict=True))
+
+
+def _rows(design: Design, new_data: Any, given: str, scale: str) -> NewRows:
+    if new_data is None:
+        problem = design.problem
+        terms = problem.terms if given == "cluster" else unseen(problem.terms)
+        data = (problem.x, problem.offset, terms, problem.response.trials)
+        return NewRows(design.index, design.kept, *data)
+    rows = design.encode(new_data, clusters=given == "cluster")
+    needs_trials = scale == "observation" and design.problem.response.trials is not None
+    if needs_trials and rows.trials is None:
+        raise ValueError(
+            f'scale="observation" needs the trials of each new row. Give new_data the columns of '
+            f'"{design.response_name}", or use scale="response" for the probability.'
+        )
+    if not len(rows.x):
+        raise ValueError("new_data has no complete row. Give at least one.")
+    return rows
+
+
+def predict(
+    design: Design,
+    family: Family,
+    idata: Any,
+    new_data: Any,
+    *,
+    given: str,
+    scale: str,
+    level: float,
+    summary: bool,
+    rng: np.random.Generator,
+) -> pd.DataFrame | xr.DataArray:
+    check_choice("given", given, get_args(Given))
+    check_choice("scale", scale, SCALES)
+    check_share("level", level)
+    record = record_of(design, family)
+    sampled, parameters = from_record(idata, record), record.parameters
+    rows = _rows(design, new_data, given, scale)
+    fresh = _fresh(design, new_data, rows) if scale == "observation" else ()
+    predictor = _Predictor(family, parameters, rows, fresh, given, scale)
+    values = posterior.flat_draws(idata, parameters).reshape(sampled.n_draws, -1)
+    effects = _known_effects(sampled, rows, Walk("", rng))
+
+    def draws() -> Iterator[np.ndarray]:
+        finite = True
+        for own, point in zip(effects, values, strict=True):
+            with np.errstate(over="ignore"):
+                found = predictor(point, own, rng)
+            finite &= bool(np.isfinite(found).all())
+            yield found
+        if not finite:
+            warn(
+                f'Some draws have no finite prediction: under link="{family.link}", '
+                f"{rows.terms[0].mixing} effects can have tails too heavy for a mean over the "
+                'population. Use given="typical", which is the median cluster.',
+                DegenerateFitWarning,
+            )
+
+    shape = predictor(values[0], None, np.random.default_rng(0)).shape
+    levels = list(design.response_levels or ())
+    if not summary:
+        positions = np.arange(len(rows.x)) if rows.kept is None else np.flatnonzero(rows.kept)
+        axes = {posterior.ROW: positions} | ({"category": levels} if len(shape) > 1 else {})
+        return sampled.labelled(_gather(sampled, shape, draws), axes).rename(sampled.name)
+    if sampled.n_draws * np.prod(shape) <= MOST_CELLS:
+        found = summarize(_gather(sampled, shape, draws), level)
+    else:
+        found = _tally(sampled, draws, level).reshape(-1, *shape)
+        if scale == "observation" and family.discrete:
+            found[2:] = np.rint(found[2:])
+    columns = dict(zip(STATISTICS, map(rows.align, found), strict=True))
+    if len(shape) > 1:
+        columns = {name: frame.set_axis(levels, axis=1) for name, frame in columns.items()}
+    return pd.concat(columns, axis=1)
+
+
+def _gather(
+    sampled: Sampled, shape: tuple[int, ...], draws: Callable[[], Iterator[np.ndarray]]
+) -> np.ndarray:
+    out = sampled.allocate(shape, "predictions", "Use summary=True")
+    for i, found in enumerate(draws()):
+        out[i] = found
+    return out
+
+
+def _tally(sampled: Sampled, draws: Callable[[], Iterator[np.ndarray]], level: float) -> np.ndarray:
+    """A row with a draw that is not finite has NaN throughout."""
+    tally, finite = Tally(sampled.n_draws), np.True_
+    for found in draws():
+        finite = finite & np.isfinite(found.ravel())
+        tally.add(np.where(finite, found.ravel(), 0.0))
+    return np.where(finite, tally.summarize(level), np.nan)

@@ -1,0 +1,141 @@
+"""A formula's model as plain arrays in its posterior, so that a saved one needs nothing else.
+
+They have a group of their own because PyMC 6 overwrites `constant_data` and `observed_data` when
+it adds predictions. No formula is stored: reading a file must not run code.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmglmm.bayes import posterior
+from pmglmm.bayes.posterior import ROW
+from pmglmm.design import Design
+from pmglmm.families import Family, get_family
+from pmglmm.parameters import Covariance, Parameters
+from pmglmm.problem import ClusterTerm, Response
+
+GROUP = "pmglmm_model"
+SAME_DATA = 1e-9  # transforms such as splines round differently from one NumPy to the next
+MEANINGS = {"y": "response", "x": "predictors", "cluster": "clusters", "label": "cluster labels"}
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that the likelihood needs. Arrays hold the rows that were used."""
+
+    name: str  # of the response in a posterior
+    family: Family
+    levels: tuple[str, ...] | None  # of the response
+    response: Response
+    terms: tuple[ClusterTerm, ...]
+    coef_names: tuple[str, ...]
+    x: np.ndarray
+    offset: np.ndarray | None
+    rows: np.ndarray  # their positions in the caller's frame
+
+    @property
+    def parameters(self) -> Parameters:
+        covariances = (Covariance(t.factor, t.names, t.correlated, t.mixing) for t in self.terms)
+        return Parameters(self.coef_names, tuple(covariances), self.family.aux)
+
+
+def record_of(design: Design, family: Family) -> Record:
+    problem = design.problem
+    name = posterior.response_name(design, Parameters.of(problem, family.aux))
+    data = (problem.response, problem.terms, problem.coef_names, problem.x, problem.offset)
+    return Record(name, family, design.response_levels, *data, posterior.rows(design))
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """A view, which spares a copy of a large design and still protects the model's."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def write(record: Record) -> xr.Dataset:
+    response = record.response
+    arrays: dict[str, tuple[Any, np.ndarray | None]] = {
+        "y": (ROW, response.y),
+        "trials": (ROW, response.trials),
+        "weights": (ROW, response.weights),
+        "offset": (ROW, record.offset),
+        "x": ((ROW, "x_column"), record.x if record.coef_names else None),
+    }
+    for i, term in enumerate(record.terms):
+        arrays[f"cluster_{i}"] = (ROW, term.codes)
+        arrays[f"label_{i}"] = (f"code_{i}", posterior.storable(term.labels))
+        arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), term.z)
+    model = {
+        "response": record.name,
+        "family": record.family.name,
+        "link": record.family.link,
+        "levels": record.levels,
+        "coef": record.coef_names,
+        "terms": [
+            {"factor": t.factor, "effects": t.names, "correlated": t.correlated, "mixing": t.mixing}
+            for t in record.terms
+        ],
+    }
+    variables = {k: (dims, _read_only(v)) for k, (dims, v) in arrays.items() if v is not None}
+    return xr.Dataset(variables, {ROW: record.rows}, {"model": json.dumps(model)})
+
+
+def read(dataset: xr.Dataset) -> Record:
+    try:
+        return _read(dataset)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f'The posterior\'s group "{GROUP}" is damaged ({error}). Delete it, and pass the '
+            "model as model=."
+        ) from error
+
+
+def _read(dataset: xr.Dataset) -> Record:
+    def numbers(name: str) -> Any:
+        return np.asarray(dataset[name], dtype=float, order="F") if name in dataset else None
+
+    model, terms = json.loads(dataset.attrs["model"]), []
+    levels = None if model["levels"] is None else tuple(model["levels"])
+    family = get_family(model["family"], model["link"]).for_levels(levels)
+    response = Response(np.asarray(dataset["y"], float), numbers("trials"), numbers("weights"))
+    family.check(response, model["response"])
+    for i, term in enumerate(model["terms"]):
+        codes = np.array(dataset[f"cluster_{i}"], dtype=np.int64)
+        labels = pd.Index(dataset[f"label_{i}"].values, name=term["factor"])
+        if not np.array_equal(np.unique(codes), np.arange(len(labels))):
+            raise KeyError(f"cluster_{i}")
+        about = (tuple(term["effects"]), term["correlated"], term["mixing"])
+        terms.append(ClusterTerm(term["factor"], codes, labels, numbers(f"z_{i}"), *about))
+    names = tuple(model["coef"])
+    x = np.asfortranarray(dataset["x"], float) if names else np.empty((len(response.y), 0))
+    data = (response, tuple(terms), names, x, numbers("offset"), dataset[ROW].values)
+    return Record(model["response"], family, levels, *data)
+
+
+def same_values(one: Any, other: Any) -> bool:
+    one, other = np.asarray(one), np.asarray(other)
+    if one.shape != other.shape:
+        return False
+    if "f" not in (one.dtype.kind, other.dtype.kind) or "O" in (one.dtype.kind, other.dtype.kind):
+        return bool(np.array_equal(one, other))
+    slack = SAME_DATA * np.abs(np.where(np.isfinite(one), one, 0.0)).max(axis=0, initial=0.0)
+    return bool(np.isclose(one, other, rtol=0, atol=slack, equal_nan=True).all())
+
+
+def difference(record: Record, dataset: xr.Dataset) -> str | None:
+    """The first thing in which a model differs from a stored one, in words."""
+    own = write(record)
+    mine, theirs = (json.loads(one.attrs["model"]) for one in (own, dataset))
+    for key, value in mine.items():
+        if value != theirs.get(key):
+            return key
+    for name in sorted(map(str, {*own.data_vars, *dataset.data_vars})):
+        if not (name in own and name in dataset and same_values(own[name], dataset[name])):
+            return MEANINGS.get(name.partition("_")[0], name)
+    return None
