@@ -9,9 +9,12 @@ On evenly spaced nodes Z(s) is the integral for every s, so the first pick is ke
 import numpy as np
 
 from pmglmm import mixing
+from pmglmm.families.logit_sums import SUCCESSES
+from pmglmm.families.tile_sums import EXTRA_WORK, Tile
 from pmglmm.kernels.family_calls import Clusters, values
-from pmglmm.kernels.intercept import LARGEST_SD, integrate_tile, read_plan
-from pmglmm.kernels.rules import MAX_NODES, NODE_VECTORS, Nodes, nodes_at
+from pmglmm.kernels.intercept import LARGEST_SD, place_nodes, read_plan
+from pmglmm.kernels.logit_rule import logit_rule
+from pmglmm.kernels.rules import MAX_NODES, NODE_VECTORS, Nodes, nodes_at, normalize
 from pmglmm.kernels.tiles import cluster_room, load_clusters
 from pmglmm.simd import (
     LANES,
@@ -75,6 +78,33 @@ def _bound(u: Vectors, count: int) -> Vec:
     return np.minimum(lanes(MOST_RATIO), most)
 
 
+@inline
+def _quantile(nodes: Nodes, size: int, at: Vec) -> Vec:
+    """The effect at which the running sums in `term` reach this share of their total."""
+    effect, wanted = nodes.effect[0], at * nodes.term[size - 1]
+    for k in range(1, size):
+        effect = np.where(nodes.term[k - 1] < wanted, nodes.effect[k], effect)
+    return effect
+
+
+@helper
+def _pick_logit(tile: Tile, sd: Vec, u: Vectors, count: int, shift: Vec, at: Vec, to: Nodes) -> Vec:
+    """As `_pick`, on the even nodes of `logit_rule` and by its products."""
+    step, slope, total = u[1] - u[0], sd * tile.work[SUCCESSES], lanes(0.0)
+    start = u[0] + (shift - 1.0) * step
+    factor, growth, bend = np.exp(sd * start), np.exp(sd * step), np.exp(-step * step)
+    numerator = np.exp(start * (slope - 0.5 * start))
+    rise = np.exp(step * (slope - start - 0.5 * step))
+    for k in range(count + 1):
+        product = lanes(1.0)
+        for j in range(tile.n_rows):
+            product *= 1.0 + tile.work[EXTRA_WORK + j] * factor
+        total += numerator / product
+        to.effect[k], to.term[k] = sd * (start + k * step), total
+        factor, numerator, rise = factor * growth, numerator * rise, rise * bend
+    return _quantile(to, count + 1, at)
+
+
 @helper
 def _pick(
     clusters: Clusters, code: int, sd: Vec, u: Vectors, count: int, shift: Vec, at: Vec, to: Nodes
@@ -93,10 +123,7 @@ def _pick(
     for k in range(size):
         total += np.exp(to.term[k] - top) * np.abs(_gap(u, count, k))
         to.term[k] = total
-    effect, wanted = to.effect[0], at * total
-    for k in range(1, size):
-        effect = np.where(to.term[k - 1] < wanted, to.effect[k], effect)
-    return effect, top + np.log(total)
+    return _quantile(to, size, at), top + np.log(total)
 
 
 @Kernel
@@ -119,27 +146,34 @@ def draw(
     """
     plan = read_plan(words)
     tiles, moved, cell = plan.tiles, nodes_at(room + NODE_VECTORS), room + 2 * NODE_VECTORS
-    n_doubtful = lanes(0.0)
+    nodes, n_doubtful = nodes_at(room), lanes(0.0)
     for t in range(tiles.n_tiles):
         clusters = load_clusters(tiles, t, plan.calls, eta, room, eta, 0, aux, cell + 1)
         codes, shared = tiles.cluster + t * LANES, clusters.spread
         scale = gather(sd, codes, sd_stride)
         alive = (scale >= 0.0) & (scale <= LARGEST_SD)
         scale = np.where(alive, scale, 0.0)
-        _, _, nodes, count, loglik, doubtful = integrate_tile(
-            plan, t, clusters, scale, t < 0, nodes_at(room)
-        )
-        waiting, drawn = alive & (np.abs(loglik) < np.inf), lanes(np.nan)
-        log_bound = loglik - tiles.constant[t] + np.log(_bound(nodes.u, count))
-        for _ in range(MAX_ROUNDS):
+        if plan.logit and not shared:
+            first, count, _, _ = logit_rule(clusters.tile, scale, plan.depth, nodes)
+            if count:
+                shift = _uniform(generator, state, shared, cell, eta)
+                at = _uniform(generator, state, shared, cell, eta)
+                effect = _pick_logit(clusters.tile, scale, nodes.u + first, count, shift, at, moved)
+                scatter(out, codes, 1, np.where(alive, effect, np.nan))
+                continue
+        placed = place_nodes(plan, t, clusters, scale, nodes)[2]
+        u, count, log_integral = nodes.u + placed.first, placed.size, normalize(nodes, placed)
+        waiting, drawn = alive & (np.abs(log_integral) < np.inf), lanes(np.nan)
+        log_bound = log_integral + np.log(_bound(u, count))
+        for _attempt in range(MAX_ROUNDS):
             shift = _uniform(generator, state, shared, cell, eta)
             at = _uniform(generator, state, shared, cell, eta)
-            effect, log_sum = _pick(clusters, plan.code, scale, nodes.u, count, shift, at, moved)
+            effect, log_sum = _pick(clusters, plan.code, scale, u, count, shift, at, moved)
             drawn = np.where(waiting, effect, drawn)
             kept = _uniform(generator, state, shared, cell, eta) < np.exp(log_sum - log_bound)
             waiting = waiting & ~kept
             if not any_lane(waiting):
                 break
         scatter(out, codes, 1, drawn)
-        n_doubtful += np.where(doubtful | waiting, tiles.copies[t], 0.0)
+        n_doubtful += np.where(placed.doubtful | waiting, tiles.copies[t], 0.0)
     return int(lane_sum(n_doubtful))
