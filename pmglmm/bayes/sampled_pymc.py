@@ -35,7 +35,9 @@ def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal
     )
     graphs = [marginal.eta, marginal.scale, marginal.aux, *marginal.columns]
     used = set(ancestors(graphs, blockers=model.basic_RVs))
-    data = {variable.name: current_value(variable) for variable in model.data_vars if variable in used}
+    data = {
+        variable.name: current_value(variable) for variable in model.data_vars if variable in used
+    }
     if "observed_data" in groups and marginal.name not in groups["observed_data"]:
         raise mismatch(f'its observed_data has no "{marginal.name}"')
     check_data(groups, data | {marginal.name: response.y})

@@ -5,8 +5,8 @@ import numpy as np
 STATISTICS = ["mean", "sd", "lower", "upper"]
 N_PILOT = 32  # draws that give each quantity's histogram its centre and width
 # Bins are even in asinh((x - centre) / width). They reach 200 widths, which holds a Cauchy's 99%
-# interval, and a normal's 95% limits fall in a bin a quarter of an sd wide.
-N_BINS, REACH = 96, 6.0
+# interval, and a normal's 95% limits fall in a bin a fifth of an sd wide.
+N_BINS, REACH = 120, 6.0
 CHUNK = 2**14  # quantities whose histograms are read at a time
 
 
@@ -34,9 +34,13 @@ class Tally:
             self._begin(pilot)
 
     def _begin(self, pilot: np.ndarray) -> None:
-        low, self._centre, high = np.quantile(pilot, [0.16, 0.5, 0.84], axis=0)
-        self._least, self._most = pilot.min(axis=0), pilot.max(axis=0)
-        self._width = np.where(high > low, (high - low) / 2, self._most - self._least)
+        """Bins are finest in the shortest span that holds half the draws, which suits a skew."""
+        pilot.sort(axis=0)
+        half, self._least, self._most = len(pilot) // 2, pilot[0].copy(), pilot[-1].copy()
+        first = (pilot[half:] - pilot[:-half]).argmin(axis=0)
+        low, high = np.take_along_axis(pilot, np.stack([first, first + half]), axis=0)
+        self._centre = (low + high) / 2
+        self._width = np.maximum((high - low) / 2, (self._most - self._least) / np.sinh(REACH))
         self._width[self._width == 0] = 1.0
         self._sums = np.zeros((2, len(low)))
         self._counts = np.zeros((len(low), N_BINS), self._count_type)

@@ -39,7 +39,9 @@ def _companions(codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.nda
     own = sizes[codes[rows]]
     owner = np.repeat(np.arange(len(rows)), own)
     within = np.arange(len(owner)) - (np.cumsum(own) - own)[owner]
-    other = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[codes[rows]][owner] + within]
+    other = np.argsort(codes, kind="stable")[
+        (np.cumsum(sizes) - sizes)[codes[rows]][owner] + within
+    ]
     kept = other != rows[owner]
     return owner[kept], other[kept]
 
