@@ -17,7 +17,7 @@ from pmglmm.bayes.walk import Walk
 from pmglmm.design import Design, NewRows
 from pmglmm.design.columns import as_labels
 from pmglmm.design.frames import Source, read_table
-from pmglmm.errors import DegenerateFitWarning, check_choice, check_share, warn
+from pmglmm.errors import DegenerateFitWarning, check_choice, check_level, warn
 from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
 from pmglmm.estimation.prediction import Given, unseen
 from pmglmm.families import Family
@@ -141,7 +141,7 @@ def predict(
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
-    check_share("level", level)
+    check_level(level)
     record = record_of(design, family)
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, new_data, given, scale)

@@ -5,8 +5,8 @@ import numpy as np
 STATISTICS = ["mean", "sd", "lower", "upper"]
 N_PILOT = 32  # draws that give each quantity's histogram its centre and width
 # Bins are even in asinh((x - centre) / width). They reach 200 widths, which holds a Cauchy's 99%
-# interval, and a normal's 95% limits fall in a bin a fifth of an sd wide.
-N_BINS, REACH = 120, 6.0
+# interval, and a normal's 95% limits fall in a bin a sixth of an sd wide.
+N_BINS, REACH = 160, 6.0
 CHUNK = 2**14  # quantities whose histograms are read at a time
 
 

@@ -67,7 +67,7 @@ def test_arviz_refuses_to_compare_the_two_kinds():
 
 def test_loo_says_what_it_leaves_out_of_crossed_clusters():
     model, idata = sampled("crossed")
-    with pytest.raises(ValueError, match='ties all rows together.*leave_out="row"'):
+    with pytest.raises(ValueError, match=r'ties all rows together.*leave_out="row"'):
         pointwise(idata)
     assert pointwise(idata, leave_out="row")["y_by_row"].attrs["leaves_out"] == "one row"
     split = counts().assign(h=lambda frame: frame.h + 6 * (frame.index >= 24))
@@ -118,7 +118,7 @@ def test_laplaces_error_on_the_salamanders():
 
 def test_reweighting_laplace_gives_the_exact_posterior():
     data = pmglmm.datasets.load("ohio")
-    data = data[data.id % 6 == 0]
+    data = data[data.id.isin(data.id.unique()[::6])]
     priors = {"coef": pm.Normal.dist(-2, 0.3), "sd": pm.HalfNormal.dist(2.5)}
     model = pmglmm.Model("resp ~ 1 + (1|id)", data, family="bernoulli", priors=priors)
     idata = model.sample(method="independence", n_nodes=1, draws=2000, **QUIET)
@@ -140,7 +140,7 @@ def test_reweighting_laplace_gives_the_exact_posterior():
 
 
 def test_reweighting_keeps_each_draw_whole(tmp_path):
-    _, idata = sampled("crossed", 30)
+    _, idata = sampled("crossed", 100)
     pointwise(idata, leave_out="row")
     better = reweight(idata, **QUIET)
     carried = better["log_likelihood"]["y_by_row"]
