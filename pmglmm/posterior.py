@@ -159,21 +159,8 @@ def reweight(
     return reweighted(idata, both, _check_samples(n_samples), walk)
 
 
-def predict(
-    design: Design,
-    family: Family,
-    idata: Any,
-    new_data: Any,
-    *,
-    given: str = "cluster",
-    scale: str = "response",
-    level: float = 0.95,
-    summary: bool = True,
-    random_seed: Any = None,
-) -> Any:
-    """The work of `Model.predict`."""
+def predict(design: Design, family: Family, idata: Any, new_data: Any, **options: Any) -> Any:
+    """The work of `Model.predict`, which lists the options."""
     from pmglmm.bayes import prediction
 
-    options: dict[str, Any] = {"given": given, "scale": scale, "level": level, "summary": summary}
-    rng = np.random.default_rng(random_seed)
-    return prediction.predict(design, family, idata, new_data, rng=rng, **options)
+    return prediction.predict(design, family, idata, new_data, **options)

@@ -137,12 +137,12 @@ def predict(
     scale: str,
     level: float,
     summary: bool,
-    rng: np.random.Generator,
+    random_seed: Any,
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
     check_level(level)
-    record = record_of(design, family)
+    record, rng = record_of(design, family), np.random.default_rng(random_seed)
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, new_data, given, scale)
     fresh = _fresh(design, new_data, rows) if scale == "observation" else ()
@@ -194,7 +194,7 @@ def _gather(
 
 def _tally(sampled: Sampled, draws: Callable[[], Iterator[np.ndarray]], level: float) -> np.ndarray:
     """A row with a draw that is not finite has NaN throughout."""
-    tally, finite = Tally(sampled.n_draws), np.True_
+    tally, finite = Tally(sampled.n_draws), np.ones(1, dtype=bool)
     for found in draws():
         finite = finite & np.isfinite(found.ravel())
         tally.add(np.where(finite, found.ravel(), 0.0))

@@ -32,7 +32,8 @@ class Walk:
         number, whose result has about `n_cells` values.
         """
         n_threads = available_cores() if self.n_threads is None else self.n_threads
-        size, seed = min(MOST_DRAWS, BLOCK_CELLS // (n_cells + 1) + 1), self.rng.integers(2**63)
+        size = min(MOST_DRAWS, BLOCK_CELLS // (n_cells + 1) + 1)
+        seed = int(self.rng.integers(2**63))
 
         def block(first: int) -> list[T]:
             work = start(np.random.default_rng([seed, first]))

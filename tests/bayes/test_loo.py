@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import special, stats
 
 import pmglmm
+from pmglmm import check_integration, compute_log_likelihood, reweight
 from pmglmm.bayes.posterior import groups, inference_data
-from pmglmm.posterior import check_integration, compute_log_likelihood, reweight
 from tests import oracles
-from tests.bayes.posteriors import QUIET, cbpp, counts, sampled
+from tests.bayes.posteriors import GAUSSIAN, QUIET, cbpp, counts, sampled
 
 pytestmark = pytest.mark.stack
 
@@ -36,7 +36,7 @@ def test_both_kinds_match_a_dense_grid():
         assert float(found["y_by_row"].sel(row=site.index[0])) == pytest.approx(exact, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian", "ordered"])
+@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", GAUSSIAN, "ordered"])
 def test_pymc_computes_the_same_by_cluster(kind):
     model, idata = sampled(kind)
     options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -88,7 +88,7 @@ def test_the_error_of_a_fit_matches_a_dense_grid():
     assert "Laplace" in found._repr_html_()
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian"])
+@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", GAUSSIAN])
 def test_auto_keeps_its_promise(kind):
     model, idata = sampled(kind)
     checks = [model.fit_map(), idata]
