@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmglmm.design import Design
-from pmglmm.errors import check_choice, check_count, check_level
+from pmglmm.errors import check_choice, check_count
+from pmglmm.estimation.fitted import check_share
 from pmglmm.families import Family
 from pmglmm.fit import Fit
 from pmglmm.likelihood.reference import Exact, Reference
@@ -59,7 +60,7 @@ def recover_effects(
     from pmglmm.bayes.posterior import add_variables
     from pmglmm.bayes.walk import Walk
 
-    check_level(level)
+    check_share("level", level)
     walk = Walk("Recovering effects", np.random.default_rng(random_seed), n_threads, progressbar)
     found: dict[str, Any] = {}
     for sampled in _read(idata, model, "recover_effects"):

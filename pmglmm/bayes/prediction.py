@@ -17,7 +17,8 @@ from pmglmm.bayes.walk import Walk
 from pmglmm.design import Design, NewRows
 from pmglmm.design.columns import as_labels
 from pmglmm.design.frames import Source, read_table
-from pmglmm.errors import DegenerateFitWarning, check_choice, check_level, warn
+from pmglmm.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.estimation.fitted import check_share
 from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
 from pmglmm.estimation.prediction import Given, unseen
 from pmglmm.families import Family
@@ -141,7 +142,7 @@ def predict(
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
-    check_level(level)
+    check_share("level", level)
     record, rng = record_of(design, family), np.random.default_rng(random_seed)
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, new_data, given, scale)

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import pmglmm
 
@@ -21,12 +20,6 @@ FORMULAS = {
     "gaussian": ("y ~ x + (1|g)", "gaussian"),
     "ordered": ("grade ~ x + (1|g)", "cumulative"),
 }
-GAUSSIAN = pytest.param(
-    "gaussian",
-    marks=pytest.mark.xfail(
-        raises=ValueError, reason="to_pymc() cannot register a family's scalar parameter"
-    ),
-)
 
 
 def counts(n_clusters=8):

@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.posterior import compute_log_likelihood
+from pmglmm import compute_log_likelihood
 from tests import oracles
 from tests.bayes.posteriors import QUIET, cbpp, counts
 

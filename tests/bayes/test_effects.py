@@ -19,7 +19,7 @@ import pmglmm
 from pmglmm.bayes.given import given_effects
 from pmglmm.bayes.posterior import groups, inference_data, set_group, storable
 from tests import oracles
-from tests.bayes.posteriors import FORMULAS, GAUSSIAN, QUIET, cbpp, counts, sampled
+from tests.bayes.posteriors import FORMULAS, QUIET, cbpp, counts, sampled
 
 pytestmark = pytest.mark.stack
 SAVED = sorted(Path(__file__).parent.glob("format_1/*.nc"))
@@ -40,7 +40,7 @@ def test_each_draw_of_an_effect_is_conditional_on_its_own_parameters():
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("kind", [GAUSSIAN if k == "gaussian" else k for k in FORMULAS])
+@pytest.mark.parametrize("kind", FORMULAS)
 def test_every_route_gives_the_same_effects(kind, tmp_path):
     model, idata = sampled(kind)
     idata.to_netcdf(tmp_path / "saved.nc")

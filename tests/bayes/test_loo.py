@@ -11,7 +11,7 @@ import pmglmm
 from pmglmm import check_integration, compute_log_likelihood, reweight
 from pmglmm.bayes.posterior import groups, inference_data
 from tests import oracles
-from tests.bayes.posteriors import GAUSSIAN, QUIET, cbpp, counts, sampled
+from tests.bayes.posteriors import QUIET, cbpp, counts, sampled
 
 pytestmark = pytest.mark.stack
 
@@ -36,7 +36,7 @@ def test_both_kinds_match_a_dense_grid():
         assert float(found["y_by_row"].sel(row=site.index[0])) == pytest.approx(exact, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", GAUSSIAN, "ordered"])
+@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian", "ordered"])
 def test_pymc_computes_the_same_by_cluster(kind):
     model, idata = sampled(kind)
     options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -88,7 +88,7 @@ def test_the_error_of_a_fit_matches_a_dense_grid():
     assert "Laplace" in found._repr_html_()
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", GAUSSIAN])
+@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian"])
 def test_auto_keeps_its_promise(kind):
     model, idata = sampled(kind)
     checks = [model.fit_map(), idata]
@@ -133,7 +133,7 @@ def test_reweighting_laplace_gives_the_exact_posterior():
     for k, n in data.groupby("id").resp.sum().value_counts().items():
         total += n * np.log(p**k * (1 - p) ** (4 - k) @ stats.norm.pdf(u))
     exact, draws = special.softmax(total).sum(axis=0) @ sd, better["posterior"]["sd"].values[..., 0]
-    assert abs(draws.mean() - exact) < 4 * az.mcse(draws) < abs(before["sd"].mean() - exact)
+    assert abs(draws.mean() - exact) < 4 * az.mcse(draws) < abs(before["sd"].values.mean() - exact)
     assert better["posterior"].attrs["reweighting_pareto_k"] < 0.7
     assert "log_marginal_likelihood" not in better["sample_stats"].attrs
     assert "log_marginal_likelihood" in idata["sample_stats"].attrs
