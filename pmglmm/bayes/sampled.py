@@ -12,6 +12,7 @@ import xarray as xr
 
 from pmglmm.bayes import posterior, stored
 from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import Integrator, NodeChoice, build_integrator
 from pmglmm.problem import ClusterTerm, Response
 
@@ -78,6 +79,14 @@ def mismatch(cause: str) -> ValueError:
     )
 
 
+def check_supported(family: Family) -> None:
+    if isinstance(family, VectorFamily):
+        raise ValueError(
+            f"{family.spelling} has no effects, predictions or checks from a posterior. Take them "
+            "from fit_map(), or use PyMC's own functions on the pm.Model."
+        )
+
+
 def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
     """As `Marginal.effect_names` has them for `Model.to_pymc()`."""
     if len(terms) == 1 and terms[0].z is None:
@@ -91,6 +100,7 @@ def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
 
 
 def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sampled:
+    check_supported(record.family)
     groups, parameters = posterior.groups(idata), record.parameters
     values = posterior.flat_draws(idata, parameters).reshape(-1, parameters.size)
     if check:
