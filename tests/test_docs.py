@@ -1,5 +1,6 @@
-"""Every Python block of the README and the manual runs, in order, with one namespace per page."""
+"""Every Python block of the README, the manual and the notebooks runs, a page at a time."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,20 +9,24 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(page):
+    if page.suffix == ".ipynb":
+        cells = json.loads(page.read_text(encoding="utf-8"))["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES), *NOTEBOOKS], ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
-    assert "pmglmm" in namespace
+    assert any("pmglmm" in getattr(value, "__name__", "") for value in namespace.values())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -35,6 +35,8 @@ EMPTY = 1e-20  # and so is one below this, per row
 MAX_STEPS, MAX_HALVINGS = 100, 20
 FIRST_REACH = 2.0  # the longest first move of any coordinate, in large changes of eta
 UNLIKE = 2.0  # the clusters' mean squared information, over the square of their mean
+# In large changes of eta: beyond the first, a binary response can have a higher peak at the second.
+SUSPECT_SD, VAST_SD = 2.0, 40.0
 LOGLIK, GRADIENT = profile.LOGLIK, profile.GRADIENT
 
 
@@ -230,6 +232,11 @@ def refit(
         near, n_peaks = _starts_of_sd(job)
         for peak in range(n_peaks if job.model == RANDOM else 1):
             job.numbers[job.p] = job.unit if peak else near
+            best = np.maximum(best, _climb(job, job.model))
+        if job.model == RANDOM and SUSPECT_SD < job.numbers[job.p] / job.unit < VAST_SD:
+            stretch = VAST_SD * job.unit / job.numbers[job.p]
+            for c in range(job.p + 1):
+                job.numbers[c] *= stretch
             best = np.maximum(best, _climb(job, job.model))
         out[r] = 2.0 * (best - pooled)
     return 0
