@@ -5,6 +5,7 @@ import numpy as np
 from pmglmm.kernels.intercept import LARGEST_SD
 from pmglmm.kernels.matrices import RIGHT_TURNED, dot, fill, multiply
 from pmglmm.kernels.product_rule import (
+    COVERED,
     DOUBT,
     MOST_EFFECTS,
     VALUE,
@@ -14,6 +15,7 @@ from pmglmm.kernels.product_rule import (
     leaf,
     walk_room,
 )
+from pmglmm.kernels.slope_leaves import LARGEST_TERM
 from pmglmm.kernels.slopes import DOUBT_MARGIN
 from pmglmm.kernels.tiles import LARGEST_ETA
 from pmglmm.kernels.vector_leaves import (
@@ -74,8 +76,8 @@ def _load(plan: Plan, t: int, eta: Floats, scale: Floats, stride: int, work: Wor
 
 @helper
 def _describe_axes(plan: Plan, work: Work, max_step: Vec) -> bool:
-    """Fill in `skew`, `limit` and `shrink`. Returns whether the bends are beyond any rule here."""
-    q, speed, hopeless = plan.q, work.step, False
+    """Fill in `skew`, `limit` and `shrink`. Returns whether no step here would be short enough."""
+    q, speed, hopeless = plan.q, work.step, any_lane(work.peak[0] < -LARGEST_TERM)
     for b in range(q):
         for a in range(q):
             work.u[a] = work.root[a * q + b]
@@ -88,7 +90,7 @@ def _describe_axes(plan: Plan, work: Work, max_step: Vec) -> bool:
         third_derivatives(plan, work, work.push)
         work.skew[b], work.shrink[b] = dot(q, work.push, speed), 1.0
         work.limit[b] = max_step / (highest - lowest)
-        hopeless = hopeless or any_lane(work.limit[b] * plan.most < 1.0)
+        hopeless = hopeless or any_lane(work.limit[b] * plan.most < 0.5 * COVERED)
     return hopeless
 
 
