@@ -20,7 +20,7 @@ from pmglmm.design.frames import Source, read_table
 from pmglmm.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.estimation.fitted import check_share
 from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
-from pmglmm.estimation.prediction import Given, unseen
+from pmglmm.estimation.prediction import Given, column_labels, unseen
 from pmglmm.families import Family
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
@@ -167,7 +167,7 @@ def predict(
             )
 
     shape = predictor(values[0], None, np.random.default_rng(0)).shape
-    levels = list(design.response_levels or ())
+    levels = column_labels(design, family, scale)
     if not summary:
         positions = np.arange(len(rows.x)) if rows.kept is None else np.flatnonzero(rows.kept)
         axes = {posterior.ROW: positions} | ({"category": levels} if len(shape) > 1 else {})

@@ -12,7 +12,6 @@ import xarray as xr
 
 from pmglmm.bayes import posterior, stored
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import Integrator, NodeChoice, build_integrator
 from pmglmm.problem import ClusterTerm, Response
 
@@ -79,14 +78,6 @@ def mismatch(cause: str) -> ValueError:
     )
 
 
-def check_supported(family: Family) -> None:
-    if isinstance(family, VectorFamily):
-        raise ValueError(
-            f"{family.spelling} has no effects, predictions or checks from a posterior. Take them "
-            "from fit_map(), or use PyMC's own functions on the pm.Model."
-        )
-
-
 def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
     """As `Marginal.effect_names` has them for `Model.to_pymc()`."""
     if len(terms) == 1 and terms[0].z is None:
@@ -100,13 +91,11 @@ def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
 
 
 def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sampled:
-    check_supported(record.family)
     groups, parameters = posterior.groups(idata), record.parameters
     values = posterior.flat_draws(idata, parameters).reshape(-1, parameters.size)
     if check:
         _check_record(groups, record)
     coef, aux = (values[:, parameters.slices[group]] for group in ("coef", "aux"))
-    offset = 0.0 if record.offset is None else record.offset
     # Without correlations, each factor is the diagonal of sds.
     sd = None if parameters.labels["corr"] else values[:, parameters.slices["sd"]]
     nodes = groups["posterior"].attrs.get("n_nodes")
@@ -119,7 +108,7 @@ def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sam
         nodes if nodes in (None, "auto") else int(nodes),
         pd.Index(record.rows, name=posterior.ROW),
         groups["posterior"],
-        eta=lambda i: record.x @ coef[i] + offset,
+        eta=lambda i: record.eta(coef[i]),
         others=lambda i: (parameters.scale(values[i]) if sd is None else sd[i], aux[i]),
     )
 

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmglmm.bayes import posterior, stored
 from pmglmm.bayes.graphs import current_shape, current_value, interpret, parents
-from pmglmm.bayes.sampled import Sampled, check_data, check_supported, mismatch
+from pmglmm.bayes.sampled import Sampled, check_data, mismatch
 from pmglmm.bayes.variable import Marginal, require_marginals
 
 
@@ -29,7 +29,6 @@ def from_pymc(groups: dict[str, xr.Dataset], model: Any, caller: str) -> list[Sa
 
 
 def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal) -> Sampled:
-    check_supported(marginal.structure.family)
     response, terms = marginal.read()
     terms = tuple(
         replace(term, labels=labels) for term, labels in zip(terms, marginal.labels(), strict=True)

@@ -17,7 +17,6 @@ from pmglmm.estimation.independence import fit_proposal, run_chains
 from pmglmm.estimation.priors import Prior
 from pmglmm.estimation.target import Target, build_target
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
 from pmglmm.pareto import TRUSTED_K
@@ -86,8 +85,7 @@ def sample(
         idata = posterior.to_arviz(design, prior.parameters, values, stats, attrs, family.discrete)
     _check_draws(idata, target, settings)
     integration = target.objective.likelihood.integrator.description
-    if not isinstance(family, VectorFamily):
-        posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
+    posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
     return posterior.stamp(idata, {"integration": integration, "n_nodes": str(n_nodes)})
 
 

@@ -16,8 +16,11 @@ from pmglmm.bayes import posterior
 from pmglmm.bayes.posterior import ROW
 from pmglmm.design import Design
 from pmglmm.families import Family, get_family
+from pmglmm.families.cluster_thresholds import ClusterThresholds
+from pmglmm.families.vector import VectorFamily
 from pmglmm.parameters import Covariance, Parameters
 from pmglmm.problem import ClusterTerm, Response
+from pmglmm.stacking import first_block, is_stacked, stack_term, stacked_eta
 
 GROUP = "pmglmm_model"
 SAME_DATA = 1e-9  # transforms such as splines round differently from one NumPy to the next
@@ -34,7 +37,7 @@ class Record:
     response: Response
     terms: tuple[ClusterTerm, ...]
     coef_names: tuple[str, ...]
-    x: np.ndarray
+    x: np.ndarray  # as in `first_block`, and so the next
     offset: np.ndarray | None
     rows: np.ndarray  # their positions in the caller's frame
 
@@ -43,11 +46,16 @@ class Record:
         covariances = (Covariance(t.factor, t.names, t.correlated, t.mixing) for t in self.terms)
         return Parameters(self.coef_names, tuple(covariances), self.family.aux)
 
+    def eta(self, coef: np.ndarray) -> np.ndarray:
+        if isinstance(self.family, VectorFamily):
+            return stacked_eta(self.x, coef, self.offset, self.family.n_predictors)
+        return self.x @ coef + (0.0 if self.offset is None else self.offset)
+
 
 def record_of(design: Design, family: Family) -> Record:
-    problem = design.problem
+    problem, block = design.problem, first_block(design.problem)
     name = posterior.response_name(design, Parameters.of(problem, family.aux))
-    data = (problem.response, problem.terms, problem.coef_names, problem.x, problem.offset)
+    data = (problem.response, problem.terms, problem.coef_names, block.x, block.offset)
     return Record(name, family, design.response_levels, *data, posterior.rows(design))
 
 
@@ -70,11 +78,12 @@ def write(record: Record) -> xr.Dataset:
     for i, term in enumerate(record.terms):
         arrays[f"cluster_{i}"] = (ROW, term.codes)
         arrays[f"label_{i}"] = (f"code_{i}", posterior.storable(term.labels))
-        arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), term.z)
+        arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), None if is_stacked(term) else term.z)
     model = {
         "response": record.name,
         "family": record.family.name,
         "link": record.family.link,
+        "thresholds": "cluster" if isinstance(record.family, ClusterThresholds) else "shared",
         "levels": record.levels,
         "coef": record.coef_names,
         "terms": [
@@ -102,7 +111,7 @@ def _read(dataset: xr.Dataset) -> Record:
 
     model, terms = json.loads(dataset.attrs["model"]), []
     levels = None if model["levels"] is None else tuple(model["levels"])
-    family = get_family(model["family"], model["link"]).for_levels(levels)
+    family = get_family(model["family"], model["link"], model["thresholds"]).for_levels(levels)
     response = Response(np.asarray(dataset["y"], float), numbers("trials"), numbers("weights"))
     family.check(response, model["response"])
     for i, term in enumerate(model["terms"]):
@@ -112,6 +121,8 @@ def _read(dataset: xr.Dataset) -> Record:
             raise KeyError(f"cluster_{i}")
         about = (tuple(term["effects"]), term["correlated"], term["mixing"])
         terms.append(ClusterTerm(term["factor"], codes, labels, numbers(f"z_{i}"), *about))
+    if isinstance(family, VectorFamily):
+        terms = [stack_term(term, term.names, term.correlated) for term in terms]
     names = tuple(model["coef"])
     x = np.asfortranarray(dataset["x"], float) if names else np.empty((len(response.y), 0))
     data = (response, tuple(terms), names, x, numbers("offset"), dataset[ROW].values)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.families import Family
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood.choice import build_integrator
 from pmglmm.likelihood.gaussian import GaussianIntegrator
 from pmglmm.likelihood.importance import importance_loglik
@@ -23,6 +24,9 @@ class Reference:
         self._integrator = build_integrator(response, terms, family, "auto")
         self.closed_form = isinstance(self._integrator, GaussianIntegrator)
         self.is_random = not (self.closed_form or self._integrator.refinable)
+        if self.is_random:
+            remedy = "Compare fits with n_nodes=1, 3 and 5, and sample with as many as they need."
+            refuse_vectors(family, "With five or more categories, this check", remedy)
         self.description = "importance sampling" if self.is_random else "a finer quadrature rule"
         if self.closed_form:
             self.description = "the closed form"

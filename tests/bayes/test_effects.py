@@ -258,10 +258,3 @@ def test_pymcs_predictions_and_arvizs_plots(tmp_path):
         assert any(axes.has_data() for axes in plt.gcf().axes)
         plt.savefig(tmp_path / f"{plot.__name__}.png", dpi=50)
         plt.close("all")
-
-
-def test_a_response_with_several_predictors_is_refused():
-    model = pmglmm.Model("grade ~ x + (1|g)", counts(), family="categorical")
-    _, idata = sampled("cbpp")
-    with pytest.raises(ValueError, match="fit_map"):
-        pmglmm.recover_effects(idata, model=model)
