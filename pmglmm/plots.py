@@ -1,6 +1,6 @@
 """Plots of a fit's or a posterior's effects, and of the quadrature's error."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,33 +31,33 @@ class _Drawn(NamedTuple):
 
 def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller: str) -> _Drawn:
     """One effect's draws given the data: at a fit's estimate, or across a posterior."""
+    at: Callable[[int], tuple[np.ndarray, ...]]
     if isinstance(result, Fit):
         fitted, estimate = result._fitted, result._estimate
         fitted.need_random(caller)
-        source, family = fitted.problem, fitted.family
+        response, own, family = fitted.problem.response, fitted.problem.terms, fitted.family
         values = estimate.values
         point = (fitted.eta(values), estimate.parameters.scale(values), fitted.aux(values))
         n_draws, at = MOST_DRAWS, lambda _: point
     else:
-        source, *_ = _read(result, model, caller)
-        family, n_draws, at = source.family, source.n_draws, source.at  # type: ignore[attr-defined]
-    terms = [Covariance(t.factor, t.names, t.correlated, t.mixing) for t in source.terms]
+        sampled, *_ = _read(result, model, caller)
+        response, own, family = sampled.response, sampled.terms, sampled.family
+        n_draws, at = sampled.n_draws, sampled.at
+    terms = [Covariance(t.factor, t.names, t.correlated, t.mixing) for t in own]
     places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.sd_labels)}
     name = next(iter(places)) if effect is None else effect
     check_choice("effect", name, places)
     (i, j), first = places[name], np.cumsum([0] + [term.n_scale for term in terms])
     cells = first[i] + np.flatnonzero(terms[i].cells[0] == j)
 
-    wanted = np.clip(MOST_ROWS // len(source.response.y), LEAST_DRAWS, MOST_DRAWS)
+    wanted = np.clip(MOST_ROWS // len(response.y), LEAST_DRAWS, MOST_DRAWS)
     chosen = np.linspace(0, n_draws - 1, int(min(wanted, n_draws))).astype(int)
-    sampler = Recovery(source.response, source.terms, family).sampler(
-        np.random.default_rng(random_seed)
-    )
+    sampler = Recovery(response, own, family).sampler(np.random.default_rng(random_seed))
     effects, sd = [], []
     for eta, scale, aux in map(at, chosen):
         effects.append(sampler(eta, scale, aux)[i][:, j])
         sd.append(np.linalg.norm(np.reshape(scale, (-1, first[-1]))[:, cells], axis=1))
-    return _Drawn(name, source.terms[i].labels, np.array(effects), np.array(sd), terms[i].mixing)
+    return _Drawn(name, own[i].labels, np.array(effects), np.array(sd), terms[i].mixing)
 
 
 def plot_effects(
