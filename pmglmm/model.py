@@ -153,6 +153,7 @@ class Model:
         """The posterior of each row's expected response, with the arguments of `Fit.predict`.
 
         It is a frame of means, sds and intervals, or with `summary=False` the draws themselves.
+        `scale="observation"` draws new responses instead.
         """
         from pmglmm.posterior import predict
 
@@ -178,6 +179,12 @@ class Model:
         n_threads: int | None = None,
         progressbar: bool = True,
     ) -> Any:
+        """Test whether the clusters differ at all.
+
+        `method` is `"lrt"`, the likelihood-ratio test at the boundary, or a parametric
+        `"bootstrap"` or a `"permutation"` test with `n_replicates`. The result has `statistic`,
+        `p_value` and its Monte Carlo error `p_value_se`, and does not depend on `n_threads`.
+        """
         from pmglmm.estimation.clustering import clustering_test
 
         return clustering_test(
@@ -193,6 +200,7 @@ class Model:
         )
 
     def test_effects(self, *, n_nodes: NodeChoice = "auto") -> Any:
+        """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""
         from pmglmm.estimation.hausman import hausman_test
 
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)

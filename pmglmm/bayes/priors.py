@@ -32,7 +32,7 @@ def evaluate(variables: Any) -> Any:
 
 
 class Density:
-    """A distribution's log-density of a vector, and its gradient. It pickles, and is thread-safe."""
+    """A vector's log-density and its gradient. It pickles, and threads may share it."""
 
     def __init__(self, dist: Any) -> None:
         self.dist, self._calls, self._lock = dist, 0, threading.Lock()
