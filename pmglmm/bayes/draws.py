@@ -60,7 +60,7 @@ def draw(
             'No response can be drawn: "eta" has NaN, or "sd", "corr" or "aux" is outside its '
             "range. Give them priors that keep to their ranges."
         )
-    start = 0
+    start, typical = 0, eta
     for i, (term, covariance) in enumerate(zip(terms, structure.terms, strict=True)):
         own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
         u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
@@ -70,4 +70,4 @@ def draw(
             effects[places >= 0] = given[2 * i + 1][places[places >= 0]]
         eta = add_effects(eta, [term], [effects])
     with np.errstate(over="ignore"):
-        return structure.family.sample(rng, response.trials, eta, aux)
+        return structure.family.given(eta - typical).sample(rng, response.trials, eta, aux)

@@ -126,7 +126,8 @@ def build_coordinates(
     for aux in parameters.aux:
         places = first + np.arange(len(aux.labels))
         ordered = aux.support == "ordered"
-        block = Ordered(len(places)) if ordered else Interval(lower[places], upper[places])
+        size = family.aux_unit(aux, problem.response)
+        block = Ordered(len(places)) if ordered else Interval(lower[places], upper[places], size)
         blocks.append((block, places))
         first += len(places)
     return Coordinates(parameters, blocks, basis.center)

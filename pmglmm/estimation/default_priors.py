@@ -40,7 +40,8 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     for aux in family.aux:
         places = first + np.arange(len(aux.labels))
         start = aux_start[places - parameters.slices["aux"].start]
-        pieces.append(_aux_piece(aux, places, start, block))
+        unit = family.aux_unit(aux, problem.response)
+        pieces.append(_aux_piece(aux, places, start, unit, block))
         first += len(places)
     return pieces
 
@@ -71,7 +72,9 @@ def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
     return Piece(places, label, f"LKJ({eta:.3g})", log_density=density, named=("LKJ", (eta,)))
 
 
-def _aux_piece(aux: Aux, places: np.ndarray, start: np.ndarray, problem: Problem) -> Piece:
+def _aux_piece(
+    aux: Aux, places: np.ndarray, start: np.ndarray, unit: float, problem: Problem
+) -> Piece:
     if aux.support == "unit":
         return Piece(places, aux.name, "Uniform(0, 1)", None, _flat, named=("Uniform", (0.0, 1.0)))
     if aux.support == "positive":
@@ -80,7 +83,8 @@ def _aux_piece(aux: Aux, places: np.ndarray, start: np.ndarray, problem: Problem
         return Piece(places, aux.name, text, None, density, named=("LogNormal", (mean, WIDTH)))
     mean = float(start.mean())
     if aux.support == "real":
-        return Piece(places, aux.name, f"Normal({mean:.3g}, {WIDTH:.3g})", (mean, WIDTH))
+        sd = WIDTH * unit
+        return Piece(places, aux.name, f"Normal({mean:.3g}, {sd:.3g})", (mean, sd))
     return Piece(
         places,
         aux.name,

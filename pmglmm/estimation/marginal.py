@@ -25,6 +25,7 @@ FINAL_TOLERANCE = 1e-8
 FINEST_LEVEL = 3
 # A second peak at a smaller sd needs weak evidence for this one, or clusters of unlike sizes.
 CLEAR_OF_ZERO = 4.0  # standard errors
+FAR_FROM_ZERO = 8.0  # likewise, beyond which a family's other starts are not tried
 UNLIKE_SIZES = 5.0  # the largest over the mean
 LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
 # A binary or ordered response can have one at a vast sd too, if this one is large and vague.
@@ -132,6 +133,23 @@ def _climb_from_afar(
     return found if found[0].value > optimum.value else None
 
 
+def _climb_from_others(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if one of the family's other starts leads to it."""
+    slices, higher = estimate.parameters.slices, None
+    sd, se = estimate.part("sd"), np.sqrt(estimate.covariance.diagonal()[slices["sd"]])
+    if optimum.converged and (sd > FAR_FROM_ZERO * se).all():
+        return None
+    for other in objective.likelihood.integrator.family.other_starts(sd, estimate.part("aux")):
+        values = estimate.values.copy()
+        values[slices["sd"]], values[slices["aux"]] = other
+        found = find_optimum(objective, objective.coordinates.free(values))
+        if found[0].value > optimum.value + TOTAL_TOLERANCE:
+            higher, optimum = found, found[0]
+    return higher
+
+
 def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
@@ -161,6 +179,9 @@ def fit_marginal(
     start = starting_values(problem, family) if start is None else start
     optimum, error = find_optimum(objective, coordinates.free(start))
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    if higher := _climb_from_others(objective, optimum, estimate):
+        optimum, error = higher
+        estimate = _as_estimate(objective, optimum, n_nodes, prior)
     for climb in (_climb_from_zero, _climb_from_afar):
         if optimum.converged and (higher := climb(objective, optimum, estimate)):
             optimum, error = higher

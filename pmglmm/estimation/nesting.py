@@ -19,6 +19,7 @@ SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that 
 NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers stopped
 # Each first family is the second with a parameter on its boundary.
 LIMITS = {("poisson", "negativebinomial")}
+SPECIAL_CASES = {("gaussian", "mean_variance")}  # likewise, with a parameter inside its range
 
 
 def criteria(fitted: Fitted) -> tuple[float, float]:
@@ -50,7 +51,7 @@ def _blocks(fitted: Fitted) -> list[tuple[ClusterTerm, np.ndarray]]:
 def _why_not_nested(small: Fitted, large: Fitted) -> str | None:
     a, b = first_block(small.problem), first_block(large.problem)
     names = [f.family.name.replace("bernoulli", "binomial") for f in (small, large)]
-    same_family = names[0] == names[1] or tuple(names) in LIMITS
+    same_family = names[0] == names[1] or tuple(names) in LIMITS | SPECIAL_CASES
     if not same_family or (small.family.link, small.mixing) != (large.family.link, large.mixing):
         return "their families, links or mixing differ"
     if small.estimate.n_parameters == large.estimate.n_parameters:
@@ -120,6 +121,7 @@ def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
     statistic = statistic if statistic > NO_GAIN else 0.0
     p = chdtrc(df, statistic)
     n_new = len(b.part("sd")) - len(a.part("sd")) + len(b.part("aux")) - len(a.part("aux"))
+    n_new -= (small.family.name, large.family.name) in SPECIAL_CASES
     if n_new > 0:
         p = (p + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
         notes.append("allows for the boundary" + ", conservatively" * (n_new > 1))

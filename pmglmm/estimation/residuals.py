@@ -34,8 +34,9 @@ def find_residuals(
     refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
     family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
     eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
+    family = family.given(eta - fitted.eta(values))
     if kind == "deviance":
-        return _deviance(fitted, eta, aux)
+        return _deviance(replace(fitted, family=family), eta, aux)
     if family.response_kind in ("ordered", "categories"):
         raise ValueError(
             f'Categories have no mean, so they have no {kind} residuals. Use kind="quantile" or '

@@ -37,6 +37,7 @@ def draw_responses(
     values = fitted.estimate.values if values is None else values
     trials = rows.response.trials if isinstance(rows, Problem) else rows.trials
     eta = locate(fitted, rows, "cluster" if given == "cluster" else "typical", values)[0]
+    typical = fitted.eta(values, rows)
     choleskys, sample = fitted.choleskys(values), get_mixing(fitted.mixing).sample
     while True:
         whole = eta
@@ -46,7 +47,7 @@ def draw_responses(
                 for term, factor in zip(rows.terms, choleskys, strict=True)
             ]
             whole = add_effects(eta, rows.terms, effects)
-        yield fitted.family.sample(rng, trials, whole, fitted.aux(values))
+        yield fitted.family.given(whole - typical).sample(rng, trials, whole, fitted.aux(values))
 
 
 def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewRows:

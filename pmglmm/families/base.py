@@ -111,6 +111,8 @@ class Family(ABC):
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
+    # A module of `likelihood` whose `build` takes the place of the general integrators.
+    integrator: ClassVar[str | None] = None
 
     @property
     def log_concave(self) -> bool:
@@ -124,6 +126,10 @@ class Family(ABC):
 
     def for_levels(self, levels: tuple[str, ...] | None) -> "Family":
         """The family once the response's categories, if it has any, are known."""
+        return self
+
+    def given(self, effect: np.ndarray) -> "Family":
+        """The family of rows whose predictors include `effect`, if that matters by itself."""
         return self
 
     @property
@@ -171,6 +177,10 @@ class Family(ABC):
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         """A rough intercept and `aux`, from the response alone."""
 
+    def other_starts(self, sd: np.ndarray, aux: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Values of `sd` and `aux` from which a higher peak than the one at these may be found."""
+        return []
+
     def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
         """Per row, -1 or 1 if the density rises for ever as `eta` falls or rises, else 0."""
         return np.zeros(len(y))
@@ -181,6 +191,10 @@ class Family(ABC):
 
     def eta_scale(self, response: Response) -> float:
         """The size of a large change in `eta`; default priors are multiples of it."""
+        return 1.0
+
+    def aux_unit(self, aux: Aux, response: Response) -> float:
+        """As `eta_scale`, for one of the family's own parameters that can be any real number."""
         return 1.0
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which way of integrating serves which structure of effects."""
 
+from importlib import import_module
 from typing import Literal
 
 from pmglmm.errors import check_count
@@ -24,10 +25,9 @@ def build_integrator(
     response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: NodeChoice
 ) -> Integrator:
     nodes = check_nodes(n_nodes)
-    if family.name == "mean_variance":
-        from pmglmm.likelihood.mean_variance import build
-
-        return build(response, terms, family, nodes)
+    if family.integrator is not None:
+        own = import_module(f"pmglmm.likelihood.{family.integrator}")
+        return own.build(response, terms, family, nodes)
     if isinstance(family, VectorFamily):
         from pmglmm.likelihood.vectors import VectorIntegrator
 

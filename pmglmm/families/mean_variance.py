@@ -1,0 +1,116 @@
+"""Hunt's (2003) model: y = eta + effect + noise, whose sd is `sigma * exp(kappa * effect)`."""
+
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pmglmm.families.base import Family, RowFormulas
+from pmglmm.families.gaussian import Gaussian
+from pmglmm.parameters import Aux
+from pmglmm.problem import Response
+
+AT_KAPPA_ZERO = Gaussian("identity")
+RESTART_SD = 0.3  # in units of sigma: clear of the ridge on which sd falls as kappa grows
+RESTART_SPREADS = (1.0, 3.0)  # the range of |kappa| sd, the sd of the log of a cluster's own sd
+
+
+@dataclass(frozen=True)
+class MeanVariance(Family):
+    """A row has a density only once its effect is `given`, apart from `eta`."""
+
+    name = "mean_variance"
+    links = ("identity",)
+    support = Gaussian.support
+    remedy = Gaussian.remedy
+    discrete = False
+    integrator = "mean_variance"
+
+    @property
+    def log_concave(self) -> bool:
+        return False
+
+    @property
+    def aux(self) -> tuple[Aux, ...]:
+        return Aux("sigma", "positive"), Aux("kappa", "real")
+
+    def aux_unit(self, aux: Aux, response: Response) -> float:
+        return 1 / self.eta_scale(response) if aux.name == "kappa" else 1.0
+
+    def given(self, effect: np.ndarray) -> Family:
+        return GivenEffect("identity", effect)
+
+    def _refuse(self) -> NoReturn:
+        raise ValueError(
+            f'This method does not serve family="{self.name}", where the variance of a row depends '
+            'on the effect of its cluster and not on its mean alone. Use family="gaussian" for it.'
+        )
+
+    @property
+    def formulas(self) -> RowFormulas:
+        self._refuse()
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        self._refuse()
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        self._refuse()
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        self._refuse()
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return AT_KAPPA_ZERO.constant(y, trials)
+
+    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return AT_KAPPA_ZERO.in_support(y, trials)
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return AT_KAPPA_ZERO.mean(eta, aux)
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        level, sigma = AT_KAPPA_ZERO.start(response, offset)
+        return level, np.append(sigma, 0.0)
+
+    def other_starts(self, sd: np.ndarray, aux: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Unequal variances suit either sign of kappa, and no finite path leads between the two."""
+        sigma, spread = aux[0], np.clip(abs(aux[1] * sd[0]), *RESTART_SPREADS)
+        sd = np.maximum(sd, RESTART_SD * sigma)
+        return [(sd, np.array([sigma, sign * spread / sd[0]])) for sign in (-1, 1)]
+
+    def eta_scale(self, response: Response) -> float:
+        return AT_KAPPA_ZERO.eta_scale(response)
+
+
+@dataclass(frozen=True)
+class GivenEffect(Gaussian):
+    """Normal rows with a `sigma` each. Its methods take the `aux` of `MeanVariance`."""
+
+    effect: np.ndarray = field(compare=False)
+
+    def _sigma(self, aux: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return (aux[0] * np.exp(aux[1] * self.effect))[None]
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return super().variance(eta, self._sigma(aux))
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return super().cdf(y, trials, eta, self._sigma(aux))
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        return super().sample(rng, trials, eta, self._sigma(aux))
+
+    def log_density(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        return super().log_density(y, trials, eta, self._sigma(aux))
+
+    def derivatives(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        return super().derivatives(y, trials, eta, self._sigma(aux))
