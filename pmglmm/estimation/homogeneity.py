@@ -90,8 +90,8 @@ class Null(NamedTuple):
         return self.n * self.mean / self.inflation
 
 
-def score(null: Null) -> tuple[float, float]:
-    """The score in kappa over `variance`, and the expected square of that.
+def score(null: Null) -> tuple[np.ndarray, np.ndarray]:
+    """Per cluster, the score in kappa over `variance`, and the expected square of that.
 
     With z the standardised mean, a cluster adds a multiple of z (W - (n - 1)) and one of z³ - 3z.
     Both are uncorrelated with the scores of all other parameters, so projecting those out changes
@@ -99,7 +99,7 @@ def score(null: Null) -> tuple[float, float]:
     """
     n, inflation = null.n, null.inflation
     terms = null.lean * (null.within - (n - 1) + (null.lean * null.mean - 3) / inflation)
-    return float(terms.sum()), float((n / inflation) @ (2 * (n - 1) + 6 / inflation**2))
+    return terms, n / inflation * (2 * (n - 1) + 6 / inflation**2)
 
 
 def _observed(null: Null) -> float:
@@ -153,7 +153,7 @@ def hunts_statistic(null: Null, x: np.ndarray, method: str) -> tuple[float, tupl
         'as Hunt does, but the p-value cannot be trusted. Use method="score".'
     )
     doubts = (Doubt(message, AccuracyWarning),) * bool(information < 0)
-    return null.variance * score(null)[0] / math.sqrt(abs(information)), doubts
+    return float(null.variance * score(null)[0].sum()) / math.sqrt(abs(information)), doubts
 
 
 def _check(problem: Problem) -> None:
@@ -184,7 +184,7 @@ def mean_variance_test(problem: Problem, method: str) -> MeanVarianceTest:
         raise ValueError(f"test_mean_variance needs a Gaussian fit, and that failed. {causes}")
     null, df, notes, more = Null.of(problem, coef, sd, sigma), math.inf, [], {}
     if method == "score":
-        total, information = score(null)
+        total, information = (float(part.sum()) for part in score(null))
         statistic = total / math.sqrt(information)
     elif method == "two_stage":
         stage = first_stage(problem, coef)

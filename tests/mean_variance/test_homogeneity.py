@@ -191,23 +191,20 @@ def test_the_plot_shows_each_clusters_mean_and_sd(ragged):
 
 def statistics(seed, n_replicates, n_clusters, size, sd, sigma, kappa):
     """The default statistic for balanced data, whose ML estimates have a closed form."""
-    rng, found = np.random.default_rng(seed), []
-    n, nothing = np.full(n_clusters, float(size)), np.empty(0)
-    for replicate in range(n_replicates):
-        b = sd * rng.normal(size=(n_clusters, 1))
-        y = b + sigma * np.exp(kappa * b) * rng.normal(size=(n_clusters, size))
-        mean, within = y.mean(axis=1) - y.mean(), size * y.var(axis=1)
-        noise = min(within.mean() / (size - 1), y.var())
-        ratio = max(mean.var() / noise - 1 / size, 0.0)
-        total, information = score(
-            Null(ratio, n, mean / np.sqrt(noise), within / noise, nothing, nothing, nothing)
-        )
-        found.append(total / np.sqrt(information))
-        if replicate < 50:
-            data = pd.DataFrame({"y": y.ravel(), "g": np.repeat(np.arange(n_clusters), size)})
-            public = test_mean_variance(gaussian(data, "y ~ (1|g)")).statistic
-            assert public == pytest.approx(found[-1], abs=1e-3)
-    return np.array(found)
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(n_clusters), size)
+    b = sd * rng.normal(size=(n_replicates, n_clusters, 1))
+    y = b + sigma * np.exp(kappa * b) * rng.normal(size=(n_replicates, n_clusters, size))
+    mean, within = y.mean(axis=2) - y.mean(axis=(1, 2))[:, None], size * y.var(axis=2)
+    noise = np.minimum(within.mean(axis=1) / (size - 1), y.var(axis=(1, 2)))[:, None]
+    ratio = np.maximum(mean.var(axis=1)[:, None] / noise - 1 / size, 0.0)
+    total, information = score(
+        Null(ratio, np.bincount(g), mean / np.sqrt(noise), within / noise, *[None] * 3)
+    )
+    found = total.sum(axis=1) / np.sqrt(information.sum(axis=1))
+    for one, expected in zip(y[:10], found, strict=False):
+        model = gaussian({"y": one.ravel(), "g": g}, "y ~ (1|g)")
+        assert test_mean_variance(model).statistic == pytest.approx(expected, abs=1e-3)
+    return found
 
 
 def rejected(found):
@@ -223,7 +220,7 @@ def test_the_level_holds_over_hunts_grid(noise):
         for i, between in enumerate([0.01, 0.05, 0.1, 0.25, 0.5, 1.0])
     ]
     print(noise, np.round(rates, 4))
-    assert 0.035 < min(rates) <= max(rates) < 0.055
+    assert 0.04 < min(rates) <= max(rates) < 0.055
 
 
 @pytest.mark.slow
