@@ -220,7 +220,8 @@ def test_the_level_holds_over_hunts_grid(noise):
         for i, between in enumerate([0.01, 0.05, 0.1, 0.25, 0.5, 1.0])
     ]
     print(noise, np.round(rates, 4))
-    assert 0.04 < min(rates) <= max(rates) < 0.055
+    assert rates[1:] == pytest.approx([0.05] * 5, abs=0.005)
+    assert 0.035 < rates[0] < 0.055  # conservative where the estimate of sd is often zero
 
 
 @pytest.mark.slow
