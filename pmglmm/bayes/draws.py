@@ -69,5 +69,5 @@ def draw(
             places = pd.Index(given[2 * i]).get_indexer(term.labels)
             effects[places >= 0] = given[2 * i + 1][places[places >= 0]]
         eta = add_effects(eta, [term], [effects])
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         return structure.family.given(eta - typical).sample(rng, response.trials, eta, aux)

@@ -44,6 +44,7 @@ class _Predictor:
     ) -> np.ndarray:
         rows, slices = self.rows, self.parameters.slices
         eta = rows.x @ values[slices["coef"]] + (0.0 if rows.offset is None else rows.offset)
+        typical = eta
         if effects is not None:
             eta = add_effects(eta, rows.terms, effects)
         if self.scale == "link":
@@ -64,7 +65,8 @@ class _Predictor:
                 eta = add_effects(eta, self.fresh, drawn)
         if self.scale == "response":
             return population_mean(self.family, eta, sd, aux, mixing)
-        return self.family.sample(rng, 1.0 if rows.trials is None else rows.trials, eta, aux)
+        family = self.family.given(eta - typical)
+        return family.sample(rng, 1.0 if rows.trials is None else rows.trials, eta, aux)
 
 
 def _labels_in(design: Design, i: int, new_data: Any, rows: NewRows) -> np.ndarray:

@@ -24,7 +24,7 @@ class Recovery:
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self.in_doubt = False  # whether any draw came from a rule that missed its accuracy
-        if len(terms) == 1 and terms[0].z is None:
+        if len(terms) == 1 and terms[0].z is None and family.integrator is None:
             self._integrator = InterceptIntegrator(response, terms[0], family, None)
         else:
             self._integrator = build_integrator(response, terms, family, "auto")  # type: ignore

@@ -4,7 +4,7 @@ import pytest
 
 import pmglmm
 from tests.mean_variance.support import dense_loglik, simulate
-from tests.mean_variance.test_model import assert_follows_the_model, model_of
+from tests.mean_variance.test_model import assert_follows_the_model
 
 QUIET = {"progressbar": False, "random_seed": 0}
 
