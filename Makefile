@@ -12,7 +12,8 @@ PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
 demo: .venv/ready
 	.venv/bin/python scripts/demo.py
 
-test: lint test-pymc6 test-pymc5
+test: lint
+	$(MAKE) --jobs 2 test-pymc6 test-pymc5
 
 lint: .venv/ready-to-test
 	.venv/bin/ruff check .
@@ -26,7 +27,7 @@ test-pymc6: .venv/ready-to-test
 test-pymc5: $(UV)
 	@if [ -f .venv-pymc5/pyvenv.cfg ] || $(FIND) --python 3.11 .venv-pymc5; then \
 		$(UV) pip install --quiet --python .venv-pymc5 --editable . --group test && \
-		$(ONE_THREAD) .venv-pymc5/bin/python $(PYTEST) -m "stack and not slow"; \
+		$(ONE_THREAD) .venv-pymc5/bin/python -m pytest -q -p no:cacheprovider -m "stack and not slow"; \
 	else echo "Python 3.11 was not found, so PyMC 5 was not tested."; [ -z "$$CI" ]; fi
 
 test-slow: .venv/ready-to-test

@@ -1,7 +1,5 @@
 """The distributions of a row's response, under Bambi's names."""
 
-import importlib.util
-
 from pmglmm.errors import check_choice
 from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
@@ -11,6 +9,7 @@ from pmglmm.families.cumulative import Cumulative
 from pmglmm.families.gamma import Gamma
 from pmglmm.families.gaussian import Gaussian
 from pmglmm.families.hurdle import HurdleNegativeBinomial, HurdlePoisson
+from pmglmm.families.mean_variance import MeanVariance
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import Poisson
 from pmglmm.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
@@ -24,6 +23,7 @@ FAMILIES: dict[str, type[Family]] = {
         Binomial,
         Poisson,
         Gaussian,
+        MeanVariance,
         NegativeBinomial,
         Gamma,
         Cumulative,
@@ -34,11 +34,6 @@ FAMILIES: dict[str, type[Family]] = {
         HurdleNegativeBinomial,
     )
 }
-
-if importlib.util.find_spec("pmglmm.families.mean_variance"):
-    FAMILIES["mean_variance"] = importlib.import_module(
-        "pmglmm.families.mean_variance"
-    ).MeanVariance
 
 
 def get_family(name: str, link: str | None = None, thresholds: str = "shared") -> Family:

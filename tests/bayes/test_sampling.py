@@ -57,7 +57,8 @@ def test_the_posterior_matches_importance_sampling(case, method):
     draws = flat_draws(model.sample(method=method, **QUIET), model._prior.parameters)
     for series, (mean, sd, error) in zip(np.moveaxis(draws, -1, 0), POSTERIORS[case], strict=True):
         assert abs(series.mean() - mean) < 4 * np.hypot(az.mcse(series), error)
-        assert abs(series.std() - sd) < 4 * np.hypot(az.mcse(series, method="sd"), error)
+        error_of_sd = az.mcse((series - series.mean()) ** 2) / (2 * sd)
+        assert abs(series.std() - sd) < 4 * np.hypot(error_of_sd, error)
 
 
 @pytest.mark.parametrize("method", ["nuts", "independence"])
