@@ -19,7 +19,8 @@ from pmglmm.problem import INTERCEPT, Response
 from pmglmm.simd import Kernel, Vec, Vectors, helper, inline, lanes
 
 LARGEST_LOG_GAP = 100.0  # either way; the cube of such a gap, or of its inverse, is still finite
-LOG_GAP_STEP = 0.5  # a gap's tail is exp(-exp(eta)), as that of a count
+# Under the logit, a gap's tail is exp(-exp(eta)), as that of a count. The others' are sharper.
+LOG_GAP_STEPS = {"logit": 0.5, "probit": 0.3, "cloglog": 0.2}
 
 # A row's category begins at `start` and is `width` wide. Its log-density's derivatives are named by
 # those letters: `sw` is once in each. `found.kept` holds the slope of `start` in each predictor.
@@ -163,4 +164,4 @@ class ClusterThresholds(VectorFamily, Cumulative):
         return super().start(response, None if offset is None else offset[:, 0])
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
-        return np.minimum(super().max_step(total_trials), LOG_GAP_STEP)
+        return np.minimum(super().max_step(total_trials), LOG_GAP_STEPS[self.link])

@@ -97,7 +97,8 @@ def predictors(kind, x, coef, q):
 def study(kind, n_clusters=40, size=12, q=2, seed=0):
     rng, (coef, sd) = np.random.default_rng(seed), truth(kind, q)
     g, x = np.repeat(np.arange(n_clusters), size), rng.normal(size=n_clusters * size)
-    effects = sd * rng.normal(size=(n_clusters, q)) @ np.linalg.cholesky(0.4 + 0.6 * np.eye(q)).T
+    factor = sd[:, None] * np.linalg.cholesky(0.4 + 0.6 * np.eye(q))
+    effects = rng.normal(size=(n_clusters, q)) @ factor.T
     y = choose(rng, kind, predictors(kind, x, coef, q) + effects[g])
     y = pd.Categorical.from_codes(y, list("abcdefgh"[: q + 1]), ordered=kind != "categorical")
     return pd.DataFrame({"y": y, "x": x, "g": g})
