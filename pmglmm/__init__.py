@@ -1,7 +1,7 @@
 """Generalised linear mixed models for PyMC, with the cluster effects integrated out."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pmglmm import datasets
 from pmglmm.errors import (
@@ -11,32 +11,47 @@ from pmglmm.errors import (
     DegenerateFitWarning,
     PmglmmWarning,
 )
-from pmglmm.fit import Fit
+from pmglmm.fit import Fit, anova
 from pmglmm.model import Model
 from pmglmm.version import __version__
 
-# Imported at first use, since PyMC takes longer to import than most fits take to run.
+if TYPE_CHECKING:
+    from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term
+    from pmglmm.bayes.given import given_effects
+    from pmglmm.bayes.marginalize import marginalize
+    from pmglmm.bayes.mode import Mode, find_map
+    from pmglmm.comparison import compare_estimates
+    from pmglmm.custom_family import check_family, register_family
+    from pmglmm.mean_variance import plot_mean_variance, test_mean_variance
+    from pmglmm.plots import plot_effect_quantiles, plot_effects, plot_quadrature
+    from pmglmm.posterior import (
+        check_integration,
+        compute_log_likelihood,
+        recover_effects,
+        reweight,
+    )
+
+# Imported at first use, since PyMC and matplotlib take longer to import than most fits to run.
 _LAZY = {
     "MixedEffects": "bayes.distributions",
     "Mode": "bayes.mode",
     "RandomIntercept": "bayes.distributions",
     "Term": "bayes.distributions",
-    "find_map": "bayes.mode",
-    "marginalize": "bayes.marginalize",
-    "anova": "fit",
-    "compare_estimates": "comparison",
-    "given_effects": "bayes.given",
-    "recover_effects": "posterior",
-    "compute_log_likelihood": "posterior",
+    "check_family": "custom_family",
     "check_integration": "posterior",
+    "compare_estimates": "comparison",
+    "compute_log_likelihood": "posterior",
+    "find_map": "bayes.mode",
+    "given_effects": "bayes.given",
+    "marginalize": "bayes.marginalize",
+    "plot_effect_quantiles": "plots",
+    "plot_effects": "plots",
+    "plot_mean_variance": "mean_variance",
+    "plot_quadrature": "plots",
+    "recover_effects": "posterior",
+    "register_family": "custom_family",
     "reweight": "posterior",
     "test_mean_variance": "mean_variance",
-    "plot_mean_variance": "mean_variance",
-    "plot_effects": "plots",
-    "plot_effect_quantiles": "plots",
-    "plot_quadrature": "plots",
-    "check_family": "custom_family",
-    "register_family": "custom_family",
 }
 
 __all__ = [
@@ -45,12 +60,31 @@ __all__ = [
     "DataWarning",
     "DegenerateFitWarning",
     "Fit",
+    "MixedEffects",
+    "Mode",
     "Model",
     "PmglmmWarning",
+    "RandomIntercept",
+    "Term",
     "__version__",
+    "anova",
+    "check_family",
+    "check_integration",
+    "compare_estimates",
+    "compute_log_likelihood",
     "datasets",
+    "find_map",
+    "given_effects",
+    "marginalize",
+    "plot_effect_quantiles",
+    "plot_effects",
+    "plot_mean_variance",
+    "plot_quadrature",
+    "recover_effects",
+    "register_family",
+    "reweight",
+    "test_mean_variance",
 ]
-__all__ += list(_LAZY)
 
 
 def __getattr__(name: str) -> Any:

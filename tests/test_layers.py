@@ -76,3 +76,11 @@ print(*sys.modules)
         "scipy.optimize",
     }
     assert not heavy & set(done.stdout.split())
+
+
+def test_every_public_name_resolves_and_is_documented():
+    pages = [PACKAGE.parent / "README.md", *PACKAGE.parent.glob("docs/*.md")]
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
+    for name in set(pmglmm.__all__) - {"__version__"}:
+        assert getattr(pmglmm, name).__doc__, name
+        assert name in manual, name
