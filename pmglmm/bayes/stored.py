@@ -83,7 +83,7 @@ def write(record: Record) -> xr.Dataset:
         "response": record.name,
         "family": record.family.name,
         "link": record.family.link,
-        "thresholds": "cluster" if isinstance(record.family, ClusterThresholds) else "shared",
+        "thresholds": "cluster" if isinstance(record.family, ClusterThresholds) else None,
         "levels": record.levels,
         "coef": record.coef_names,
         "terms": [
@@ -111,7 +111,8 @@ def _read(dataset: xr.Dataset) -> Record:
 
     model, terms = json.loads(dataset.attrs["model"]), []
     levels = None if model["levels"] is None else tuple(model["levels"])
-    family = get_family(model["family"], model["link"], model["thresholds"]).for_levels(levels)
+    thresholds = model.get("thresholds") or "shared"
+    family = get_family(model["family"], model["link"], thresholds).for_levels(levels)
     response = Response(np.asarray(dataset["y"], float), numbers("trials"), numbers("weights"))
     family.check(response, model["response"])
     for i, term in enumerate(model["terms"]):

@@ -71,10 +71,7 @@ def parse_formula(text: str) -> Formula:
     if parts is not None and (len(parts) != 2 or not all(parts)):
         raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
     response = tuple(_atom(text, part) for part in parts or [left])
-    try:
-        whole = _Parser(text, right).parse()
-    except RecursionError:
-        raise unreadable(text, "its brackets are nested too deeply.") from None
+    whole = _Parser(text, right).parse()
     if not whole.bars:
         raise ValueError(
             f'The formula "{text}" has no cluster term. Add "+ (1|g)", where g is the column '

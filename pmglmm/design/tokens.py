@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+MOST_DEPTH = 50  # of brackets; the parser recurses at each, and its time is quadratic in them
 
 
 class Token(NamedTuple):
@@ -47,6 +48,8 @@ def tokenize(formula: str) -> list[Token]:
         tokens.append(Token(str(match.lastgroup), text, *match.span(), len(awaited)))
         if text in _CLOSERS:
             awaited.append(_CLOSERS[text])
+        if len(awaited) > MOST_DEPTH:
+            raise unreadable(formula, f"its brackets are nested too deeply: over {MOST_DEPTH}.")
     if awaited:
         raise unreadable(formula, f'a "{awaited[-1]}" is missing.')
     return tokens

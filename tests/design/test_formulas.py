@@ -187,7 +187,7 @@ def test_cluster_terms(terms, expected):
         ("y ~ relevel(a, 'k') + (1|g)", "not among the levels"),
         ("y ~ factor(a, levels=['p']) + (1|g)", 'leaves out "q", "r"'),
         ("y ~ offset(poly(x, 2)) + (1|g)", "2 columns"),
-        ("y ~ " + "(" * 60_000 + "x" + ")" * 60_000, "nested too deeply"),  # PyTensor allows 50,000
+        ("y ~ " + "(" * 500 + "x" + ")" * 500, "nested too deeply"),
         (None, "formula must be text"),
     ],
     ids=lambda value: str(value)[:30],
