@@ -36,6 +36,7 @@ class Many(NamedTuple):
 class Block(ABC):
     size: int
     linear = False  # whether `point` has no curvature in the free coordinates
+    exponential = False  # whether it is linear in their exponentials
 
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
@@ -87,7 +88,7 @@ class Interval(Block):
         below, above = np.isfinite(lower), np.isfinite(upper)
         self.size, self._to_point = len(lower), to_point
         self._bounded, self._both = below | above, below & above
-        self._half_lines = bool((below != above).all())
+        self.exponential = bool((below != above).all())
         self._origin = np.where(below, lower, np.where(above, upper, 0.0))
         self._span = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0) * unit)
         self._ones, self._spans = np.ones(self.size), np.diag(self._span)
@@ -103,7 +104,7 @@ class Interval(Block):
     def _each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each value, the log of its slope over its span, and that log's derivative."""
         shape = np.exp(np.minimum(free, LARGEST_LOG))
-        if self._half_lines:
+        if self.exponential:
             return self._origin + self._span * shape, free, self._ones
         q = 1 / (1 + self._both * shape)
         return (

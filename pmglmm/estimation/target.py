@@ -1,9 +1,11 @@
 """The posterior as a sampler sees it: in coordinates whitened by the curvature at its mode."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from pmglmm.estimation.blocks import LARGEST_LOG, Mapped
 from pmglmm.estimation.coordinates import build_coordinates
 from pmglmm.estimation.marginal import find_optimum, starting_values
 from pmglmm.estimation.newton import factor_hessian
@@ -38,8 +40,30 @@ class Target:
         return np.where(np.isnan(found), -np.inf, found)
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        found = self.objective(self.free(z), 1)
-        return found.value, found.gradient @ self.root
+        if (at := self._at_center) is None:
+            found = self.objective(self.free(z), 1)
+            return found.value, found.gradient @ self.root
+        moved, curved = self.root @ z, self.objective.coordinates.curved
+        slope = np.exp(np.minimum(moved * curved, LARGEST_LOG))
+        change = np.where(curved, slope, moved)
+        found = self.objective.likelihood(at.point + at.d_point @ change, 1)
+        log_prior, d_prior = self.prior(at.values + at.d_values @ change)
+        gradient = (found.gradient @ at.d_point + d_prior @ at.d_values) * slope + at.d_log_det
+        return found.value + log_prior + at.log_det + at.d_log_det @ moved, gradient @ self.root
+
+    @cached_property
+    def _at_center(self) -> Mapped | None:
+        """Where every block is linear or exponential, the map anywhere follows from this one.
+
+        It is that at the center, with the exponentials' own part taken out.
+        """
+        coordinates = self.objective.coordinates
+        if not all(block.linear or block.exponential for block, _, _ in coordinates.blocks):
+            return None
+        at, curved = coordinates(self.center), coordinates.curved
+        return at._replace(
+            values=at.values - at.d_values @ curved, point=at.point - at.d_point @ curved
+        )
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The parameters' values, for any array of z along its last axis."""
