@@ -108,7 +108,7 @@ def _dist(piece: Piece, prior: Prior, scalar: bool = False) -> Any:
 
 def _custom(name: str, dims: str, size: int, *inputs: Any, **parts: Any) -> Any:
     signature = f"{','.join(['(m)'] + ['(p)'] * len(inputs))}->(m)"
-    return pm.CustomDist(name, np.zeros(size), *inputs, signature=signature, dims=dims, **parts)
+    return pm.CustomDist(name, np.zeros(size), *inputs, signature=signature, dims=(dims,), **parts)
 
 
 def add_vector(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmglmm
 from pmglmm.bayes.joint_priors import Partials
-from pmglmm.bayes.posterior import variables
+from pmglmm.bayes.posterior import flat_draws, variables
 from pmglmm.correlation import lkj_log_density
 from pmglmm.estimation.coordinates import build_coordinates
 from pmglmm.estimation.target import build_target
@@ -37,6 +37,7 @@ def assert_same_density(model):
     logp = plain.compile_logp(mode="FAST_COMPILE")
     places = variables(parameters)
     assert [variable.name for variable in pymc_model.free_RVs] == list(places)
+    assert None not in pymc_model.coords.values()  # CustomDist reads a bare name letter by letter
     for z in np.random.default_rng(0).normal(size=(2, parameters.size)):
         mapped = target.objective.coordinates(target.free(z))
         point = {name: mapped.values[at if dim else at[0]] for name, (at, dim) in places.items()}
@@ -150,3 +151,26 @@ def test_a_sampler_s_coordinates_have_their_jacobian():
         gaps.append(np.linalg.slogdet(jacobian)[1] - mapped.log_det)
         np.testing.assert_allclose(coordinates.free(mapped.values), free, atol=1e-6)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "formula", "family"),
+    [
+        ("sleepstudy", "Reaction ~ Days + (Days|Subject)", "gaussian"),
+        ("wine", "rating ~ temp + (1|judge)", "cumulative"),
+    ],
+)
+def test_nutpie_on_the_pymc_model_agrees_with_sample(name, formula, family):
+    model = pmglmm.Model(formula, pmglmm.datasets.load(name), family=family)
+    options = {
+        "chains": 2,
+        "cores": 1,
+        "random_seed": 1,
+        "progressbar": False,
+        "target_accept": 0.95,
+    }
+    theirs = pm.sample(model=model.to_pymc(), nuts_sampler="nutpie", **options)
+    a, b = (flat_draws(one, model._prior.parameters) for one in (model.sample(**options), theirs))
+    # With 500 effective draws or more, a mean errs by 0.045 sd.
+    assert (abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 0.25 * a.std(axis=(0, 1))).all()
