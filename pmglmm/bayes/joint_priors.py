@@ -116,7 +116,7 @@ def add_vector(
 ) -> Any:
     """Register `coef` or `sd`. `transform` serves values that have several priors and no bounds."""
     if len(pieces) == 1 and pieces[0].center is None:
-        return pm.modelcontext(None).register_rv(_dist(pieces[0], prior), name, dims=dims)
+        return pm.modelcontext(None).register_rv(_dist(pieces[0], prior), name, dims=(dims,))
     places = np.concatenate([piece.places for piece in pieces])
     lower, upper = prior.bounds[:, places]
     if all(piece.normal is not None for piece in pieces) and (lower == 0).all():
@@ -190,4 +190,6 @@ def add_thresholds(name: str, dims: str, piece: Piece, prior: Prior, coef: Any) 
 
 
 def add_aux(name: str, dims: str | None, piece: Piece, prior: Prior) -> Any:
-    return pm.modelcontext(None).register_rv(_dist(piece, prior, dims is None), name, dims=dims)
+    return pm.modelcontext(None).register_rv(
+        _dist(piece, prior, dims is None), name, dims=dims and (dims,)
+    )

@@ -37,7 +37,7 @@ def assert_same_density(model):
     logp = plain.compile_logp(mode="FAST_COMPILE")
     places = variables(parameters)
     assert [variable.name for variable in pymc_model.free_RVs] == list(places)
-    assert None not in pymc_model.coords.values()  # CustomDist reads a bare name letter by letter
+    assert None not in pymc_model.coords.values()  # a bare name is read letter by letter
     for z in np.random.default_rng(0).normal(size=(2, parameters.size)):
         mapped = target.objective.coordinates(target.free(z))
         point = {name: mapped.values[at if dim else at[0]] for name, (at, dim) in places.items()}
