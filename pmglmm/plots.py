@@ -99,7 +99,8 @@ def plot_effect_quantiles(
 ) -> Any:
     """The sorted effects against the mixing distribution's quantiles, as in `plot_effects`.
 
-    The band holds the line wherever that distribution suits the data.
+    They lie near the line if that distribution suits the data. The band is their own uncertainty,
+    and leaves out the chance by which the few most extreme clusters stray from it.
     """
     level = check_share("level", level)
     drawn = _draw(result, effect, model, random_seed, "plot_effect_quantiles")
