@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmglmm.errors import AccuracyWarning
+from pmglmm.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.estimation.diagnosis import diagnose_values
 from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.linear import maximize_profile, report, scale_errors
@@ -89,7 +89,9 @@ def _fit_joint_mode(problem: Problem, integrator: LaplaceIntegrator) -> Estimate
     likelihood = integrator.over(problem)
     laplace = fit_marginal(problem, family, 1, likelihood=likelihood)
     if not laplace.converged:
-        return laplace
+        if all(doubt.category is not ConvergenceWarning for doubt in laplace.doubts):
+            return laplace  # the data are degenerate, and it says how
+        laplace = replace(laplace, values=starting_values(problem, family))
     x, aux, previous = problem.basis.apply(problem.x), np.empty(0), np.array(np.inf)
     offset = 0.0 if problem.offset is None else problem.offset
     coef, scale = np.split(_point(problem, laplace), [x.shape[1]])

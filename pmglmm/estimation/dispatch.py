@@ -5,7 +5,7 @@ from typing import get_args
 
 import numpy as np
 
-from pmglmm.errors import check_choice
+from pmglmm.errors import ConvergenceWarning, check_choice
 from pmglmm.estimation.aux_limits import settle_aux
 from pmglmm.estimation.estimate import Effects, Estimate, Options
 from pmglmm.estimation.marginal import fit_marginal
@@ -48,6 +48,22 @@ def _check(options: Options, family: Family) -> None:
         )
 
 
+def _from_joint_mode(
+    problem: Problem, family: Family, options: Options, prior: Prior | None
+) -> Estimate | None:
+    """A second try, for a climb that failed for no known reason."""
+    from pmglmm.estimation.approximate import fit_approximate
+
+    try:
+        rough = fit_approximate(problem, family, "joint_mode")
+    except ValueError:  # it does not serve this model
+        return None
+    if not (np.isfinite(rough.values).all() and (rough.part("sd") > 0).all()):
+        return None
+    found = fit_marginal(problem, family, options.n_nodes, prior=prior, start=rough.values)
+    return found if found.converged else None
+
+
 def estimate(
     problem: Problem, family: Family, options: Options, prior: Prior | None = None
 ) -> Estimate:
@@ -69,6 +85,8 @@ def estimate(
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
     else:
         found = fit_marginal(problem, family, options.n_nodes, prior=prior)
+        if any(doubt.category is ConvergenceWarning for doubt in found.doubts):
+            found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:
         found = settle_aux(found, family)
     return replace(found, options=options, prior=prior)

@@ -144,3 +144,14 @@ def test_gaussian_draws_have_the_joint_conditional_distribution():
     errors = np.hstack([d.reshape(3000, -1) for d in draws]) - np.linalg.solve(precision, z.T @ y)
     white = errors @ np.linalg.cholesky(precision)
     np.testing.assert_allclose(white.T @ white / 3000, np.eye(len(precision)), atol=0.1)
+
+
+def test_a_failed_climb_starts_again_from_the_joint_mode(monkeypatch):
+    ticks = pmglmm.datasets.load("grouseticks")
+    model = pmglmm.Model("ticks ~ height + (1|brood)", ticks, family="poisson")
+    usual = model.fit_ml()
+    hopeless = np.array([0.0, 0.0, 1e60])  # an sd at which there is no likelihood
+    monkeypatch.setattr("pmglmm.estimation.marginal.starting_values", lambda *_: hopeless)
+    again = model.fit_ml()
+    assert again.converged
+    assert again.loglik == pytest.approx(usual.loglik, abs=1e-6)
