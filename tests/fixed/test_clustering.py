@@ -1,6 +1,7 @@
 """Tests of clustering: their statistics, their replicates and their level."""
 
 import _thread
+import itertools
 import pickle
 import threading
 from dataclasses import replace
@@ -159,18 +160,17 @@ def test_the_progress_bar_counts_replicates(capsys):
 
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_an_interrupt_stops_the_threads(n_threads):
-    calls, before = [], threading.active_count()
+    calls, before = itertools.count(), threading.active_count()
 
     def draw(rng, n):
-        calls.append(n)
-        if len(calls) == 3:
+        if next(calls) == 2:  # atomic, so exactly one thread interrupts
             _thread.interrupt_main()
         threading.Event().wait(0.01)
         return np.zeros(n)
 
     with pytest.raises(KeyboardInterrupt):
         run_batches(draw, 1000, 1, np.random.default_rng(0), n_threads, None)
-    assert len(calls) < 1000
+    assert next(calls) < 1000
     assert threading.active_count() <= before
 
 
