@@ -1,6 +1,5 @@
 """Tests of clustering: their statistics, their replicates and their level."""
 
-import _thread
 import itertools
 import pickle
 import threading
@@ -164,7 +163,8 @@ def test_an_interrupt_stops_the_threads(n_threads):
 
     def draw(rng, n):
         if next(calls) == 2:  # atomic, so exactly one thread interrupts
-            _thread.interrupt_main()
+            # A real signal may land in a finaliser, where Python discards its exception.
+            raise KeyboardInterrupt
         threading.Event().wait(0.01)
         return np.zeros(n)
 
