@@ -16,6 +16,7 @@ from pmglmm.likelihood import NodeChoice
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
 from pmglmm.report.summary import Summary, Table, describe_model
+from pmglmm.threads import using_threads
 
 
 class Model:
@@ -84,6 +85,7 @@ class Model:
         reml: bool = False,
         bias_correction: str | None = None,
         approximation: str | None = None,
+        n_threads: int | None = None,
     ) -> Fit:
         """Maximise the likelihood.
 
@@ -101,18 +103,28 @@ class Model:
         approximation
             In place of `n_nodes`: `"complete"` or `"fourth_order"` corrections of Laplace's
             approximation, or `"solomon_cox"` or `"joint_mode"` for comparison.
+        n_threads
+            The most threads to use, by default one per core. The result is the same to the bit.
         """
         options = Options(n_nodes, effects, reml, bias_correction, approximation)
-        return self._fit(estimate(self._design.problem, self._family, options))
+        with using_threads(n_threads):
+            return self._fit(estimate(self._design.problem, self._family, options))
 
-    def fit_map(self, *, n_nodes: NodeChoice = "auto", effects: Effects = "random") -> Fit:
+    def fit_map(
+        self,
+        *,
+        n_nodes: NodeChoice = "auto",
+        effects: Effects = "random",
+        n_threads: int | None = None,
+    ) -> Fit:
         """Find the posterior mode, with the arguments of `fit_ml`.
 
         The mode is that of the density of the parameters as they are printed: of `sd`, not of its
         logarithm. So it is what `pm.find_MAP` finds, and under flat priors it is the ML estimate.
         """
         options = Options(n_nodes, effects)
-        return self._fit(estimate(self._design.problem, self._family, options, self._prior))
+        with using_threads(n_threads):
+            return self._fit(estimate(self._design.problem, self._family, options, self._prior))
 
     def sample(
         self,

@@ -16,6 +16,7 @@ LAYERS = [
         "problem",
         "simd",
         "stacking",
+        "threads",
         "version",
     },
     {"families", "mixing"},
