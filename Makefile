@@ -7,7 +7,7 @@ FIND := PATH="$(PYTHONS):$$PATH" $(UV) venv --quiet --clear
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
 
-.PHONY: demo test lint test-pymc6 test-pymc5 test-slow bench notebooks clean
+.PHONY: demo test lint test-pymc6 test-pymc5 test-slow bench bench-peers notebooks clean
 
 demo: .venv/ready
 	.venv/bin/python scripts/demo.py
@@ -36,6 +36,9 @@ test-slow: .venv/ready-to-test
 bench: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks $(ONLY)
 
+bench-peers: .venv/ready
+	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers
+
 notebooks: .venv/ready
 	$(UV) pip install --quiet --python .venv --group notebooks
 	.venv/bin/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
@@ -53,5 +56,5 @@ $(UV):
 	touch $@
 
 .venv/ready-to-test: .venv/ready
-	$(UV) pip install --quiet --python .venv --editable ".[jax]" --group test
+	$(UV) pip install --quiet --python .venv --editable ".[dask,jax]" --group test
 	touch $@
