@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from pmglmm.problem import Problem
+from pmglmm.problem import ClusterTerm, Problem
 
 GROUPS = ("coef", "sd", "corr", "aux")
 
@@ -37,6 +37,10 @@ class Covariance:
     names: tuple[str, ...]
     correlated: bool
     mixing: str
+
+    @classmethod
+    def of(cls, term: ClusterTerm) -> "Covariance":
+        return cls(term.factor, term.names, term.correlated, term.mixing)
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -88,8 +92,7 @@ class Parameters:
 
     @classmethod
     def of(cls, problem: Problem, aux: tuple[Aux, ...]) -> "Parameters":
-        covariances = (Covariance(t.factor, t.names, t.correlated, t.mixing) for t in problem.terms)
-        return cls(problem.coef_names, tuple(covariances), aux)
+        return cls(problem.coef_names, tuple(map(Covariance.of, problem.terms)), aux)
 
     @cached_property
     def labels(self) -> dict[str, list[str]]:

@@ -43,7 +43,7 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
         sampled, *_ = _read(result, model, caller)
         response, own, family = sampled.response, sampled.terms, sampled.family
         n_draws, at = sampled.n_draws, sampled.at
-    terms = [Covariance(t.factor, t.names, t.correlated, t.mixing) for t in own]
+    terms = [Covariance.of(t) for t in own]
     places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.sd_labels)}
     name = next(iter(places)) if effect is None else effect
     check_choice("effect", name, places)

@@ -43,8 +43,7 @@ class Record:
 
     @property
     def parameters(self) -> Parameters:
-        covariances = (Covariance(t.factor, t.names, t.correlated, t.mixing) for t in self.terms)
-        return Parameters(self.coef_names, tuple(covariances), self.family.aux)
+        return Parameters(self.coef_names, tuple(map(Covariance.of, self.terms)), self.family.aux)
 
     def eta(self, coef: np.ndarray) -> np.ndarray:
         if isinstance(self.family, VectorFamily):

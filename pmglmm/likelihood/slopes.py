@@ -29,7 +29,7 @@ def _unit_factors(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
     """The block-diagonal Cholesky factor of all effects per unit of each `scale`."""
     cells, q = [], 0
     for term in terms:
-        own = Covariance(term.factor, term.names, term.correlated, term.mixing).cells
+        own = Covariance.of(term).cells
         cells.append(np.array(own) + q)
         q += term.n_effects
     row, column = np.hstack(cells)

@@ -109,7 +109,7 @@ class Structure:
 
     def _place(self, lead_rank: np.ndarray, rest_place: np.ndarray, width: int) -> None:
         """Set `placed`, from the order of the lead's clusters and of all the other effects."""
-        covariances = [Covariance(t.factor, t.names, t.correlated, t.mixing) for t in self.terms]
+        covariances = [Covariance.of(t) for t in self.terms]
         scale, placed, used = _starts(np.array([c.n_scale for c in covariances])), {}, 0
         for i in self._lead + self._rest:
             term = self.terms[i]

@@ -54,7 +54,7 @@ class VectorIntegrator(CompiledIntegrator):
                 f"n_nodes={n_nodes} gives {n_nodes**q:,} nodes for the {q} effects of a cluster, "
                 f'and the most is {MOST_POINTS:,}. Use fewer, or n_nodes="auto".'
             )
-        self._covariance = Covariance(term.factor, term.names, term.correlated, term.mixing)
+        self._covariance = Covariance.of(term)
         nodes = n_nodes or (None if q <= MOST_EFFECTS else 1)
         super().__init__(response, terms, family, nodes, self._covariance.n_scale)
         if nodes != n_nodes:
