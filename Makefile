@@ -37,6 +37,9 @@ bench: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks $(ONLY)
 
 bench-peers: .venv/ready
+	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers $(ARGS)
+
+bench-peers: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers
 
 notebooks: .venv/ready

@@ -4,7 +4,7 @@ import argparse
 import importlib
 import logging
 
-NAMES = ("gradient", "sampling", "waiting", "fixed_effects", "slopes", "crossed", "families")
+NAMES = ("gradient", "sampling", "waiting", "bootstrap")
 
 
 def main() -> None:

@@ -3,13 +3,9 @@
 import os
 import shutil
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
-
-import pandas as pd
 
 
 class Result(NamedTuple):
@@ -44,21 +40,9 @@ def rscript() -> str | None:
     return shutil.which(os.environ.get("RSCRIPT", "Rscript"))
 
 
-def run_r(code: str, frame: pd.DataFrame | None = None) -> list[float]:
-    """Run R code with `frame` as `d`, and return the numbers on the last line that it prints.
-
-    The code may call `timed(function, repeats)`, which returns the shortest time.
-    """
-    timed = (
-        "timed <- function(f, n) min(sapply(seq_len(n), function(i) "
-        "{ t <- Sys.time(); f(); as.numeric(Sys.time() - t, units = 'secs') }))\n"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        if frame is not None:
-            frame.to_csv(Path(folder, "d.csv"), index=False)
-            code = f"d <- read.csv('d.csv')\n{code}"
-        Path(folder, "run.R").write_text(f"options(digits = 15)\n{timed}{code}\n")
-        done = subprocess.run([str(rscript()), "run.R"], cwd=folder, capture_output=True, text=True)
+def run_r(code: str) -> str:
+    """What the R code prints."""
+    done = subprocess.run([str(rscript()), "-e", code], capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"R failed:\n{done.stderr}")
-    return [float(word) for word in done.stdout.strip().splitlines()[-1].split()]
+    return done.stdout
