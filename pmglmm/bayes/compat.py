@@ -1,29 +1,31 @@
-"""What differs between PyMC 5 with PyTensor 2, and PyMC 6 with PyTensor 3."""
+"""What differs between the two stacks: PyMC 5, PyTensor 2 and ArviZ 0; or 6, 3 and 1.
 
+PyTensor is imported only where it is used, since reading a posterior does not need it.
+"""
+
+import warnings
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import Any
 
-import pytensor.tensor as pt
-from pytensor import scalar
-from pytensor.graph import Op
-from pytensor.tensor.elemwise import DimShuffle
+import xarray as xr
 
-from pmglmm.bayes.graphs import is_elemwise
-
-PYTENSOR_3 = hasattr(Op, "pullback")
+PYTENSOR_3 = not version("pytensor").startswith("2.")
 
 
-class DifferentiableOp(Op):
-    """Subclasses define `pullback`, which PyTensor 2 calls `L_op`."""
+class Differentiable:
+    """For an Op that defines `pullback`, which PyTensor 2 calls `L_op`. It goes before `Op`."""
 
     if not PYTENSOR_3:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(self: Any, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
 
 
 def random_seed(rng: Any) -> tuple[Any, Any]:
     """The generator's next state, and a seed drawn from it."""
+    import pytensor.tensor as pt
+
     if PYTENSOR_3:
         return pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
     return tuple(pt.random.integers(0, 2**62, rng=rng).owner.outputs)
@@ -31,6 +33,11 @@ def random_seed(rng: Any) -> tuple[Any, Any]:
 
 def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:
     """The readings of `p` as n / (mu + n) or sigmoid(log n - log mu): `mu`, and each `n`."""
+    from pytensor import scalar
+    from pytensor.tensor.elemwise import DimShuffle
+
+    from pmglmm.bayes.graphs import is_elemwise
+
     if is_elemwise(p, scalar.TrueDiv) and is_elemwise(total := p.owner.inputs[1], scalar.Add):
         mean, *rest = total.owner.inputs
         if len(rest) == 1:
@@ -41,3 +48,30 @@ def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:
             log_n = log_n.owner.inputs[0]
         if is_elemwise(log_n, scalar.Log) and is_elemwise(log_mean, scalar.Log):
             yield log_mean.owner.inputs[0], log_n.owner.inputs
+
+
+def inference_data(**groups: xr.Dataset) -> Any:
+    """ArviZ's object: an InferenceData before version 1, and a DataTree since."""
+    import arviz as az
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def get_groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of either kind of ArviZ's object, and none for anything else."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return dict(idata.items()) if type(idata).__name__ == "InferenceData" else {}
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    elif name in idata:
+        setattr(idata, name, dataset)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
+            idata.add_groups({name: dataset})

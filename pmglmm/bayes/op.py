@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 
 from pmglmm.bayes import slots, table
-from pmglmm.bayes.compat import DifferentiableOp
+from pmglmm.bayes.compat import Differentiable
 from pmglmm.bayes.graphs import is_elemwise
 from pmglmm.bayes.structure import SAME_SD, UNEVEN_SD, Structure
 
@@ -53,7 +53,7 @@ class RowClusters(Op):
         outputs[0][0] = table.find(self.structure, int(inputs[0]), inputs[1:]).codes.copy()
 
 
-class ClusterLoglik(DifferentiableOp):
+class ClusterLoglik(Differentiable, Op):
     """`ClusterValues`, from `eta`, `scale`, `aux`, a fingerprint and its columns.
 
     The derivatives are outputs, so a log-density and its gradient share one call of the kernel.

@@ -1,14 +1,13 @@
 """Draws as ArviZ's object, with labelled coordinates. Its netCDF is the stored format."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmglmm.bayes.compat import get_groups, inference_data, set_group
 from pmglmm.design import Design
 from pmglmm.parameters import Parameters
 from pmglmm.version import __version__
@@ -19,19 +18,9 @@ ROW = "row"
 SAMPLE = ("chain", "draw")
 
 
-def inference_data(**groups: xr.Dataset) -> Any:
-    """ArviZ's object: an InferenceData before version 1, and a DataTree since."""
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
-
-
 def groups(idata: Any) -> dict[str, xr.Dataset]:
     """The groups of either kind of ArviZ's object, which must have a posterior that we can read."""
-    if isinstance(idata, xr.DataTree):
-        found = {name: child.to_dataset() for name, child in idata.children.items()}
-    else:
-        found = dict(idata.items()) if type(idata).__name__ == "InferenceData" else {}
+    found = get_groups(idata)
     if not set(SAMPLE) <= set(found.get("posterior", xr.Dataset()).dims):
         raise ValueError(
             f"This {type(idata).__name__} has no posterior with chains and draws. Give the whole "
@@ -43,17 +32,6 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
             f"format {FORMAT}. Upgrade pmglmm."
         )
     return found
-
-
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
-    if isinstance(idata, xr.DataTree):
-        idata[name] = xr.DataTree(dataset)
-    elif name in idata:
-        setattr(idata, name, dataset)
-    else:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
-            idata.add_groups({name: dataset})
 
 
 def add_variables(idata: Any, group: str, added: Mapping[str, xr.DataArray]) -> None:
