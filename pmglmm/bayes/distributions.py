@@ -17,6 +17,7 @@ from pmglmm.bayes.variable import MarginalRV
 from pmglmm.families import Family, get_family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import NodeChoice, check_nodes
+from pmglmm.likelihood.choice import refuse_heavy_tails
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Covariance
 from pmglmm.problem import INTERCEPT, ClusterTerm
@@ -26,10 +27,21 @@ from pmglmm.problem import INTERCEPT, ClusterTerm
 class Term:
     """One factor's effects in `MixedEffects`.
 
-    `groups` has each row's cluster label. `z` is the effects' design, with a column per effect;
-    without it the effect is an intercept. `sd` has a value per effect. `corr` is None for
-    independent effects, or their correlations: one per pair, in the order (0, 1), (0, 2), (1, 2),
-    or a matrix.
+    Attributes
+    ----------
+    name
+        The factor's, which its recovered effects are named after.
+    groups
+        Each row's cluster label.
+    sd
+        A value per effect.
+    z
+        The effects' design, with a column per effect. Without it the effect is an intercept.
+    corr
+        None for independent effects, or their correlations: one per pair, in the order (0, 1),
+        (0, 2), (1, 2), or a matrix.
+    mixing
+        As in `Model`. Any but `"normal"` needs a lone intercept.
     """
 
     name: str
@@ -54,7 +66,7 @@ class MixedEffects:
         *,
         eta: Any,
         terms: Sequence[Term],
-        family: str | Family,
+        family: str,
         observed: Any = None,
         link: str | None = None,
         thresholds: str = "shared",
@@ -64,9 +76,9 @@ class MixedEffects:
         n_nodes: NodeChoice = "auto",
         dims: Any = None,
     ) -> Any:
-        family = _read_family(family, link, thresholds)
+        chosen = _read_family(family, link, thresholds)
         rv, observed = build_variable(
-            "MixedEffects", eta, terms, family, link, observed, trials, weights, aux, n_nodes
+            "MixedEffects", eta, terms, chosen, link, observed, trials, weights, aux, n_nodes
         )
         return _register(name, rv, observed, dims)
 
@@ -80,6 +92,9 @@ class RandomIntercept:
     the family's own parameters by name. `observed`, `groups`, `trials` and `weights` may be
     `pm.Data`. The log-density has one value per cluster, and draws are for new clusters.
 
+    `family`, `link`, `mixing`, `thresholds` and `weights` are as in `Model`, and `n_nodes` as in
+    `Model.fit_ml`. `trials` serves `family="binomial"`. `dims` names the rows' dimension.
+
     For `family="categorical"`, `eta` has a column and `sd` a value for each category but the base.
     With `thresholds="cluster"`, `sd` has one for the intercept and for each log gap. `corr` then
     holds those effects' correlations, as in `Term`.
@@ -92,7 +107,7 @@ class RandomIntercept:
         eta: Any,
         sd: Any,
         groups: Any,
-        family: str | Family,
+        family: str,
         observed: Any = None,
         link: str | None = None,
         mixing: str = "normal",
@@ -105,9 +120,9 @@ class RandomIntercept:
         dims: Any = None,
     ) -> Any:
         terms = [Term("cluster", groups=groups, sd=sd, corr=corr, mixing=mixing)]
-        family = _read_family(family, link, thresholds)
+        chosen = _read_family(family, link, thresholds)
         rv, observed = build_variable(
-            "RandomIntercept", eta, terms, family, link, observed, trials, weights, aux, n_nodes
+            "RandomIntercept", eta, terms, chosen, link, observed, trials, weights, aux, n_nodes
         )
         return _register(name, rv, observed, dims)
 
@@ -195,12 +210,9 @@ def _check_terms(terms: Sequence[Term], family: Family) -> None:
             raise family.refusal('A model with "z" or several terms', 'Give one term, without "z".')
         if terms[0].mixing != "normal":
             raise family.refusal(f'mixing="{terms[0].mixing}"', 'Use mixing="normal".')
-    for term in terms:
-        if get_mixing(term.mixing).name != "normal" and (len(terms) > 1 or term.z is not None):
-            raise ValueError(
-                f'mixing="{term.mixing}" needs a model whose only effect is one intercept. '
-                'Use mixing="normal" with slopes or several terms.'
-            )
+    mixings = [get_mixing(term.mixing).name for term in terms]
+    if len(terms) > 1 or terms[0].z is not None:
+        refuse_heavy_tails(mixings)
 
 
 def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:

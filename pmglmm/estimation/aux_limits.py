@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmglmm.estimation.boundaries import AT_BOUNDARY, doubted, named, value_bounds
+from pmglmm.estimation.boundaries import AT_BOUNDARY, doubted, value_bounds
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.families import Family
 from pmglmm.families.base import Limit
@@ -30,11 +30,8 @@ def settle_aux(estimate: Estimate, family: Family) -> Estimate:
     limits = [limit for limit in limits if _reached(estimate, first + limit.place, limit)]
     masks = [places == first + limit.place for limit in limits]
     # The family's words take the place of the general diagnosis of the same parameters.
-    names = [named(estimate, mask) for mask in (*masks, np.any(masks, axis=0))] if masks else []
-    openings = tuple(
-        o for name in names for o in (f"{name} is ", f"The data cannot identify {name}:")
-    )
-    doubts = tuple(doubt for doubt in estimate.doubts if not doubt.message.startswith(openings))
+    settled = {first + limit.place for limit in limits}
+    doubts = tuple(one for one in estimate.doubts if not (one.places and one.places <= settled))
     estimate = replace(estimate, doubts=doubts)
     for limit, mask in zip(limits, masks, strict=True):
         values = np.where(mask & limit.valid, limit.value, estimate.values)

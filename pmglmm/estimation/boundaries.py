@@ -32,10 +32,11 @@ def named(estimate: Estimate, mask: np.ndarray) -> str:
 
 def doubted(estimate: Estimate, message: str, unknown: np.ndarray | None = None) -> Estimate:
     """With a warning, and without standard errors for the values in the mask `unknown`."""
-    covariance = estimate.covariance
+    covariance, places = estimate.covariance, []
     if unknown is not None:
+        places = np.flatnonzero(unknown).tolist()
         covariance = np.where(unknown | unknown[:, None], np.nan, covariance)
-    doubts = (*estimate.doubts, Doubt(message, DegenerateFitWarning))
+    doubts = (*estimate.doubts, Doubt(message, DegenerateFitWarning, frozenset(places)))
     return replace(estimate, covariance=covariance, doubts=doubts)
 
 

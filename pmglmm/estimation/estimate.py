@@ -1,7 +1,8 @@
 """The result of a point estimation, as plain data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,11 +25,17 @@ class Options:
     approximation: str | None = None
 
 
-class Doubt(NamedTuple):
+@dataclass(frozen=True)
+class Doubt:
     """A warning that the front door gives, and that the summary repeats."""
 
     message: str
     category: type[PmglmmWarning]
+    places: frozenset[int] = frozenset()  # of the values that it leaves without a standard error
+
+    def __iter__(self) -> Iterator[Any]:
+        """The arguments of `warn`."""
+        return iter((self.message, self.category))
 
 
 @dataclass(frozen=True, eq=False)

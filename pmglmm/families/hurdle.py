@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.families import negativebinomial, poisson
-from pmglmm.families.base import Pair, RowFormulas, Stages, Three, joined
+from pmglmm.families.base import Pair, RowFormulas, Stages, Three
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import LARGEST_MEAN, Poisson
 from pmglmm.families.zeros import WithZeros, aux_chain, chain
@@ -118,10 +118,7 @@ class HurdlePoisson(WithZeros):
     name = "hurdle_poisson"
     count = Poisson("log")
     at_one = "The response has no zeros at all, so the fit is that of a zero-truncated count."
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(POISSON, len(self.aux_labels))
+    stages = POISSON
 
     def _positive(self, eta: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`eta` within its bound, and there the probability that the count is positive."""
@@ -181,10 +178,7 @@ class HurdlePoisson(WithZeros):
 class HurdleNegativeBinomial(HurdlePoisson):
     name = "hurdle_negativebinomial"
     count = NegativeBinomial("log")  # type: ignore[assignment]
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(NEGATIVE_BINOMIAL, len(self.aux_labels))
+    stages = NEGATIVE_BINOMIAL
 
     def _above(self, y: np.ndarray, mean: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy.special import betainc, betaincc

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.families import negativebinomial, poisson
-from pmglmm.families.base import Pair, RowFormulas, Stages, Three, joined
+from pmglmm.families.base import Pair, RowFormulas, Stages, Three
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import Poisson
 from pmglmm.families.zeros import WithZeros, aux_chain, chain
@@ -81,9 +81,8 @@ def poisson_aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -
 
 @inline
 def prepare(y: Vec, aux: Floats, n_aux: int) -> tuple[Vec, Vec, Pair]:
-    part, d_part = negativebinomial.gamma_ratio(
-        y, aux
-    )  # 0 for a zero, so it is outside the mixture
+    # This part is 0 for a zero, so it is outside the mixture.
+    part, d_part = negativebinomial.gamma_ratio(y, aux)
     return part, d_part, _log_weights(y, aux[1])
 
 
@@ -118,10 +117,7 @@ class ZeroInflatedPoisson(WithZeros):
     name = "zero_inflated_poisson"
     count = Poisson("log")
     at_one = 'The other estimates are those of family="{}".'
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(POISSON, len(self.aux_labels))
+    stages = POISSON
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return aux[-1] * self.count.mean(eta, aux)
@@ -151,7 +147,4 @@ class ZeroInflatedPoisson(WithZeros):
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zero_inflated_negativebinomial"
     count = NegativeBinomial("log")  # type: ignore[assignment]
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(NEGATIVE_BINOMIAL, len(self.aux_labels))
+    stages = NEGATIVE_BINOMIAL

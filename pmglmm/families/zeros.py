@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pmglmm.families.base import Family, Limit, Three
+from pmglmm.families.base import Family, Limit, RowFormulas, Stages, Three, joined
 from pmglmm.families.negativebinomial import CountFamily, alpha_limits
 from pmglmm.families.tile_sums import weighted
 from pmglmm.parameters import Aux
@@ -39,6 +39,11 @@ def aux_chain(outer: Three, inner: Three, d_inner: Three) -> Three:
 class WithZeros(CountFamily):
     count: ClassVar[Family]  # reads its own `aux` from the front of ours
     at_one: ClassVar[str]  # what it means if psi is 1
+    stages: ClassVar[Stages]
+
+    @property
+    def formulas(self) -> RowFormulas:
+        return joined(self.stages, len(self.aux_labels))
 
     @property
     def log_concave(self) -> bool:

@@ -1,11 +1,11 @@
 """Which way of integrating serves which structure of effects."""
 
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Literal
 
 from pmglmm.errors import check_count
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood.base import Integrator, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.problem import ClusterTerm, Problem, Response
@@ -21,6 +21,16 @@ def check_nodes(n_nodes: NodeChoice) -> int | None:
     return check_count('n_nodes, unless it is "auto",', n_nodes, most=MOST_NODES)
 
 
+def refuse_heavy_tails(mixings: Iterable[str]) -> None:
+    """For a model that has more effects than one intercept."""
+    for mixing in mixings:
+        if mixing != "normal":
+            raise ValueError(
+                f'mixing="{mixing}" needs a model whose only effect is one intercept, as in '
+                '(1|g). Use mixing="normal" with slopes or several terms.'
+            )
+
+
 def build_integrator(
     response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: NodeChoice
 ) -> Integrator:
@@ -28,22 +38,13 @@ def build_integrator(
     if family.integrator is not None:
         own = import_module(f"pmglmm.likelihood.{family.integrator}")
         return own.build(response, terms, family, nodes)
-    if isinstance(family, VectorFamily):
-        from pmglmm.likelihood.vectors import VectorIntegrator
-
-        return VectorIntegrator(response, terms, family, nodes)
     if family.linear and all(term.mixing == "normal" for term in terms):
         from pmglmm.likelihood.gaussian import GaussianIntegrator
 
         return GaussianIntegrator(response, terms, family)
     if len(terms) == 1 and terms[0].z is None:
         return InterceptIntegrator(response, terms[0], family, nodes)
-    for term in terms:
-        if term.mixing != "normal":
-            raise ValueError(
-                f'mixing="{term.mixing}" needs a model whose only effect is one intercept, as in '
-                '(1|g). Use mixing="normal" with slopes or several terms.'
-            )
+    refuse_heavy_tails(term.mixing for term in terms)
     from pmglmm.likelihood.quadrature import build_quadrature
 
     if (quadrature := build_quadrature(response, terms, family, nodes)) is not None:

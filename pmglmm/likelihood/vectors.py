@@ -179,3 +179,6 @@ class _BlockLikelihood(Likelihood):
             parts = (d_coef, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
             gradient = np.concatenate(parts, axis=None)
         return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)
+
+
+build = VectorIntegrator

@@ -33,8 +33,7 @@ CASES = [
     Case(name, link)
     for name, kind in FAMILIES.items()
     for link in kind.links
-    if kind.response_kind != "categories"  # which has a predictor per category
-    and kind.integrator is None  # or else it has no row formulas
+    if kind.integrator is None  # or else it has no row formulas
 ]
 
 
