@@ -83,7 +83,12 @@ def _pair(outer: np.ndarray, inner: np.ndarray, inner_levels: pd.Index) -> np.nd
 
 def _find(source: Source, expression: Expression, levels: pd.Index) -> np.ndarray:
     name = expression.label
-    table, missing = read_table(source, expression.columns)
+    try:
+        table, missing = read_table(source, expression.columns)
+    except ValueError as error:
+        if all(column in source for column in expression.columns):
+            raise
+        raise ValueError(f'{error} For no cluster in particular, use given="population".') from None
     codes, present = np.full(len(table), -1), np.ones(len(table), dtype=bool)
     for mask in missing.values():
         present &= ~mask

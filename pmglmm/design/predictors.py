@@ -9,7 +9,7 @@ from pmglmm.design.columns import Labels, as_labels
 from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
 from pmglmm.design.frames import Table
 from pmglmm.design.limits import MAX_LEVELS
-from pmglmm.design.text import doubt_labels, listed, refuse_numbers_as_text, written
+from pmglmm.design.text import doubt_dates, doubt_labels, listed, refuse_numbers_as_text, written
 from pmglmm.errors import offenders, suggestion
 
 
@@ -85,6 +85,7 @@ def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.n
             f"(1|{written(label)}); if they are numbers or dates, convert them to numbers."
         )
     doubt_labels(labels, label)
+    doubt_dates(labels, label)
     return Predictor(expression, 1, labels.levels, _contrasts(labels, label)), labels.codes
 
 

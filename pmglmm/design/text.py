@@ -27,6 +27,11 @@ _STRAY_MARKS = re.compile(
 )
 _WRAPPED = re.compile(r"(\*\*|[\"'`])(\w.*)\1")
 _MISSING_MARKS = frozenset(["n/a", "n.a", "#n/a", "nan", "<na>", "nat", "null", "?", ".", "\\n"])
+# With the year first or last, and perhaps a time of day.
+_DATE = re.compile(
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3,9})\2(?:\d\d){1,2})"
+    r"(?:[ T]\d\d?:\d\d.*)?"
+)
 FEW_LEVELS = 12  # up to this many, "0", "1", "2+" or "5 mg", "10 mg" are taken for categories
 
 
@@ -90,6 +95,19 @@ def refuse_numbers_as_text(
     if categories:
         remedy += f" If the values are categories, write factor({written(name)})."
     raise ValueError(f'"{name}" holds numbers stored as text{evidence}. {remedy}')
+
+
+def doubt_dates(labels: Labels, name: str) -> None:
+    """Warn if a predictor of plain text reads as dates. Two are a before and an after."""
+    if labels.kind != "text" or len(labels.levels) < 3:
+        return
+    if _matches(_DATE, [str(level).strip() for level in labels.levels.tolist()]).mean() > 0.5:
+        warn(
+            f'"{name}" holds dates stored as text ({listed(labels.levels, 3)}), so each gets a '
+            "coefficient of its own. For a trend, convert them to numbers, such as days since the "
+            f"start. If they are categories, write factor({written(name)}).",
+            DataWarning,
+        )
 
 
 def written(name: str) -> str:

@@ -77,6 +77,9 @@ def predict(
 
     values = fitted.estimate.values
     eta, sd = locate(fitted, rows, given, values)
+    if (intercepts := fitted.estimate.fixed_effects) is not None:
+        own = intercepts[rows.terms[0].codes, 0]
+        eta = np.where(np.isinf(own), own, eta)  # which `locate` keeps finite
     found = {"estimate": eta}
     if scale == "response":
         mean = population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)

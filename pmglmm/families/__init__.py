@@ -34,10 +34,23 @@ FAMILIES: dict[str, type[Family]] = {
         HurdleNegativeBinomial,
     )
 }
+# Names in R and in statsmodels, whose nearest spelling here would often be the wrong family.
+ELSEWHERE = {
+    "negativebinomial": ("nb", "nbinom", "nbinom2", "negbin", "negbinomial"),
+    "bernoulli": ("binary", "logistic", "logit", "probit"),
+    "cumulative": ("ordinal", "ordered"),
+    "categorical": ("multinomial",),
+    "gaussian": ("normal",),
+    "zero_inflated_poisson": ("zip",),
+    "zero_inflated_negativebinomial": ("zinb",),
+}
 
 
 def get_family(name: str, link: str | None = None, thresholds: str = "shared") -> Family:
     """The family of that name, with that link or its default one."""
+    for ours, theirs in ELSEWHERE.items():
+        if isinstance(name, str) and name not in FAMILIES and name.casefold() in theirs:
+            raise ValueError(f'family="{name}" is not known by that name. Use family="{ours}".')
     check_choice("family", name, FAMILIES)
     check_choice("thresholds", thresholds, ("shared", "cluster"))
     kind = FAMILIES[name]

@@ -175,3 +175,24 @@ def test_too_many_cells_are_refused():
     rows = np.arange(1_100_000)
     with pytest.raises(ValueError, match="1,100,000 rows and 1,000 columns"):
         build("y ~ factor(u) + (1|g)", {"y": rows % 2, "u": rows % 1000, "g": rows % 7})
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d %b %Y", "%Y-%m-%d %H:%M"])
+def test_dates_as_text_are_categories_with_a_warning(form):
+    data = sample(v=cycle(*pd.date_range("2024-01-30", periods=5).strftime(form)))
+    with pytest.warns(DataWarning, match=r'"v" holds dates stored as text.*factor\(v\)'):
+        found = build("y ~ v + (1|g)", data)
+    np.testing.assert_array_equal(found.problem.x, build("y ~ factor(v) + (1|v)", data).problem.x)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"), [("nbinom2", "negativebinomial"), ("Logit", "bernoulli")]
+)
+def test_another_package_s_name_for_a_family_leads_to_ours(theirs, ours):
+    with pytest.raises(ValueError, match=f'Use family="{ours}"'):
+        build("y ~ x + (1|g)", family=theirs)
+
+
+def test_new_rows_without_clusters_are_told_how_to_do_without():
+    with pytest.raises(ValueError, match=r'no column "g".*given="population"'):
+        build("y ~ x + (1|g)").encode({"x": [0.5]})

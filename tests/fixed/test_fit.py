@@ -194,3 +194,15 @@ def test_refusals(formula, options, message):
     frame = simulate(10, 20, 6, trials=1).assign(h=np.arange(120) % 7, n=np.arange(1.0, 121))
     with pytest.raises(ValueError, match=message):
         fit(frame.assign(same=frame.g % 2), formula, **options)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "log"])
+def test_an_infinite_intercept_predicts_the_limit_itself(link):
+    data, family = simulate(3, 40, 3, link), "poisson" if link == "log" else "bernoulli"
+    fit = pmglmm.Model("y ~ x + (1|g)", data, family=family, link=link).fit_ml(effects="fixed")
+    share = data.groupby("g").y.transform("mean")
+    certain = (share == 0) | ((share == 1) & (link != "log"))
+    assert certain.any()
+    for rows in (None, data):
+        np.testing.assert_array_equal(fit.predict(rows)[certain], share[certain])
+        np.testing.assert_array_equal(np.isinf(fit.predict(rows, scale="link")), certain)
