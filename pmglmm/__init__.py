@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from pmglmm.bayes.mode import Mode, find_map
     from pmglmm.comparison import compare_estimates
     from pmglmm.custom_family import check_family, register_family
+    from pmglmm.estimation.clustering import ClusteringTest
+    from pmglmm.estimation.hausman import HausmanTest
+    from pmglmm.estimation.homogeneity import MeanVarianceTest
     from pmglmm.mean_variance import plot_mean_variance, test_mean_variance
     from pmglmm.plots import plot_effect_quantiles, plot_effects, plot_quadrature
     from pmglmm.posterior import (
@@ -30,9 +33,16 @@ if TYPE_CHECKING:
         recover_effects,
         reweight,
     )
+    from pmglmm.report.comparison import Comparison
+    from pmglmm.report.integration import IntegrationCheck
 
 # Imported at first use, since PyMC and matplotlib take longer to import than most fits to run.
 _LAZY = {
+    "ClusteringTest": "estimation.clustering",
+    "Comparison": "report.comparison",
+    "HausmanTest": "estimation.hausman",
+    "IntegrationCheck": "report.integration",
+    "MeanVarianceTest": "estimation.homogeneity",
     "MixedEffects": "bayes.distributions",
     "Mode": "bayes.mode",
     "RandomIntercept": "bayes.distributions",
@@ -56,10 +66,15 @@ _LAZY = {
 
 __all__ = [
     "AccuracyWarning",
+    "ClusteringTest",
+    "Comparison",
     "ConvergenceWarning",
     "DataWarning",
     "DegenerateFitWarning",
     "Fit",
+    "HausmanTest",
+    "IntegrationCheck",
+    "MeanVarianceTest",
     "MixedEffects",
     "Mode",
     "Model",

@@ -13,7 +13,7 @@ from pmglmm.report.comparison import Comparison
 
 
 def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison:
-    """Set any mix of `Fit`s, `Mode`s and posteriors side by side, by name.
+    """Set any mix of fits, modes and posteriors side by side, by name.
 
     The result prints as a table, has it as `.table`, draws it with `.plot()`, and lists in
     `.notes` where a mode misleads. Parameters are matched by ArviZ's labels, such as `coef[age]`.

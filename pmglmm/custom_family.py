@@ -39,6 +39,7 @@ def register_family(
 
     `aux` maps the family's own parameters to "real", "positive" or "unit". They follow `eta` as
     arguments, in that order. `link` names the link that the functions have built in.
+    `discrete` says that the response is a whole number.
 
     - `log_density(y, eta, *aux)` has all its constants.
     - `derivatives(y, eta, *aux)` returns its first three derivatives in `eta`.
@@ -47,7 +48,7 @@ def register_family(
     - `in_support(y)`, `mean(eta, *aux)`, `sample(rng, eta, *aux)`, and for residuals
       `variance(eta, *aux)` and `cdf(y, eta, *aux)`, are ordinary functions of arrays.
 
-    The first three are compiled, so they may use only the functions that docs/families.md lists.
+    The first three are compiled, so they may use only what docs/adding-a-family.md lists.
     """
     for argument, value in (("name", name), ("link", link)):
         if not (isinstance(value, str) and value):

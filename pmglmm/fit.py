@@ -16,12 +16,13 @@ from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.residuals import Kind, find_residuals, overdispersion_test
 from pmglmm.families import Family
+from pmglmm.pickles import Storable
 from pmglmm.report import inference_plots
 from pmglmm.report.summary import Summary, summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Storable):
     """A point estimate with its uncertainty. It is immutable, and pickles.
 
     Make one with `Model.fit_ml` or `Model.fit_map`. Every Series and frame is a fresh copy.
@@ -179,12 +180,14 @@ class Fit:
         found = find_residuals(self._fitted, kind, n_replicates, random_seed)
         return self._design.align(found, kind)
 
-    def contrast(self, weights: Any, *, ratio: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def contrast(
+        self, combinations: Any, *, ratio: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
         """Linear combinations of `coef`, or with `ratio` their exponentials.
 
         Give text such as "age + smoke", a dict or an array of weights, or a list of those.
         """
-        return contrasts.contrast(self._fitted, weights, ratio, level)
+        return contrasts.contrast(self._fitted, combinations, ratio, level)
 
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """exp(coef): ratios of odds (logit link), of rates (log) or of hazards (cloglog)."""

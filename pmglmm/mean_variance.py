@@ -67,12 +67,12 @@ def _check_powers(powers: Any, y: np.ndarray, name: str) -> list[float]:
 
 
 def plot_mean_variance(
-    model: Model, *, powers: Sequence[float] = (-1, -0.5, 0, 0.5, 1), axes: Any = None
+    model: Model, *, powers: Sequence[float] = (-1, -0.5, 0, 0.5, 1), ax: Any = None
 ) -> np.ndarray:
     """Plot each cluster's sd against its mean, for powers of the response, and return the axes.
 
     The power 0 is the logarithm. A power whose panel has no trend steadies the variance.
-    Predictors play no part. `axes` are matplotlib axes to draw in, one per power.
+    Predictors play no part. `ax` holds matplotlib axes to draw in, one per power.
     """
     from pmglmm.report.ladder import ladder_plot
 
@@ -82,4 +82,4 @@ def plot_mean_variance(
             f'plot_mean_variance needs a measured or counted response, but "{name}" has '
             f'family="{model._family.name}". Use family="gaussian" if its values are numbers.'
         )
-    return ladder_plot(problem, _check_powers(powers, problem.response.y, name), name, axes)
+    return ladder_plot(problem, _check_powers(powers, problem.response.y, name), name, ax)

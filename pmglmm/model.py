@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pmglmm.design import build_design
 from pmglmm.errors import warn
@@ -15,11 +15,16 @@ from pmglmm.fit import Fit
 from pmglmm.likelihood import NodeChoice
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
+from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary, Table, describe_model
 from pmglmm.threads import using_threads
 
+if TYPE_CHECKING:
+    from pmglmm.estimation.clustering import ClusteringTest
+    from pmglmm.estimation.hausman import HausmanTest
 
-class Model:
+
+class Model(Storable):
     """A generalised linear mixed model. It checks and copies what it needs of `data` at once.
 
     Parameters
@@ -167,9 +172,9 @@ class Model:
         It is a frame of means, sds and intervals, or with `summary=False` the draws themselves.
         `scale="observation"` draws new responses instead.
         """
-        from pmglmm.posterior import predict
+        from pmglmm.bayes.prediction import predict
 
-        options = {"given": given, "scale": scale, "level": level, "summary": summary}
+        options: dict[str, Any] = dict(given=given, scale=scale, level=level, summary=summary)
         return predict(
             self._design, self._family, idata, new_data, random_seed=random_seed, **options
         )
@@ -190,7 +195,7 @@ class Model:
         random_seed: Any = None,
         n_threads: int | None = None,
         progressbar: bool = True,
-    ) -> Any:
+    ) -> "ClusteringTest":
         """Test whether the clusters differ at all.
 
         `method` is `"lrt"`, the likelihood-ratio test at the boundary, or a parametric
@@ -211,7 +216,7 @@ class Model:
             progressbar=progressbar,
         )
 
-    def test_effects(self, *, n_nodes: NodeChoice = "auto") -> Any:
+    def test_effects(self, *, n_nodes: NodeChoice = "auto") -> "HausmanTest":
         """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""
         from pmglmm.estimation.hausman import hausman_test
 

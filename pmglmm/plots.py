@@ -13,7 +13,7 @@ from pmglmm.likelihood import build_integrator
 from pmglmm.likelihood.recovery import Recovery
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Covariance
-from pmglmm.posterior import _read
+from pmglmm.posterior import read_posterior
 from pmglmm.report import effect_plots
 
 MOST_DRAWS, LEAST_DRAWS = 500, 50
@@ -40,7 +40,7 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
         point = (fitted.eta(values), estimate.parameters.scale(values), fitted.aux(values))
         n_draws, at = MOST_DRAWS, lambda _: point
     else:
-        sampled, *_ = _read(result, model, caller)
+        sampled, *_ = read_posterior(result, model, caller)
         response, own, family = sampled.response, sampled.terms, sampled.family
         n_draws, at = sampled.n_draws, sampled.at
     terms = [Covariance.of(t) for t in own]

@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmglmm.design import Design
 from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import check_share
-from pmglmm.families import Family
 from pmglmm.fit import Fit
 from pmglmm.likelihood.reference import Exact, Reference
 from pmglmm.model import Model
@@ -21,10 +19,16 @@ if TYPE_CHECKING:
     from pmglmm.bayes.sampled import Sampled
 
 
-def _read(idata: Any, model: Any, caller: str) -> list["Sampled"]:
+def read_posterior(idata: Any, model: Any, caller: str) -> list["Sampled"]:
+    """Each response of a posterior, beside the likelihood that it was sampled from."""
     from pmglmm.bayes.sampled import read_sampled
     from pmglmm.bayes.stored import record_of
 
+    if isinstance(idata, Fit):
+        raise ValueError(
+            f"{caller} needs a posterior from sample(), not a Fit. A Fit has its clusters' "
+            "effects in .effects, and is compared by .aic or anova()."
+        )
     if isinstance(model, Model):
         model = record_of(model._design, model._family)
     return read_sampled(idata, model, caller)
@@ -63,7 +67,7 @@ def recover_effects(
     check_share("level", level)
     walk = Walk("Recovering effects", np.random.default_rng(random_seed), n_threads, progressbar)
     found: dict[str, Any] = {}
-    for sampled in _read(idata, model, "recover_effects"):
+    for sampled in read_posterior(idata, model, "recover_effects"):
         found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
     if summary:
         return found
@@ -92,7 +96,7 @@ def compute_log_likelihood(
     check_choice("leave_out", leave_out, ("cluster", "row"))
     walk = Walk("Computing log-likelihoods", np.random.default_rng(0), n_threads, progressbar)
     found: dict[str, Any] = {}
-    for sampled in _read(idata, model, "compute_log_likelihood"):
+    for sampled in read_posterior(idata, model, "compute_log_likelihood"):
         found |= (loo.by_row if leave_out == "row" else loo.by_cluster)(sampled, walk)
     add_variables(idata, "log_likelihood", found)
     return idata
@@ -111,10 +115,10 @@ def check_integration(
         if model is not None:
             raise ValueError("A Fit knows its own model. Leave model= out.")
         return _check_fit(result, rng, n_samples)
-    from pmglmm.bayes.accuracy import Comparison
+    from pmglmm.bayes.accuracy import Logliks
     from pmglmm.bayes.walk import Walk
 
-    both = Comparison(_read(result, model, "check_integration"))
+    both = Logliks(read_posterior(result, model, "check_integration"))
     draws, n_typical = both.telling_draws()
     used, exact = zip(*both.at(draws, n_samples, Walk("", rng)), strict=True)
     return judge(both.integration, both.reference, used, exact, n_typical, both.promised)
@@ -152,16 +156,9 @@ def reweight(
     object, whose posterior has the attributes `reweighting_pareto_k` and `reweighting_ess`; a
     warning says if they are poor. The other arguments are those of `recover_effects`.
     """
-    from pmglmm.bayes.accuracy import Comparison, reweighted
+    from pmglmm.bayes.accuracy import Logliks, reweighted
     from pmglmm.bayes.walk import Walk
 
     walk = Walk("Reweighting", np.random.default_rng(random_seed), n_threads, progressbar)
-    both = Comparison(_read(idata, model, "reweight"))
+    both = Logliks(read_posterior(idata, model, "reweight"))
     return reweighted(idata, both, _check_samples(n_samples), walk)
-
-
-def predict(design: Design, family: Family, idata: Any, new_data: Any, **options: Any) -> Any:
-    """The work of `Model.predict`, which lists the options."""
-    from pmglmm.bayes import prediction
-
-    return prediction.predict(design, family, idata, new_data, **options)

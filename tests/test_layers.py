@@ -13,6 +13,7 @@ LAYERS = [
         "errors",
         "parameters",
         "pareto",
+        "pickles",
         "problem",
         "simd",
         "stacking",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.bayes import posterior
+from pmglmm.bayes.compat import inference_data
 from pmglmm.bayes.sampled import Sampled
 from pmglmm.bayes.walk import Walk
 from pmglmm.errors import AccuracyWarning, warn
@@ -16,7 +17,7 @@ N_TYPICAL = 24  # evenly spaced draws on which a rule is checked, besides extrem
 LEAST_SHARE = 0.1  # of the draws that reweighting must leave as effective ones
 
 
-class Comparison:
+class Logliks:
     """The log-likelihood of all responses, under the rules that were used and exactly."""
 
     def __init__(self, responses: Sequence[Sampled]) -> None:
@@ -73,17 +74,17 @@ def _resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.searchsorted(total, (np.arange(len(total)) + rng.random()) * total[-1] / len(total))
 
 
-def reweighted(idata: Any, comparison: Comparison, n_samples: int, walk: Walk) -> Any:
+def reweighted(idata: Any, both: Logliks, n_samples: int, walk: Walk) -> Any:
     """A new posterior. Each chain is resampled by itself, so that R-hat keeps its meaning."""
     groups = posterior.groups(idata)
     if "reweighting_ess" in groups["posterior"].attrs:
         raise ValueError("This posterior has been reweighted already. Use it as it is.")
-    if comparison.promised:
+    if both.promised:
         raise ValueError(
-            f"This posterior's likelihood was {comparison.integration}, so there is no error to "
+            f"This posterior's likelihood was {both.integration}, so there is no error to "
             "correct. Use it as it is."
         )
-    found = comparison.at(range(comparison.n_draws), n_samples, walk)
+    found = both.at(range(both.n_draws), n_samples, walk)
     log_weights = np.array([exact.loglik - used for used, exact in found])
     if not np.isfinite(log_weights).all():
         raise ValueError(
@@ -104,7 +105,7 @@ def reweighted(idata: Any, comparison: Comparison, n_samples: int, walk: Walk) -
             f"{len(weights):,} draws are effective. {remedy}",
             AccuracyWarning,
         )
-    shape = comparison.responses[0].shape
+    shape = both.responses[0].shape
     picks = np.array([_resample(chain, walk.rng) for chain in log_weights.reshape(shape)])
     made = {
         name: _pick(dataset, picks, groups["posterior"], name) for name, dataset in groups.items()
@@ -112,7 +113,7 @@ def reweighted(idata: Any, comparison: Comparison, n_samples: int, walk: Walk) -
     for name in ("log_marginal_likelihood", "log_marginal_likelihood_se"):
         made.get("sample_stats", made["posterior"]).attrs.pop(name, None)
     made["posterior"].attrs.update(reweighting_pareto_k=float(k), reweighting_ess=float(ess))
-    result = posterior.inference_data(**made)
+    result = inference_data(**made)
     result.attrs.update(idata.attrs)
     return result
 

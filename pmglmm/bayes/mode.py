@@ -22,6 +22,7 @@ from pmglmm.errors import (
 )
 from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.pickles import Storable
 
 DECREMENT = 1e-8  # the squared length of the last step, in standard errors
 FINEST_LEVEL = 2
@@ -33,11 +34,17 @@ NO_CHANGE = 1e-6  # relative to the largest of such differences, above their rou
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mode:
+class Mode(Storable):
     """A posterior mode with its Laplace covariance, as `find_map` returns it.
 
-    `logp` is the log of the likelihood times the prior there. `converged` says whether it is a
-    maximum. Tables cover the free variables, and deterministics no larger than those together.
+    Tables cover the free variables, and deterministics no larger than those together.
+
+    Attributes
+    ----------
+    logp
+        The log of the likelihood times the prior, at the mode.
+    converged
+        Whether this is a maximum.
     """
 
     _point: dict[str, np.ndarray]
@@ -54,6 +61,7 @@ class Mode:
 
     @property
     def estimate(self) -> pd.Series:
+        """The values, labelled as in ArviZ."""
         return self._estimate.copy()
 
     @property
@@ -63,6 +71,7 @@ class Mode:
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of `estimate`: the inverse of minus the Hessian."""
         return pd.DataFrame(self._cov, self._estimate.index, self._estimate.index, copy=True)
 
     def summary(self) -> pd.DataFrame:

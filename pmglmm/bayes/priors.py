@@ -1,5 +1,6 @@
 """Turn the PyMC distributions that a user gives into pieces of a prior."""
 
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ from pmglmm.parameters import Parameters
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")  # ready at once, but slow to run
 CALLS_BEFORE_COMPILING = 1000  # by when compiling would have paid: a sampler, not an optimiser
+STACK = "Python {}.{} with PyMC {}.{}".format(*sys.version_info[:2], *pm.__version__.split("."))
 
 
 def evaluate(variables: Any) -> Any:
@@ -34,11 +36,24 @@ def evaluate(variables: Any) -> Any:
 class Density:
     """A vector's log-density and its gradient. It pickles, and threads may share it."""
 
-    def __init__(self, dist: Any) -> None:
-        self.dist, self._calls, self._lock = dist, 0, threading.Lock()
+    def __init__(self, dist: Any, stack: str = STACK) -> None:
+        """`dist` may be the pickle that `stack` made of it, which is opened only when needed."""
+        self._dist, self._stack, self._calls, self._lock = dist, stack, 0, threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_density, (cloudpickle.dumps(self.dist),)
+        packed = self._dist if isinstance(self._dist, bytes) else cloudpickle.dumps(self._dist)
+        return Density, (packed, self._stack)
+
+    @property
+    def dist(self) -> Any:
+        if self._stack != STACK:
+            raise ValueError(
+                f"This needs a prior that was pickled under {self._stack}, whose graphs "
+                f"{STACK} may misread. Build the Model again, with the same priors."
+            )
+        if isinstance(packed := self._dist, bytes):
+            self._dist = cloudpickle.loads(packed)
+        return self._dist
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         with self._lock, np.errstate(all="ignore"):
@@ -51,10 +66,6 @@ class Density:
             self._calls += 1
             logp, gradient = self._function(values)
             return float(logp), np.array(gradient)
-
-
-def _restore_density(stored: bytes) -> Density:
-    return Density(cloudpickle.loads(stored))
 
 
 def given_pieces(

@@ -29,7 +29,15 @@ FEW_CLUSTERS = 10  # per coefficient between clusters; with fewer, χ² rejects 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HausmanTest(Verdict):
-    """A small `p_value` says that the cluster effects are related to the predictors."""
+    """What `Model.test_effects` returns.
+
+    Attributes
+    ----------
+    statistic, df
+        Twice the log-likelihood that the clusters' means gain, and the number of those means.
+    p_value
+        A small one says that the cluster effects are related to the predictors.
+    """
 
     df: int
     _table: pd.DataFrame

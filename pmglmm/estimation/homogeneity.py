@@ -30,24 +30,35 @@ NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MeanVarianceTest(Verdict):
-    """`statistic` is positive if clusters with higher means vary more. `p_value` is two-sided.
+    """What `test_mean_variance` returns.
 
     Attributes
     ----------
+    statistic
+        Positive if clusters with higher means vary more.
+    p_value
+        Two-sided.
+    method
+        As it was asked for.
     df
         The degrees of freedom of the statistic's t distribution; infinite for a score test.
     kappa, kappa_se
         The slope of the two-stage regression, and its standard error; NaN for a score test.
-    components
-        For the two-stage regression, the `mean` and `variance` of the clusters' own coefficients,
-        and their pooled residual variance; else None.
     """
 
     method: str
     df: float = math.inf
     kappa: float = math.nan
     kappa_se: float = math.nan
-    components: pd.DataFrame | None = None
+    _components: pd.DataFrame | None = None
+
+    @property
+    def components(self) -> pd.DataFrame | None:
+        """The `mean` and `variance` of the clusters' own coefficients; None for a score test.
+
+        A last row has their pooled residual variance.
+        """
+        return None if self._components is None else self._components.copy()
 
     def _facts(self) -> list[str]:
         reference = "z" if math.isinf(self.df) else f"t, {self.df:,.0f} degrees of freedom"
@@ -191,7 +202,7 @@ def mean_variance_test(problem: Problem, method: str) -> MeanVarianceTest:
         slope, se, df = second_stage(stage, null.lean)
         statistic, doubts = slope / se, doubts + stage.doubts
         unit = sigma / sd**2 if sd > 0 else math.nan
-        more = {"kappa": slope * unit, "kappa_se": se * unit, "components": stage.components}
+        more = {"kappa": slope * unit, "kappa_se": se * unit, "_components": stage.components}
         notes += ["sd is zero, so kappa has no estimate; the test holds."] * bool(sd == 0)
     else:
         statistic, own = hunts_statistic(null, problem.basis.apply(problem.x), method)

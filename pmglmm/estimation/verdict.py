@@ -4,11 +4,13 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pmglmm.pickles import Storable
+
 WIDTH = 96
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Verdict:
+class Verdict(Storable):
     """A test's result. It is immutable, and pickles."""
 
     statistic: float

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -45,7 +46,7 @@ class Registered(Family):
     remedy = "Correct those rows, or choose another family."
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.packed,)
+        return _restore, (self.packed, self.name, sys.version_info[:2])
 
     def _call(self, name: str, *arguments: Any) -> np.ndarray:
         if (function := self.definition.functions[name]) is None:
@@ -139,6 +140,11 @@ def family_class(packed: bytes) -> type[Registered]:
     return type("Registered", (Registered,), members)
 
 
-def _restore(packed: bytes) -> Family:
+def _restore(packed: bytes, name: str, python: tuple[int, int]) -> Family:
+    if python != sys.version_info[:2]:  # whose bytecode could crash this one
+        raise ValueError(
+            f'This pickle holds the code of family="{name}", which only Python {python[0]}.'
+            f"{python[1]} can run. Open it there, or register the family and fit the model again."
+        )
     kind = family_class(packed)
     return kind(kind.links[0])

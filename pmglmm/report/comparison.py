@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.pickles import Storable
 from pmglmm.report.summary import WIDTH, number
 
 # A normal approximation misleads past any of these. At the first two, a tail of its 95% interval
@@ -20,7 +21,7 @@ N_COLUMNS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Storable):
     """What `compare_estimates` returns. Printing it shows `table` and `notes`."""
 
     # By name: a frame of `estimate` and `se` by parameter, or a frame of draws by parameter.

@@ -10,11 +10,12 @@ from pmglmm.errors import AccuracyWarning, warn
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
 from pmglmm.likelihood.reference import Exact
 from pmglmm.pareto import TRUSTED_K
+from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary
 
 
 @dataclass(frozen=True, repr=False)
-class IntegrationCheck:
+class IntegrationCheck(Storable):
     """What `check_integration` found. Errors are in the total log-likelihood.
 
     Attributes

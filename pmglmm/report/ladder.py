@@ -39,7 +39,7 @@ def ladder_plot(problem: Problem, powers: Sequence[float], name: str, axes: Any)
         figure.suptitle(f"y is {name}; a point is a cluster of {term.factor}", parse_math=False)
     axes, many = np.ravel(axes), shown.sum() > MANY_CLUSTERS
     if len(axes) != len(powers):
-        raise ValueError(f"axes has {len(axes)} panels for {len(powers)} powers. Give one each.")
+        raise ValueError(f"ax has {len(axes)} panels for {len(powers)} powers. Give one each.")
     for ax, power in zip(axes, powers, strict=True):
         y, label = _rung(problem.response.y, power)
         mean = np.bincount(term.codes, weights * y) / np.where(n > 0, n, 1.0)

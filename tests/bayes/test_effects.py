@@ -1,10 +1,6 @@
 """Recovering the effects, by every route and from a saved file."""
 
-import json
-import subprocess
-import sys
 import tracemalloc
-from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -22,7 +18,6 @@ from tests import oracles
 from tests.bayes.posteriors import FORMULAS, QUIET, cbpp, counts, sampled
 
 pytestmark = pytest.mark.stack
-SAVED = sorted(Path(__file__).parent.glob("format_1/*.nc"))
 
 
 def test_each_draw_of_an_effect_is_conditional_on_its_own_parameters():
@@ -199,37 +194,6 @@ def test_labels_of_any_type_survive_a_file(labels, tmp_path):
     loaded = xr.load_dataset(tmp_path / "c.nc")["c"].values
     assert np.array_equal(loaded, storable(labels))
     assert len(set(loaded)) == len(labels)
-
-
-def test_both_versions_of_arviz_saved_a_fixture():
-    assert [path.stem for path in SAVED] == ["arviz_0", "arviz_1"]
-
-
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
-def test_format_1_from_either_stack_still_serves(path):
-    """These files are never written again: they stand for those that users have saved."""
-    idata, model = az.from_netcdf(path), cbpp()
-    effects = pmglmm.recover_effects(idata, **QUIET)["posterior"]["y_effect"]
-    np.testing.assert_allclose(
-        effects.mean(["chain", "draw"]), model.fit_map().effects["herd"]["mean"], atol=0.25
-    )
-    ours = model.predict(idata, pmglmm.datasets.load("cbpp"))["mean"]
-    np.testing.assert_allclose(ours, model.fit_map().predict(), atol=0.04)
-
-
-def test_a_new_process_needs_neither_the_model_nor_pymc():
-    code = (
-        "import sys, arviz, pmglmm\n"
-        "idata = arviz.from_netcdf(sys.argv[1])\n"
-        "pmglmm.recover_effects(idata, progressbar=False, random_seed=1)\n"
-        "pmglmm.compute_log_likelihood(idata, progressbar=False)\n"
-        "assert 'pymc' not in sys.modules\n"
-        "print(idata['posterior']['y_effect'].values[0, 0].tolist())"
-    )
-    other = SAVED[az.__version__.startswith("0.")]
-    run = subprocess.run([sys.executable, "-c", code, other], capture_output=True, check=True)
-    here = pmglmm.recover_effects(az.from_netcdf(other), **QUIET)["posterior"]["y_effect"]
-    np.testing.assert_allclose(json.loads(run.stdout), here[0, 0])
 
 
 @pytest.mark.filterwarnings("ignore:groups .* already exist")

@@ -72,6 +72,12 @@ def test_a_fit_loads_in_a_process_that_never_registered_its_family(fit):
     assert pickle.loads(pickle.dumps(fit)).effects["Subject"].equals(fit.effects["Subject"])
 
 
+def test_a_family_s_code_from_another_python_is_never_run(fit):
+    restore, (code, name, _) = fit._family.__reduce__()
+    with pytest.raises(ValueError, match=r'family="mine", which only Python 3\.9 can run'):
+        restore(code, name, (3, 9))
+
+
 def test_later_changes_in_the_notebook_do_not_reach_the_family(fit, monkeypatch):
     monkeypatch.setitem(NOTEBOOK, "ratio", None)
     assert pmglmm.check_family("mine").max() < 1e-8

@@ -179,7 +179,7 @@ def test_the_plot_shows_each_clusters_mean_and_sd(ragged):
         expected = y.groupby(data.g).agg(["mean", "std"]).dropna()
         np.testing.assert_allclose(ax.lines[0].get_xydata(), expected)
     with pytest.raises(ValueError, match="3 panels for 5 powers"):
-        plot_mean_variance(gaussian(data), axes=axes)
+        plot_mean_variance(gaussian(data), ax=axes)
     plt.close("all")
     with pytest.raises(ValueError, match="zero or negative"):
         plot_mean_variance(gaussian(ragged))

@@ -1,0 +1,109 @@
+"""Files that stand for those that users have saved. Run this module once for each release.
+
+It writes the release's pickles, and any posterior that its format lacks. Those of a release that is
+out are never written again.
+"""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pmglmm
+from pmglmm.families import FAMILIES
+from tests.bayes.posteriors import QUIET, counts
+
+HERE = Path(__file__).parent
+TRANSFORMS = "y ~ scale(x) + bs(t, df=3) + C(half, Sum) + I(o - mean(o)) + offset(log(t)) + (1|g)"
+# Between them they have every array and attribute of the stored model.
+POSTERIORS = {
+    "slopes": ("y ~ x + offset(o) + (x|g)", {"family": "negativebinomial", "weights": "w"}),
+    "nested": ("y ~ 0 + (1|g/half)", {"family": "poisson"}),
+    "heavy": (
+        "I(y > 2) ~ x + (1|h)",
+        {"family": "bernoulli", "link": "probit", "mixing": "cauchy"},
+    ),
+    "thresholds": ("grade ~ x + (1||g)", {"family": "cumulative", "thresholds": "cluster"}),
+    "categories": ("grade ~ x + (1|g)", {"family": "categorical"}),
+}
+
+
+def frame():
+    """With a row that is left out, and an index of its own."""
+    data = counts().rename(index=lambda i: 100 - i)
+    return data.assign(t=2 + np.sin(np.arange(48)), w=[1, 0, *[1, 2] * 23])
+
+
+def model_of(name):
+    formula, options = POSTERIORS[name]
+    return pmglmm.Model(formula, frame(), **options)
+
+
+def objects():
+    """One of every kind that users get, with every class that can be inside one."""
+    import pymc as pm
+
+    def model(formula, family="poisson", **options):
+        return pmglmm.Model(formula, frame(), family=family, **options)
+
+    priors = {"coef": pm.StudentT.dist(4), "sd[Intercept|g]": pm.HalfNormal.dist(2)}
+    plain, normal = model("y ~ x + (1|g)"), model("y ~ x + (1|g)", "gaussian")
+    fit, slopes = plain.fit_ml(), model("y ~ x + (x|g)", "gaussian")
+    response = {"numbers": "I(y + 1)", "successes": "I(y > 2)"}
+    families = {
+        name: model(f"{response.get(kind.response_kind, 'grade')} ~ x + (1|g)", name)
+        for name, kind in FAMILIES.items()
+    }
+    return families | {
+        "transforms": model(TRANSFORMS, weights="w").fit_ml(),
+        "aliased": model("cbind(y, 30 - y) ~ x + I(2 * x) + (1|g/half)", "binomial").fit_ml(),
+        "robust": fit.robust(),
+        "fixed": plain.fit_ml(effects="fixed"),
+        "reml": slopes.fit_ml(reml=True),
+        "default priors": slopes.fit_map(),
+        "given priors": model("y ~ x + (1|g)", priors=priors).fit_map(),
+        "thresholds": model_of("thresholds").fit_ml(),
+        "categories": model_of("categories").fit_ml(),
+        "mode": pmglmm.find_map(plain.to_pymc()),
+        "comparison": pmglmm.compare_estimates({"ML": fit, "MAP": plain.fit_map()}),
+        "integration": pmglmm.check_integration(fit),
+        "clustering": plain.test_clustering(),
+        "hausman": plain.test_effects(),
+        "homogeneity": pmglmm.test_mean_variance(normal, method="two_stage"),
+    }
+
+
+def readings(kept):
+    """Its public numbers by name, as plain lists. None of them needs a kernel."""
+    names = [name for name in dir(kept) if not name.startswith("_") and name != "effects"]
+    found = {name: getattr(kept, name) for name in names}
+    if isinstance(kept, pmglmm.Fit):
+        given = "typical" if len(kept.sd) else "cluster"  # fixed effects have no typical one
+        found["predict"] = kept.predict(frame().iloc[::-5], given=given)
+    numeric = int | float | pd.Series | pd.DataFrame
+    return {k: np.ravel(v).tolist() for k, v in found.items() if isinstance(v, numeric)}
+
+
+def write_pickles():
+    kept = {name: (one, readings(one)) for name, one in objects().items()}
+    (HERE / "pickles").mkdir(exist_ok=True)
+    (HERE / "pickles" / f"{pmglmm.__version__}.pickle").write_bytes(pickle.dumps(kept))
+
+
+def write_posteriors():
+    from pmglmm.bayes.posterior import FORMAT
+
+    for name in POSTERIORS:
+        if not (path := HERE / f"format_{FORMAT}" / f"{name}.nc").exists():
+            idata = model_of(name).sample(method="independence", draws=3, chains=2, **QUIET)
+            pmglmm.compute_log_likelihood(idata, progressbar=False).to_netcdf(path)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pmglmm.PmglmmWarning)  # so small a study has its doubts
+    with warnings.catch_warnings(action="ignore"):  # plain text, which pandas 2 reads too
+        pd.set_option("future.infer_string", False)
+    write_pickles()
+    write_posteriors()
