@@ -44,6 +44,7 @@ class Plan(NamedTuple):
     method: int
     unit: float  # a large change in eta
     zero_limit: int  # 1 if a one-sided cluster's likelihood is known to rise to exactly one
+    first_tile: int = 0  # a thread's part is the tiles from here on
 
 
 read_plan = unpacker(Plan)
@@ -129,7 +130,7 @@ def profile(
     for i in range(n_sums(p, n_aux)):
         totals[i] = 0.0
 
-    for t in range(tiles.n_tiles):
+    for t in range(plan.first_tile, tiles.n_tiles):
         clusters = load_clusters(tiles, t, plan.calls, eta, x, coef, p, aux, scratch + width)
         codes, copies, n = tiles.cluster + t * LANES, tiles.copies[t], clusters.tile.n_rows
         x_here, kept = x + tiles.start[t] * p, state + t * width if present(state) else scratch

@@ -69,6 +69,7 @@ class Plan(NamedTuple):
     depth: float
     walk: int
     leaf: int
+    first_tile: int = 0  # a thread's part is the tiles from here on
 
 
 read_plan = unpacker(Plan)

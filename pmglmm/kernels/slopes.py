@@ -149,7 +149,7 @@ def integrate(
     work, n_doubtful = work_at(tiles.max_rows, room), 0.0
     out, rotation = work.rest, work.factor + q * q
     record = record_at(plan, out)
-    for t in range(tiles.n_tiles):
+    for t in range(plan.first_tile, tiles.n_tiles):
         clusters, codes = clusters_at(plan, t, aux, work), tiles.cluster + t * LANES
         n, size = clusters.tile.n_rows, _load(plan, t, eta, scale, scale_stride, work)
         lost = find_peak(clusters, work, q, EXACT_PEAK if plan.n_nodes else ROUGH_PEAK)

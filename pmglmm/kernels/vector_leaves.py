@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     depth: float
     walk: int
     leaf: int
+    first_tile: int = 0  # a thread's part is the tiles from here on
 
 
 read_plan, call_row = unpacker(Plan), caller(row)

@@ -141,7 +141,7 @@ def integrate(
     """
     plan = read_plan(words)
     tiles, q, n_doubtful = plan.tiles, plan.q, 0.0
-    for t in range(tiles.n_tiles):
+    for t in range(plan.first_tile, tiles.n_tiles):
         work, codes = work_at(plan, t, room), tiles.cluster + t * LANES
         out, context, depth = work.rest, Context(words, t, order, aux, room), plan.depth
         record, size = record_at(q, out), record_size(q, work.n_rows)

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from pmglmm.families import Family
 from pmglmm.kernels.slopes import Entry, by_cluster
 from pmglmm.likelihood.base import COARSE, ClusterValues, Integrator, NativeCall
 from pmglmm.likelihood.intercept import DEPTH_PER_LEVEL, describe_nodes
+from pmglmm.likelihood.parts import cut_tiles
 from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import Kernel, aligned, pack
 from pmglmm.simd.compiler import Packed
+from pmglmm.threads import share
 
 THIRD_DIMENSION = 1.5  # more depth, since a third dimension has that many more nodes that err
 LEAST_DEPTH = 14.0  # so that few clusters too have a gradient that is smooth enough to difference
+PART_ROWS = 4096  # half a millisecond under the cheapest rule, which repays waking a thread
 
 
 class CompiledIntegrator(Integrator):
@@ -25,6 +29,7 @@ class CompiledIntegrator(Integrator):
     # Each integral errs by about exp(-depth). With this margin over the log of their number, the
     # total errs by a quarter of its tolerance or less.
     depth_margin: float
+    by_tiles = False  # whether the kernel can take a run of tiles, as `cut_tiles` needs
 
     def __init__(
         self,
@@ -39,7 +44,9 @@ class CompiledIntegrator(Integrator):
         self.refinable = n_nodes is None
         self.has_coarse = n_nodes is None or n_nodes > self.coarse_nodes
         self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
+        self._n_integrals = max(term.n_clusters for term in terms)
         self._plans: dict[int, tuple[Packed, int]] = {}
+        self._plan_parts: dict[int, list[Packed]] = {}
 
     @abstractmethod
     def _build_plan(self, n_nodes: int, depth: float) -> tuple[Packed, int]:
@@ -54,13 +61,36 @@ class CompiledIntegrator(Integrator):
     def plan(self, level: int) -> tuple[Packed, int]:
         if level not in self._plans:
             n_nodes = {COARSE: self.coarse_nodes, 0: self.n_nodes or 0}.get(level, 0)
-            n_integrals = max(term.n_clusters for term in self.terms)
-            depth = max(LEAST_DEPTH, math.log(n_integrals) + self.depth_margin)
+            depth = max(LEAST_DEPTH, math.log(self._n_integrals) + self.depth_margin)
             depth += THIRD_DIMENSION * (sum(term.n_effects for term in self.terms) == 3)
             self._plans.setdefault(
                 level, self._build_plan(n_nodes, depth + DEPTH_PER_LEVEL * level)
             )
         return self._plans[level]
+
+    def _call(self, level: int, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> int:
+        """The kernel on each part. Every cluster is in one, and has outputs of its own."""
+        plan, room = self.plan(level)
+        if self.by_tiles and level not in self._plan_parts:
+            self._plan_parts[level] = cut_tiles(plan, PART_ROWS)
+
+        def call(part: Packed) -> int:
+            return self.kernel(part.words, *inputs, aligned(room), *outputs)
+
+        self.kernel.address  # noqa: B018  (compile here, where Ctrl-C can stop it)
+        return sum(share(call, self._plan_parts.get(level, [plan])))
+
+    def _checked(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        eta, scale, aux = (np.ascontiguousarray(a, dtype=float).ravel() for a in (eta, scale, aux))
+        n_rows, n, n_scale = len(self.codes), len(self.labels), self.n_scale
+        if eta.size != n_rows or scale.size not in (n_scale, n * n_scale) or aux.size != self.n_aux:
+            raise ValueError(
+                f"Expected {n_rows} values of eta, {n_scale} of scale (or that many per cluster) "
+                f"and {self.n_aux} of aux, but got {eta.size}, {scale.size} and {aux.size}."
+            )
+        return eta, scale, aux
 
     def _run(
         self,
@@ -71,18 +101,12 @@ class CompiledIntegrator(Integrator):
         level: int,
         moments: np.ndarray | None = None,
     ) -> ClusterValues:
-        eta, scale, aux = (np.ascontiguousarray(a, dtype=float).ravel() for a in (eta, scale, aux))
+        eta, scale, aux = self._checked(eta, scale, aux)
         n_rows, n, n_scale = len(self.codes), len(self.labels), self.n_scale
-        if eta.size != n_rows or scale.size not in (n_scale, n * n_scale) or aux.size != self.n_aux:
-            raise ValueError(
-                f"Expected {n_rows} values of eta, {n_scale} of scale (or that many per cluster) "
-                f"and {self.n_aux} of aux, but got {eta.size}, {scale.size} and {aux.size}."
-            )
         shapes = (n, n_rows * order, (n * order, n_scale), (n * order, self.n_aux))
         loglik, d_eta, d_scale, d_aux = (np.empty(shape) for shape in shapes)
-        (plan, room), stride = self.plan(level), n_scale * (scale.size > n_scale)
-        inputs = (plan.words, order, eta, scale, stride, aux, aligned(room))
-        n_doubtful = self.kernel(*inputs, loglik, d_eta, d_scale, d_aux, moments)
+        inputs = (order, eta, scale, n_scale * (scale.size > n_scale), aux)
+        n_doubtful = self._call(level, inputs, (loglik, d_eta, d_scale, d_aux, moments))
         return ClusterValues(loglik, d_eta, d_scale, d_aux, n_doubtful)
 
     def by_cluster(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +11,18 @@ from pmglmm.families import Family
 from pmglmm.kernels import intercept
 from pmglmm.kernels import nested as kernel
 from pmglmm.kernels.nested_modes import Plan
-from pmglmm.likelihood.base import COARSE, Effects, Integrator
+from pmglmm.likelihood.base import COARSE, ClusterValues, Effects, Integrator
 from pmglmm.likelihood.compiled import CompiledIntegrator
 from pmglmm.likelihood.draws import conditional_loglik, draw_by_metropolis
 from pmglmm.likelihood.intercept import InterceptIntegrator, hermite_table
+from pmglmm.likelihood.parts import cut
 from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import pack
 from pmglmm.simd.compiler import Packed
+from pmglmm.threads import share
 
 MOST_EACH_WAY = {2: 384, 3: 128}  # trapezoid nodes, by the number of levels
+PART_ROWS = 8192  # a part has tiles of its own, and fewer rows would leave them with more padding
 
 
 class NestedIntegrator(CompiledIntegrator):
@@ -85,6 +89,52 @@ class NestedIntegrator(CompiledIntegrator):
             level=kernel.integrate_level.address,
         )
         return Packed(pack(plan).words, (plan, leaf_plans)), kernel.room_needed(plan)
+
+    def _part(self, rows: np.ndarray) -> "NestedIntegrator":
+        """Of whole outermost clusters, as accurate as this one. Its terms are `_levels`."""
+        whole, terms = self.response, []
+        for term in self._levels:
+            kept, codes = np.unique(term.codes[rows], return_inverse=True)
+            terms.append(replace(term, codes=codes, labels=term.labels[kept]))
+        trials, weights = (None if a is None else a[rows] for a in (whole.trials, whole.weights))
+        response = Response(whole.y[rows], trials, weights)
+        part = NestedIntegrator(response, tuple(terms), self.family, self.n_nodes)
+        part._n_integrals = self._n_integrals
+        return part
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, np.ndarray, "NestedIntegrator"]]:
+        """Each part's outermost clusters, rows and integrator. A small problem has none."""
+        start = np.append(0, np.bincount(self.codes).cumsum())
+        if len(runs := cut(start, PART_ROWS)) == 1:
+            return []
+        order = np.argsort(self.codes, kind="stable")
+        owned = [(slice(first, end), order[start[first] : start[end]]) for first, end in runs]
+        return [(clusters, rows, self._part(rows)) for clusters, rows in owned]
+
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        if not self._parts:
+            return self._run(eta, scale, aux, order, level)
+        eta, scale, aux = self._checked(eta, scale, aux)
+        sds, d_eta = self._sds(scale), np.empty(eta.size * order)
+        for _, _, part in self._parts:  # compile here, where Ctrl-C can stop it
+            part.plan(level)
+        self.kernel.address  # noqa: B018
+
+        def run(owned: tuple[slice, np.ndarray, NestedIntegrator]) -> ClusterValues:
+            clusters, rows, part = owned
+            found = part._run(eta[rows], sds[clusters], aux, order, level)
+            if order:
+                d_eta[rows] = found.d_eta
+            return found
+
+        loglik, _, d_sds, d_aux, n_doubtful = zip(*share(run, self._parts), strict=True)
+        d_scale = np.concatenate(d_sds).take(np.argsort(self._place), axis=1)
+        return ClusterValues(
+            np.concatenate(loglik), d_eta, d_scale, np.concatenate(d_aux), sum(n_doubtful)
+        )
 
     def _sds(self, scale: np.ndarray) -> np.ndarray:
         """Per outermost cluster and level."""

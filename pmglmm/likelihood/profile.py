@@ -1,5 +1,7 @@
 """Fixed effects: each cluster's intercept is solved for, and so profiled out."""
 
+from collections.abc import Callable
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,12 @@ from pmglmm.likelihood.base import (
     NativeCall,
 )
 from pmglmm.likelihood.layout import lay_out, lay_out_design
+from pmglmm.likelihood.parts import cut_tiles
 from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import LANES, aligned, pack
+from pmglmm.threads import share
+
+PART_ROWS = 32_768  # about half a millisecond, which repays waking a thread
 
 
 class Intercepts(NamedTuple):
@@ -163,32 +169,43 @@ class PooledIntegrator(ProfileIntegrator):
 
 
 class ProfileLikelihood(Likelihood):
-    """Starts each search from where the last one ended, so it is for one thread only."""
+    """Starts each search from where the last one ended, so only one caller at a time may use it."""
 
     integrator: ProfileIntegrator
 
     def __init__(self, integrator: ProfileIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
         p, n_aux, offset = problem.x.shape[1], integrator.n_aux, problem.offset
-        self._point, self._sums = np.empty(p + n_aux), np.empty(kernel.n_sums(p, n_aux))
+        self._parts = cut_tiles(integrator.packed, PART_ROWS)
+        self._point = np.empty(p + n_aux)
+        self._sums = np.empty((len(self._parts), kernel.n_sums(p, n_aux)))
         self._state, self._lower = integrator.new_state(p), np.tril_indices(p)
         self._p, self._state_is_current = p, False
-        self._arguments = (
+        self._inputs = (
             None if offset is None else np.ascontiguousarray(offset, dtype=float),
             lay_out_design(integrator.tiles, problem.x, problem.basis),
-            *(p, self._point[:p], self._point[p:], aligned(integrator.room(p))),
-            *(self._state, self._sums, None, None, None),
+            *(p, self._point[:p], self._point[p:]),
         )
+        self._outputs = [
+            (aligned(integrator.room(p)), self._state, sums, None, None, None)
+            for sums in self._sums
+        ]
+        self._calls: dict[int, list[Callable[[], int]]] = {}
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         self._point[:], self._state_is_current = point, order > 0
-        kernel.profile(self.integrator.packed.words, order, *self._arguments)
+        if order not in self._calls:
+            self._calls[order] = [
+                kernel.profile.bind(part.words, order, *self._inputs, *outputs)
+                for part, outputs in zip(self._parts, self._outputs, strict=True)
+            ]
+        share(call, self._calls[order])
+        sums = self._sums.sum(axis=0)
         end, hessian = kernel.GRADIENT + len(point), NOTHING
         if order == 2:
             hessian = np.empty((self._p, self._p))
-            hessian[self._lower] = hessian.T[self._lower] = self._sums[end:]
-        gradient = self._sums[kernel.GRADIENT : end].copy()
-        return Evaluation(float(self._sums[kernel.LOGLIK]), gradient, hessian)
+            hessian[self._lower] = hessian.T[self._lower] = sums[end:]
+        return Evaluation(float(sums[kernel.LOGLIK]), sums[kernel.GRADIENT : end], hessian)
 
     def intercepts(self, point: np.ndarray) -> Intercepts:
         if not (self._state_is_current and np.array_equal(point, self._point)):

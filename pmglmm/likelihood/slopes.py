@@ -87,6 +87,7 @@ class SlopesIntegrator(CompiledIntegrator):
     kernel = kernel.integrate
     coarse_nodes = 3
     depth_margin = 7.0
+    by_tiles = True
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ from pmglmm.likelihood.quadrature import MOST_POINTS
 from pmglmm.likelihood.slopes import RELIEF_MARGIN, _phases
 from pmglmm.parameters import Covariance
 from pmglmm.problem import ClusterTerm, Problem, Response
-from pmglmm.simd import aligned, pack
+from pmglmm.simd import pack
 from pmglmm.simd.compiler import Packed
 from pmglmm.stacking import first_block, n_blocks, stacked_eta
 
@@ -38,6 +38,7 @@ class VectorIntegrator(CompiledIntegrator):
     kernel = kernel.integrate
     coarse_nodes = 3
     depth_margin = 8.0
+    by_tiles = True
     family: VectorFamily
 
     def __init__(
@@ -102,9 +103,9 @@ class VectorIntegrator(CompiledIntegrator):
             )
         shift, jacobian = self.family.shift(aux)
         loglik, d_scale = np.empty(n), np.empty((n * order, self.n_scale))
-        d_eta, (plan, room) = np.empty(eta.shape if order else 0), self.plan(level)
-        inputs = (plan.words, order, eta.reshape(shape) + shift, scale, 0, None, aligned(room))
-        n_doubtful = self.kernel(*inputs, loglik, d_eta, d_scale, None, moments)
+        d_eta = np.empty(eta.shape if order else 0)
+        inputs = (order, eta.reshape(shape) + shift, scale, 0, None)
+        n_doubtful = self._call(level, inputs, (loglik, d_eta, d_scale, None, moments))
         d_aux = np.zeros((n * order, self.n_aux))
         if d_aux.size and np.isfinite(loglik).any():
             np.add.at(d_aux, self.codes, d_eta.reshape(shape) @ jacobian)
