@@ -127,15 +127,27 @@ class Fit(Storable):
         level: float = 0.95,
         n_replicates: int = 1000,
         random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """Intervals, a row per parameter: "wald", "profile", or a parametric "bootstrap".
 
         By default `sd` and `corr` are profiled and the rest are Wald's. `parameters` takes labels
-        such as "coef[age]" or "age", and groups such as "sd".
+        such as "coef[age]" or "age", and groups such as "sd". Replicates run on `n_threads`
+        threads, or on `executor`, a `concurrent.futures` executor or a Dask client, with the same
+        result.
         """
         replicates = (n_replicates, random_seed, progressbar)
-        return intervals.confint(self._fitted, parameters, method, level, *replicates)
+        return intervals.confint(
+            self._fitted,
+            parameters,
+            method,
+            level,
+            *replicates,
+            n_threads=n_threads,
+            executor=executor,
+        )
 
     def predict(
         self,
@@ -164,20 +176,44 @@ class Fit(Storable):
         given: prediction.Given = "population",
         n_replicates: int = 1,
         random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
+        progressbar: bool = False,
     ) -> pd.DataFrame:
-        """New responses, a column per replicate. Each has new effects, unless they are `given`."""
-        replicates = (n_replicates, random_seed)
-        return simulation.simulate(self._fitted, self._design, new_data, given, *replicates)
+        """New responses, a column per replicate. Each has new effects, unless they are `given`.
+
+        `n_threads` and `executor` are as in `confint`.
+        """
+        replicates = (n_replicates, random_seed, progressbar)
+        return simulation.simulate(
+            self._fitted,
+            self._design,
+            new_data,
+            given,
+            *replicates,
+            n_threads=n_threads,
+            executor=executor,
+        )
 
     def residuals(
-        self, *, kind: Kind = "deviance", n_replicates: int = 1000, random_seed: Any = None
+        self,
+        *,
+        kind: Kind = "deviance",
+        n_replicates: int = 1000,
+        random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
     ) -> pd.Series:
         """Given each cluster's modes: "deviance", "pearson" or "response".
 
         "quantile" residuals rank each row among simulated ones, with new effects. They are
         standard normal if the model is right, whatever the family.
+
+        `n_threads` and `executor` are as in `confint`.
         """
-        found = find_residuals(self._fitted, kind, n_replicates, random_seed)
+        found = find_residuals(
+            self._fitted, kind, n_replicates, random_seed, n_threads=n_threads, executor=executor
+        )
         return self._design.align(found, kind)
 
     def contrast(
@@ -223,10 +259,26 @@ class Fit(Storable):
         return averages.median_odds_ratio(self._fitted)
 
     def test_overdispersion(
-        self, *, n_replicates: int = 200, random_seed: Any = None, progressbar: bool = True
+        self,
+        *,
+        n_replicates: int = 200,
+        random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
     ) -> pd.Series:
-        """Pearson's statistic of counts, against its values in refits to simulated data."""
-        return overdispersion_test(self._fitted, n_replicates, random_seed, progressbar)
+        """Pearson's statistic of counts, against its values in refits to simulated data.
+
+        `n_threads` and `executor` are as in `confint`.
+        """
+        return overdispersion_test(
+            self._fitted,
+            n_replicates,
+            random_seed,
+            progressbar,
+            n_threads=n_threads,
+            executor=executor,
+        )
 
     def power(
         self,
@@ -236,15 +288,20 @@ class Fit(Storable):
         alpha: float = 0.05,
         n_replicates: int = 500,
         random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """How often each coefficient's Wald test rejects, in studies simulated from this fit.
 
         `new_data` is the planned design, and `values` replaces estimates, as in `{"age": 0.2}`.
+        `n_threads` and `executor` are as in `confint`.
         """
         study = (new_data, {} if values is None else values, alpha)
         replicates = (n_replicates, random_seed, progressbar)
-        return simulation.power(self._fitted, self._design, *study, *replicates)
+        return simulation.power(
+            self._fitted, self._design, *study, *replicates, n_threads=n_threads, executor=executor
+        )
 
     def plot_profile(
         self, parameters: str | Iterable[str] = "sd", *, level: float = 0.95

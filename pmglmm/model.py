@@ -194,13 +194,15 @@ class Model(Storable):
         n_replicates: int = 2000,
         random_seed: Any = None,
         n_threads: int | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> "ClusteringTest":
         """Test whether the clusters differ at all.
 
         `method` is `"lrt"`, the likelihood-ratio test at the boundary, or a parametric
         `"bootstrap"` or a `"permutation"` test with `n_replicates`. The result has `statistic`,
-        `p_value` and its Monte Carlo error `p_value_se`, and does not depend on `n_threads`.
+        `p_value` and its Monte Carlo error `p_value_se`. Replicates run on `n_threads` threads, or
+        on `executor`, a `concurrent.futures` executor or a Dask client, with the same result.
         """
         from pmglmm.estimation.clustering import clustering_test
 
@@ -213,6 +215,7 @@ class Model(Storable):
             n_replicates=n_replicates,
             random_seed=random_seed,
             n_threads=n_threads,
+            executor=executor,
             progressbar=progressbar,
         )
 

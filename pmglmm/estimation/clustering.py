@@ -10,13 +10,16 @@ from pmglmm.design.text import listed
 from pmglmm.errors import ConvergenceWarning, DataWarning, check_choice, check_count, warn
 from pmglmm.estimation.estimate import Doubt, Effects, Options
 from pmglmm.estimation.ratio import likelihood_ratio
-from pmglmm.estimation.replicates import Replicates, available_cores, run_batches, take_rows
+from pmglmm.estimation.refits import repays_threads
+from pmglmm.estimation.replicates import Replicates, take_rows
 from pmglmm.estimation.verdict import Verdict
+from pmglmm.estimation.workers import Workers, generator
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.profile import lone_intercept
 from pmglmm.problem import Problem
+from pmglmm.threads import using_threads
 
 METHODS = {
     "lrt": "Likelihood-ratio",
@@ -60,15 +63,17 @@ def clustering_test(
     n_replicates: int = 2000,
     random_seed: Any = None,
     n_threads: int | None = None,
+    executor: Any = None,
     progressbar: bool = True,
 ) -> ClusteringTest:
     """Test the plain GLM against the model with all of its cluster effects."""
     _check_method(problem, family, method, effects)
     n_replicates = check_count("n_replicates", n_replicates)
-    n_threads = available_cores() if n_threads is None else check_count("n_threads", n_threads)
-    rng, options = _generator(random_seed), Options(n_nodes, effects)
+    workers = Workers(n_threads, executor, progressbar)
+    rng, options = generator(random_seed), Options(n_nodes, effects)
     rows = problem if method == "lrt" else _unweighted(problem, method)
-    statistic, null, doubts = likelihood_ratio(problem, family, options)
+    with using_threads(n_threads):
+        statistic, null, doubts = likelihood_ratio(problem, family, options)
     statistic = 0.0 if statistic < ZERO else statistic
 
     if method == "lrt":
@@ -78,14 +83,10 @@ def clustering_test(
         replicates = Replicates(rows, family, options, null)
         if (again := replicates.observed()) > statistic + TIE:  # it found a higher peak
             statistic = again
-        found = run_batches(
-            replicates.bootstrap if method == "bootstrap" else replicates.permutation,
-            n_replicates,
-            replicates.batch_size,
-            rng,
-            n_threads if replicates.compiled else 1,  # the others hold the GIL
-            METHODS[method] if progressbar else None,
-        )
+        draw = replicates.bootstrap if method == "bootstrap" else replicates.permutation
+        size, together = replicates.batch_size, replicates.compiled or repays_threads(rows)
+        batches = workers.replicate(draw, n_replicates, size, rng, METHODS[method], together)
+        found = np.concatenate(list(batches))
         as_large = n_replicates - np.count_nonzero(found < statistic - TIE)
         p_value = (1 + int(as_large)) / (1 + n_replicates)
         notes = ["No replicate was as large, so the p-value is an upper bound."] * (not as_large)
@@ -127,16 +128,6 @@ def _check_method(problem: Problem, family: Family, method: str, effects: str) -
     else:
         return
     raise ValueError(f'method="lrt" would give a wrong p-value: {reason}. Use method="bootstrap".')
-
-
-def _generator(random_seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "random_seed must be a whole number from 0 up, a NumPy Generator or None, "
-            f"not {random_seed!r}."
-        ) from None
 
 
 def _unweighted(problem: Problem, method: str) -> Problem:

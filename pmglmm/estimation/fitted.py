@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,6 @@ from pmglmm.families import Family
 from pmglmm.likelihood import Integrator, build_integrator
 from pmglmm.parameters import GROUPS
 from pmglmm.problem import Problem
-
-T = TypeVar("T")
 
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
 ROBUST = "Standard errors are cluster-robust"  # begins a note of such an estimate
@@ -170,11 +168,3 @@ def wald_table(
         statistic = value / se
     table |= {"z": statistic} if np.isinf(df).all() else {"t": statistic, "df": df + 0 * value}
     return pd.DataFrame({**table, "p_value": two_sided(statistic, df)}, list(labels))
-
-
-def with_progress(items: Iterable[T], description: str, progressbar: bool) -> Iterable[T]:
-    if not progressbar:
-        return items
-    from rich.progress import track
-
-    return track(items, description, transient=True)

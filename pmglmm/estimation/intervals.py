@@ -1,6 +1,7 @@
 """Confidence intervals for the parameters: Wald, profile and bootstrap."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,7 +11,9 @@ from pmglmm.errors import check_choice
 from pmglmm.estimation.coordinates import natural_bounds
 from pmglmm.estimation.fitted import Fitted, check_share, critical_value
 from pmglmm.estimation.profile import Profile
-from pmglmm.estimation.simulation import refits, unweighted
+from pmglmm.estimation.refits import refits, unweighted
+from pmglmm.estimation.workers import Workers
+from pmglmm.threads import using_threads
 
 Method = Literal["auto", "wald", "profile", "bootstrap"]
 
@@ -40,8 +43,12 @@ def confint(
     n_replicates: int,
     random_seed: Any,
     progressbar: bool,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
 ) -> pd.DataFrame:
     check_choice("method", method, get_args(Method))
+    workers = Workers(n_threads, executor, progressbar)
     estimate, level = fitted.estimate, check_share("level", level)
     places = list(range(len(estimate.values))) if parameters is None else fitted.select(parameters)
     if fitted.robust and method not in ("auto", "wald"):
@@ -55,14 +62,15 @@ def confint(
         methods |= {i: "profile" for i in fitted.select(["sd", "corr"]) if i in methods}
 
     if profiled := [i for i in places if methods[i] == "profile"]:
-        profile, root = Profile(fitted), float(critical_value(level))
-        for i in profiled:
-            limits[:, i] = [profile.limit(i, side, root) for side in (-1, 1)]
-            methods[i] += " (ML)" * (estimate.method == "REML")
+        with using_threads(n_threads):
+            profile, root = Profile(fitted), float(critical_value(level))
+            for i in profiled:
+                limits[:, i] = [profile.limit(i, side, root) for side in (-1, 1)]
+                methods[i] += " (ML)" * (estimate.method == "REML")
     if method == "bootstrap":
         fitted.need_random("The bootstrap", 'Use method="wald".')
-        fits = refits(fitted, unweighted(fitted.problem), n_replicates, random_seed, progressbar)
-        draws = pd.DataFrame([refit.estimate.values for refit in fits])
+        problem, read = unweighted(fitted.problem), attrgetter("estimate.values")
+        draws = pd.DataFrame(refits(fitted, problem, read, n_replicates, random_seed, workers))
         # No interpolation, since a family's parameter may be infinite.
         limits = draws.quantile(
             [(1 - level) / 2, (1 + level) / 2], interpolation="nearest"

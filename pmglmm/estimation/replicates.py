@@ -1,10 +1,8 @@
 """The likelihood-ratio statistic in data without clustering: simulated, or permuted."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +40,7 @@ class Replicates:
     ) -> None:
         """`null` is the point of the plain GLM."""
         self._problem, self._family, self._options = problem, family, options
+        self._null = null
         coef, self._aux = np.split(null, [problem.x.shape[1]])
         self._eta = problem.eta(problem.basis.to_coef @ coef)
         self._chance = None
@@ -51,6 +50,10 @@ class Replicates:
         if options.n_nodes == "auto" and can_refit(problem, family):
             self._refitter = Refitter(problem, family, options.effects == "fixed", coef)
             self.batch_size = int(np.clip(BATCH_ROWS // problem.n_rows, 1, LARGEST_BATCH))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process lays the rows out for itself, since the kernel's plans hold addresses."""
+        return Replicates, (self._problem, self._family, self._options, self._null)
 
     @property
     def compiled(self) -> bool:
@@ -91,44 +94,3 @@ class Replicates:
         return self._complete(
             found, n, lambda r: take_rows(problem, source[r], with_clusters=False)
         )
-
-
-def available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def run_batches(
-    draw: Callable[[np.random.Generator, int], np.ndarray],
-    n_replicates: int,
-    batch_size: int,
-    rng: np.random.Generator,
-    n_threads: int,
-    progress_label: str | None,
-) -> np.ndarray:
-    """Each batch has a stream of its own, so the result does not depend on `n_threads`."""
-    entropy = rng.integers(2**63, size=4).tolist()
-
-    def batch(first: int) -> np.ndarray:
-        stream = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(first,)))
-        return draw(stream, min(batch_size, n_replicates - first))
-
-    firsts, parts = range(0, n_replicates, batch_size), []
-    with ExitStack() as stack:
-        bar = None
-        if progress_label is not None:
-            from rich.progress import MofNCompleteColumn, Progress
-
-            columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-            bar = stack.enter_context(Progress(*columns))
-            task = bar.add_task(progress_label, total=n_replicates)
-        results = map(batch, firsts)
-        if n_threads > 1:
-            pool = ThreadPoolExecutor(n_threads)
-            stack.callback(pool.shutdown, cancel_futures=True)
-            results = pool.map(batch, firsts)  # type: ignore[assignment]
-        for part in results:
-            parts.append(part)
-            if bar is not None:
-                bar.advance(task, len(part))
-    return np.concatenate(parts)

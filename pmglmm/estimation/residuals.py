@@ -1,6 +1,7 @@
 """Residuals, and the test of overdispersion that rests on them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.prediction import locate
-from pmglmm.estimation.simulation import draw_responses, refits, unweighted
+from pmglmm.estimation.refits import refits, unweighted
+from pmglmm.estimation.responses import Responses
+from pmglmm.estimation.workers import Workers, generator
 from pmglmm.families.vector import refuse_vectors
 
 Kind = Literal["deviance", "pearson", "response", "quantile"]
@@ -20,9 +23,16 @@ N_BISECTIONS = 50
 
 
 def find_residuals(
-    fitted: Fitted, kind: str, n_replicates: int = 1, random_seed: Any = None
+    fitted: Fitted,
+    kind: str,
+    n_replicates: int = 1,
+    random_seed: Any = None,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
 ) -> np.ndarray:
     """Of one copy of each row, whatever its weight."""
+    workers = Workers(n_threads, executor)
     check_choice("kind", kind, get_args(Kind))
     if fitted.family.response_kind == "categories":
         raise ValueError(
@@ -30,7 +40,7 @@ def find_residuals(
             "data with predict() or simulate()."
         )
     if kind == "quantile":
-        return _quantile(fitted, check_count("n_replicates", n_replicates), random_seed)
+        return _quantile(fitted, check_count("n_replicates", n_replicates), random_seed, workers)
     refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
     family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
     eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
@@ -62,22 +72,29 @@ def _deviance(fitted: Fitted, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
     return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), best - eta)
 
 
-def _quantile(fitted: Fitted, count: int, random_seed: Any) -> np.ndarray:
+def _quantile(fitted: Fitted, count: int, random_seed: Any, workers: Workers) -> np.ndarray:
     """Each row's rank among simulated ones, with ties broken at random, as a normal score."""
     from scipy.special import ndtri
 
-    rng, y = np.random.default_rng(random_seed), fitted.problem.response.y
-    draws = draw_responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population", rng)
-    below, ties = np.zeros(len(y)), np.ones(len(y))
-    for _ in range(count):
-        draw = next(draws)
-        below += draw < y
-        ties += draw == y
-    return ndtri((below + rng.random(len(y)) * ties) / (count + 1))
+    rng, y = generator(random_seed), fitted.problem.response.y
+    responses = Responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population")
+    counts = workers.replicate(partial(responses.compare, y), count, responses.batch_size, rng, "")
+    below, ties = sum(counts, np.zeros((2, len(y))))
+    return ndtri((below + rng.random(len(y)) * (ties + 1)) / (count + 1))
+
+
+def _pearson(fitted: Fitted) -> float:
+    return float(np.square(find_residuals(fitted, "pearson")).sum())
 
 
 def overdispersion_test(
-    fitted: Fitted, n_replicates: int, random_seed: Any, progressbar: bool
+    fitted: Fitted,
+    n_replicates: int,
+    random_seed: Any,
+    progressbar: bool,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
 ) -> pd.Series:
     """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
     fitted.need_random("The test of overdispersion")
@@ -88,17 +105,9 @@ def overdispersion_test(
             f'Only counts can be overdispersed: under family="{family.name}" these rows have a '
             'variance that is estimated, or that their mean fixes. See residuals(kind="quantile").'
         )
-
-    def pearson(one: Fitted) -> float:
-        return float(np.square(find_residuals(one, "pearson")).sum())
-
-    observed = pearson(replace(fitted, problem=problem))
-    simulated = np.array(
-        [
-            pearson(refit)
-            for refit in refits(fitted, problem, n_replicates, random_seed, progressbar)
-        ]
-    )
+    workers = Workers(n_threads, executor, progressbar)
+    observed = _pearson(replace(fitted, problem=problem))
+    simulated = refits(fitted, problem, _pearson, n_replicates, random_seed, workers)
     found = {
         "pearson": observed,
         "expected": simulated.mean(),

@@ -1,6 +1,6 @@
-"""New responses from a fit, and the refits to them that the bootstrap and power rest on."""
+"""Simulations from a fit: new responses, and the power of a planned study."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -9,45 +9,19 @@ import pandas as pd
 
 from pmglmm.basis import find_basis
 from pmglmm.design import Design, NewRows
-from pmglmm.design.limits import check_size
 from pmglmm.design.scenarios import planned_rows
 from pmglmm.design.text import listed
-from pmglmm.errors import ConvergenceWarning, check_choice, check_count, warn
-from pmglmm.estimation import dispatch
+from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.coordinates import natural_bounds
-from pmglmm.estimation.fitted import Fitted, check_share, two_sided, with_progress
-from pmglmm.estimation.means import add_effects
-from pmglmm.estimation.prediction import Given, locate
-from pmglmm.mixing import get_mixing
+from pmglmm.estimation.fitted import Fitted, check_share, two_sided
+from pmglmm.estimation.prediction import Given
+from pmglmm.estimation.refits import refits, unweighted
+from pmglmm.estimation.responses import Responses
+from pmglmm.estimation.workers import Workers, generator
 from pmglmm.problem import Problem, Response
 from pmglmm.stacking import BlockBasis, first_block, n_blocks
 
 MOST_CELLS = 1_000_000_000  # rows times replicates: 8 GB
-NOTABLE_FAILURES = 0.025  # a share of refits that could move a limit of a 95% interval
-
-
-def draw_responses(
-    fitted: Fitted,
-    rows: Problem | NewRows,
-    given: str,
-    rng: np.random.Generator,
-    values: np.ndarray | None = None,
-) -> Iterator[np.ndarray]:
-    """Responses for the rows, without end. Under "population", each has new effects."""
-    values = fitted.estimate.values if values is None else values
-    trials = rows.response.trials if isinstance(rows, Problem) else rows.trials
-    eta = locate(fitted, rows, "cluster" if given == "cluster" else "typical", values)[0]
-    typical = fitted.eta(values, rows)
-    choleskys, sample = fitted.choleskys(values), get_mixing(fitted.mixing).sample
-    while True:
-        whole = eta
-        if given == "population":
-            effects = [
-                sample(rng, (term.n_clusters, term.n_effects)) @ factor.T
-                for term, factor in zip(rows.terms, choleskys, strict=True)
-            ]
-            whole = add_effects(eta, rows.terms, effects)
-        yield fitted.family.given(whole - typical).sample(rng, trials, whole, fitted.aux(values))
 
 
 def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewRows:
@@ -69,75 +43,32 @@ def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewR
 
 
 def simulate(
-    fitted: Fitted, design: Design, new_data: Any, given: str, n_replicates: int, random_seed: Any
+    fitted: Fitted,
+    design: Design,
+    new_data: Any,
+    given: str,
+    n_replicates: int,
+    random_seed: Any,
+    progressbar: bool,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
 ) -> pd.DataFrame:
+    workers = Workers(n_threads, executor, progressbar)
     check_choice("given", given, get_args(Given))
     if given != "cluster":
         fitted.need_random("Simulating new clusters", 'Use given="cluster".')
     new = None if new_data is None else _new_rows(fitted, design, new_data, given)
     rows, owner = (fitted.problem, design) if new is None else (new, new)
     count = check_count("n_replicates", n_replicates, most=MOST_CELLS // max(len(rows.x), 1))
-    draws = draw_responses(fitted, rows, given, np.random.default_rng(random_seed))
-    frame = owner.align(np.column_stack([next(draws) for _ in range(count)]), "replicate")
+    responses, rng = Responses(fitted, rows, given), generator(random_seed)
+    batches = workers.replicate(responses.columns, count, responses.batch_size, rng, "Simulating")
+    frame = owner.align(np.hstack(list(batches)), "replicate")
     if fitted.family.response_kind in ("ordered", "categories"):
         kind = pd.CategoricalDtype(design.response_levels, fitted.family.response_kind == "ordered")
         codes = frame.fillna(-1).astype(int)
         frame = codes.apply(lambda column: pd.Categorical.from_codes(column, dtype=kind))
     return frame
-
-
-def unweighted(problem: Problem) -> Problem:
-    """Each row as often as its weight says, since each copy would have a response of its own."""
-    y, trials, weights = problem.response.y, problem.response.trials, problem.response.weights
-    if weights is None:
-        return problem
-    if (weights != np.round(weights)).any():
-        raise ValueError(
-            "Refitting to simulated data needs weights that count rows, but some are not whole "
-            "numbers. Use Wald or profile intervals, or robust()."
-        )
-    check_size(int(weights.sum()), {"the weights": max(problem.x[0].size, 1)})
-    rows = np.repeat(np.arange(len(y)), weights.astype(np.int64))
-
-    def repeated(values: np.ndarray | None) -> Any:
-        return None if values is None else values[rows]
-
-    terms = tuple(replace(t, codes=t.codes[rows], z=repeated(t.z)) for t in problem.terms)
-    response, offset = Response(y[rows], repeated(trials)), repeated(problem.offset)
-    return replace(problem, response=response, terms=terms, x=problem.x[rows], offset=offset)
-
-
-def refits(
-    fitted: Fitted,
-    problem: Problem,
-    n_replicates: int,
-    random_seed: Any,
-    progressbar: bool,
-    values: np.ndarray | None = None,
-) -> Iterator[Fitted]:
-    """Fits to responses simulated for `problem`, less those that failed, which it counts."""
-    count, estimate = check_count("n_replicates", n_replicates), fitted.estimate
-    draws = draw_responses(
-        fitted, problem, "population", np.random.default_rng(random_seed), values
-    )
-    n_failed = n_infinite = 0
-    for _ in with_progress(range(count), "Refitting", progressbar):
-        new = replace(problem, response=replace(problem.response, y=next(draws).astype(float)))
-        found = dispatch.estimate(new, fitted.family, estimate.options, estimate.prior)
-        if any(doubt.category is ConvergenceWarning for doubt in found.doubts):
-            n_failed += 1
-        else:
-            n_infinite += not found.converged
-            yield Fitted(new, fitted.family, found)
-    if n_failed == count:
-        raise ValueError("No fit to the simulated data converged. Simplify the model.")
-    if n_failed + n_infinite > NOTABLE_FAILURES * count:
-        warn(
-            f"Of {count:,} fits to simulated data, {n_failed:,} did not converge, and "
-            f"{n_infinite:,} had an infinite estimate, as from separation. The data are too sparse "
-            "for this model: simplify it, or use a prior.",
-            ConvergenceWarning,
-        )
 
 
 def _planned_values(fitted: Fitted, changed: Mapping[str, float]) -> np.ndarray:
@@ -180,6 +111,12 @@ def _planned_problem(fitted: Fitted, design: Design, new_data: Any) -> Problem:
     return replace(problem, basis=basis)
 
 
+def _p_values(refit: Fitted) -> np.ndarray:
+    n, estimate = len(refit.problem.coef_names), refit.estimate
+    statistic = estimate.values[:n] / np.sqrt(estimate.covariance.diagonal()[:n])
+    return two_sided(statistic, refit.df(np.eye(n)))
+
+
 def power(
     fitted: Fitted,
     design: Design,
@@ -189,6 +126,9 @@ def power(
     n_replicates: int,
     random_seed: Any,
     progressbar: bool,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
 ) -> pd.DataFrame:
     """The share of simulated studies whose Wald test rejects. A failed fit rejects nothing."""
     fitted.need_random("Simulating a study")
@@ -196,11 +136,8 @@ def power(
         raise ValueError("Power is that of a test, and a MAP fit has none. Use fit_ml().")
     alpha, values = check_share("alpha", alpha), _planned_values(fitted, changed)
     problem = _planned_problem(fitted, design, new_data)
-    n = len(problem.coef_names)
-    share = np.zeros(n)
-    for refit in refits(fitted, problem, n_replicates, random_seed, progressbar, values):
-        statistic = refit.estimate.values[:n] / np.sqrt(refit.estimate.covariance.diagonal()[:n])
-        share += two_sided(statistic, refit.df(np.eye(n))) < alpha
-    share /= n_replicates
+    workers, n = Workers(n_threads, executor, progressbar), len(problem.coef_names)
+    p_values = refits(fitted, problem, _p_values, n_replicates, random_seed, workers, values)
+    share = np.count_nonzero(p_values < alpha, axis=0) / n_replicates
     table = {"coef": values[:n], "power": share, "se": np.sqrt(share * (1 - share) / n_replicates)}
     return pd.DataFrame(table, list(problem.coef_names))

@@ -1,8 +1,6 @@
 """Tests of clustering: their statistics, their replicates and their level."""
 
-import itertools
 import pickle
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +11,7 @@ from scipy import optimize, stats
 from pmglmm import DataWarning, Model
 from pmglmm.estimation.estimate import Options
 from pmglmm.estimation.ratio import likelihood_ratio
-from pmglmm.estimation.replicates import run_batches, take_rows
+from pmglmm.estimation.replicates import take_rows
 from pmglmm.likelihood import build_likelihood
 from pmglmm.likelihood.replicates import Refitter
 from pmglmm.problem import Response
@@ -155,23 +153,6 @@ def test_permutation_says_when_it_is_inexact():
 def test_the_progress_bar_counts_replicates(capsys):
     model_of(simulate(7, 20, 4)).test_clustering(method="bootstrap", n_replicates=60)
     assert "60/60" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("n_threads", [1, 2])
-def test_an_interrupt_stops_the_threads(n_threads):
-    calls, before = itertools.count(), threading.active_count()
-
-    def draw(rng, n):
-        if next(calls) == 2:  # atomic, so exactly one thread interrupts
-            # A real signal may land in a finaliser, where Python discards its exception.
-            raise KeyboardInterrupt
-        threading.Event().wait(0.01)
-        return np.zeros(n)
-
-    with pytest.raises(KeyboardInterrupt):
-        run_batches(draw, 1000, 1, np.random.default_rng(0), n_threads, None)
-    assert next(calls) < 1000
-    assert threading.active_count() <= before
 
 
 @pytest.mark.parametrize(

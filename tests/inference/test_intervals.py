@@ -1,13 +1,13 @@
 """Wald, profile and bootstrap intervals."""
 
-import _thread
-import threading
+import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
+from pmglmm.estimation import dispatch
 from tests.inference.support import cbpp, clustered, fit_ml, quietly, sleepstudy
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
@@ -97,11 +97,18 @@ def test_the_bootstrap_is_near_wald_and_counts_weights_as_rows():
         fit_ml("n ~ x + (1|g)", data.assign(w=1.5), "poisson", weights="w").confint(**options)
 
 
-def test_ctrl_c_stops_endless_fitting():
-    fit, timer = cbpp(), threading.Timer(0.1, _thread.interrupt_main)
-    timer.start()
+def test_ctrl_c_stops_endless_fitting(monkeypatch):
+    fit, estimate, calls = cbpp(), dispatch.estimate, itertools.count()
+
+    def interrupted(*arguments):
+        if next(calls) == 2:  # a real signal may land in a finaliser, where Python discards it
+            raise KeyboardInterrupt
+        return estimate(*arguments)
+
+    monkeypatch.setattr(dispatch, "estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.confint(method="bootstrap", n_replicates=100_000, progressbar=False)
+    assert next(calls) == 3
     assert fit.confint("Intercept").estimate.iloc[0] == fit.coef["Intercept"]
 
 
