@@ -36,5 +36,5 @@ class Walk:
                 return [work(i) for i in draws]
 
         workers = Workers(self.n_threads, None, self.progressbar)
-        for found in workers.map(block, n_draws, size, self.label):
+        for found in workers.map(block, n_draws, size, self.label, n_cells=size * n_cells):
             yield from found

@@ -78,7 +78,8 @@ def _quantile(fitted: Fitted, count: int, random_seed: Any, workers: Workers) ->
 
     rng, y = generator(random_seed), fitted.problem.response.y
     responses = Responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population")
-    counts = workers.replicate(partial(responses.compare, y), count, responses.batch_size, rng, "")
+    draw, size = partial(responses.compare, y), responses.batch_size
+    counts = workers.replicate(draw, count, size, rng, "", n_cells=2 * len(y))
     below, ties = sum(counts, np.zeros((2, len(y))))
     return ndtri((below + rng.random(len(y)) * (ties + 1)) / (count + 1))
 

@@ -13,7 +13,8 @@ from pmglmm.threads import check_threads, share, using_threads
 
 T = TypeVar("T")
 
-ROUND = 8  # batches per thread whose results may wait in memory
+# Threads work in rounds. Each makes so many batches in one, or fewer if their results are large.
+ROUND, ROUND_CELLS = 16, 2**22
 REDRAW_SECONDS = 0.1
 
 
@@ -30,11 +31,18 @@ class Workers:
         check_executor(self.executor)
 
     def map(
-        self, work: Callable[[range], T], n: int, size: int, label: str, side_by_side: bool = True
+        self,
+        work: Callable[[range], T],
+        n: int,
+        size: int,
+        label: str,
+        side_by_side: bool = True,
+        n_cells: int = 1,
     ) -> Iterator[T]:
         """`work` on each batch of `size` numbers below `n`, in order.
 
         Unless batches go `side_by_side`, the threads serve the inside of one at a time.
+        A batch's result has about `n_cells` values.
         """
         batches = [range(first, min(first + size, n)) for first in range(0, n, size)]
         with _progress(label, n, self.progressbar) as advance:
@@ -47,7 +55,8 @@ class Workers:
                 advance(batch)
                 return found
 
-            step = ROUND * check_threads(self.n_threads) if side_by_side else 1
+            each = min(max(ROUND_CELLS // max(n_cells, 1), 1), ROUND)
+            step = each * check_threads(self.n_threads) if side_by_side else 1
             for first in range(0, len(batches), step):
                 with using_threads(self.n_threads):
                     found = share(counted, batches[first : first + step])
@@ -61,10 +70,11 @@ class Workers:
         rng: np.random.Generator,
         label: str,
         side_by_side: bool = True,
+        n_cells: int = 1,
     ) -> Iterator[T]:
         """`draw(rng, n)` for each batch. It has a stream of its own, wherever it runs."""
         seeded = _Seeded(draw, rng.integers(2**63, size=4).tolist())
-        return self.map(seeded, n_replicates, size, label, side_by_side)
+        return self.map(seeded, n_replicates, size, label, side_by_side, n_cells)
 
 
 @dataclass(frozen=True)

@@ -150,7 +150,9 @@ def test_permutation_says_when_it_is_inexact():
         model_of(frame).test_clustering(method="permutation", n_replicates=9, **QUIET)
 
 
-def test_the_progress_bar_counts_replicates(capsys):
+def test_the_progress_bar_counts_replicates(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # the bar is drawn only on a terminal
+    monkeypatch.setenv("TERM", "xterm")
     model_of(simulate(7, 20, 4)).test_clustering(method="bootstrap", n_replicates=60)
     assert "60/60" in capsys.readouterr().out
 
