@@ -37,9 +37,19 @@ N_SHUFFLES, NOT_CHANCE = 50, 6.0
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ClusteringTest(Verdict):
-    """`statistic` is twice the log-likelihood that the cluster effects gain over the plain GLM."""
+    """The result of `Model.test_clustering`.
 
-    p_value_se: float  # the Monte Carlo error; 0 without replicates
+    Attributes
+    ----------
+    statistic
+        Twice the log-likelihood that the cluster effects gain over the plain GLM.
+    p_value, p_value_se
+        The p-value, and its Monte Carlo error, which is 0 without replicates.
+    n_replicates, method, effects
+        As they were asked for. `method="lrt"` has no replicates.
+    """
+
+    p_value_se: float
     n_replicates: int
     method: str
     effects: str
