@@ -6,8 +6,11 @@ PYTHONS := $(subst $() ,:,$(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions
 FIND := PATH="$(PYTHONS):$$PATH" $(UV) venv --quiet --clear
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
+EXECUTE := printf '%s\n' notebooks/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 .venv/bin/jupyter nbconvert \
+	--to notebook --execute --ExecutePreprocessor.record_timing=False
 
-.PHONY: demo test lint test-pymc6 test-pymc5 test-slow bench bench-peers notebooks clean
+.PHONY: demo test lint test-pymc6 test-pymc5 test-slow test-notebooks test-install test-oldest \
+	bench bench-peers notebooks docs clean
 
 demo: .venv/ready
 	.venv/bin/python scripts/demo.py
@@ -33,18 +36,30 @@ test-pymc5: $(UV)
 test-slow: .venv/ready-to-test
 	$(ONE_THREAD) .venv/bin/python $(PYTEST) -m slow
 
+test-notebooks: .venv/ready-for-docs
+	$(EXECUTE) --output-dir output/notebooks
+
+test-install: .venv/ready-to-test
+	PATH="$(PYTHONS):$$PATH" UV=$(UV) .venv/bin/python -m pytest -q -m install tests/test_install.py
+
+# Each direct dependency at its lower bound. The tools of the tests have none, so they come second.
+test-oldest: $(UV)
+	$(FIND) --python 3.11 .venv-oldest
+	$(UV) pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[dask]"
+	$(UV) pip install --quiet --python .venv-oldest --group test
+	$(ONE_THREAD) .venv-oldest/bin/python $(PYTEST) -p no:cacheprovider $(TESTS)
+
 bench: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks $(ONLY)
 
 bench-peers: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers $(ARGS)
 
-bench-peers: .venv/ready
-	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers
+notebooks: .venv/ready-for-docs
+	$(EXECUTE) --inplace
 
-notebooks: .venv/ready
-	$(UV) pip install --quiet --python .venv --group notebooks
-	.venv/bin/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+docs: .venv/ready-for-docs
+	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . output/site
 
 clean:
 	rm -rf .venv .venv-* output
@@ -60,4 +75,8 @@ $(UV):
 
 .venv/ready-to-test: .venv/ready
 	$(UV) pip install --quiet --python .venv --editable ".[dask,jax]" --group test
+	touch $@
+
+.venv/ready-for-docs: .venv/ready
+	$(UV) pip install --quiet --python .venv --group docs
 	touch $@

@@ -1,17 +1,31 @@
-"""Every Python block of the README and the manual runs, a page at a time."""
+"""The README and the manual: their code runs, their links lead somewhere, and they omit nothing."""
 
+import ast
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import pmglmm
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The calls that give or record a warning, and the place of its message among their arguments.
+WARNING_CALLS = {"warn": 0, "Doubt": 0, "doubted": 1, "Limit": 2}
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def read(path):
+    return (ROOT / path).read_text(encoding="utf-8")
+
+
+def fenced(page):
+    """The language and the text of each block."""
+    return re.findall(r"^```(.*?)\n(.*?)^```", read(page), re.M | re.S)
+
+
+def blocks(page, language="python"):
+    return [text for found, text in fenced(page) if found == language]
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
@@ -24,7 +38,55 @@ def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     assert any("pmglmm" in getattr(value, "__name__", "") for value in namespace.values())
 
 
+def test_every_other_block_is_run_by_ci_or_by_sphinx():
+    languages = {language for page in PAGES for language, _ in fenced(page)}
+    assert {name for name in languages if not name.startswith("{")} == {"python", "sh"}
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    assert {line.partition("#")[0].strip() for line in lines} <= set(read(".ci/run").splitlines())
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!http)([^)#]+)", read(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^\.\. auto\w+:: (?:pmglmm\.)?(\w+)", read("docs/api.md"), re.M)
+    assert sorted(listed) == sorted(set(pmglmm.__all__) - {"__version__"})
+
+
+def wording(node, tree):
+    """The literal text of a message, followed back to the variable or function that holds it."""
+    if isinstance(node, ast.Name):
+        earlier = [
+            found
+            for function in ast.walk(tree)
+            if isinstance(function, ast.FunctionDef)
+            and function.lineno <= node.lineno <= function.end_lineno
+            for found in ast.walk(function)
+            if isinstance(found, ast.Assign)
+            and ast.unparse(found.targets[0]) == node.id
+            and found.lineno < node.lineno
+        ]
+        node = max(earlier, key=lambda found: found.lineno, default=node)
+    elif isinstance(node, ast.Call):
+        name = ast.unparse(node.func)
+        node = next((found for found in tree.body if getattr(found, "name", "") == name), node)
+    return "…".join(str(found.value) for found in ast.walk(node) if isinstance(found, ast.Constant))
+
+
+def messages():
+    """Each warning's words. A call that only passes on another's has none."""
+    for path in (ROOT / "pmglmm").rglob("*.py"):
+        tree = ast.parse(read(path))
+        for call in ast.walk(tree):
+            if isinstance(call, ast.Call) and getattr(call.func, "id", "") in WARNING_CALLS:
+                yield from (wording(m, tree) for m in call.args[WARNING_CALLS[call.func.id] :][:1])
+
+
+def test_the_page_of_warnings_quotes_each_one_and_no_other():
+    quoted = re.findall(r'^\| "(.+?)" \|', read("docs/warnings.md"), re.M)
+    given = set(filter(None, messages()))
+    assert [message for message in given if not any(words in message for words in quoted)] == []
+    assert [words for words in quoted if not any(words in message for message in given)] == []

@@ -80,9 +80,6 @@ print(*sys.modules)
     assert not heavy & set(done.stdout.split())
 
 
-def test_every_public_name_resolves_and_is_documented():
-    pages = [PACKAGE.parent / "README.md", *PACKAGE.parent.glob("docs/*.md")]
-    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
+def test_every_public_name_resolves_and_has_a_docstring():
     for name in set(pmglmm.__all__) - {"__version__"}:
         assert getattr(pmglmm, name).__doc__, name
-        assert name in manual, name
