@@ -1,8 +1,11 @@
 """Sphinx's settings. Its source is the project's root, so a link works as it does in a checkout."""
 
+import logging
 import re
 
 import pmglmm
+
+logging.basicConfig()  # before the theme can set it to show PyTensor's chatter
 
 project = "pmglmm"
 release = pmglmm.__version__
