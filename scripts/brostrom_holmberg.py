@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import erfc, expit, logit
 
 import pmglmm
 
@@ -143,23 +143,30 @@ def estimation_table(rng, n, with_covariate):
 
 
 def rejections(rng, model):
+    """By their Wald test of Laplace's `sd`, whose p-value is doubled; the bootstrap; the LRT."""
+    sd = pmglmm.compare_estimates({"Laplace": model.fit_ml(n_nodes=1)}).table.iloc[-1]
+    wald = 2 * erfc(sd["estimate"] / sd["se"] / np.sqrt(2))
     options = {"n_replicates": N_REPLICATES, "n_threads": 1, "progressbar": False}
     fixed = model.test_clustering(method="bootstrap", effects="fixed", random_seed=rng, **options)
-    return model.test_clustering().p_value <= LEVEL, fixed.p_value <= LEVEL
+    return wald <= LEVEL, fixed.p_value <= LEVEL, model.test_clustering().p_value <= LEVEL
 
 
 def power_table(rng, n):
-    ours = (f"{test}, intercept {at}" for at in ("0", "logit 0.85") for test in ("LRT", "Fixed"))
-    header("Cluster size", "sd", "Their Wald test", *ours)
-    for (size, sd), (wald, theirs) in POWERS.items():
+    """The paper states an intercept of logit(THETA), but its powers are those of THETA itself."""
+    intercepts = (logit(THETA), THETA)
+    tests = ("Wald", "Fixed", "LRT")
+    header("Cluster size", "sd", *(f"{test} at {at:.2f}" for at in intercepts for test in tests))
+    for (size, sd), published in POWERS.items():
         cells = []
-        for intercept in (0.0, logit(THETA)):
+        for intercept in intercepts:
             models = (simulate(rng, None, intercept, sd, size, 100)[0] for _ in range(n))
-            lrt, fixed = 100 * np.mean([rejections(rng, model) for model in models], axis=0)
-            pooled = (n * fixed + THEIR_TESTS * theirs) / (n + THEIR_TESTS)
-            error = np.sqrt(pooled * (100 - pooled) * (1 / n + 1 / THEIR_TESTS))
-            cells += [f"{lrt:.1f}", beside(fixed, theirs, error, 1)]
-        row(size, sd, wald, *cells)
+            *shared, lrt = 100 * np.mean([rejections(rng, model) for model in models], axis=0)
+            for ours, theirs in zip(shared, published, strict=True):
+                pooled = (n * ours + THEIR_TESTS * theirs) / (n + THEIR_TESTS)
+                error = np.sqrt(pooled * (100 - pooled) * (1 / n + 1 / THEIR_TESTS))
+                cells.append(beside(ours, theirs, error, 1))
+            cells.append(f"{lrt:.1f}")
+        row(size, sd, *cells)
 
 
 def main():
