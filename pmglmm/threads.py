@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 from pmglmm.errors import check_count
 
-Part, Found = TypeVar("Part"), TypeVar("Found")
+Part = TypeVar("Part")
+Found = TypeVar("Found")
 MOST_THREADS = 1024
 
 # The pool, and how many of its threads may work beside the calling one. Other threads see None.

@@ -21,6 +21,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, register_jitable
 
 from pmglmm.simd.pointers import PointerType, integers_type
@@ -83,19 +84,21 @@ class Packed(NamedTuple):
 
 def pack(struct: Any) -> Packed:
     """Lay out a NamedTuple of ints, floats, arrays and such tuples for `unpacker` to read."""
-    return Packed(np.array(list(_words(struct)), dtype=np.int64), struct)
+    return Packed(np.array(_words(struct), dtype=np.int64), struct)
 
 
-def _words(struct: Any) -> Any:
-    for value, annotation in zip(struct, _fields(struct.__class__), strict=True):
-        if annotation is int:
-            yield value
-        elif annotation is float:
-            yield np.float64(value).view(np.int64)
-        elif _is_struct(annotation):
-            yield from _words(value)
+def _words(struct: Any) -> list[int]:
+    words = []
+    for value, kind in zip(struct, _numba_type(struct.__class__).types, strict=True):
+        if kind.__class__ is PointerType:
+            words.append(address_of(value, kind))
+        elif kind is types.int64:
+            words.append(value)
+        elif kind is types.float64:
+            words.append(int(np.float64(value).view(np.int64)))
         else:
-            yield address_of(value, _numba_type(annotation))
+            words += _words(value)
+    return words
 
 
 def unpacker(struct: type) -> Any:
@@ -159,12 +162,13 @@ class _Announcer(event.Listener):
     """Says, once in a process, why the first call is slow. A cache hit runs no compiler pass."""
 
     said = False
+    when = "and only the first time"
 
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
             logging.getLogger("pmglmm").warning(
-                "pmglmm is compiling its kernels. This takes some seconds, and only the first time."
+                "pmglmm is compiling its kernels. This takes some seconds, %s.", self.when
             )
 
     def on_end(self, _: Any) -> None:
@@ -172,6 +176,16 @@ class _Announcer(event.Listener):
 
 
 _announcer = _Announcer()
+
+
+def _has_cache(function: Callable[..., Any]) -> bool:
+    """Whether numba finds a folder to write in: the package's own, or else the user's."""
+    try:
+        FunctionCache(function)
+    except RuntimeError:
+        _announcer.when = "in every process, until NUMBA_CACHE_DIR names a folder to keep them in"
+        return False
+    return True
 
 
 class Kernel:
@@ -188,15 +202,17 @@ class Kernel:
 
     @property
     def address(self) -> int:
-        with _compiling:
-            if self._compiled is None:
-                self._compile()
+        if self._compiled is None:  # a lock that is held at a fork would hang the child
+            with _compiling:
+                if self._compiled is None:
+                    self._compile()
         return self._compiled.address
 
     def _compile(self) -> None:
         function = self.function
         function.__qualname__ = f"{function.__name__}_{source_digest(function, *self._uses)}"
         cached = all(Path(inspect.getfile(f)).is_file() for f in self._uses)
+        cached = cached and _has_cache(function)
         self._kinds = _signature(function).args
         scalars: dict[Any, Any] = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
         with event.install_listener("numba:run_pass", _announcer):
@@ -210,7 +226,7 @@ class Kernel:
         """A call with these arguments, checked now, that costs little to repeat."""
         self.address  # noqa: B018
         values = [
-            address_of(value, kind) if isinstance(kind, PointerType) else value
+            address_of(value, kind) if kind.__class__ is PointerType else value
             for value, kind in zip(arguments, self._kinds, strict=True)
         ]
         call = partial(self._call, *values)
