@@ -23,8 +23,9 @@ class Response:
 
     def total(self, values: np.ndarray | float) -> float:
         """The weighted sum over rows of `values`, which may be one number for all."""
-        values = np.broadcast_to(values, self.y.shape)
-        return float(values.sum() if self.weights is None else self.weights @ values)
+        if np.ndim(values) == 0:
+            return float(values * (len(self.y) if self.weights is None else self.weights.sum()))
+        return float(np.sum(values) if self.weights is None else self.weights @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,21 @@ class ClusterTerm:
     names: tuple[str, ...] = (INTERCEPT,)  # of the effects
     correlated: bool = True  # False for `(x||g)`
     mixing: str = "normal"
+    whole: "ClusterTerm | None" = None  # for one partition's rows: the outline of all of them
 
     @property
     def n_clusters(self) -> int:
         return len(self.labels)
+
+    @property
+    def n_in_all(self) -> int:
+        """The clusters of every partition, whose number sets each integral's accuracy."""
+        return (self.whole or self).n_clusters
+
+    @property
+    def largest(self) -> int:
+        """The rows of the largest cluster."""
+        return int(np.bincount(self.codes).max())
 
     @property
     def n_effects(self) -> int:
@@ -62,6 +74,10 @@ class Problem:
     @property
     def n_rows(self) -> int:
         return len(self.response.y)
+
+    def start(self, family: Any) -> tuple[Any, np.ndarray]:
+        """The family's rough intercept and `aux`."""
+        return family.start(self.response, self.offset)
 
     def eta(self, coef: np.ndarray) -> np.ndarray:
         """The linear predictor, offset included and effects left out."""

@@ -41,6 +41,10 @@ class Block(ABC):
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
 
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """For a linear block: `point` over the coordinates, which is quicker than all the rest."""
+        raise NotImplementedError
+
     def many(self, free: np.ndarray) -> Many:
         """For coordinates as rows, and without derivatives."""
         found = [self(one) for one in free]
@@ -60,6 +64,9 @@ class Coefficients(Block):
         self.size, self._basis, self._unit = len(basis.center), basis, unit
         self._d_values, self._d_point = basis.to_coef * unit, np.eye(self.size) * unit
         self._zero = np.zeros(self.size)
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        return self._d_point.diagonal()
 
     def __call__(self, free: np.ndarray) -> Mapped:
         values = self._d_values @ free
@@ -185,10 +192,14 @@ class SignedCholesky(Block):
 
     def __init__(self, term: Covariance, unit: np.ndarray) -> None:
         self.size, self._term, self._unit = term.n_scale, term, unit[term.cells[0]]
+        row, column = term.cells
+        self._diagonal = np.flatnonzero(row == column)[column]  # the top of each cell's column
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        return np.copysign(self._unit, free[self._diagonal])
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        term, (row, column) = self._term, self._term.cells
-        signed_unit = np.copysign(self._unit, free[row == column][column])
+        term, (row, column), signed_unit = self._term, self._term.cells, self.slopes(free)
         point = signed_unit * free
         if not term.pairs:
             jacobian = np.diag(signed_unit)

@@ -41,6 +41,11 @@ class Coordinates:
             for (block, places), end in zip(blocks, ends, strict=True)
         ]
         self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
+        self.linear = not self.curved.any()
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """If every block is linear: the point over the coordinates."""
+        return np.concatenate([block.slopes(free[own]) for block, own, _ in self.blocks])
 
     def __call__(self, free: np.ndarray) -> Mapped:
         n, log_det = self.size, 0.0

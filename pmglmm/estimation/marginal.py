@@ -8,10 +8,11 @@ from pmglmm.estimation.boundaries import sd_units
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.estimation.diagnosis import diagnose
 from pmglmm.estimation.estimate import Estimate, Options
-from pmglmm.estimation.newton import Optimum, factor_hessian, hold, maximize
+from pmglmm.estimation.newton import Optimum, approach, factor_hessian, hold, maximize
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
+from pmglmm.kernels.replicates import SUSPECT_SD, VAST_SD
 from pmglmm.likelihood import Likelihood, NodeChoice, build_likelihood
 from pmglmm.likelihood.base import COARSE, TOTAL_TOLERANCE
 from pmglmm.problem import Problem
@@ -22,6 +23,9 @@ COARSE_TOLERANCE = 0.5
 COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
 CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
 FINAL_TOLERANCE = 1e-8
+NEAR_TOLERANCE = 1e-9  # for steps without a Hessian, so that the one that follows is the last
+# A variance of a free coordinate above this, over the rows, shows that a sample misses something.
+SAMPLE_VARIANCE_TIMES_ROWS = 1e3
 FINEST_LEVEL = 3
 # A second peak at a smaller sd needs weak evidence for this one, or clusters of unlike sizes.
 CLEAR_OF_ZERO = 4.0  # standard errors
@@ -29,14 +33,13 @@ FAR_FROM_ZERO = 8.0  # likewise, beyond which a family's other starts are not tr
 UNLIKE_SIZES = 5.0  # the largest over the mean
 LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
 # A binary or ordered response can have one at a vast sd too, if this one is large and vague.
-SUSPECT_SD, VAGUE = 2.0, 1.5  # in its units, and in standard errors from zero
-VAST_SD = 40.0
+VAGUE = 1.5  # standard errors from zero
 RESTART_SHARE = 0.02  # of the effects' first estimate
 
 
 def starting_values(problem: Problem, family: Family) -> np.ndarray:
     """The response's overall level, no other coefficient, and effects of a moderate size."""
-    level, aux = family.start(problem.response, problem.offset)
+    level, aux = problem.start(family)
     block, unit = first_block(problem), family.eta_scale(problem.response)
     basis = block.basis
     if basis.intercept is None:
@@ -49,17 +52,41 @@ def starting_values(problem: Problem, family: Family) -> np.ndarray:
     return np.concatenate([coef, *sd, np.zeros(n_corr), aux])
 
 
+def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
+    n_clusters = len(objective.likelihood.integrator.labels)
+    tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * n_clusters
+    return maximize(replace(objective, level=COARSE), start, tolerance)
+
+
+def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
+    """Newton's method on a cheap stand-in, and then gradients alone on the objective itself."""
+    sample = objective.likelihood.sampled()
+    if sample is not None:
+        rough = _coarse_optimum(replace(objective, likelihood=sample), start)
+        if rough.converged:
+            variance = np.square(factor_hessian(rough.hessian).root).sum(axis=1).max()
+            if variance * objective.likelihood.problem.n_rows < SAMPLE_VARIANCE_TIMES_ROWS:
+                near = approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
+                if near.converged:
+                    return near
+    rough = _coarse_optimum(objective, start)
+    if not rough.converged:
+        return None
+    if not objective.likelihood.integrator.refinable:
+        return rough
+    return approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
+
+
 def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
     """Climb with ever finer rules. Also returns how far the last two differ at the optimum."""
     integrator, guess = objective.likelihood.integrator, None
-    if integrator.has_coarse:
-        tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * len(integrator.labels)
-        rough = maximize(replace(objective, level=COARSE), start, tolerance)
-        if rough.converged:
-            start, guess = rough.free, rough.hessian
+    optimum = _near_optimum(objective, start) if integrator.has_coarse else None
+    if optimum is not None:
+        start, guess = optimum.free, optimum.hessian
     if not integrator.refinable:
         return maximize(objective, start, FINAL_TOLERANCE, guess), 0.0
-    optimum = maximize(objective, start, CHECKED_TOLERANCE, guess)
+    if optimum is None or not optimum.converged:
+        optimum = maximize(objective, start, CHECKED_TOLERANCE, guess)
     for level in range(1, FINEST_LEVEL + 1):
         previous = optimum
         optimum = maximize(
@@ -79,7 +106,7 @@ def _climb_from_zero(
     clear = estimate.values > CLEAR_OF_ZERO * np.sqrt(estimate.covariance.diagonal())
     for term, (block, own, places) in zip(problem.terms, coordinates.blocks[1:], strict=False):
         if clear[places[: term.n_effects]].all() and (
-            np.bincount(term.codes).max() * term.n_clusters < UNLIKE_SIZES * problem.n_rows
+            term.largest * term.n_clusters < UNLIKE_SIZES * problem.n_rows
         ):
             continue
         start, rest = optimum.free.copy(), np.ones(coordinates.size, dtype=bool)

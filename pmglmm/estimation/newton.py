@@ -15,6 +15,7 @@ MAX_HALVINGS = 25
 FIRST_REACH = 2.0  # the longest first move of any coordinate
 # Below this decrement the quadratic model is better than a test of values, which has their noise.
 TRUSTED = 1e-4
+LEAST_SHRINKING = 0.25  # of the decrement at each step, for steps without a Hessian to pay
 FLAT = 1e-13  # an eigenvalue below this, with the diagonal scaled to one, is rounding error
 DIFFERENCE_STEP = 3e-3  # in standard errors
 LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
@@ -98,6 +99,34 @@ def _search_line(
             return fraction, there
         fraction *= 0.4
     return 0.0, None
+
+
+def approach(function: Function, start: np.ndarray, guess: np.ndarray, tolerance: float) -> Optimum:
+    """Close in on a peak by gradients alone, given a Hessian from nearby, for as long as that pays.
+
+    It takes BFGS's whole steps until the decrement is below `tolerance`, and then that step too.
+    `converged` says whether it got that far, not that this is a peak: `maximize` must confirm it.
+    """
+    root = factor_hessian(guess).root
+    inverse, free, step = root @ root.T, start, np.zeros(len(start))
+    before, last = None, np.inf
+    with np.errstate(all="ignore"):
+        while _usable(here := function(free + step, 1)):
+            if before is not None:
+                fall = before.gradient - here.gradient
+                bend = step @ fall
+                if not (bend > 0 and here.value > before.value - 1e2 * TRUSTED):
+                    break
+                turn = np.eye(len(free)) - np.outer(step, fall / bend)
+                inverse = turn @ inverse @ turn.T + np.outer(step, step / bend)
+            free, before, step = free + step, here, inverse @ here.gradient
+            decrement = step @ here.gradient
+            if decrement < tolerance:
+                return Optimum(free + step, here.value + decrement / 2, guess, True, 0)
+            if not decrement < LEAST_SHRINKING * last or np.abs(step).max() > FIRST_REACH:
+                break
+            last = decrement
+    return Optimum(free, np.nan if before is None else before.value, guess, False, 0)
 
 
 def maximize(

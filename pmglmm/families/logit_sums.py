@@ -55,19 +55,23 @@ def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
     return DONE
 
 
-def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
-    if _out_of_range(tile, 1, effect):
+def rows(
+    tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors
+) -> int:
+    top = tile.work[TOP]
+    for k in range(n_nodes):
+        top = np.maximum(top, effect[k])
+    if any_lane(top > LARGEST):
         return DECLINED
-    factor = exp_effect[0]
     for j in range(tile.n_rows):
-        odds = tile.work[EXTRA_WORK + j] * factor
-        q = 1.0 / (1.0 + odds)
-        p = odds * q
-        expected = tile.weight[j] * tile.trials[j] * p
-        out[3 * j] = tile.weight[j] * tile.y[j] - expected
-        out[3 * j + 1] = -expected * q
-        if order > 2:
-            out[3 * j + 2] = expected * q * (p - q)
+        for k in range(n_nodes):
+            odds, here = tile.work[EXTRA_WORK + j] * exp_effect[k], out + 3 * (k * tile.n_rows + j)
+            q = 1.0 / (1.0 + odds)
+            p = odds * q
+            expected = tile.weight[j] * tile.trials[j] * p
+            here[0], here[1] = tile.weight[j] * tile.y[j] - expected, -expected * q
+            if order > 2:
+                here[2] = expected * q * (p - q)
     return DONE
 
 

@@ -53,11 +53,16 @@ def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
     return DONE
 
 
-def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
-    factor = np.exp(tile.work[TOP] + effect[0])
-    for j in range(tile.n_rows):
-        mean = tile.work[EXTRA_WORK + j] * factor
-        out[3 * j], out[3 * j + 1], out[3 * j + 2] = tile.weight[j] * tile.y[j] - mean, -mean, -mean
+def rows(
+    tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors
+) -> int:
+    for k in range(n_nodes):
+        factor = np.exp(tile.work[TOP] + effect[k])
+        for j in range(tile.n_rows):
+            mean, here = tile.work[EXTRA_WORK + j] * factor, out + 3 * (k * tile.n_rows + j)
+            here[0], here[1] = tile.weight[j] * tile.y[j] - mean, -mean
+            if order > 2:
+                here[2] = -mean
     return DONE
 
 

@@ -42,8 +42,10 @@ def slopes(tile: Tile, effect: Vectors, out: Vectors) -> int:
     raise NotImplementedError
 
 
-def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
-    """Write row j's first three derivatives at `effect[0]` to `out[3 * j:][:3]`.
+def rows(
+    tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors
+) -> int:
+    """Write row j's first three derivatives at `effect[k]` to `out[3 * (k * n_rows + j):][:3]`.
 
     If `order` is 2, the third may be left out.
     """
@@ -119,12 +121,18 @@ def plain_sums(formulas: RowFormulas) -> dict[str, Callable[..., int]]:
         out[0], out[1], out[2] = first, second, third
         return DONE
 
-    def rows(tile: Tile, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors) -> int:
-        for j in range(tile.n_rows):
-            l1, l2, l3 = derivatives(tile.y[j], given(tile, j), tile.eta[j] + effect[0], tile.aux)
-            out[3 * j] = weighted(tile.weight[j], l1)
-            out[3 * j + 1] = weighted(tile.weight[j], l2)
-            out[3 * j + 2] = weighted(tile.weight[j], l3)
+    def rows(
+        tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors
+    ) -> int:
+        for k in range(n_nodes):
+            for j in range(tile.n_rows):
+                l1, l2, l3 = derivatives(
+                    tile.y[j], given(tile, j), tile.eta[j] + effect[k], tile.aux
+                )
+                here = out + 3 * (k * tile.n_rows + j)
+                here[0] = weighted(tile.weight[j], l1)
+                here[1] = weighted(tile.weight[j], l2)
+                here[2] = weighted(tile.weight[j], l3)
         return DONE
 
     def values(tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, out: Vectors) -> int:

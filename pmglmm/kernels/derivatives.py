@@ -1,4 +1,4 @@
-"""The gradient and Hessian of a cluster's log-likelihood, from the nodes of its rule.
+"""The gradient of a cluster's log-likelihood, from the nodes of its rule.
 
 With g the log integrand, the gradient in a parameter t is E[g_t] + a g_ut + b g_uut, where E
 averages over nodes and the last two terms, taken at the mode, carry the movement of the nodes.
@@ -26,9 +26,29 @@ class Movement(NamedTuple):
 
 
 @inline
-def _following(sd: Vec, mode: Mode) -> Vec:
+def following(sd: Vec, mode: Mode) -> Vec:
     """The mode's movement per unit of g_ut. For an accurate rule any value is valid."""
     return 1.0 / (1.0 + sd * sd * np.abs(mode.second))
+
+
+@inline
+def hermite_movement(code: int, sd: Vec, mode: Mode, pull: Vec, stretch: Vec) -> Movement:
+    """`pull` is E[g_u], and `stretch` is E[(u - mode) g_u]."""
+    variance = 1.0 / curvature(code, sd, mode)
+    b = 0.5 * variance * (1.0 + stretch)
+    skew = sd * sd * sd * mode.third + mixing.derivatives(code, mode.u)[2]
+    return Movement(variance * (pull + b * skew), b)
+
+
+@inline
+def moved_by_sd(sd: Vec, mode: Mode, moved: Movement) -> Vec:
+    """What the movement of the nodes adds to `d_sd`."""
+    effect = sd * mode.u
+    by_score, by_curvature = (
+        mode.first + effect * mode.second,
+        2.0 * mode.second + effect * mode.third,
+    )
+    return moved.by_score * by_score + moved.by_curvature * sd * by_curvature
 
 
 @helper
@@ -53,13 +73,9 @@ def gradient(
         pull += slope
         stretch += (u - mode.u) * slope
     if hermite:
-        variance = 1.0 / curvature(f.code, sd, mode)
-        b = 0.5 * variance * (1.0 + stretch)
-        a = variance * (
-            pull + b * (sd * sd * sd * mode.third + mixing.derivatives(f.code, mode.u)[2])
-        )
+        a, b = hermite_movement(f.code, sd, mode, pull, stretch)
     elif any_lane(sd * sd * mode.second < -SHARP):
-        a, b = pull * _following(sd, mode), lanes(0.0)
+        a, b = pull * following(sd, mode), lanes(0.0)
     else:
         return d_sd, Movement(lanes(0.0), lanes(0.0))
 
@@ -70,7 +86,7 @@ def gradient(
         l2, l3 = row_room[3 * j + 1], row_room[3 * j + 2]
         d_eta[j] += sd * (a * l2 + b * sd * l3)
         first, second, third = first + row_room[3 * j], second + l2, third + l3
-    moved = a * (first + effect * second) + b * sd * (2.0 * second + effect * third)
+    moved = moved_by_sd(sd, Mode(mode.u, first, second, third), Movement(a, b))
     return d_sd + whole(clusters.spread, moved), Movement(a, b)
 
 
@@ -83,98 +99,3 @@ def aux_gradient(
     for k in range(count):
         total += weighted(nodes.term[k], aux_slopes(clusters, nodes.effect[k], i)[0])
     return total
-
-
-@helper
-def add_hessian(
-    clusters: Clusters,
-    f: Integrand,
-    mode: Mode,
-    nodes: Nodes,
-    count: int,
-    x: Vectors,
-    p: int,
-    copies: Vec,
-    room: Vectors,
-    d_sum: Vectors,
-    dd_sum: Vectors,
-) -> None:
-    """Add `copies` times the gradient and the Hessian's lower triangle, by Louis's identity.
-
-    The parameters are the weights of the `p` directions `x` in `eta`, and then `sd`. The identity,
-    E[g_tt] + Var[g_t], cancels badly in a cluster with much information. So u is measured from
-    the moving mode, which changes no exact value. `room` has 5 n_rows + 3 (p + 1) vectors.
-    """
-    n, sd, spread = clusters.tile.n_rows, f.sd, clusters.spread
-    at_node, bend, bend_sd = room, room + 3 * n, room + 4 * n
-    drift, score, mean = room + 5 * n, room + 5 * n + (p + 1), room + 5 * n + 2 * (p + 1)
-    row_copies = whole(spread, copies)
-
-    effect = sd * mode.u
-    exp_effect, following = np.exp(effect), _following(sd, mode)
-    for c in range(p + 1):
-        drift[c], mean[c] = 0.0, 0.0
-    if any_lane(sd * sd * mode.second < -SHARP):
-        rows(clusters, effect, exp_effect, 2, at_node)
-        for c in range(p):
-            total = lanes(0.0)
-            for j in range(n):
-                total += at_node[3 * j + 1] * x[j * p + c]
-            drift[c] = sd * following * whole(spread, total)
-        drift[p] = following * (mode.first + effect * mode.second)
-    for j in range(n):
-        bend[j], bend_sd[j] = 0.0, 0.0
-
-    mean_first = mean_prior = bend_sd_sd = lanes(0.0)
-    for k in range(count):
-        share, u = nodes.term[k], nodes.u[k]
-        counts = share > 0.0  # elsewhere the derivatives may be infinite
-        here = np.where(counts, nodes.effect[k], effect)
-        rows(clusters, here, np.where(counts, nodes.exp_effect[k], exp_effect), 2, at_node)
-        along_sd = u + sd * drift[p]
-        first = second = lanes(0.0)
-        for j in range(n):
-            l2 = share * at_node[3 * j + 1]
-            first, second = first + at_node[3 * j], second + l2
-            bend[j] += l2
-            bend_sd[j] += l2 * along_sd
-        first = whole(spread, first)
-        prior = mixing.derivatives(f.code, u)
-        slope = sd * first + prior[0]
-        mean_first += share * first
-        mean_prior += share * prior[1]
-        bend_sd_sd += second * along_sd * along_sd
-        for c in range(p):
-            total = lanes(0.0)
-            for j in range(n):
-                total += at_node[3 * j] * x[j * p + c]
-            score[c] = whole(spread, total) + drift[c] * slope
-        score[p] = u * first + drift[p] * slope
-        cell = 0
-        for c in range(p + 1):
-            part = share * score[c]
-            mean[c] += part
-            part *= copies
-            for d in range(c + 1):
-                dd_sum[cell + d] += part * score[d]
-            cell += c + 1
-
-    last = dd_sum + p * (p + 1) // 2
-    for j in range(n):
-        cell = 0
-        for c in range(p):
-            score[c] = x[j * p + c] + sd * drift[c]
-            part = row_copies * score[c]
-            last[c] += part * bend_sd[j]
-            part *= bend[j]
-            for d in range(c + 1):
-                dd_sum[cell + d] += part * score[d]
-            cell += c + 1
-    last[p] += row_copies * bend_sd_sd + copies * drift[p] * mean_first
-    cell = 0
-    for c in range(p + 1):
-        d_sum[c] += copies * mean[c]
-        last[c] += copies * drift[c] * mean_first
-        for d in range(c + 1):
-            dd_sum[cell + d] += copies * (drift[c] * drift[d] * mean_prior - mean[c] * mean[d])
-        cell += c + 1

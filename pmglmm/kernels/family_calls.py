@@ -110,11 +110,18 @@ def aux_slopes(clusters: Clusters, effect: Vec, i: int) -> tuple[Vec, Vec, Vec]:
 
 
 @inline
-def rows(clusters: Clusters, effect: Vec, exp_effect: Vec, order: int, out: Vectors) -> None:
-    clusters.spare[0], clusters.spare[1] = effect, exp_effect
-    arguments = (clusters.tile, clusters.spare, clusters.spare + 1, order, out)
+def rows_at_nodes(
+    clusters: Clusters, n_nodes: int, effect: Vectors, exp_effect: Vectors, order: int, out: Vectors
+) -> None:
+    arguments = (clusters.tile, n_nodes, effect, exp_effect, order, out)
     if not _rows(clusters.calls.rows, arguments):
         _rows(clusters.calls.plain_rows, arguments)
+
+
+@inline
+def rows(clusters: Clusters, effect: Vec, exp_effect: Vec, order: int, out: Vectors) -> None:
+    clusters.spare[0], clusters.spare[1] = effect, exp_effect
+    rows_at_nodes(clusters, 1, clusters.spare, clusters.spare + 1, order, out)
 
 
 @inline

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.kernels.derivatives import add_hessian, aux_gradient, gradient
+from pmglmm.kernels import shortcuts
+from pmglmm.kernels.derivatives import aux_gradient, gradient
 from pmglmm.kernels.family_calls import Clusters, FamilyCalls, slopes
+from pmglmm.kernels.hessian import add_hessian, hessian_room
+from pmglmm.kernels.logit_polynomial import POLYNOMIAL_VECTORS
 from pmglmm.kernels.logit_rule import logit_rule
 from pmglmm.kernels.modes import Mode, find_mode
 from pmglmm.kernels.rules import (
@@ -44,8 +47,9 @@ from pmglmm.simd import (
 LARGEST_SD = 1e50  # whose cube, times a cluster's third derivative, is still finite
 # Halley's method cubes these. Gauss-Hermite's value moves with the mode; a trapezoid's does not.
 EXACT_MODE, ROUGH_MODE = 3e-4, 0.3
-LOGLIK, DOUBTFUL, NODE_COUNT, GRADIENT = range(4)  # places in `sums`; the Hessian comes last
+LOGLIK, DOUBTFUL, GRADIENT = range(3)  # places in `sums`; the Hessian comes last
 N_MOMENTS = 3
+RULE_VECTORS = NODE_VECTORS + POLYNOMIAL_VECTORS
 
 
 class Plan(NamedTuple):
@@ -60,9 +64,10 @@ class Plan(NamedTuple):
     table: Floats  # as `gauss_hermite` takes it
     depth: float  # of the accurate rule
     logit: int = 0  # 1 if `logit_rule` may stand in for that rule
+    shortcut: int = 0  # the address of one that serves the rule, if any
 
 
-read_plan = unpacker(Plan)
+read_plan, _shortcut = unpacker(Plan), caller(shortcuts.shortcut)
 
 
 @inline
@@ -71,9 +76,11 @@ def n_sums(p: int, n_aux: int, order: int) -> int:
 
 
 def room_needed(max_rows: int, p: int, n_aux: int, order: int) -> int:
-    """The vectors of scratch space that `integrate` needs."""
-    derivatives = 5 * max_rows + 3 * (p + 1)
-    return NODE_VECTORS + cluster_room(max_rows) + derivatives + n_sums(p, n_aux, order)
+    """The vectors of scratch space that `integrate` needs, for this order or a lower one."""
+    derivatives = max(
+        (1 + shortcuts.ROW_VECTORS) * max_rows, hessian_room(max_rows, p) * (order == 2)
+    )
+    return RULE_VECTORS + cluster_room(max_rows) + derivatives + n_sums(p, n_aux, order)
 
 
 @helper
@@ -102,7 +109,7 @@ def integrate_tile(
         if count:
             nodes, inverse, zero = from_node(nodes, first), 1.0 / total, lanes(0.0)
             for k in range(count if shares else 0):
-                nodes.term[k] *= inverse
+                nodes.term[k], nodes.effect[k] = nodes.term[k] * inverse, sd * nodes.u[k]
             f = Integrand(plan.code, plan.log_concave, sd, zero, zero)
             return f, Mode(zero, zero, zero, zero), nodes, count, value, zero < 0.0
     f, mode, placed = place_nodes(plan, t, clusters, sd, nodes)
@@ -158,7 +165,7 @@ def integrate(
     `coef`; either part may be absent. Cluster c has the scale `sd[c * sd_stride]`.
 
     Every output is optional. `sums` has totals over clusters: the log-likelihood, the clusters
-    whose rule is in doubt, the nodes, the gradient in coef, sd and aux, and the Hessian's lower
+    whose rule is in doubt, the gradient in coef, sd and aux, and the Hessian's lower
     triangle in coef and sd. At order 2 it is the only output with derivatives, and has none in aux.
     `d_eta` is per row. `loglik`, `d_sd`, `d_aux` and `moments` (the effect's conditional mode, mean
     and sd) are per cluster. Gradients are those of the number returned.
@@ -168,12 +175,13 @@ def integrate(
     """
     plan = read_plan(words)
     tiles, n_aux = plan.tiles, plan.n_aux
-    all_nodes, totals = nodes_at(room), room + NODE_VECTORS
+    all_nodes, totals = nodes_at(room), room + RULE_VECTORS
     tile_room = totals + n_sums(p, n_aux, order)
     by_row = tile_room + cluster_room(tiles.max_rows)
     d_totals, hessian = totals + GRADIENT, totals + (GRADIENT + p + 1 + n_aux)
     for i in range(n_sums(p, n_aux, order)):
         totals[i] = 0.0
+    quick = plan.shortcut != 0 and order < 2 and not present(moments)
 
     for t in range(first_tile, last_tile):
         clusters = load_clusters(tiles, t, plan.calls, eta, x, coef, p, aux, tile_room)
@@ -181,19 +189,40 @@ def integrate(
         x_here, scale = x + tiles.start[t] * p, gather(sd, codes, sd_stride)
         alive = (scale >= 0.0) & (scale <= LARGEST_SD)
         scale = np.where(alive, scale, 0.0)
-        f, mode, nodes, count, value, doubtful = integrate_tile(
-            plan, t, clusters, scale, order > 0 or present(moments), all_nodes
+        cells, slope, doubtful = clusters.spare, lanes(0.0), scale < 0.0
+        cells[shortcuts.SD] = scale
+        request = shortcuts.Request(
+            order, plan.n_nodes, plan.table, plan.depth, cells, by_row, room, by_row + n
         )
-        alive = alive & (np.abs(value) < np.inf)
-
-        if order == 2:
-            add_hessian(
-                clusters, f, mode, nodes, count, x_here, p, copies, by_row, d_totals, hessian
+        if quick and not clusters.spread and _shortcut(plan.shortcut, (clusters.tile, request)):
+            value = cells[shortcuts.VALUE]
+            slope = cells[shortcuts.D_SD] if order else slope
+            alive = alive & (np.abs(value) < np.inf) & (np.abs(slope) < np.inf)
+        else:
+            f, mode, nodes, count, value, doubtful = integrate_tile(
+                plan, t, clusters, scale, order > 0 or present(moments), all_nodes
             )
-        elif order == 1:
-            hermite = plan.n_nodes > 0
-            slope, moved = gradient(clusters, f, mode, nodes, count, hermite, by_row + n, by_row)
-            alive = alive & (np.abs(slope) < np.inf)
+            alive = alive & (np.abs(value) < np.inf)
+            if order == 2:
+                add_hessian(
+                    clusters, f, mode, nodes, count, x_here, p, copies, by_row, d_totals, hessian
+                )
+            elif order == 1:
+                hermite = plan.n_nodes > 0
+                slope, moved = gradient(
+                    clusters, f, mode, nodes, count, hermite, by_row + n, by_row
+                )
+                alive = alive & (np.abs(slope) < np.inf)
+                for i in range(n_aux):
+                    by_aux = aux_gradient(clusters, scale, mode, nodes, count, moved, i)
+                    by_aux = np.where(alive, by_aux, 0.0)
+                    d_totals[p + 1 + i] += copies * by_aux
+                    if present(d_eta):
+                        scatter(d_aux + i, codes, n_aux, by_aux)
+            if present(moments):
+                _store_moments(clusters, f, nodes, count, codes, moments)
+
+        if order == 1:
             if any_lane(~alive):
                 slope = np.where(alive, slope, 0.0)
                 for j in range(n):
@@ -208,21 +237,12 @@ def integrate(
             if present(d_eta):
                 store_rows(tiles, t, by_row, d_eta)
                 scatter(d_sd, codes, 1, slope)
-            for i in range(n_aux):
-                slope = aux_gradient(clusters, scale, mode, nodes, count, moved, i)
-                slope = np.where(alive, slope, 0.0)
-                d_totals[p + 1 + i] += copies * slope
-                if present(d_eta):
-                    scatter(d_aux + i, codes, n_aux, slope)
 
         value = np.where(alive, value, -np.inf)
         totals[LOGLIK] += np.where(copies > 0.0, copies * value, 0.0)
         totals[DOUBTFUL] += np.where(doubtful & alive, copies, 0.0)
-        totals[NODE_COUNT] += copies * count
         if present(loglik):
             scatter(loglik, codes, 1, value)
-        if present(moments):
-            _store_moments(clusters, f, nodes, count, codes, moments)
 
     if present(sums):
         for i in range(n_sums(p, n_aux, order)):

@@ -12,7 +12,7 @@ from pmglmm import mixing
 from pmglmm.families.logit_sums import SUCCESSES
 from pmglmm.families.tile_sums import EXTRA_WORK, Tile
 from pmglmm.kernels.family_calls import Clusters, values
-from pmglmm.kernels.intercept import LARGEST_SD, place_nodes, read_plan
+from pmglmm.kernels.intercept import LARGEST_SD, RULE_VECTORS, place_nodes, read_plan
 from pmglmm.kernels.logit_rule import logit_rule
 from pmglmm.kernels.rules import MAX_NODES, NODE_VECTORS, Nodes, nodes_at, normalize
 from pmglmm.kernels.tiles import cluster_room, load_clusters
@@ -50,7 +50,7 @@ _next_integer = caller(next_integer)
 
 
 def room_needed(max_rows: int) -> int:
-    return 2 * NODE_VECTORS + 1 + cluster_room(max_rows)
+    return RULE_VECTORS + NODE_VECTORS + 1 + cluster_room(max_rows)
 
 
 @helper
@@ -145,7 +145,11 @@ def draw(
     Returns the number of clusters whose rule is in doubt.
     """
     plan = read_plan(words)
-    tiles, moved, cell = plan.tiles, nodes_at(room + NODE_VECTORS), room + 2 * NODE_VECTORS
+    tiles, moved, cell = (
+        plan.tiles,
+        nodes_at(room + RULE_VECTORS),
+        room + (RULE_VECTORS + NODE_VECTORS),
+    )
     nodes, n_doubtful = nodes_at(room), lanes(0.0)
     for t in range(tiles.n_tiles):
         clusters = load_clusters(tiles, t, plan.calls, eta, room, eta, 0, aux, cell + 1)

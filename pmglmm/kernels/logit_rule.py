@@ -9,69 +9,99 @@ import math
 
 import numpy as np
 
-from pmglmm.families.logit_sums import AT_ZERO, LOG_ROOM, SUCCESSES, TOP
-from pmglmm.families.tile_sums import EXTRA_WORK, Tile
-from pmglmm.kernels.rules import ALIASING, MIDDLE, Nodes
-from pmglmm.simd import Vec, any_lane, helper, inline, lane_max, lanes
+from pmglmm.families.logit_sums import AT_ZERO, SUCCESSES
+from pmglmm.families.tile_sums import DECLINED, DONE, Tile
+from pmglmm.kernels import logit_polynomial as polynomial
+from pmglmm.kernels.rules import ALIASING, MIDDLE, NODE_VECTORS, Nodes, from_node, nodes_at
+from pmglmm.kernels.shortcuts import D_SD, LOG_NORMAL_PEAK, SD, VALUE, Request
+from pmglmm.simd import Kernel, Vec, any_lane, helper, inline, lane_max, lanes
 from pmglmm.simd.elementary import log_of_finite
 
-MAX_ROWS = 32  # above which a step that suits any data is too short for most
 MAX_SD = 4.5  # above which the stretched rule needs fewer nodes
 FARTHEST = 12.0  # in u; a cluster that lies further out is better found by its mode
 POLES = 1.3  # fits the bound exp(y²/2sd² - 2πy/h) / cos(y/2)^n, at its best y, for n up to 32
 
 
 @inline
-def _term(tile: Tile, nodes: Nodes, k: int, u: Vec, sd: Vec, factor: Vec, numerator: Vec) -> Vec:
-    product = lanes(1.0)
-    for j in range(tile.n_rows):
-        product *= 1.0 + tile.work[EXTRA_WORK + j] * factor
-    nodes.u[k], nodes.effect[k], nodes.exp_effect[k] = u, sd * u, factor
-    return numerator / product
+def _store(nodes: Nodes, k: int, u: Vec, factor: Vec, numerator: Vec, product: Vec) -> Vec:
+    nodes.u[k], nodes.exp_effect[k], nodes.spare[k] = u, factor, 1.0 / product
+    nodes.term[k] = numerator * nodes.spare[k]
+    return nodes.term[k]
 
 
 @helper
 def logit_rule(tile: Tile, sd: Vec, depth: float, nodes: Nodes) -> tuple[int, int, Vec, Vec]:
-    """The first node, their number, the sum of their terms, and the log of the integral.
+    """The first node, their even number, the sum of their terms, and the log of the integral.
 
-    There are no nodes if the rule does not suit the tile.
+    It leaves 1 / P in `nodes.spare`, P after the nodes' room, and `nodes.effect` unset. There are
+    no nodes if the rule does not suit the tile.
     """
     n, zero = tile.n_rows, lanes(0.0)
     a = depth / ALIASING
     step = 1.0 / np.sqrt(a + sd * sd * (a * (0.25 * n + POLES * a)))
-    # As many steps each way as keep the product of the rows, and its inverse, finite.
-    room = (0.8 * LOG_ROOM / n - math.log(2) - tile.work[TOP]) / sd
-    most = -lane_max(-np.minimum(lanes(FARTHEST), room) / step)
-    if n > MAX_ROWS or any_lane(sd > MAX_SD) or not most > 4.0:
+    most = -lane_max(-np.minimum(lanes(FARTHEST), polynomial.largest_effect(tile) / sd) / step)
+    if n > polynomial.MAX_ROWS or any_lane(sd > MAX_SD) or not most > 6.0:
         return 0, 0, zero, zero
+    coefficients = polynomial.expand(tile, nodes.u + NODE_VECTORS)
 
     # A quarter step off zero, the leading error of a symmetric integrand vanishes.
     origin, slope = 0.25 * step, sd * tile.work[SUCCESSES]
     start, bend = np.exp(sd * origin), np.exp(-step * step)
     growth, rise = start * start * start * start, np.exp(step * (slope - 0.75 * step))
-    middle = _term(tile, nodes, MIDDLE, origin, sd, start, lanes(1.0))
-    nodes.term[MIDDLE] = total = top = middle
-    floor, first, last = math.exp(-depth), MIDDLE, MIDDLE
+    factor, numerator, total, top = start, lanes(1.0), zero, zero
+    floor, k, last = math.exp(-depth), 0, 0
     for way in (1, -1):
-        factor, numerator, before, k = start, lanes(1.0), middle, 0
+        if way == -1:
+            last, k = k, -1
+            growth, numerator = 1.0 / growth, np.exp(-step * (slope + 0.25 * step))
+            factor, rise = start * growth, numerator * bend
         while True:
-            k += way
-            factor, numerator, rise = factor * growth, numerator * rise, rise * bend
-            term = _term(tile, nodes, MIDDLE + k, origin + k * step, sd, factor, numerator)
-            nodes.term[MIDDLE + k] = term
-            total, top = total + term, np.maximum(top, term)
+            further, u = factor * growth, origin + k * step
+            product, next_product = polynomial.at_two(coefficients, n, factor, further)
+            before = _store(nodes, MIDDLE + k, u, factor, numerator, product)
+            numerator, rise, u = numerator * rise, rise * bend, u + way * step
+            term = _store(nodes, MIDDLE + k + way, u, further, numerator, next_product)
+            factor, numerator, rise, k = (
+                further * growth,
+                numerator * rise,
+                rise * bend,
+                k + 2 * way,
+            )
+            total, top = total + before + term, np.maximum(np.maximum(top, before), term)
             # By concavity, the next term falls at least as steeply as this one did.
             if abs(k) >= 4 and not any_lane(term * (term / before) > floor * top):
                 break
-            if abs(k) >= most:
+            if abs(k) + 2 >= most:
                 return 0, 0, zero, zero
-            before = term
-        if way == 1:
-            last = MIDDLE + k
-            growth, rise = 1.0 / growth, np.exp(-step * (slope + 0.25 * step))
-        else:
-            first = MIDDLE + k
-    level = tile.work[AT_ZERO] + origin * (slope - 0.5 * origin) - 0.5 * math.log(2 * math.pi)
+    level = tile.work[AT_ZERO] + origin * (slope - 0.5 * origin) + LOG_NORMAL_PEAK
     if any_lane(~(total > 0.0)):  # NaN
         return 0, 0, zero, zero
-    return first, last - first + 1, total, level + log_of_finite(total * step)
+    return MIDDLE + k + 1, last - k - 1, total, level + log_of_finite(total * step)
+
+
+@Kernel
+def logit_trapezoid(tile: Tile, request: Request) -> int:
+    """The shortcut that takes this rule."""
+    n, nodes = tile.n_rows, nodes_at(request.room)
+    first, count, total, value = logit_rule(tile, request.cells[SD], request.depth, nodes)
+    request.cells[VALUE] = value
+    if count == 0 or request.order == 0:
+        return DONE if count else DECLINED
+    coefficients = request.room + (NODE_VECTORS + n * (n + 1) // 2)
+    derivative = polynomial.times_degree(coefficients, n)
+    moments, nodes, scale = derivative + (n + 1), from_node(nodes, first), 1.0 / total
+    for m in range(1, n + 1):
+        moments[m] = 0.0
+    d_sd, successes = lanes(0.0), tile.work[SUCCESSES]
+    for k in range(0, count, 2):
+        f, g = nodes.exp_effect[k], nodes.exp_effect[k + 1]
+        at_f, at_g = polynomial.at_two(derivative, n, f, g)
+        d_sd += nodes.term[k] * nodes.u[k] * (successes - at_f * nodes.spare[k])
+        d_sd += nodes.term[k + 1] * nodes.u[k + 1] * (successes - at_g * nodes.spare[k + 1])
+    for k in range(0, count, 2):
+        of_f, of_g = scale * nodes.term[k], scale * nodes.term[k + 1]
+        of_f, of_g = of_f * nodes.spare[k], of_g * nodes.spare[k + 1]
+        polynomial.add_moments(moments, n, nodes.exp_effect[k], of_f, nodes.exp_effect[k + 1], of_g)
+    request.cells[D_SD] = scale * d_sd
+    polynomial.to_rows(tile, coefficients, moments, request.d_eta)
+    return DONE

@@ -95,8 +95,9 @@ def _load(job: Job, y: Floats, side: Floats, source: Integers) -> None:
                 if present(rows.trials):
                     tiles.trials[slot] = gather(rows.trials, places, 1)
             tiles.y[slot] = gather(y, places, 1)
-            agreement += tiles.weight[slot] * gather(side, places, 1)
-            size += tiles.weight[slot]
+            weight = tiles.weight[tiles.weight_start[t] + slot - tiles.start[t]]
+            agreement += weight * gather(side, places, 1)
+            size += weight
         agreement = whole(t < tiles.n_spread, agreement) / whole(t < tiles.n_spread, size)
         tiles.side[t] = np.where(np.abs(agreement) == 1.0, agreement, 0.0)
     if present(source) and present(rows.offset):

@@ -37,7 +37,7 @@ from pmglmm.kernels.rules import (
     nodes_at,
     normalize,
 )
-from pmglmm.kernels.tiles import Tiles
+from pmglmm.kernels.tiles import Tiles, responses
 from pmglmm.mixing import normal
 from pmglmm.simd import Floats, Kernel, Vec, Vectors, any_lane, helper, inline, lanes, unpacker
 
@@ -134,8 +134,7 @@ def work_at(n: int, room: Vectors) -> Work:
 @inline
 def clusters_at(plan: Plan, t: int, aux: Floats, work: Work) -> Clusters:
     tiles, eta = plan.tiles, work.tile + 4
-    first, n = tiles.start[t], tiles.start[t + 1] - tiles.start[t]
-    y, trials, weight = tiles.y + first, tiles.trials + first, tiles.weight + first
+    n, (y, trials, weight) = tiles.start[t + 1] - tiles.start[t], responses(tiles, t)
     tile = Tile(n, y, trials, weight, eta, eta + n, aux, tiles.unit)
     return Clusters(tile, plan.calls, t < tiles.n_spread, work.tile)
 

@@ -33,8 +33,9 @@ class Tiles(NamedTuple):
     max_rows: int  # the slots of the longest tile
     unit: int  # as in `Tile`
     start: Integers  # (n_tiles + 1,) each tile's first slot
+    weight_start: Integers  # each tile's first vector in `trials` and `weight`, which may be shared
     row: Integers  # (n_slots, LANES) positions in the user's order
-    y: Vectors  # (n_slots,), and so the next two
+    y: Vectors  # (n_slots,), and so the next two unless `unit`
     trials: Vectors
     weight: Vectors
     cluster: Integers  # (n_tiles, LANES) codes
@@ -48,6 +49,13 @@ class Tiles(NamedTuple):
 def cluster_room(max_rows: int) -> int:
     """The vectors that `load_clusters` needs."""
     return 4 + EXTRA_WORK + 3 * max_rows
+
+
+@inline
+def responses(tiles: Tiles, t: int) -> tuple[Vectors, Vectors, Vectors]:
+    """Tile t's `y`, `trials` and `weight`."""
+    first = tiles.weight_start[t]
+    return tiles.y + tiles.start[t], tiles.trials + first, tiles.weight + first
 
 
 @helper
@@ -70,7 +78,7 @@ def load_clusters(
         for c in range(p):
             value += x[(first + j) * p + c] * coef[c]
         predictor[j] = np.minimum(np.maximum(value, -LARGEST_ETA), LARGEST_ETA)
-    y, trials, weight = tiles.y + first, tiles.trials + first, tiles.weight + first
+    y, trials, weight = responses(tiles, t)
     tile = Tile(n_rows, y, trials, weight, predictor, predictor + n_rows, aux, tiles.unit)
     clusters = Clusters(tile, calls, t < tiles.n_spread, room)
     prepare(clusters)

@@ -14,7 +14,7 @@ from pmglmm.kernels.family_calls import whole
 from pmglmm.kernels.matrices import dot
 from pmglmm.kernels.product_rule import AVERAGES, DOUBT, VALUE, Context
 from pmglmm.kernels.slope_leaves import LOG_ROOT_2PI
-from pmglmm.kernels.tiles import Tiles
+from pmglmm.kernels.tiles import Tiles, responses
 from pmglmm.simd import (
     Floats,
     Integers,
@@ -110,9 +110,10 @@ def work_room(q: int, max_rows: int) -> int:
 def work_at(plan: Plan, t: int, room: Vectors) -> Work:
     tiles, q, cells = plan.tiles, plan.q, plan.q * plan.q
     first, at, matrix = tiles.start[t], room + 1, room + (1 + 10 * q)
+    y, _, weight = responses(tiles, t)
     one_row = matrix + (7 * cells + tiles.max_rows * q)
     return Work(
-        tiles.start[t + 1] - first, t < tiles.n_spread, tiles.y + first, tiles.weight + first,
+        tiles.start[t + 1] - first, t < tiles.n_spread, y, weight,
         room, at, at + q, at + 2 * q, at + 3 * q, at + 4 * q, at + 5 * q, at + 6 * q, at + 7 * q,
         at + 8 * q, at + 9 * q, matrix, matrix + cells, matrix + 2 * cells, matrix + 3 * cells,
         matrix + 4 * cells, matrix + 7 * cells, one_row, one_row + row_size(q),

@@ -101,6 +101,10 @@ class Likelihood:
         self.integrator, self.problem = integrator, problem
         self._x: np.ndarray | None = None
 
+    def sampled(self) -> "Likelihood | None":
+        """A rough stand-in from a sample of the clusters, if there is a much cheaper one."""
+        return None
+
     def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point as `eta`, `scale` and `aux`."""
         problem = self.problem

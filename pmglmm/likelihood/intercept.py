@@ -1,28 +1,29 @@
 """One random intercept per cluster, by quadrature."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from pmglmm.families import Family
-from pmglmm.families.logit_sums import FAST_SUMS
+from pmglmm.families.binomial import Binomial
+from pmglmm.families.mirrored import MIRRORED
 from pmglmm.kernels import intercept as kernel
 from pmglmm.kernels.family_calls import family_calls
+from pmglmm.kernels.logit_hermite import logit_hermite
+from pmglmm.kernels.logit_rule import logit_trapezoid
+from pmglmm.kernels.product_hermite import product_hermite
 from pmglmm.kernels.rules import USUAL_DEPTH
+from pmglmm.kernels.tiles import Tiles
 from pmglmm.likelihood.base import (
     COARSE,
-    NOTHING,
     ClusterValues,
     Effects,
-    Evaluation,
     Integrator,
     Likelihood,
     NativeCall,
 )
-from pmglmm.likelihood.layout import lay_out, lay_out_design
+from pmglmm.likelihood.layout import lay_out
 from pmglmm.mixing import get_mixing
 from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import aligned, pack
@@ -33,9 +34,6 @@ from pmglmm.simd.compiler import Packed
 DEPTH_MARGIN = 7.5
 COARSE_DEPTH = 8.0
 DEPTH_PER_LEVEL = 4.0  # so each level errs 50 times less than the one below
-
-# The buffers for a point and for its sums, and the call that fills one from the other.
-Prepared = tuple[np.ndarray, np.ndarray, Callable[[], int]]
 
 
 @cache
@@ -51,27 +49,51 @@ def describe_nodes(n_nodes: int) -> str:
     return f"adaptive Gauss-Hermite quadrature with {n_nodes} nodes"
 
 
+def _shortcut(link: str | None, n_nodes: int) -> int:
+    """The address of the shortcut for Bernoulli clusters with this link and rule, or 0."""
+    if link == "logit":
+        return (logit_hermite if n_nodes else logit_trapezoid).address
+    return product_hermite(MIRRORED[link]).address if link and n_nodes else 0
+
+
 class InterceptIntegrator(Integrator):
     has_coarse = True
 
     def __init__(
-        self, response: Response, term: ClusterTerm, family: Family, n_nodes: int | None
+        self,
+        response: Response,
+        term: ClusterTerm,
+        family: Family,
+        n_nodes: int | None,
+        copies: np.ndarray | None = None,
     ) -> None:
-        """`n_nodes` is that of Gauss-Hermite, or None for the accurate rule."""
+        """`n_nodes` is that of Gauss-Hermite, or None for the accurate rule.
+
+        `copies` is how often each cluster counts in a total, if not once.
+        """
         self.response, self.terms, self.family, self.n_nodes = response, (term,), family, n_nodes
         self.codes, self.labels = term.codes, term.labels
         self.refinable = n_nodes is None
         self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
-        self.tiles = lay_out(response, term.codes, term.n_clusters, family)
+        self._copies = copies
         self.n_aux = len(family.aux_labels)
         self._plans: dict[int, Packed] = {}
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        tiles = lay_out(self.response, self.codes, len(self.labels), self.family)
+        if self._copies is not None:
+            tiles.copies[:] *= self._copies[tiles.cluster]
+        return tiles
 
     def plan(self, level: int) -> Packed:
         """The kernel's `Plan` for a level of accuracy."""
         if level not in self._plans:
-            depth = max(USUAL_DEPTH, math.log(len(self.labels)) + DEPTH_MARGIN)
+            depth = max(USUAL_DEPTH, math.log(self.terms[0].n_in_all) + DEPTH_MARGIN)
             n_nodes = (self.n_nodes or 0) if level == 0 else 0
-            mixing, is_logit = get_mixing(self.terms[0].mixing), self.family.fast_sums is FAST_SUMS
+            mixing = get_mixing(self.terms[0].mixing)
+            bernoulli = isinstance(self.family, Binomial) and self.tiles.unit
+            link = self.family.link if bernoulli and mixing.name == "normal" else None
             plan = kernel.Plan(
                 self.tiles,
                 family_calls(self.family),
@@ -81,7 +103,8 @@ class InterceptIntegrator(Integrator):
                 n_nodes,
                 hermite_table(n_nodes) if n_nodes else None,
                 COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
-                int(is_logit and self.tiles.unit and mixing.name == "normal" and not n_nodes),
+                int(link == "logit" and not n_nodes),
+                _shortcut(link, n_nodes),
             )
             self._plans.setdefault(level, pack(plan))
         return self._plans[level]
@@ -142,61 +165,6 @@ class InterceptIntegrator(Integrator):
         return NativeCall(kernel.by_cluster.address, entry.words, self.room(0, 1), plan)
 
     def over(self, problem: Problem) -> Likelihood:
+        from pmglmm.likelihood.intercept_total import InterceptLikelihood
+
         return InterceptLikelihood(self, problem)
-
-
-class InterceptLikelihood(Likelihood):
-    """Keeps the design in tiles, so that value, gradient and Hessian take one pass over it."""
-
-    integrator: InterceptIntegrator
-
-    def __init__(self, integrator: InterceptIntegrator, problem: Problem) -> None:
-        super().__init__(integrator, problem)
-        self._tiled_x = lay_out_design(integrator.tiles, problem.x, problem.basis)
-        self._p = problem.x.shape[1]
-        self._size = self._p + 1 + integrator.n_aux
-        # Calls that no thread is using. Not thread-local: nutpie's threads lose those at each step.
-        self._idle: dict[tuple[int, int], list[Prepared]] = defaultdict(list)
-
-    def _prepare(self, order: int, level: int) -> Prepared:
-        integrator, p, offset = self.integrator, self._p, self.problem.offset
-        point, sums = np.empty(self._size), np.empty(kernel.n_sums(p, integrator.n_aux, order))
-        offset = None if offset is None else np.ascontiguousarray(offset, dtype=float)
-        call = kernel.integrate.bind(
-            *(integrator.plan(level).words, 0, integrator.tiles.n_tiles, order),
-            *(offset, self._tiled_x, p, point[:p], point[p:], 0, point[p + 1 :]),
-            *(aligned(integrator.room(p, order)), sums, None, None, None, None, None),
-        )
-        return point, sums, call
-
-    def _sums(self, point: np.ndarray, order: int, level: int) -> np.ndarray:
-        idle = self._idle[order, level]
-        try:
-            prepared = idle.pop()
-        except IndexError:
-            prepared = self._prepare(order, level)
-        buffer, sums, call = prepared
-        buffer[:] = point
-        call()
-        found = sums.copy()
-        idle.append(prepared)
-        return found
-
-    def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        if level == 0 and not self.integrator.refinable:
-            order = min(order, 1)  # Louis's identity holds for the exact integral only
-        sums, hessian = self._sums(point, order, level), NOTHING
-        gradient = sums[kernel.GRADIENT : kernel.GRADIENT + self._size]
-        if order == 2:
-            lower = _lower_triangle(self._p + 1)
-            hessian = sums[kernel.GRADIENT + self._size :][lower]
-            if self.integrator.n_aux:
-                gradient = self(point, 1, level).gradient
-        return Evaluation(float(sums[kernel.LOGLIK]), gradient, hessian, int(sums[kernel.DOUBTFUL]))
-
-
-@cache
-def _lower_triangle(n: int) -> np.ndarray:
-    """For each cell of a symmetric matrix, its place in the lower triangle stored by rows."""
-    i, j = np.indices((n, n))
-    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)

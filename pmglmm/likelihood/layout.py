@@ -5,12 +5,16 @@ import numpy as np
 from pmglmm.basis import Basis
 from pmglmm.families import Family
 from pmglmm.kernels.tiles import Tiles, place_rows, tile_design
+from pmglmm.likelihood.parts import cut
 from pmglmm.problem import Response
 from pmglmm.simd import LANES, aligned
+from pmglmm.threads import share
 
 # A cluster above this size has a tile to itself: its rows fill the lanes, and none is padding.
 SPREAD_ROWS = 12 * LANES
 LEANS = 16  # grades each way between an even cluster and a one-sided one
+NEIGHBOURS = 2048  # clusters that are sorted together, so that their rows stay in the cache
+RUN_ROWS = 32_768  # a thread's least work
 
 
 def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Family) -> Tiles:
@@ -20,10 +24,7 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
         raise ValueError("Every row needs a cluster, and every cluster a row.")
     constant, lean, max_step = _describe_clusters(response, codes, sizes, family)
 
-    # Like sizes need little padding, and like responses need like nodes.
-    side = np.trunc(lean)
-    key = (2 * LEANS + 1) * np.minimum(sizes, SPREAD_ROWS + 1) + np.trunc(LEANS * lean)
-    order = np.argsort((-key).astype(np.int16), kind="stable")
+    side, order = np.trunc(lean), _order(sizes, lean)
     n_spread = int(np.count_nonzero(sizes > SPREAD_ROWS))
     large, small = order[:n_spread], order[n_spread:]
     filler = np.repeat(small[-1:], -len(small) % LANES)
@@ -37,27 +38,34 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
     first, stride = np.empty(n_clusters, np.int64), np.full(n_clusters, LANES)
     first[large], stride[large] = start[:n_spread] * LANES, 1
     first[small] = (start[n_spread:-1, None] * LANES + np.arange(LANES)).ravel()[: len(small)]
-    row = np.full((start[-1], LANES), -1)
-    place_rows(len(codes), np.ascontiguousarray(codes), first.copy(), stride, row)
-    if len(filler):
-        last_tile = row[start[-2] :]
-        last_tile[:, -len(filler) :] = last_tile[:, -len(filler) - 1, None]
+    row = np.empty((start[-1], LANES), dtype=np.int64)
+    cursor = first.copy()
+    place_rows(len(codes), np.ascontiguousarray(codes), cursor, stride, row)
+    padding, runs = _pad(row, start, cluster, first, cursor, n_spread), _runs(start)
 
-    padding = np.flatnonzero(row < 0)
-    tile = np.searchsorted(start, padding // LANES, side="right") - 1
-    row.ravel()[padding] = row.ravel()[first[cluster[tile, padding % LANES]]]
-    weight = _in_slots(response.weights, row)
-    weight.ravel()[padding] = 0.0
     unit = response.weights is None and response.trials is None
+    weight_start = start
+    if unit:  # tiles with no padding share one block of ones
+        tile = np.searchsorted(start, padding // LANES, side="right") - 1
+        own = np.zeros(len(lengths), dtype=np.int64)
+        own[tile] = lengths[tile]
+        weight_start = np.where(own, lengths.max() + np.cumsum(own) - own, 0)
+        weight = aligned(lengths.max() + own.sum())
+        weight.fill(1.0)
+        padding = padding + (weight_start - start[:-1])[tile] * LANES
+    else:
+        weight = _in_slots(response.weights, row, runs)
+    weight.ravel()[padding] = 0.0
     return Tiles(
         n_tiles=len(cluster),
         n_spread=n_spread,
         max_rows=int(lengths.max()),
         unit=int(unit),
         start=start,
+        weight_start=weight_start,
         row=row,
-        y=_in_slots(response.y, row),
-        trials=weight if unit else _in_slots(response.trials, row),
+        y=_in_slots(response.y, row, runs),
+        trials=weight if unit else _in_slots(response.trials, row, runs),
         weight=weight,
         cluster=cluster,
         copies=copies,
@@ -67,21 +75,76 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
     )
 
 
+def _order(sizes: np.ndarray, lean: np.ndarray) -> np.ndarray:
+    """Like sizes need little padding, and like responses need like nodes.
+
+    The keys have 16 bits or fewer, which NumPy sorts in linear time.
+    """
+    n_grades = 2 * LEANS + 1
+    block = np.arange(len(sizes)) // max(NEIGHBOURS, len(sizes) // (2**16 // n_grades - 1) + 1)
+    key = n_grades * block + LEANS - (LEANS * lean).astype(np.int64)
+    order = np.argsort(key.astype(np.uint16), kind="stable")
+    shortfall = (SPREAD_ROWS + 1 - np.minimum(sizes, SPREAD_ROWS + 1)).astype(np.uint16)
+    return order[np.argsort(shortfall[order], kind="stable")]
+
+
+def _pad(
+    row: np.ndarray,
+    start: np.ndarray,
+    cluster: np.ndarray,
+    first: np.ndarray,
+    end: np.ndarray,
+    n_spread: int,
+) -> np.ndarray:
+    """Fill the places in `row` that no cluster's rows reach, and return those that weigh zero.
+
+    A cluster's own places run from `first` to before `end`.
+    """
+    ends, lane = end[cluster], np.arange(LANES)
+    ends[:n_spread] += (lane - ends[:n_spread]) % LANES
+    if spare := cluster.size - len(first) - n_spread * (LANES - 1):
+        last_tile = row[start[-2] :]
+        last_tile[:, -spare:] = last_tile[:, -spare - 1, None]
+        ends[-1, -spare:] += np.arange(1, spare + 1)
+    missing = (start[1:, None] - ends // LANES).ravel()
+    short = np.flatnonzero(missing)
+    counts = missing[short]
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    padding = np.repeat(ends.ravel()[short], counts) + LANES * within
+    row.ravel()[padding] = np.repeat(row.ravel()[first[cluster.ravel()[short]]], counts)
+    return padding
+
+
+def tile_runs(tiles: Tiles) -> list[tuple[int, int]]:
+    """The first tile of each part that a thread may take, and the one after its last."""
+    return cut(tiles.start, RUN_ROWS // LANES)
+
+
+def _runs(start: np.ndarray) -> list[slice]:
+    """The slots of those parts."""
+    return [slice(start[first], start[end]) for first, end in cut(start, RUN_ROWS // LANES)]
+
+
 def lay_out_design(tiles: Tiles, x: np.ndarray, basis: Basis) -> np.ndarray:
     """The working columns of `x`, as (n_slots * n_coef, LANES)."""
-    (n_rows, p), n_slots = x.shape, len(tiles.row)
-    out = aligned(n_slots * p)
+    n_rows, p = x.shape
+    out = aligned(len(tiles.row) * p)
     columns, transform = np.ascontiguousarray(x.T), np.ascontiguousarray(basis.transform)
-    tile_design(n_slots, tiles.row, columns, n_rows, p, basis.center, transform, out)
+
+    def fill(slots: slice) -> int:
+        row, part = tiles.row[slots], out[slots.start * p :]
+        return tile_design(len(row), row, columns, n_rows, p, basis.center, transform, part)
+
+    share(fill, _runs(tiles.start))
     return out
 
 
-def _in_slots(values: np.ndarray | None, row: np.ndarray) -> np.ndarray:
+def _in_slots(values: np.ndarray | None, row: np.ndarray, runs: list[slice]) -> np.ndarray:
     out = aligned(len(row))
     if values is None:
         out.fill(1.0)
-    else:
-        values.take(row, out=out, mode="wrap")  # the default mode would copy `out`
+    else:  # the default mode would copy `out`
+        share(lambda slots: values.take(row[slots], out=out[slots], mode="wrap"), runs)
     return out
 
 
@@ -89,18 +152,21 @@ def _describe_clusters(
     response: Response, codes: np.ndarray, sizes: np.ndarray, family: Family
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cluster's constant of the log-likelihood, its rows' mean side, and its longest step."""
-    y, weights = response.y, response.weights
-    trials = 1.0 if response.trials is None else response.trials
-
-    def total(values: np.ndarray | float) -> np.ndarray:
-        if weights is None and np.ndim(values) == 0:
-            return values * sizes
-        return np.bincount(codes, values if weights is None else weights * values)
-
-    constant = family.constant(y, trials)
-    sides, counted = family.side(y, trials), sizes
-    if weights is not None or response.trials is not None:
-        counts = (trials if weights is None else weights * trials) > 0
-        sides, counted = sides * counts, np.bincount(codes, counts)
-    lean = np.bincount(codes, sides) / np.maximum(counted, 1)
-    return total(constant if constant.any() else 0.0), lean, family.max_step(total(trials))
+    constant, sides = np.zeros(len(sizes)), np.zeros(len(sizes))
+    unit = response.weights is None and response.trials is None
+    counted, total = (sizes, 1.0 * sizes) if unit else np.zeros((2, len(sizes)))
+    for first in range(0, len(codes), RUN_ROWS):  # in blocks that stay in the cache
+        rows = slice(first, first + RUN_ROWS)
+        y, own = response.y[rows], codes[rows]
+        trials = 1.0 if response.trials is None else response.trials[rows]
+        weights = 1.0 if response.weights is None else response.weights[rows]
+        side = family.side(y, trials)
+        if (constants := family.constant(y, trials)).any():
+            np.add.at(constant, own, weights * constants)
+        if not unit:
+            counts = np.sign(weights * trials)
+            side = side * counts
+            np.add.at(counted, own, counts)
+            np.add.at(total, own, weights * trials)
+        np.add.at(sides, own, side)
+    return constant, sides / np.maximum(counted, 1), family.max_step(total)

@@ -22,8 +22,11 @@ SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 ONE_BITS = 1023 << 52
 
 
-def polynomial(coefficients: tuple[float, ...]) -> Any:
-    """A function of lanes, or of arrays, for the polynomial with these rising coefficients."""
+def polynomial(coefficients: tuple[float, ...], *, alone: bool = True) -> Any:
+    """A function of lanes, or of arrays, for the polynomial with these rising coefficients.
+
+    If it runs `alone`, even and odd powers form two chains, which the processor runs side by side.
+    """
 
     def evaluate(x: Any) -> Any:
         return np.polynomial.polynomial.polyval(x, coefficients)
@@ -36,8 +39,9 @@ def polynomial(coefficients: tuple[float, ...]) -> Any:
                 total = builder.fadd(product, term, flags=("contract",))
             return total
 
-        # Even and odd powers form two chains, which the processor runs side by side.
         terms = [DOUBLES([float(value)] * LANES) for value in coefficients]
+        if not alone:
+            return horner(args[0], terms)
         square = builder.fmul(args[0], args[0])
         return horner(args[0], [horner(square, terms[0::2]), horner(square, terms[1::2])])
 
@@ -70,29 +74,47 @@ _exponent = _on_bits(
     )
 )
 _expm1_over_x = polynomial(tuple(1 / math.factorial(k + 1) for k in range(12)))
+# The Chebyshev interpolant of exp within log(2) / 2 of zero, exact to 3e-16.
+_exp_near_zero = polynomial((
+    1.0, 1.0000000000000067, 0.5000000000000006, 0.16666666666554403, 0.04166666666657314,
+    0.00833333338566869, 0.0013888888932489353, 0.00019841170269289837, 2.4801504346039526e-05,
+    2.764018127503095e-06, 2.762635764031128e-07,
+))  # fmt: skip
 _atanh_series = polynomial(tuple(2 / (2 * k + 1) for k in range(10)))
 
 
 @inline
-def _split_exp(x: Vec) -> tuple[Vec, Vec]:
-    """2**k and expm1(r), for x = k log 2 + r. The bounds make 2**k exactly 0 or infinite."""
-    x = np.minimum(np.maximum(x, -709.0), 710.0)
+def _reduce(x: Vec) -> tuple[Vec, Vec]:
+    """2**k and r, for x = k log 2 + r. At -709 and 710, 2**k is exactly 0 and infinite."""
     rounded = x * (1 / math.log(2)) + ROUNDER
     k = rounded - ROUNDER
-    r = x - k * LOG2_HIGH - k * LOG2_LOW
-    return _power_of_two(rounded), r * _expm1_over_x(r)
+    return _power_of_two(rounded), x - k * LOG2_HIGH - k * LOG2_LOW
+
+
+@inline
+def exp_in_range(x: Vec) -> Vec:
+    """The exponential of lanes that are known to be NaN or between -709 and 710."""
+    power, r = _reduce(x)
+    return power * _exp_near_zero(r)
 
 
 @inline
 def _exp(x: Vec) -> Vec:
-    power, rest = _split_exp(x)
-    return power * (1.0 + rest)
+    return exp_in_range(np.minimum(np.maximum(x, -709.0), 710.0))
 
 
 @inline
 def _expm1(x: Vec) -> Vec:
-    power, rest = _split_exp(x)
-    return np.where(power < np.inf, power * rest + (power - 1.0), power)
+    power, r = _reduce(np.minimum(np.maximum(x, -709.0), 710.0))
+    return np.where(power < np.inf, power * (r * _expm1_over_x(r)) + (power - 1.0), power)
+
+
+@inline
+def exp_and_expm1(x: Vec) -> tuple[Vec, Vec]:
+    """Both for the price of one, for lanes that are known not to be positive."""
+    power, r = _reduce(np.maximum(x, -709.0))
+    rest = r * _expm1_over_x(r)
+    return power * rest + power, power * rest + (power - 1.0)
 
 
 @inline
