@@ -4,7 +4,7 @@ import argparse
 import importlib
 import logging
 
-NAMES = ("gradient", "sampling", "waiting", "bootstrap")
+NAMES = ("kernel", "scaling", "gradient", "sampling", "waiting", "bootstrap")
 
 
 def main() -> None:
@@ -21,14 +21,14 @@ def main() -> None:
                 f"{float(f'{x:.3g}'):,g} {found.unit}" for x in (found.ours, found.theirs)
             )
             missed = ", missed" * (found.ratio < (found.target or 0))
-            target = "" if found.target is None else f"{found.target:g}{missed}"
+            target = "" if found.target is None else f"{found.target:.3g}{missed}"
             cells = (
                 found.measure,
                 found.workload,
                 ours,
                 found.peer,
                 theirs,
-                f"{found.ratio:.1f}",
+                f"{found.ratio:.3g}",
                 target,
             )
             print(f"| {' | '.join(cells)} |", flush=True)
