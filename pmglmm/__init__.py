@@ -11,6 +11,7 @@ from pmglmm.errors import (
     DegenerateFitWarning,
     PmglmmWarning,
 )
+from pmglmm.estimation.overdispersion import OverdispersionTest
 from pmglmm.fit import Fit, anova
 from pmglmm.model import Model
 from pmglmm.version import __version__
@@ -78,6 +79,7 @@ __all__ = [
     "MixedEffects",
     "Mode",
     "Model",
+    "OverdispersionTest",
     "PmglmmWarning",
     "RandomIntercept",
     "Term",

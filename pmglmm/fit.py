@@ -14,7 +14,8 @@ from pmglmm.estimation import averages, contrasts, intervals, nesting, predictio
 from pmglmm.estimation.effects import effect_frames
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import Fitted
-from pmglmm.estimation.residuals import Kind, find_residuals, overdispersion_test
+from pmglmm.estimation.overdispersion import OverdispersionTest, overdispersion_test
+from pmglmm.estimation.residuals import Kind, find_residuals
 from pmglmm.families import Family
 from pmglmm.pickles import Storable
 from pmglmm.report import inference_plots
@@ -266,7 +267,7 @@ class Fit(Storable):
         n_threads: int | None = None,
         executor: Any = None,
         progressbar: bool = True,
-    ) -> pd.Series:
+    ) -> OverdispersionTest:
         """Pearson's statistic of counts, against its values in refits to simulated data.
 
         `n_threads` and `executor` are as in `confint`.

@@ -12,7 +12,7 @@ from pmglmm.estimation.estimate import Doubt, Effects, Options
 from pmglmm.estimation.ratio import likelihood_ratio
 from pmglmm.estimation.refits import repays_threads
 from pmglmm.estimation.replicates import Replicates, take_rows
-from pmglmm.estimation.verdict import Verdict
+from pmglmm.estimation.verdict import SimulatedVerdict
 from pmglmm.estimation.workers import Workers, generator
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
@@ -36,31 +36,21 @@ N_SHUFFLES, NOT_CHANCE = 50, 6.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ClusteringTest(Verdict):
+class ClusteringTest(SimulatedVerdict):
     """The result of `Model.test_clustering`.
 
     Attributes
     ----------
     statistic
         Twice the log-likelihood that the cluster effects gain over the plain GLM.
-    p_value, p_value_se
-        The p-value, and its Monte Carlo error, which is 0 without replicates.
+    p_value
+        Small if the clusters differ by more than chance.
     n_replicates, method, effects
         As they were asked for. `method="lrt"` has no replicates.
     """
 
-    p_value_se: float
-    n_replicates: int
     method: str
     effects: str
-
-    def _facts(self) -> list[str]:
-        p_value = f"{self.p_value:.4g}"
-        if self.n_replicates:
-            p_value += (
-                f" (Monte Carlo error {self.p_value_se:.2g}, {self.n_replicates:,} replicates)"
-            )
-        return [f"Statistic: {self.statistic:.4f}", f"  p-value: {p_value}"]
 
 
 def clustering_test(
@@ -115,7 +105,6 @@ def clustering_test(
         p_value,
         f"{METHODS[method]} test of clustering by {factors}, with {effects} effects",
         (*notes, *(f"Warning: {doubt.message}" for doubt in doubts)),
-        p_value_se=math.sqrt(p_value * (1 - p_value) / n_replicates) if n_replicates else 0.0,
         n_replicates=n_replicates,
         method=method,
         effects=effects,

@@ -1,16 +1,14 @@
-"""Residuals, and the test of overdispersion that rests on them."""
+"""Residuals, given the clusters' modes or among simulated responses."""
 
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
-import pandas as pd
 
 from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.prediction import locate
-from pmglmm.estimation.refits import refits, unweighted
 from pmglmm.estimation.responses import Responses
 from pmglmm.estimation.workers import Workers, generator
 from pmglmm.families.vector import refuse_vectors
@@ -82,37 +80,3 @@ def _quantile(fitted: Fitted, count: int, random_seed: Any, workers: Workers) ->
     counts = workers.replicate(draw, count, size, rng, "", n_cells=2 * len(y))
     below, ties = sum(counts, np.zeros((2, len(y))))
     return ndtri((below + rng.random(len(y)) * (ties + 1)) / (count + 1))
-
-
-def _pearson(fitted: Fitted) -> float:
-    return float(np.square(find_residuals(fitted, "pearson")).sum())
-
-
-def overdispersion_test(
-    fitted: Fitted,
-    n_replicates: int,
-    random_seed: Any,
-    progressbar: bool,
-    *,
-    n_threads: int | None = None,
-    executor: Any = None,
-) -> pd.Series:
-    """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
-    fitted.need_random("The test of overdispersion")
-    family, problem = fitted.family, unweighted(fitted.problem)
-    counts = family.discrete and family.response_kind == "numbers"
-    if not counts and problem.response.trials is None:
-        raise ValueError(
-            f'Only counts can be overdispersed: under family="{family.name}" these rows have a '
-            'variance that is estimated, or that their mean fixes. See residuals(kind="quantile").'
-        )
-    workers = Workers(n_threads, executor, progressbar)
-    observed = _pearson(replace(fitted, problem=problem))
-    simulated = refits(fitted, problem, _pearson, n_replicates, random_seed, workers)
-    found = {
-        "pearson": observed,
-        "expected": simulated.mean(),
-        "ratio": observed / simulated.mean(),
-        "p_value": (1 + np.count_nonzero(simulated >= observed)) / (1 + len(simulated)),
-    }
-    return pd.Series(found, name="overdispersion")

@@ -58,7 +58,7 @@ def objects():
     }
     return families | {
         "transforms": model(TRANSFORMS, weights="w").fit_ml(),
-        "aliased": model("cbind(y, 30 - y) ~ x + I(2 * x) + (1|g/half)", "binomial").fit_ml(),
+        "aliased": model("cbind(y, 30 - y) ~ x + I(2 * x) + (1|g:half)", "binomial").fit_ml(),
         "robust": fit.robust(),
         "fixed": plain.fit_ml(effects="fixed"),
         "reml": slopes.fit_ml(reml=True),
@@ -66,10 +66,11 @@ def objects():
         "given priors": model("y ~ x + (1|g)", priors=priors).fit_map(),
         "thresholds": model_of("thresholds").fit_ml(),
         "categories": model_of("categories").fit_ml(),
-        "mode": pmglmm.find_map(plain.to_pymc()),
+        "mode": pmglmm.find_map(plain.to_pymc(), compile_kwargs={"mode": "FAST_COMPILE"}),
         "comparison": pmglmm.compare_estimates({"ML": fit, "MAP": plain.fit_map()}),
         "integration": pmglmm.check_integration(fit),
         "clustering": plain.test_clustering(),
+        "overdispersion": fit.test_overdispersion(n_replicates=9, **QUIET),
         "hausman": plain.test_effects(),
         "homogeneity": pmglmm.test_mean_variance(normal, method="two_stage"),
     }

@@ -175,7 +175,10 @@ def test_quantile_residuals_and_the_dispersion_test_see_extra_noise():
     assert stats.kstest(bad.residuals(kind="quantile", random_seed=1), "norm").pvalue < 0.001
     options = {"n_replicates": 39, "random_seed": 1, "progressbar": False}
     assert good.test_overdispersion(**options).ratio == pytest.approx(1, abs=0.15)
-    assert bad.test_overdispersion(**options).p_value == 1 / 40
+    found = bad.test_overdispersion(**options)
+    assert (found.p_value, found.n_replicates) == (1 / 40, 39)
+    assert found.statistic == pytest.approx((bad.residuals(kind="pearson") ** 2).sum())
+    assert f"Ratio: {found.statistic / found.expected:.3f}" in repr(found)
     with pytest.raises(ValueError, match="Only counts"):
         ohio().test_overdispersion()
 
