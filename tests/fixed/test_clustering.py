@@ -153,6 +153,7 @@ def test_permutation_says_when_it_is_inexact():
 def test_the_progress_bar_counts_replicates(capsys, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")  # the bar is drawn only on a terminal
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("rich._console", None)  # one made by an earlier test has seen no terminal
     model_of(simulate(7, 20, 4)).test_clustering(method="bootstrap", n_replicates=60)
     assert "60/60" in capsys.readouterr().out
 
