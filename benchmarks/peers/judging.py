@@ -9,8 +9,8 @@ from benchmarks.peers.fit import pmglmm_fit
 from benchmarks.peers.races import Entrant, Race
 
 # In standard errors. gpboost stops at a relative change of 1e-6 in the log-likelihood, which on
-# 200,000 rows is half of one, and fixest at 1e-8.
-AGREEMENT, FIXED_AGREEMENT = 0.5, 0.01
+# 200,000 rows is up to one, and fixest at 1e-8.
+AGREEMENT, FIXED_AGREEMENT = 1.0, 0.01
 FINER = 2  # levels of quadrature beyond the fit's own
 
 

@@ -28,7 +28,8 @@ class Race(NamedTuple):
     formula: str
     family: str
     entrants: tuple[Entrant, ...]  # pmglmm's default fit comes first
-    targets: tuple[tuple[Entrant, tuple[Entrant, ...], float], ...] = ()  # against the fastest
+    # Our fit, the peers of which the fastest counts, and the least ratio, or 0 for none.
+    targets: tuple[tuple[Entrant, tuple[Entrant, ...], float], ...] = ()
     fixed: bool = False
     time_limit: float = TIME_LIMIT
     from_r: bool = False  # whether R supplies the data
@@ -77,14 +78,16 @@ def _other_response(family: str, times: float) -> pd.DataFrame:
     return frame.assign(y=rng.poisson(rng.gamma(ALPHA, np.exp(eta) / ALPHA)))
 
 
-def _family(family: str, entrants: tuple[Entrant, ...], target: tuple, times: float = 1) -> Race:
+def _family(family: str, entrants: tuple[Entrant, ...], *targets: tuple, times: float = 1) -> Race:
     """The rows and predictors of `large`, with another kind of response."""
     frame = partial(_other_response, family, times)
-    return _simulated("large", entrants, target)._replace(frame=frame, family=family)
+    return _simulated("large", entrants, *targets)._replace(frame=frame, family=family)
 
 
 def _ordered(times: float) -> Race:
-    return _family("cumulative", (EXACT, SEVEN_NODES, CLMM), (SEVEN_NODES, (CLMM,), 10), times)
+    return _family(
+        "cumulative", (EXACT, SEVEN_NODES, CLMM), (SEVEN_NODES, (CLMM,), 10), times=times
+    )
 
 
 def _from_lme4(name: str, formula: str, family: str, peers: tuple, target: float) -> Race:
@@ -115,7 +118,10 @@ RACES = {
         "InstEval", "y ~ service + (1|s) + (1|d) + (1|dept)", "gaussian", (LMER,), 3
     ),
     "negativebinomial": _family(
-        "negativebinomial", (EXACT, LAPLACE, GPBOOST, GLMMTMB), (LAPLACE, (GLMMTMB,), 5)
+        "negativebinomial",
+        (EXACT, LAPLACE, GPBOOST, GLMMTMB),
+        (EXACT, (GPBOOST, GLMMTMB), 0),
+        (LAPLACE, (GLMMTMB,), 5),
     ),
     # clmm needs many minutes for all the rows. A hundredth of them shows that the answers agree.
     "cumulative": _ordered(1)._replace(time_limit=60),

@@ -66,7 +66,7 @@ def _ratios(results: Results) -> str:
             verdict = "" if ratio >= target else ", not shown" if over else ", missed"
             cells = ["over " * over + _figure(ratio), f"{target:g}{verdict}" if target else ""]
             body.append([f"`{name}`", ours.name, peer, *cells])
-    return _table(["Workload", "Our fit", "Fastest peer", "Times faster", "Target"], body)
+    return _table(["Workload", "Our fit", "Peer", "Times faster", "Target"], body)
 
 
 def _measures(results: Results) -> str:
