@@ -139,6 +139,8 @@ def _plot(results: Results) -> Any:
         for package, (colour, mark) in STYLES.items()
         if package in packages
     ]
-    title = "A hollow mark was stopped there" * any("over" in row for _, _, row in shown)
+    title = "A hollow mark is a fit that was stopped at its time limit" * any(
+        "over" in row for _, _, row in shown
+    )
     figure.legend(handles=keys, title=title, loc="outside upper center", ncols=7, frameon=False)
     return figure
