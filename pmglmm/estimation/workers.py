@@ -14,7 +14,7 @@ from pmglmm.threads import check_threads, share, using_threads
 T = TypeVar("T")
 
 # Threads work in rounds. Each makes so many batches in one, or fewer if their results are large.
-ROUND, ROUND_CELLS = 16, 2**22
+ROUND, ROUND_CELLS = 16, 2**21
 REDRAW_SECONDS = 0.1
 
 
@@ -56,11 +56,13 @@ class Workers:
                 return found
 
             each = min(max(ROUND_CELLS // max(n_cells, 1), 1), ROUND)
-            step = each * check_threads(self.n_threads) if side_by_side else 1
+            n_threads = check_threads(self.n_threads)
+            step = each * n_threads if side_by_side and n_threads > 1 else 1
             for first in range(0, len(batches), step):
-                with using_threads(self.n_threads):
+                with using_threads(n_threads):
                     found = share(counted, batches[first : first + step])
                 yield from found
+                found.clear()
 
     def replicate(
         self,
