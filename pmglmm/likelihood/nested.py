@@ -61,7 +61,7 @@ class NestedIntegrator(CompiledIntegrator):
         table = hermite_table(n_nodes) if n_nodes else None
         leaf_plan = leaves.plan(0).source
         if n_nodes:
-            leaf_plan = leaf_plan._replace(n_nodes=n_nodes, table=table, logit=0)
+            leaf_plan = leaf_plan._replace(n_nodes=n_nodes, table=table, logit=0, shortcut=0)
             leaf_plans = [pack(leaf_plan)] * (math.ceil(depth) + 1)
         else:
             leaf_plans = [pack(leaf_plan._replace(depth=d)) for d in range(math.ceil(depth) + 1)]
