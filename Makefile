@@ -5,6 +5,8 @@ UV := .venv-tools/bin/uv
 PYTHONS := $(subst $() ,:,$(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions/3.1[1-9]*/bin))
 FIND := PATH="$(PYTHONS):$$PATH" $(UV) venv --quiet --clear
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# Tests start many interpreters, and each would compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
 EXECUTE := printf '%s\n' notebooks/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 .venv/bin/jupyter nbconvert \
 	--to notebook --execute --ExecutePreprocessor.record_timing=False
@@ -15,8 +17,8 @@ EXECUTE := printf '%s\n' notebooks/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 .venv
 demo: .venv/ready
 	.venv/bin/python scripts/demo.py
 
-test: lint
-	$(MAKE) --jobs 2 test-pymc6 test-pymc5
+test: $(UV)
+	$(MAKE) --jobs 3 lint test-pymc6 test-pymc5
 
 lint: .venv/ready-to-test
 	.venv/bin/ruff check .
@@ -30,7 +32,7 @@ test-pymc6: .venv/ready-to-test
 test-pymc5: $(UV)
 	@if [ -f .venv-pymc5/pyvenv.cfg ] || $(FIND) --python 3.11 .venv-pymc5; then \
 		$(UV) pip install --quiet --python .venv-pymc5 --editable . --group test && \
-		$(ONE_THREAD) .venv-pymc5/bin/python -m pytest -q -p no:cacheprovider -m "stack and not slow"; \
+		$(ONE_THREAD) .venv-pymc5/bin/python -m pytest -q -p no:cacheprovider -m "stack and not one_stack and not slow"; \
 	else echo "Python 3.11 was not found, so PyMC 5 was not tested."; [ -z "$$CI" ]; fi
 
 test-slow: .venv/ready-to-test

@@ -13,31 +13,52 @@ FAMILY_LINKS = [
     ("poisson", "log"),
 ]
 MIXINGS = {"normal": stats.norm, "logistic": stats.logistic, "cauchy": stats.cauchy}
+LEGENDRE = np.polynomial.legendre.leggauss(8)
+
+
+def hazard(eta):
+    return np.exp(np.clip(eta, -600, 600))
+
+
+LOG_P = {
+    "logit": (special.log_expit, lambda eta: special.log_expit(-eta)),
+    "probit": (special.log_ndtr, lambda eta: special.log_ndtr(-eta)),
+    "cloglog": (
+        lambda eta: np.where(eta < -600, eta, np.log(-np.expm1(-hazard(eta)))),
+        lambda eta: -hazard(eta),
+    ),
+}
 
 
 def log_probabilities(link, eta):
     """Of a success and of a failure."""
-    if link == "logit":
-        return special.log_expit(eta), special.log_expit(-eta)
-    if link == "probit":
-        return special.log_ndtr(eta), special.log_ndtr(-eta)
-    hazard = np.exp(np.clip(eta, -600, 600))
-    return np.where(eta < -600, eta, np.log(-np.expm1(-hazard))), -hazard
+    return tuple(log_p(eta) for log_p in LOG_P[link])
+
+
+def log_ways(y, trials):
+    return special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
 
 
 def row_log_density(link, y, trials, eta):
     if link == "log":
         return y * eta - np.exp(np.minimum(eta, 600)) - special.gammaln(y + 1)
     success, failure = log_probabilities(link, eta)
-    ways = special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
-    return ways + y * success + (trials - y) * failure
+    return log_ways(y, trials) + y * success + (trials - y) * failure
 
 
 def conditional(link, y, eta, trials=None, weights=None):
     """A cluster's log-likelihood as a function of an array of effects."""
     trials = np.ones(len(y)) if trials is None else trials
     weights = np.ones(len(y)) if weights is None else weights
-    return lambda effect: row_log_density(link, y, trials, eta + np.c_[effect]) @ weights
+    if link == "log":
+        return lambda effect: row_log_density(link, y, trials, eta + np.c_[effect]) @ weights
+    ways = weights @ log_ways(y, trials)
+    # Only the outcomes that occurred are evaluated, which halves the work for binary rows.
+    sides = [
+        (log_p, eta[count > 0, None], count[count > 0])
+        for log_p, count in zip(LOG_P[link], (weights * y, weights * (trials - y)), strict=True)
+    ]
+    return lambda effect: ways + sum(n @ log_p(at + np.ravel(effect)) for log_p, at, n in sides)
 
 
 def dense_grid(given, sd, mixing="normal", n=4001):
@@ -50,13 +71,14 @@ def dense_grid(given, sd, mixing="normal", n=4001):
         lambda b: -given([b])[0] + 1e-3 * b * b,
         bounds=coarse[np.argmax(given(coarse) - 1e-3 * coarse**2)] + np.array([-0.1, 0.1]),
     ).x
-    joint = optimize.minimize_scalar(
-        lambda b: -given([b])[0] - MIXINGS[mixing].logpdf(b, scale=sd), bounds=sorted([0, peak])
-    ).x
+    between = np.linspace(0, peak, 201)
+    for _ in range(2):  # to within 1e-4 of the way to the likelihood's peak
+        joint = between[np.argmax(given(between) + MIXINGS[mixing].logpdf(between, scale=sd))]
+        between = joint + np.linspace(-1, 1, 201) * (between[1] - between[0])
     ladder = np.sinh(np.linspace(-25, 25, n // 20))
     near = 1e-3 * ladder[abs(ladder) < 1e4]
     edges = np.unique(np.r_[sd * ladder, peak + near, joint + near, coarse[::4]])
-    x, w = np.polynomial.legendre.leggauss(8)
+    x, w = LEGENDRE
     half = np.diff(edges)[:, None] / 2
     effect, weight = (edges[:-1, None] + half * (1 + x)).ravel(), (half * w).ravel()
     return effect, np.log(weight) + MIXINGS[mixing].logpdf(effect, scale=sd) + given(effect)

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pmglmm
 
@@ -18,8 +19,15 @@ FORMULAS = {
     "nested": ("y ~ x + (1|g/half)", "poisson"),
     "crossed": ("y ~ x + (1|g) + (1|h)", "poisson"),
     "gaussian": ("y ~ x + (1|g)", "gaussian"),
+    "gaussian_slopes": ("y ~ x + (x|g)", "gaussian"),
     "ordered": ("grade ~ x + (1|g)", "cumulative"),
 }
+
+
+def kinds(*names):
+    """As a test's cases. To PyMC, these three are like `gaussian_slopes` and `crossed`."""
+    alike = ("slopes", "two_terms", "nested")
+    return [pytest.param(name, marks=[pytest.mark.one_stack] * (name in alike)) for name in names]
 
 
 def counts(n_clusters=8):

@@ -15,7 +15,7 @@ import pmglmm
 from pmglmm.bayes.given import given_effects
 from pmglmm.bayes.posterior import groups, inference_data, set_group, storable
 from tests import oracles
-from tests.bayes.posteriors import FORMULAS, QUIET, cbpp, counts, sampled
+from tests.bayes.posteriors import FORMULAS, QUIET, cbpp, counts, kinds, sampled
 
 pytestmark = pytest.mark.stack
 
@@ -35,7 +35,7 @@ def test_each_draw_of_an_effect_is_conditional_on_its_own_parameters():
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("kind", FORMULAS)
+@pytest.mark.parametrize("kind", kinds(*FORMULAS))
 def test_every_route_gives_the_same_effects(kind, tmp_path):
     model, idata = sampled(kind)
     idata.to_netcdf(tmp_path / "saved.nc")
@@ -49,7 +49,7 @@ def test_every_route_gives_the_same_effects(kind, tmp_path):
     idata.to_netcdf(tmp_path / "with_effects.nc")
 
 
-@pytest.mark.parametrize("kind", ["slopes", "nested", "crossed"])
+@pytest.mark.parametrize("kind", kinds("slopes", "nested", "crossed"))
 def test_joint_effects_have_the_conditional_moments(kind):
     model, idata = sampled(kind)
     fit, draws = model.fit_map(), groups(idata)["posterior"].isel(draw=[0] * 150)

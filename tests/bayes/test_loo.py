@@ -11,7 +11,7 @@ import pmglmm
 from pmglmm import check_integration, compute_log_likelihood, reweight
 from pmglmm.bayes.posterior import groups, inference_data
 from tests import oracles
-from tests.bayes.posteriors import QUIET, cbpp, counts, sampled
+from tests.bayes.posteriors import QUIET, cbpp, counts, kinds, sampled
 
 pytestmark = pytest.mark.stack
 
@@ -36,7 +36,9 @@ def test_both_kinds_match_a_dense_grid():
         assert float(found["y_by_row"].sel(row=site.index[0])) == pytest.approx(exact, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian", "ordered"])
+@pytest.mark.parametrize(
+    "kind", kinds("intercept", "slopes", "nested", "gaussian", "gaussian_slopes", "ordered")
+)
 def test_pymc_computes_the_same_by_cluster(kind):
     model, idata = sampled(kind)
     options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -88,7 +90,7 @@ def test_the_error_of_a_fit_matches_a_dense_grid():
     assert "Laplace" in found._repr_html_()
 
 
-@pytest.mark.parametrize("kind", ["intercept", "slopes", "nested", "gaussian"])
+@pytest.mark.parametrize("kind", kinds("intercept", "slopes", "nested", "gaussian"))
 def test_auto_keeps_its_promise(kind):
     model, idata = sampled(kind)
     checks = [model.fit_map(), idata]

@@ -36,6 +36,7 @@ def test_each_kind_of_cluster_has_its_formula():
     np.testing.assert_allclose(frame["mean"], eta.mean(axis=(0, 1)) + 0.2)
 
 
+@pytest.mark.one_stack
 def test_slopes_and_a_crossed_factor_that_is_partly_known():
     model, idata = sampled("slopes")
     draws, eta, sd = parts(pmglmm.recover_effects(idata, **QUIET))
