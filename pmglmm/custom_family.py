@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.errors import check_choice
+from pmglmm.estimation.workers import generator
 from pmglmm.families import FAMILIES, Family, get_family
 from pmglmm.families.registered import USUAL, Definition, Registered, family_class, pack
+from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood.family_checks import TOLERANCE, compare, plain_values
 from pmglmm.parameters import GROUPS, Aux
 
@@ -85,7 +87,10 @@ def check_family(
     Each derivative is compared with differences, and each compiled result with NumPy's. Raises
     a ValueError that says which is wrong. Otherwise returns the largest error of each.
     """
+    if not isinstance(aux, Mapping | None):
+        raise ValueError('aux must be a dict of values, such as aux={"alpha": 2.0}.')
     family, given = get_family(name, link), dict(aux or {})
+    refuse_vectors(family, "check_family", "Name a family with one predictor.")
     if family.response_kind == "ordered":
         given.setdefault("threshold", [-1.0, 1.0])
         family = family.for_levels(tuple(map(str, range(np.size(given["threshold"]) + 1))))
@@ -96,7 +101,7 @@ def check_family(
     points = USUAL_ETA if eta is None else np.asarray(eta, dtype=float).ravel()
     if len(values) != len(family.aux_labels) or not points.size:
         raise ValueError("Give at least one value of eta, and one number for each name in aux.")
-    return _check(family, points, values, np.random.default_rng(random_seed))
+    return _check(family, points, values, generator(random_seed))
 
 
 def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pmglmm.errors import check_choice
 from pmglmm.estimation.fitted import check_share, critical_value
+from pmglmm.estimation.workers import generator
 from pmglmm.fit import Fit
 from pmglmm.likelihood import build_integrator
 from pmglmm.likelihood.recovery import Recovery
@@ -52,7 +53,7 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
 
     wanted = np.clip(MOST_ROWS // len(response.y), LEAST_DRAWS, MOST_DRAWS)
     chosen = np.linspace(0, n_draws - 1, int(min(wanted, n_draws))).astype(int)
-    sampler = Recovery(response, own, family).sampler(np.random.default_rng(random_seed))
+    sampler = Recovery(response, own, family).sampler(generator(random_seed))
     effects, sd = [], []
     for eta, scale, aux in map(at, chosen):
         effects.append(sampler(eta, scale, aux)[i][:, j])
@@ -114,6 +115,8 @@ def plot_quadrature(fit: Fit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: Any =
     """The error of the log-likelihood at a fit's estimate, by Gauss-Hermite's number of nodes."""
     if not isinstance(fit, Fit):
         raise ValueError("plot_quadrature takes the result of fit_ml() or fit_map().")
+    if not (np.iterable(n_nodes) and (n_nodes := list(n_nodes))):
+        raise ValueError(f"n_nodes must list numbers of nodes, such as [1, 5], not {n_nodes!r}.")
     fitted, values = fit._fitted, fit._estimate.values
     fitted.need_random("plot_quadrature")
     data = (fitted.problem.response, fitted.problem.terms, fitted.family)

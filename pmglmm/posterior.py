@@ -10,6 +10,7 @@ import numpy as np
 
 from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import check_share
+from pmglmm.estimation.workers import generator
 from pmglmm.fit import Fit
 from pmglmm.likelihood.reference import Exact, Reference
 from pmglmm.model import Model
@@ -65,7 +66,7 @@ def recover_effects(
     from pmglmm.bayes.walk import Walk
 
     check_share("level", level)
-    walk = Walk("Recovering effects", np.random.default_rng(random_seed), n_threads, progressbar)
+    walk = Walk("Recovering effects", generator(random_seed), n_threads, progressbar)
     found: dict[str, Any] = {}
     for sampled in read_posterior(idata, model, "recover_effects"):
         found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
@@ -110,7 +111,7 @@ def check_integration(
     The rule that was used is compared with a finer one or, where no quadrature is feasible, with
     `n_samples` importance samples. It warns only if `n_nodes="auto"` promised more than it gave.
     """
-    rng, n_samples = np.random.default_rng(random_seed), _check_samples(n_samples)
+    rng, n_samples = generator(random_seed), _check_samples(n_samples)
     if isinstance(result, Fit):
         if model is not None:
             raise ValueError("A Fit knows its own model. Leave model= out.")
@@ -159,6 +160,6 @@ def reweight(
     from pmglmm.bayes.accuracy import Logliks, reweighted
     from pmglmm.bayes.walk import Walk
 
-    walk = Walk("Reweighting", np.random.default_rng(random_seed), n_threads, progressbar)
+    walk = Walk("Reweighting", generator(random_seed), n_threads, progressbar)
     both = Logliks(read_posterior(idata, model, "reweight"))
     return reweighted(idata, both, _check_samples(n_samples), walk)

@@ -65,3 +65,16 @@ def test_the_error_of_laplace_is_that_between_the_two_fits(cbpp):
     assert nodes[0] == 1
     assert errors[0] == pytest.approx(exact.loglik - laplace.loglik, abs=2e-3)
     assert errors[-1] < 1e-8
+
+
+def test_bad_options_are_named(cbpp):
+    fit = cbpp.fit_ml()
+    for call, message in [
+        (lambda: pmglmm.plot_quadrature(fit, n_nodes=5), "n_nodes must list"),
+        (lambda: pmglmm.plot_quadrature(fit, n_nodes=[]), "n_nodes must list"),
+        (lambda: pmglmm.plot_effects(fit, random_seed="1"), "random_seed must be"),
+        (lambda: pmglmm.check_integration(fit, random_seed=-1), "random_seed must be"),
+        (lambda: pmglmm.recover_effects(fit), r"not a Fit.*\.effects"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

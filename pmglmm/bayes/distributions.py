@@ -134,7 +134,7 @@ def _read_family(family: str | Family, link: str | None, thresholds: str) -> Fam
 def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
     model = pm.modelcontext(None)
     if not isinstance(name, str):
-        raise TypeError(f"The first argument is the variable's name, not {name!r}.")
+        raise ValueError(f"The first argument is the variable's name, not {name!r}.")
     dims = (dims,) if isinstance(dims, str) else dims
     if dims is not None and dims[0] in model.dim_lengths and (shape := current_shape(rv)):
         n_labels = int(current_value(model.dim_lengths[dims[0]]))

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmglmm.bayes.copies import copy_model
-from pmglmm.bayes.variable import MarginalRV, require_marginals
+from pmglmm.bayes.variable import MarginalRV, require_marginals, require_pymc
 
 
 def given_effects(idata: Any, *, model: Any = None) -> Any:
@@ -17,7 +17,7 @@ def given_effects(idata: Any, *, model: Any = None) -> Any:
     Pass it and `idata` to `pm.sample_posterior_predictive`. Clusters are matched by label, and one
     that the posterior lacks gets a new effect. The copy has its own `pm.Data`.
     """
-    model, replaced = copy_model(pm.modelcontext(model), {}), {}
+    model, replaced = copy_model(require_pymc(model, "given_effects"), {}), {}
     posterior = getattr(idata, "posterior", idata)
     for marginal in require_marginals(model, "given_effects"):
         op, given = marginal.rv.owner.op, []

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from pmglmm.bayes.density import Density
-from pmglmm.bayes.variable import require_marginals
+from pmglmm.bayes.variable import require_marginals, require_pymc
 from pmglmm.errors import (
     AccuracyWarning,
     ConvergenceWarning,
@@ -105,7 +104,7 @@ def find_map(
     `pytensor.function`.
     """
     check_choice("effects", effects, ("random", "fixed"))
-    model = pm.modelcontext(model)
+    model = require_pymc(model, "find_map")
     marginals, names = require_marginals(model, "find_map"), [rv.name for rv in model.free_RVs]
     for name in start or {}:
         if name not in names:

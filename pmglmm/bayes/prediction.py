@@ -21,6 +21,7 @@ from pmglmm.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.estimation.fitted import check_share
 from pmglmm.estimation.means import add_effects, population_mean, unknown_sd
 from pmglmm.estimation.prediction import Given, column_labels, unseen
+from pmglmm.estimation.workers import generator
 from pmglmm.families import Family
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
@@ -145,7 +146,7 @@ def predict(
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
     check_share("level", level)
-    record, rng = record_of(design, family), np.random.default_rng(random_seed)
+    record, rng = record_of(design, family), generator(random_seed)
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, new_data, given, scale)
     fresh = _fresh(design, new_data, rows) if scale == "observation" else ()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -121,6 +122,17 @@ def marginal_variables(model: Any) -> list[Marginal]:
             columns = (_before_cast(model.rvs_to_values[rv]), *rest)[:n_columns]
             scale = scale_by_cluster(op.structure, scale, columns)
             found.append(Marginal(rv, op.structure, eta, scale, aux, columns))
+    return found
+
+
+def require_pymc(model: Any, caller: str) -> Any:
+    """The given model, or else the one in context."""
+    found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(found, pm.Model):
+        raise ValueError(
+            f"{caller} needs a pm.Model, as model= or in a `with` block. For a pmglmm.Model, give "
+            "model.to_pymc(). For Bambi's, call model.build() and give model.backend.model."
+        )
     return found
 
 

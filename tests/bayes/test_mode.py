@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import pmglmm
 from tests import oracles
 from tests.bayes.models import interpreted, regression, simulate  # noqa: F401
+from tests.bayes.posteriors import cbpp
 
 pytestmark = pytest.mark.stack
 DATA = simulate("poisson", "log", n_clusters=25)
@@ -106,3 +107,15 @@ def test_what_has_no_mode_raises():
         pm.Poisson("count", 1)
         with pytest.raises(ValueError, match='"count" is discrete'):
             pmglmm.find_map()
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_what_needs_a_pymc_model_says_how_to_get_one(own):
+    model = cbpp() if own else None
+    for call in (
+        lambda: pmglmm.find_map(model),
+        lambda: pmglmm.given_effects({}, model=model),
+        lambda: pmglmm.marginalize(model, "u"),
+    ):
+        with pytest.raises(ValueError, match=r"needs a pm\.Model.*model\.to_pymc\(\)"):
+            call()

@@ -160,3 +160,10 @@ def test_the_offered_functions_match_scipy_when_compiled():
         kernel(x, out)
         assert_allclose(out[:3], offered(x)[:3], 1e-13, 1e-13)
         assert_allclose(out[3:], offered(x)[3:], 1e-12, 1e-300)
+
+
+def test_what_cannot_be_checked_is_refused():
+    with pytest.raises(ValueError, match="several predictors"):
+        pmglmm.check_family("categorical")
+    with pytest.raises(ValueError, match="aux must be a dict"):
+        pmglmm.check_family("gamma", aux=3)

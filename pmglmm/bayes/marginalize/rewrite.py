@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
@@ -16,6 +15,7 @@ from pmglmm.bayes.marginalize.latents import Latents, Refusal
 from pmglmm.bayes.marginalize.pieces import Rows, Walk
 from pmglmm.bayes.marginalize.response import Regression, read_response
 from pmglmm.bayes.marginalize.terms import Factor, build_term, find_factors, without_effects
+from pmglmm.bayes.variable import require_pymc
 from pmglmm.likelihood import NodeChoice, check_nodes
 
 SAME_PREDICTOR = 1e-9  # relative to its size: the same sum in another order
@@ -30,11 +30,7 @@ def marginalize(model: Any, names: str | Sequence[str], *, n_nodes: NodeChoice =
     variable becomes a `RandomIntercept` or a `MixedEffects` of the same name. Deterministics that
     depend on the effects are left out. A model that cannot be rewritten raises ValueError.
     """
-    if not isinstance(model, pm.Model):
-        raise TypeError(
-            f"marginalize needs a pm.Model, not {type(model).__name__}. For a Bambi model, call "
-            "model.build() and pass model.backend.model."
-        )
+    model = require_pymc(model, "marginalize")
     names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)  # type: ignore[list-item]
     names = [getattr(name, "name", name) for name in names]
     if not names:
