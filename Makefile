@@ -7,7 +7,8 @@ FIND := PATH="$(PYTHONS):$$PATH" $(UV) venv --quiet --clear
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # Tests start many interpreters, and each would compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := -m pytest -q -n auto --dist loadfile --maxprocesses 4
+# By default the files with the fewest tests would run last, and those are the slowest.
+PYTEST := -m pytest -q -n auto --dist loadfile --no-loadscope-reorder --maxprocesses 4
 EXECUTE := printf '%s\n' notebooks/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 .venv/bin/jupyter nbconvert \
 	--to notebook --execute --ExecutePreprocessor.record_timing=False
 
