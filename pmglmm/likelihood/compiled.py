@@ -44,7 +44,7 @@ class CompiledIntegrator(Integrator):
         self.refinable = n_nodes is None
         self.has_coarse = n_nodes is None or n_nodes > self.coarse_nodes
         self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
-        self._n_integrals = max(term.n_clusters for term in terms)
+        self._n_integrals = max(term.n_in_all for term in terms)
         self._plans: dict[int, tuple[Packed, int]] = {}
         self._plan_parts: dict[int, list[Packed]] = {}
 

@@ -40,7 +40,7 @@ class NestedIntegrator(CompiledIntegrator):
         n_nodes: int | None,
     ) -> None:
         super().__init__(response, terms, family, n_nodes, len(terms))
-        self._place = np.argsort([term.n_clusters for term in terms], kind="stable")
+        self._place = np.argsort([term.n_in_all for term in terms], kind="stable")
         self._levels = levels = tuple(terms[i] for i in self._place)
         self.codes, self.labels = levels[0].codes, levels[0].labels
         self._leaves = InterceptIntegrator(response, levels[-1], family, None)

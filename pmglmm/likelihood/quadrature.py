@@ -26,11 +26,11 @@ def build_quadrature(
 ) -> Integrator | None:
     """An integrator for these terms, or None if quadrature cannot serve them."""
     n_effects = sum(term.n_effects for term in terms)
-    ranked = sorted(terms, key=lambda term: term.n_clusters)
+    ranked = sorted(terms, key=lambda term: term.n_in_all)
     if n_effects > MOST_EFFECTS or not all(is_within(b, a) for a, b in pairwise(ranked)):
         return None
     nested = len(terms) > 1 and all(term.z is None for term in terms)
-    if not nested and ranked[0].n_clusters != ranked[-1].n_clusters:
+    if not nested and ranked[0].n_in_all != ranked[-1].n_in_all:
         return None
     if n_nodes and n_nodes**n_effects > MOST_POINTS:
         raise ValueError(

@@ -121,7 +121,7 @@ class SlopesIntegrator(CompiledIntegrator):
             n_nodes=n_nodes,
             table=hermite_table(n_nodes or kernel.HOPELESS_NODES),
             most=MOST_EACH_WAY[0 if n_nodes else q - along_lines],
-            relief=max(0.5 * math.log(len(self.labels)) - RELIEF_MARGIN, 0.0),
+            relief=max(0.5 * math.log(self.terms[0].n_in_all) - RELIEF_MARGIN, 0.0),
             phase=_phases(self.tiles, q),
             depth=depth,
             walk=walk.address,

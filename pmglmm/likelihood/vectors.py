@@ -77,7 +77,7 @@ class VectorIntegrator(CompiledIntegrator):
             n_nodes=n_nodes,
             table=hermite_table(n_nodes or kernel.HOPELESS_NODES),
             most=0 if n_nodes else MOST_EACH_WAY[q - 1],
-            relief=max(0.5 * math.log(len(self.labels)) - RELIEF_MARGIN, 0.0),
+            relief=max(0.5 * math.log(self.terms[0].n_in_all) - RELIEF_MARGIN, 0.0),
             phase=None if n_nodes else _phases(self.tiles, q),
             depth=depth + CURVED_DEPTH * (not self.family.log_concave),
             walk=0 if n_nodes else walk.address,
