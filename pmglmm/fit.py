@@ -17,6 +17,7 @@ from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.overdispersion import OverdispersionTest, overdispersion_test
 from pmglmm.estimation.residuals import Kind, find_residuals
 from pmglmm.families import Family
+from pmglmm.likelihood.partitions import Outline, refuse_without_rows
 from pmglmm.pickles import Storable
 from pmglmm.report import inference_plots
 from pmglmm.report.summary import Summary, summarize
@@ -37,6 +38,15 @@ class Fit(Storable):
     def _fitted(self) -> Fitted:
         """Made afresh, since it comes to hold compiled code, which does not pickle."""
         return Fitted(self._design.problem, self._family, self._estimate)
+
+    @property
+    def _outlined(self) -> Fitted:
+        """For work that reads no row, and so serves a Dask frame too. `_fitted` refuses one."""
+        return Fitted(self._design.outline, self._family, self._estimate)
+
+    @property
+    def _partitioned(self) -> bool:
+        return isinstance(self._design.outline, Outline)
 
     def _series(self, group: str, values: np.ndarray, name: str) -> pd.Series:
         parameters = self._estimate.parameters
@@ -78,6 +88,10 @@ class Fit(Storable):
 
     @cached_property
     def _effects(self) -> dict[str, pd.DataFrame]:
+        if self._partitioned:
+            from pmglmm.estimation.gathered import gather_effects
+
+            return gather_effects(self._design, self._estimate)
         return effect_frames(self._design.problem, self._family, self._estimate)
 
     @property
@@ -92,20 +106,22 @@ class Fit(Storable):
 
     @property
     def aic(self) -> float:
-        return nesting.criteria(self._fitted)[0]
+        """Akaike's criterion: twice the number of parameters less twice `loglik`."""
+        return nesting.criteria(self._outlined)[0]
 
     @property
     def bic(self) -> float:
         """With the number of rows as the sample size, each counted as often as its weight."""
-        return nesting.criteria(self._fitted)[1]
+        return nesting.criteria(self._outlined)[1]
 
     @property
     def n_obs(self) -> int:
         """The number of rows that were used."""
-        return self._design.problem.n_rows
+        return self._design.outline.n_rows
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at a finite maximum. If not, the summary says why."""
         return self._estimate.converged
 
     @property
@@ -140,8 +156,10 @@ class Fit(Storable):
         result.
         """
         replicates = (n_replicates, random_seed, progressbar)
+        if method == "bootstrap" and self._partitioned:
+            refuse_without_rows("The bootstrap", 'Use method="profile" or "wald".')
         return intervals.confint(
-            self._fitted,
+            self._outlined,
             parameters,
             method,
             level,
@@ -167,8 +185,18 @@ class Fit(Storable):
         """
         if not isinstance(interval, bool | np.bool_):
             raise ValueError(f"interval must be True or False, not {interval!r}. See level=.")
-        wanted = level if interval else None
-        return prediction.predict(self._fitted, self._design, new_data, given, scale, wanted)
+        wanted, fitted = level if interval else None, self._outlined
+        if self._partitioned and new_data is None:
+            refuse_without_rows("predict() without new_data", "Give it a pandas frame of rows.")
+        if self._partitioned and given == "cluster":
+            from pmglmm.estimation.gathered import with_effects
+
+            if interval:
+                refuse_without_rows(
+                    'An interval with given="cluster"', 'Use given="population" or "typical".'
+                )
+            fitted = with_effects(fitted, self._effects)
+        return prediction.predict(fitted, self._design, new_data, given, scale, wanted)
 
     def simulate(
         self,
@@ -257,7 +285,7 @@ class Fit(Storable):
 
     def median_odds_ratio(self) -> pd.Series:
         """Per factor, the median ratio of the higher odds to the lower, between two clusters."""
-        return averages.median_odds_ratio(self._fitted)
+        return averages.median_odds_ratio(self._outlined)
 
     def test_overdispersion(
         self,
@@ -308,11 +336,11 @@ class Fit(Storable):
         self, parameters: str | Iterable[str] = "sd", *, level: float = 0.95
     ) -> np.ndarray:
         """Profiles of the deviance, with their intervals. Returns matplotlib axes."""
-        return inference_plots.plot_profile(self._fitted, parameters, level)
+        return inference_plots.plot_profile(self._outlined, parameters, level)
 
     def plot_contour(self, x: str, y: str) -> Any:
         """Joint confidence regions of two parameters, with the rest profiled out."""
-        return inference_plots.plot_contour(self._fitted, x, y)
+        return inference_plots.plot_contour(self._outlined, x, y)
 
     def plot_diagnostics(self, *, random_seed: Any = None) -> np.ndarray:
         """Quantile residuals and the clusters' effects. Returns matplotlib axes."""

@@ -32,7 +32,8 @@ class Model(Storable):
     formula
         As in lme4, such as `"y ~ x + (1|g)"`. A formula is code: never take one from a stranger.
     data
-        A pandas or polars frame, or a dict of arrays.
+        A pandas or polars frame, an Arrow table or a dict of arrays. Or a Dask frame, which is
+        shuffled by cluster now and then stays on the workers.
     family, link
         The response's distribution, such as `"bernoulli"`, and a link other than its default.
     mixing
@@ -74,7 +75,7 @@ class Model(Storable):
 
     @cached_property
     def _prior(self) -> Prior:
-        problem, family = self._design.problem, self._family
+        problem, family = self._design.outline, self._family
         return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
 
     def _fit(self, found: Estimate) -> Fit:
@@ -113,7 +114,7 @@ class Model(Storable):
         """
         options = Options(n_nodes, effects, reml, bias_correction, approximation)
         with using_threads(n_threads):
-            return self._fit(estimate(self._design.problem, self._family, options))
+            return self._fit(estimate(self._design.outline, self._family, options))
 
     def fit_map(
         self,
@@ -129,7 +130,7 @@ class Model(Storable):
         """
         options = Options(n_nodes, effects)
         with using_threads(n_threads):
-            return self._fit(estimate(self._design.problem, self._family, options, self._prior))
+            return self._fit(estimate(self._design.outline, self._family, options, self._prior))
 
     def sample(
         self,
@@ -203,6 +204,7 @@ class Model(Storable):
         `"bootstrap"` or a `"permutation"` test with `n_replicates`. The result has `statistic`,
         `p_value` and its Monte Carlo error `p_value_se`. Replicates run on `n_threads` threads, or
         on `executor`, a `concurrent.futures` executor or a Dask client, with the same result.
+        `effects` picks the model that is set against one without clusters, as in `fit_ml`.
         """
         from pmglmm.estimation.clustering import clustering_test
 
@@ -228,7 +230,7 @@ class Model(Storable):
     def _summary(self) -> Summary:
         priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
         facts = describe_model(self._design, self._family)
-        facts += [("Mixing", self._design.problem.terms[0].mixing)]
+        facts += [("Mixing", self._design.outline.terms[0].mixing)]
         return Summary("Generalised linear mixed model", facts, [priors])
 
     def __repr__(self) -> str:

@@ -121,24 +121,28 @@ def stamp(idata: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def to_arviz(
-    design: Design,
+    design: Design | None,
     parameters: Parameters,
     values: np.ndarray,
     stats: Mapping[str, np.ndarray],
     stats_attrs: Mapping[str, Any],
     discrete: bool,
 ) -> Any:
-    """`values` is (chain, draw, value), and each of `stats` is (chain, draw)."""
+    """`values` is (chain, draw, value), and each of `stats` is (chain, draw).
+
+    Without a design, as when its rows are elsewhere, there are no observed data.
+    """
     axes = {dim: np.arange(n) for dim, n in zip(SAMPLE, values.shape, strict=False)}
     draws = {
         name: ((*SAMPLE, dim), values[..., places]) if dim else (SAMPLE, values[..., places[0]])
         for name, (places, dim) in variables(parameters).items()
     }
-    y = design.problem.response.y.astype(np.int64 if discrete else float)
-    return inference_data(
-        posterior=xr.Dataset(draws, axes | coordinates(parameters)),
-        sample_stats=xr.Dataset({k: (SAMPLE, v) for k, v in stats.items()}, axes, stats_attrs),
-        observed_data=xr.Dataset(
-            {response_name(design, parameters): (ROW, y)}, {ROW: rows(design)}
-        ),
-    )
+    found = {
+        "posterior": xr.Dataset(draws, axes | coordinates(parameters)),
+        "sample_stats": xr.Dataset({k: (SAMPLE, v) for k, v in stats.items()}, axes, stats_attrs),
+    }
+    if design is not None:
+        y = design.problem.response.y.astype(np.int64 if discrete else float)
+        name = response_name(design, parameters)
+        found["observed_data"] = xr.Dataset({name: (ROW, y)}, {ROW: rows(design)})
+    return inference_data(**found)

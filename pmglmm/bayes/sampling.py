@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +18,14 @@ from pmglmm.estimation.target import Target, build_target
 from pmglmm.families import Family
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.likelihood.partitions import Outline, refuse_without_rows
 from pmglmm.pareto import TRUSTED_K
+from pmglmm.threads import MOST_THREADS, share, using_threads
 
 # Both samplers start at the mode and know its curvature, so they need little warm-up.
 TUNE = {"nuts": 250, "independence": 150}
 BATCH = 64  # proposals for one thread at a time
+ROUND_TRIP = 1024  # proposals that go to the partitions at a time
 LEAST_ACCEPTANCE = 0.25
 # Sound chains of ordinary length pass these, and chains that fail them cannot be used.
 MOST_RHAT, LEAST_ESS = 1.05, 100
@@ -71,7 +73,10 @@ class Settings:
 def sample(
     design: Design, family: Family, prior: Prior, n_nodes: NodeChoice, settings: Settings
 ) -> Any:
-    target = build_target(design.problem, family, prior, n_nodes)
+    partitioned = isinstance(design.outline, Outline)
+    if partitioned and settings.method == "nuts":
+        refuse_without_rows("NUTS", 'Use sample(method="independence").')
+    target = build_target(design.outline, family, prior, n_nodes)
     rng = np.random.default_rng(settings.random_seed)
     if settings.needs_pymc:
         from pmglmm.bayes.pymc_model import build_pymc_model
@@ -82,10 +87,14 @@ def sample(
         z, stats, attrs = run(target, settings, rng)
         stats["lp"] = stats["lp"] + target.log_constant
         values = target.values(z)
-        idata = posterior.to_arviz(design, prior.parameters, values, stats, attrs, family.discrete)
+        observed = None if partitioned else design
+        idata = posterior.to_arviz(
+            observed, prior.parameters, values, stats, attrs, family.discrete
+        )
     _check_draws(idata, target, settings)
     integration = target.objective.likelihood.integrator.description
-    posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
+    if not partitioned:
+        posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
     return posterior.stamp(idata, {"integration": integration, "n_nodes": str(n_nodes)})
 
 
@@ -107,23 +116,24 @@ def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple
 
 def _independence(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
     n_tune = settings.chains * settings.n_tune
-    pool = ThreadPoolExecutor(settings.n_cores)
-    try:
-        with Progress(disable=not settings.progressbar, transient=True) as progress:
-            task = progress.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
+    size = ROUND_TRIP if isinstance(target.objective.likelihood.problem, Outline) else BATCH
+    bar = Progress(disable=not settings.progressbar, transient=True)
+    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
+        task = bar.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
 
-            def log_densities(points: np.ndarray) -> np.ndarray:
-                found = []
-                batches = np.split(points, range(BATCH, len(points), BATCH))
-                for batch in pool.map(target.log_densities, batches):
-                    found.append(batch)
-                    progress.advance(task, len(batch))
-                return np.concatenate(found)
+        def evaluate(batch: np.ndarray) -> np.ndarray:
+            found = target.log_densities(batch)
+            bar.advance(task, len(batch))
+            return found
 
-            proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
-            found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
-    finally:
-        pool.shutdown(cancel_futures=True)
+        def log_densities(points: np.ndarray) -> np.ndarray:
+            batches = np.split(points, range(size, len(points), size))
+            if size == ROUND_TRIP:  # then it is the partitions that share the work
+                return np.concatenate([evaluate(batch) for batch in batches])
+            return np.concatenate(share(evaluate, batches))
+
+        proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
+        found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
     acceptance = float(found.accepted.mean())
     if acceptance < LEAST_ACCEPTANCE or found.pareto_k > TRUSTED_K:
         warn(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,16 @@ import pandas as pd
 from pmglmm.design.columns import Column, Labels
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
 from pmglmm.design.expressions import Expression, as_numbers, resolve
-from pmglmm.design.formula import parse_formula
-from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.formula import Atom, Formula, parse_formula
+from pmglmm.design.frames import (
+    Rows,
+    Source,
+    Table,
+    by_column,
+    count_missing,
+    is_dask_frame,
+    read_table,
+)
 from pmglmm.design.limits import check_magnitude
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.design.vectors import stack_problem, stack_rows
@@ -20,6 +28,8 @@ from pmglmm.families.base import Family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.problem import Problem, Response, check_weights
 from pmglmm.stacking import is_stacked, n_blocks
+
+LEAST_NARROWED = 50_000  # rows, from which a narrower copy of integers repays the look at them
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,15 @@ class Design(Rows):
     _snapshot: Table = field(repr=False)
     _encoder: Encoder = field(repr=False)
     _trials: tuple[tuple[Expression, ...], ...] = field(repr=False)  # sums that give the trials
+    _narrowed: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # from int64
+
+    @property
+    def outline(self) -> Problem:
+        """The problem, for code that also serves one whose rows are in partitions elsewhere."""
+        return self.problem
+
+    def _encoder_for(self, clusters: bool) -> Encoder:
+        return self._encoder
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -42,14 +61,15 @@ class Design(Rows):
             name: column.to_pandas() if isinstance(column, Labels) else column
             for name, column in self._snapshot.columns.items()
         }
+        columns |= {name: columns[name].astype(np.int64) for name in self._narrowed}
         return pd.DataFrame(columns, index=self._snapshot.index, copy=True)
 
     def encode(self, new_data: Any, *, clusters: bool = True) -> NewRows:
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
-        rows = self._encoder.encode(source, clusters)
-        if is_stacked(self.problem.terms[0]):
-            rows = stack_rows(rows, self.problem)
+        rows = self._encoder_for(clusters).encode(source, clusters)
+        if is_stacked(self.outline.terms[0]):
+            rows = stack_rows(rows, self.outline)
         return replace(rows, trials=self._new_trials(source, rows.kept))
 
     def _new_trials(self, source: Source, kept: np.ndarray | None) -> np.ndarray | None:
@@ -67,10 +87,17 @@ class Design(Rows):
         return None
 
 
-def build_design(
-    formula: str, data: Any, *, family: Family, mixing: str = "normal", weights: Any = None
-) -> Design:
-    """Check the data once and turn them into plain arrays that share no memory with `data`."""
+class Reading(NamedTuple):
+    """A formula whose names have been told apart as a frame's columns and as functions."""
+
+    formula: Formula
+    source: Source
+    expressions: dict[Atom, Expression]
+    names: list[str]  # of the columns that it reads
+    parts: tuple[Expression, ...]  # of the response
+
+
+def read_formula(formula: str, data: Any) -> Reading:
     if not isinstance(formula, str):
         raise ValueError(
             f'formula must be text such as "y ~ x + (1|g)", not {type(formula).__name__}. '
@@ -81,6 +108,30 @@ def build_design(
     expressions = {atom: resolve(atom, source) for atom in atoms}
     names = [name for expression in expressions.values() for name in expression.columns]
     parts = tuple(expressions[atom] for atom in parsed.response)
+    return Reading(parsed, source, expressions, names, parts)
+
+
+def trial_sums(reading: Reading, weights: Any) -> tuple[tuple[Expression, ...], ...]:
+    """The sums that give a new row's trials. `weights` is None unless they became the trials."""
+    sums: list[tuple[Expression, ...]] = []
+    if reading.formula.total is not None:
+        sums.append((resolve(reading.formula.total, reading.source),))
+    if len(reading.parts) == 2:
+        sums.append(reading.parts)
+    if isinstance(weights, str):
+        sums.append((Expression(weights, (weights,)),))
+    return tuple(sums)
+
+
+def build_design(
+    formula: str, data: Any, *, family: Family, mixing: str = "normal", weights: Any = None
+) -> Design:
+    """Check the data once and turn them into plain arrays that share no memory with `data`."""
+    if is_dask_frame(data):
+        from pmglmm.design.partitioned.build import build_partitioned
+
+        return build_partitioned(formula, data, family=family, mixing=mixing, weights=weights)
+    parsed, source, expressions, names, parts = reading = read_formula(formula, data)
     weights_name = weights if isinstance(weights, str) else "weights"
     table, kept, row_weights = _usable_rows(source, names, weights, weights_name, parts)
 
@@ -91,19 +142,11 @@ def build_design(
     refuse_constant(response, name, bool(parsed.offsets))
     thresholds = family.response_kind == "ordered"
     encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
-    snapshot = _snapshot(table, encoder, problem.x)
+    snapshot, narrowed = _snapshot(table, encoder, problem.x)
     if isinstance(family, VectorFamily):
         problem = stack_problem(
             problem, family.for_levels(outcome.levels), parsed.bars[0].correlated
         )
-
-    sums: list[tuple[Expression, ...]] = []
-    if parsed.total is not None:
-        sums.append((resolve(parsed.total, source),))
-    if len(parts) == 2:
-        sums.append(parts)
-    if outcome.proportions and isinstance(weights, str):
-        sums.append((Expression(weights, (weights,)),))
     return Design(
         index=source.index,
         kept=kept,
@@ -113,8 +156,9 @@ def build_design(
         response_levels=outcome.levels,
         coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(problem),
         _snapshot=snapshot,
+        _narrowed=narrowed,
         _encoder=encoder,
-        _trials=tuple(sums),
+        _trials=trial_sums(reading, weights if outcome.proportions else None),
     )
 
 
@@ -135,23 +179,15 @@ def _usable_rows(
             column, absent = table.columns[weights], missing.get(weights)
         else:
             column, absent = source.read_beside(weights, weights_name)
-        given = kept.copy() if absent is None else ~absent
-        row_weights = np.full(n_rows, np.nan)
         if absent is not None:
             missing[weights_name] = absent | missing.get(weights_name, False)
-        if given.any():
-            index = table.index if absent is None else table.index[given]
-            row_weights[given] = as_numbers(column[given], weights_name, index, "weights=")
-            check_weights(row_weights[given], weights_name, index)
-            check_magnitude(row_weights[given], weights_name, index)
+        row_weights = read_weights(column, absent, weights_name, table.index)
         kept = row_weights != 0
     _drop_missing({name: mask & kept for name, mask in missing.items()}, kept)
     if not kept.all():
         table = table.take(kept)
     if len(parts) == 2:
-        # Afresh, so that no state is learnt from rows that are about to go.
-        successes, failures = (read_counts(replace(part, state={}), table) for part in parts)
-        tried = successes + failures > 0
+        tried = has_trials(parts, table)
         if not tried.any():
             raise ValueError(
                 f'"{parts[0].label}" and "{parts[1].label}" are 0 in every row, so there are no '
@@ -164,6 +200,27 @@ def _usable_rows(
     return table, kept, None if row_weights is None else row_weights[kept]
 
 
+def read_weights(
+    column: Column, absent: np.ndarray | None, name: str, index: pd.Index, may_be_zero: bool = False
+) -> np.ndarray:
+    """Checked weights, with NaN where they are `absent`. Those of one partition may all be zero."""
+    given = np.ones(len(column), dtype=bool) if absent is None else ~absent
+    weights = np.full(len(column), np.nan)
+    if given.any():
+        index = index if absent is None else index[given]
+        weights[given] = known = as_numbers(column[given], name, index, "weights=")
+        if not may_be_zero or known.any():
+            check_weights(known, name, index)
+            check_magnitude(known, name, index)
+    return weights
+
+
+def has_trials(parts: tuple[Expression, ...], table: Table) -> np.ndarray:
+    """Read afresh, so that no state is learnt from rows that are about to go."""
+    successes, failures = (read_counts(replace(part, state={}), table) for part in parts)
+    return successes + failures > 0
+
+
 def _drop_missing(missing: Mapping[str, np.ndarray], kept: np.ndarray) -> None:
     """Clear the incomplete rows in `kept`, and say how many they are."""
     if not missing or not (dropped := np.logical_or.reduce(list(missing.values()))).any():
@@ -174,9 +231,13 @@ def _drop_missing(missing: Mapping[str, np.ndarray], kept: np.ndarray) -> None:
             f"No row is left once those with missing values are dropped ({count_missing(missing)}"
             f", of {len(kept):,} rows). Fill them in, or leave those columns out of the model."
         )
+    warn_dropped(dropped.sum(), len(kept), {name: mask.sum() for name, mask in missing.items()})
+
+
+def warn_dropped(n_dropped: int, n_rows: int, missing: Mapping[str, int]) -> None:
     warn(
-        f"Dropped {dropped.sum():,} of {len(kept):,} rows for missing values: "
-        f"{count_missing(missing)}. To silence this, drop or fill them in first.",
+        f"Dropped {n_dropped:,} of {n_rows:,} rows for missing values: "
+        f"{by_column(missing)}. To silence this, drop or fill them in first.",
         DataWarning,
     )
 
@@ -185,8 +246,11 @@ def _unless_ones(values: np.ndarray | None) -> np.ndarray | None:
     return None if values is None or (values == 1).all() else values
 
 
-def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> Table:
-    """Private copies of the columns. Labels are copies already, and so are the floats in `x`."""
+def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> tuple[Table, tuple[str, ...]]:
+    """Private copies of the columns, and the names of those that are kept in a narrower type.
+
+    Labels are copies already, and so are the floats in `x`.
+    """
     in_x = {
         recipe.name: column
         for recipe, column in zip(encoder.fixed.recipes, x.T, strict=True)
@@ -195,9 +259,14 @@ def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> Table:
         and encoder.predictors[recipe.parts[0].atom].levels is None
     }
     columns: dict[str, Column] = {}
+    narrowed = []
     for name, column in table.columns.items():
         if isinstance(column, Labels):
             columns[name] = column
+        elif len(column) >= LEAST_NARROWED and column.dtype == np.int64:
+            reach = max(int(column.max()) + 1, -int(column.min()))
+            columns[name] = column.astype(np.min_scalar_type(-reach))
+            narrowed.append(name)
         else:
             columns[name] = in_x[name] if name in in_x and column.dtype == float else column.copy()
-    return Table(columns, table.index)
+    return Table(columns, table.index), tuple(narrowed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import MAX_EXACT_INTEGER, Labels, as_labels
+from pmglmm.design.columns import MAX_EXACT_INTEGER, Column, Labels, as_labels
 from pmglmm.design.expressions import Expression, one_column, refuse_undefined
 from pmglmm.design.frames import Source, Table, read_table
 from pmglmm.design.text import doubt_labels, listed, loosely
@@ -34,24 +34,47 @@ class Factor:
         return codes.astype(np.int64) if kept is None else codes[kept].astype(np.int64)
 
 
+def group_column(column: Column, name: str, index: pd.Index) -> Column:
+    """One part of a factor, once every row is known to have a label."""
+    column = one_column(column, name)
+    if isinstance(column, Labels):
+        refuse_undefined(column, name, index)
+    elif column.dtype.kind == "f":
+        check_finite(column, name, index)
+    return column
+
+
+def doubt_long_floats(name: str, count: int, first: float, place: object) -> None:
+    values, bad = np.broadcast_to(first, count), np.broadcast_to(True, count)
+    found = offenders(values, bad, [place], "very long")
+    warn(
+        f'"{name}" has {found} stored as floats, whose rounding may have merged clusters. Read '
+        "the column as text.",
+        DataWarning,
+    )
+
+
 def read_groups(expression: Expression, table: Table) -> Labels:
     """The labels that occur in one part of a factor."""
     name = expression.label
-    column = one_column(expression.fit(table), name)
+    column = group_column(expression.fit(table), name, table.index)
     if isinstance(column, Labels):
-        refuse_undefined(column, name, table.index)
         labels = column.compact()
         doubt_labels(labels, name)
         return labels
-    if column.dtype.kind == "f":
-        check_finite(column, name, table.index)
-        if (rounded := np.abs(column) > MAX_EXACT_INTEGER).any():
-            warn(
-                f'"{name}" has {offenders(column, rounded, table.index, "very long")} stored as '
-                "floats, whose rounding may have merged clusters. Read the column as text.",
-                DataWarning,
-            )
+    if column.dtype.kind == "f" and (rounded := np.abs(column) > MAX_EXACT_INTEGER).any():
+        first = rounded.argmax()
+        doubt_long_floats(name, int(rounded.sum()), column[first], table.index[first])
     return as_labels(column, name)
+
+
+def combine(parts: Sequence[Labels], name: str) -> tuple[np.ndarray, list[pd.Index]]:
+    """Each row's code among the combinations that occur, and a `Factor`'s `pairs`."""
+    codes, pairs = parts[0].codes, []
+    for part in parts[1:]:
+        codes, found = encode_clusters(_pair(codes, part.codes, part.levels), name)
+        pairs.append(found)
+    return codes, pairs
 
 
 def fit_factor(
@@ -59,13 +82,11 @@ def fit_factor(
 ) -> tuple[Factor, np.ndarray]:
     """The factor, and each row's code. Combined labels read "a:b", as in lme4."""
     name = ":".join(expression.label for expression in expressions)
-    codes, labels, pairs = parts[0].codes, parts[0].levels, []
-    for part in parts[1:]:
-        codes, found = encode_clusters(_pair(codes, part.codes, part.levels), name)
+    (codes, pairs), labels = combine(parts, name), parts[0].levels
+    for part, found in zip(parts[1:], pairs, strict=True):
         outer, inner = np.divmod(found.to_numpy(), len(part.levels))
         both = zip(labels[outer].tolist(), part.levels[inner].tolist(), strict=True)
         labels = pd.Index([f"{first}:{second}" for first, second in both])
-        pairs.append(found)
     if len(labels) == 1:
         raise ValueError(
             f'"{name}" has a single cluster ("{labels[0]}"), so variation between clusters cannot '

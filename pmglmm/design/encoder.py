@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from pmglmm.basis import Basis
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
 from pmglmm.design.columns import Column
@@ -36,8 +38,11 @@ class _Term(NamedTuple):
     mixing: str
 
     def on_rows(self, codes: np.ndarray, values: Mapping[Atom, np.ndarray]) -> ClusterTerm:
+        lone = self.effects.names == (INTERCEPT,)
+        return self.of(codes, None if lone else self.effects.fill(values, len(codes)))
+
+    def of(self, codes: np.ndarray, z: np.ndarray | None) -> ClusterTerm:
         factor, names = self.factor, self.effects.names
-        z = None if names == (INTERCEPT,) else self.effects.fill(values, len(codes))
         correlated = self.correlated or len(names) == 1
         return ClusterTerm(factor.name, codes, factor.labels, z, names, correlated, self.mixing)
 
@@ -69,7 +74,7 @@ class Encoder:
         self.fixed.check_finite(x, table.index)
         if self.aliases is not None:
             self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
-        offset = _offset(self.offsets, Expression.evaluate, table)
+        offset = total_offset(self.offsets, Expression.evaluate, table)
         terms = []
         for term in self.terms:
             codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
@@ -107,7 +112,7 @@ def fit_encoder(
     linear = replace(formula.fixed, intercept=True) if thresholds else formula.fixed
     fixed = plan_layout(linear, predictors, n_rows)
     offsets = tuple(expressions[atom] for atom in formula.offsets)
-    offset = _offset(offsets, Expression.fit, table)
+    offset = total_offset(offsets, Expression.fit, table)
 
     groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
     terms, cluster_terms = [], []
@@ -118,23 +123,29 @@ def fit_encoder(
         effects = plan_layout(bar.effects, predictors, n_rows)
         terms.append(_Term(factor, effects, bar.correlated, mixing))
         cluster_terms.append(terms[-1].on_rows(codes, values))
-        if (z := cluster_terms[-1].z) is not None:
-            _check_effects(terms[-1], z, table)
-    _refuse_repeated_effects(terms)
+    check_terms(terms, cluster_terms, table.index)
 
-    x, aliases = fixed.fill(values, n_rows), None
-    basis, kept = fixed.find_basis(x, table.index)
+    x = fixed.fill(values, n_rows)
+    fixed, aliases, x, basis = settle_fixed(fixed, x, table.index, thresholds)
+    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, offset)
+    return Encoder(predictors, offsets, fixed, aliases, tuple(terms)), problem
+
+
+def settle_fixed(
+    fixed: Layout, x: np.ndarray, index: pd.Index, thresholds: bool
+) -> tuple[Layout, Aliases | None, np.ndarray, Basis]:
+    """Leave out the aliased columns, and the intercept if `thresholds` stand for it."""
+    (basis, kept), aliases = fixed.find_basis(x, index), None
     if not kept.all():
         x, left_out = np.asfortranarray(x[:, kept]), x[:, ~kept]
         fixed, aliases = fixed.select(kept), leave_out(fixed.select(~kept), x, left_out, basis)
     if thresholds:
         x, basis = x[:, 1:], basis.without_intercept()
         fixed = replace(fixed, recipes=fixed.recipes[1:])
-    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, offset)
-    return Encoder(predictors, offsets, fixed, aliases, tuple(terms)), problem
+    return fixed, aliases, x, basis
 
 
-def _offset(
+def total_offset(
     offsets: Sequence[Expression], evaluate: Callable[[Expression, Table], Column], table: Table
 ) -> np.ndarray | None:
     if not offsets:
@@ -145,8 +156,15 @@ def _offset(
     return total
 
 
-def _check_effects(term: _Term, z: np.ndarray, table: Table) -> None:
-    _, kept = term.effects.find_basis(z, table.index)
+def check_terms(terms: list[_Term], on_rows: list[ClusterTerm], index: pd.Index) -> None:
+    for term, own in zip(terms, on_rows, strict=True):
+        if own.z is not None:
+            _check_effects(term, own.z, index)
+    _refuse_repeated_effects(terms)
+
+
+def _check_effects(term: _Term, z: np.ndarray, index: pd.Index) -> None:
+    _, kept = term.effects.find_basis(z, index)
     if not kept.all():
         raise ValueError(
             f'Among the effects of "{term.factor.name}", '

@@ -13,6 +13,12 @@ from pmglmm.design.text import listed
 from pmglmm.errors import suggestion
 
 
+def is_dask_frame(data: Any) -> bool:
+    """Told without importing Dask."""
+    kind = type(data)
+    return hasattr(kind, "to_delayed") and hasattr(kind, "columns") and data.ndim == 2
+
+
 class Source:
     """A pandas or polars frame, an Arrow table or a dict of arrays, read a column at a time."""
 
@@ -30,6 +36,7 @@ class Source:
             self._index = pd.RangeIndex(len(data))
         else:
             remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
+            remedy += " It is Dask's: call .compute() on it first." * is_dask_frame(data)
             raise ValueError(
                 f"{argument} must be a pandas or polars frame or a dict of arrays, "
                 f"not {type(data).__name__}.{remedy}"
@@ -48,8 +55,8 @@ class Source:
             self.read(next(iter(self._keys)))
         return pd.RangeIndex(0) if self._index is None else self._index
 
-    def read(self, name: str) -> tuple[Column, np.ndarray | None]:
-        """A column, and a mask if any of its values is missing."""
+    def key(self, name: str) -> Any:
+        """The frame's own key of the one column that has this name."""
         keys = self._keys.get(_composed(name))
         if keys is None:
             raise ValueError(f'{self._argument} has no column "{name}".{self._advice(name)}')
@@ -57,7 +64,11 @@ class Source:
             raise ValueError(
                 f'{self._argument} has {len(keys)} columns named "{name}". Rename or drop the rest.'
             )
-        values = self._data[keys[0]]
+        return keys[0]
+
+    def read(self, name: str) -> tuple[Column, np.ndarray | None]:
+        """A column, and a mask if any of its values is missing."""
+        values = self._data[self.key(name)]
         column, missing = read_column(values, name)
         if isinstance(self._data, Mapping):
             self._check_rows(name, len(column), values)
@@ -144,8 +155,12 @@ def read_table(source: Source, names: Iterable[str]) -> tuple[Table, dict[str, n
 
 
 def count_missing(missing: Mapping[str, np.ndarray]) -> str:
-    """Counts by column: '12 in "x", 3 in "y"'."""
-    return ", ".join(f'{mask.sum():,} in "{name}"' for name, mask in missing.items() if mask.any())
+    return by_column({name: mask.sum() for name, mask in missing.items()})
+
+
+def by_column(counts: Mapping[str, int]) -> str:
+    """As in '12 in "x", 3 in "y"'."""
+    return ", ".join(f'{count:,} in "{name}"' for name, count in counts.items() if count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Labels, as_labels
+from pmglmm.design.columns import Column, Labels, as_labels
 from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
 from pmglmm.design.frames import Table
 from pmglmm.design.limits import MAX_LEVELS
@@ -66,7 +66,14 @@ class Predictor:
 
 def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.ndarray]:
     """Learn a predictor's levels or state from the fitted rows, and give its values on them."""
-    label, column = expression.label, expression.fit(table)
+    return learn_predictor(expression, expression.fit(table), table.index)
+
+
+def learn_predictor(
+    expression: Expression, column: Column, index: pd.Index
+) -> tuple[Predictor, np.ndarray]:
+    """From the `column` that the expression gave."""
+    label = expression.label
     if isinstance(column, np.ndarray):
         width = 1 if column.ndim == 1 else column.shape[1]
         return Predictor(expression, width), column
@@ -75,9 +82,9 @@ def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.n
             f'"{label}" holds dates or times, which have no unit as a predictor. Convert it to '
             f"numbers, such as days since the start, or write factor({written(label)})."
         )
-    refuse_undefined(column, label, table.index)
+    refuse_undefined(column, label, index)
     labels = column.compact()
-    refuse_numbers_as_text(column, label, table.index, categories=True)
+    refuse_numbers_as_text(column, label, index, categories=True)
     if len(labels.levels) > MAX_LEVELS:
         raise ValueError(
             f'"{label}" has {len(labels.levels):,} levels ({listed(labels.levels, 3)}), and the '

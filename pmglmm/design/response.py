@@ -42,8 +42,12 @@ def read_response(
     family: Family,
     weights: np.ndarray | None,
     weights_name: str,
+    proportions: bool = False,
 ) -> Outcome:
-    """The response on the table's rows, checked against the family's support."""
+    """The response on the table's rows, checked against the family's support.
+
+    With `proportions`, it is read as such even if these rows have only 0 and 1.
+    """
     index, takes_trials = table.index, family.name == "binomial"
     if len(parts) == 2:
         if not takes_trials:
@@ -69,7 +73,7 @@ def read_response(
             booleans = isinstance(column, np.ndarray) and column.dtype == bool
             if family.response_kind == "successes" and booleans:
                 outcome = outcome._replace(levels=("False", "True"))
-            elif takes_trials and ((y != 0) & (y != 1)).any():
+            elif proportions or (takes_trials and ((y != 0) & (y != 1)).any()):
                 outcome = Outcome(_proportions(y, name, weights, weights_name, index), None, True)
     family.check(outcome.response, name, index)
     check_magnitude(outcome.response.y, name, index)

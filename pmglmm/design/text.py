@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -65,7 +66,9 @@ def refuse_numbers_as_text(
     if many and len(set(units) - {None}) == 1:
         numeric |= np.array([unit is not None for unit in units])
     others = [text for text, number in zip(texts, numeric, strict=True) if not number]
-    if 2 * labels.counts()[numeric].sum() <= len(labels) and not (many and numeric.mean() > 0.5):
+    if 2 * labels.counts()[numeric].sum() <= labels.counts().sum() and not (
+        many and numeric.mean() > 0.5
+    ):
         return
     if others and not many and all(re.search(r"\d", text) for text in others):
         return
@@ -141,6 +144,13 @@ def doubt_labels(labels: Labels, name: str) -> None:
             "categorical.",
             DataWarning,
         )
+
+
+def doubtful_levels(labels: Labels) -> np.ndarray:
+    """A mask of the levels of which `doubt_labels` would speak."""
+    keys = [loosely(level) for level in labels.levels.tolist()]
+    counts = Counter(keys)
+    return np.array([counts[key] > 1 or key in _MISSING_MARKS for key in keys], dtype=bool)
 
 
 def _matches(pattern: re.Pattern[str], texts: Sequence[str]) -> np.ndarray:

@@ -23,7 +23,7 @@ CENTERED = ", with the predictors at their means"
 def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     parameters = Parameters.of(problem, family.aux)
     width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
-    level, aux_start = family.start(problem.response, problem.offset)
+    level, aux_start = problem.start(family)
     has_level = any(aux.support == "ordered" for aux in family.aux)
     block = first_block(problem)
     pieces = [

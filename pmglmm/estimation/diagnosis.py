@@ -16,6 +16,7 @@ from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.separation import Separation, find_separation
 from pmglmm.families import Family
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.likelihood.partitions import Part, parts_of
 from pmglmm.problem import ClusterTerm, Problem
 
 # Variances of free coordinates, in which 1 is a large change. Where the optimiser stops on the
@@ -74,7 +75,9 @@ def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Est
 
 def _singletons(estimate: Estimate, problem: Problem, family: Family) -> Estimate | None:
     for term in problem.terms:
-        if term.n_clusters == problem.n_rows and _needs_replicates(problem, family):
+        if term.n_clusters == problem.n_rows and all(
+            parts_of(problem, family).map(_needs_replicates)
+        ):
             message = (
                 f'Every cluster of "{term.factor}" has a single row, so the data cannot identify '
                 f'its sd: under family="{family.name}", variation between clusters looks like '
@@ -84,8 +87,9 @@ def _singletons(estimate: Estimate, problem: Problem, family: Family) -> Estimat
     return None
 
 
-def _needs_replicates(problem: Problem, family: Family) -> bool:
+def _needs_replicates(part: Part) -> bool:
     """Whether one row says nothing of its own spread, but through the shape of the link."""
+    problem, family = part.problem, part.family
     if problem.response.weights is not None or problem.response.trials is not None:
         return False
     return family.response_kind != "numbers" or (
@@ -121,7 +125,7 @@ def _name_separation(
         if family.response_kind == "categories"
         else "the response is predicted"
     )
-    rows = "every row" if found.complete else f"{found.rows.sum():,} of {problem.n_rows:,} rows"
+    rows = "every row" if found.complete else f"{found.n_rows:,} of {problem.n_rows:,} rows"
     message = (
         f"{'Complete' if found.complete else 'Quasi-complete'} separation by "
         f"{listed(found.culprits)}: {outcome} perfectly in {rows}, so the "
@@ -152,7 +156,8 @@ def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> E
         there = objective(objective.coordinates.free(values), 0)
         return there.value > optimum.value - TOTAL_TOLERANCE
 
-    if alike := [term.factor for term in terms if _never_varies(problem, family, term)]:
+    parts = parts_of(problem, family)
+    if alike := [term.factor for term in terms if all(parts.map(_never_varies, term.factor))]:
         cause = f'the response never varies within a cluster of "{alike[0]}"'
     elif (sizes.max() > IMMENSE_SD and not optimum.converged) or any(map(as_good, STRETCHES)):
         cause = "the predictors and the effects together separate the responses in every cluster"
@@ -166,8 +171,9 @@ def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> E
     return doubted(replace(estimate, converged=False), message, np.ones_like(large))
 
 
-def _never_varies(problem: Problem, family: Family, term: ClusterTerm) -> bool:
-    response = problem.response
+def _never_varies(part: Part, factor: str) -> bool:
+    response = part.problem.response
+    term = next(term for term in part.problem.terms if term.factor == factor)
     share = response.y / (1.0 if response.trials is None else response.trials)
     one_of_each = np.empty(term.n_clusters)
     one_of_each[term.codes] = share

@@ -12,6 +12,7 @@ from pmglmm.estimation.marginal import fit_marginal
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
 from pmglmm.likelihood import check_nodes
+from pmglmm.likelihood.partitions import Outline, integrator_of, refuse_without_rows
 from pmglmm.problem import Problem
 
 APPROXIMATIONS = ("fourth_order", "complete", "solomon_cox", "joint_mode")
@@ -76,6 +77,8 @@ def estimate(
     elif options.approximation is not None:
         from pmglmm.estimation.approximate import fit_approximate
 
+        if isinstance(problem, Outline):
+            refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
         found = fit_approximate(problem, family, options.approximation)
     elif family.linear and prior is None and problem.terms[0].mixing == "normal":
         from pmglmm.estimation.linear import fit_linear
@@ -83,6 +86,9 @@ def estimate(
         found = fit_linear(problem, family, reml=options.reml)
     elif options.reml:
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
+    elif isinstance(problem, Outline):
+        likelihood = integrator_of(problem, family, options.n_nodes).over(problem)
+        found = fit_marginal(problem, family, options.n_nodes, prior=prior, likelihood=likelihood)
     else:
         found = fit_marginal(problem, family, options.n_nodes, prior=prior)
         if any(doubt.category is ConvergenceWarning for doubt in found.doubts):

@@ -14,7 +14,8 @@ from pmglmm.design.text import listed
 from pmglmm.errors import suggestion
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.families import Family
-from pmglmm.likelihood import Integrator, build_integrator
+from pmglmm.likelihood import Integrator
+from pmglmm.likelihood.partitions import integrator_of
 from pmglmm.parameters import GROUPS
 from pmglmm.problem import Problem
 
@@ -45,9 +46,7 @@ class Fitted:
 
     @cached_property
     def integrator(self) -> Integrator:
-        problem = self.problem
-        nodes = self.estimate.options.n_nodes
-        return build_integrator(problem.response, problem.terms, self.family, nodes)
+        return integrator_of(self.problem, self.family, self.estimate.options.n_nodes)
 
     def need_random(self, what: str, remedy: str = 'Fit with effects="random".') -> None:
         if self.fixed:

@@ -1,20 +1,23 @@
 """Estimates with a fixed effect for every cluster, by the profile likelihood."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pmglmm.design.text import listed
 from pmglmm.errors import ConvergenceWarning, DegenerateFitWarning
 from pmglmm.estimation.coordinates import build_coordinates
 from pmglmm.estimation.estimate import Doubt, Estimate, Options
-from pmglmm.estimation.incidental import analytic_shift, bias_notes, check_correction
+from pmglmm.estimation.fixed_parts import Census, InterceptTable, prepare_parts
+from pmglmm.estimation.incidental import bias_notes, check_correction
 from pmglmm.estimation.newton import factor_hessian, maximize
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
 from pmglmm.estimation.separation_within import separation_within
-from pmglmm.estimation.within import Within, remaining_prior, within_clusters
+from pmglmm.estimation.within import Within, remaining_prior
 from pmglmm.families import Family
-from pmglmm.likelihood.conditional import conditional_likelihood, trials_per_row
-from pmglmm.likelihood.profile import Intercepts, ProfileIntegrator, lone_intercept
+from pmglmm.likelihood.partitions import Outline, SummedIntegrator, added, parts_of
+from pmglmm.likelihood.profile import lone_intercept
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 
@@ -23,6 +26,13 @@ TOLERANCE = 1e-9  # of the Newton decrement. One more step follows, which square
 
 class AllInfiniteError(ValueError):
     """Every cluster is one-sided, so the likelihood rises to one whatever the coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedEstimate(Estimate):
+    """Its `fixed_effects` has no rows. `table` gives those of a part, when they are wanted."""
+
+    table: InterceptTable = field(kw_only=True)
 
 
 def fit_fixed(
@@ -35,21 +45,18 @@ def fit_fixed(
     """ML, or with a prior on the other parameters MAP, with flat priors on the intercepts."""
     term = lone_intercept(problem.terms, 'effects="fixed"')
     check_correction(bias_correction, problem, family)
-    integrator = ProfileIntegrator(problem.response, term, family)
-    side = integrator.side
-    within = within_clusters(problem, side == 0)
+    parts, conditional = parts_of(problem, family), bias_correction == "conditional"
+    census, within, prepare = prepare_parts(problem, parts, conditional)
     reduced, n_coef = within.problem, len(within.kept)
-    _check_informative(problem, family, side, n_coef)
+    _check_informative(problem, family, census, n_coef)
 
     parameters = Parameters.of(reduced, family.aux)
     own_prior = None if prior is None else remaining_prior(prior, parameters, within.kept)
     coordinates = build_coordinates(reduced, family, own_prior.bounds if own_prior else None)
-    conditional = bias_correction == "conditional"
-    likelihood = (
-        conditional_likelihood(integrator, reduced) if conditional else integrator.over(reduced)
-    )
+    integrator = SummedIntegrator(problem, family, parts, prepare)
+    likelihood = integrator.over(reduced)
     objective = Objective(likelihood, coordinates, own_prior)
-    aux = family.start(problem.response, problem.offset)[1] if family.aux else np.empty(0)
+    aux = problem.start(family)[1] if family.aux else np.empty(0)
     start = coordinates.free(np.concatenate([np.zeros(n_coef), aux]))
     optimum = maximize(objective, start, TOLERANCE)
 
@@ -68,7 +75,8 @@ def fit_fixed(
         )
         doubt = Doubt(message, ConvergenceWarning)
     if bias_correction == "analytic" and doubt is None:
-        free = free + analytic_shift(likelihood, free)  # a binary family's coordinates are `point`
+        # A binary family's coordinates are its likelihood's point.
+        free = free + np.linalg.solve(*added(parts.map(prepare.analytic_sums, free)))
         found = objective(free, 2)
         root, concave = factor_hessian(found.hessian)
     elif bias_correction == "analytic":
@@ -77,9 +85,9 @@ def fit_fixed(
 
     mapped = coordinates(free)
     log_prior = None if own_prior is None else own_prior(mapped.values)[0]
-    size = trials_per_row(problem) @ (side == 0).take(term.codes) / np.count_nonzero(side == 0)
-    values_root = mapped.d_values @ root
-    return Estimate(
+    size, values_root = census.trials / census.n_finite, mapped.d_values @ root
+    table = InterceptTable(prepare, mapped.point, mapped.d_point @ root)
+    estimate = Estimate(
         method="ML" if prior is None else "MAP",
         parameters=parameters,
         values=mapped.values,
@@ -90,25 +98,25 @@ def fit_fixed(
         integration=integrator.description,
         options=Options(effects="fixed", bias_correction=bias_correction),
         prior=prior,
-        doubts=tuple(filter(None, (_left_out(problem, within, side), doubt))),
-        notes=_infinite_note(side) + bias_notes(family, float(size), bias_correction, n_coef > 0),
+        doubts=tuple(filter(None, (_left_out(problem, within, census), doubt))),
+        notes=_infinite_note(census) + bias_notes(family, float(size), bias_correction, n_coef > 0),
         log_prior=log_prior,
-        fixed_effects=_intercept_table(
-            likelihood.intercepts(mapped.point), within, mapped.point, mapped.d_point @ root
-        ),
+        fixed_effects=np.empty((0, 2)) if isinstance(problem, Outline) else parts.map(table)[0],
     )
+    if isinstance(problem, Outline):
+        return PartitionedEstimate(**vars(estimate), table=table)
+    return estimate
 
 
-def _check_informative(problem: Problem, family: Family, side: np.ndarray, n_coef: int) -> None:
+def _check_informative(problem: Problem, family: Family, census: Census, n_coef: int) -> None:
     factor = problem.terms[0].factor
-    if side.all():
+    if not census.n_finite:
         raise AllInfiniteError(
             f'effects="fixed" has nothing to fit: within every cluster of {factor} the responses '
             "are all at their lowest value or all at their highest, so every intercept is "
             'infinite. Use effects="random", or larger clusters.'
         )
-    n_rows = np.count_nonzero(side.take(problem.terms[0].codes) == 0) if family.aux else np.inf
-    if n_rows <= np.count_nonzero(side == 0) + n_coef:
+    if family.aux and census.n_rows <= census.n_finite + n_coef:
         raise ValueError(
             f'With effects="fixed", the intercepts of {factor} and the coefficients fit every row '
             f"exactly, which leaves nothing to estimate {family.aux_labels[0]} from. Use "
@@ -116,46 +124,31 @@ def _check_informative(problem: Problem, family: Family, side: np.ndarray, n_coe
         )
 
 
-def _left_out(problem: Problem, within: Within, side: np.ndarray) -> Doubt | None:
+def _left_out(problem: Problem, within: Within, census: Census) -> Doubt | None:
     stay = {*within.kept.tolist(), problem.basis.intercept}
     names = [name for j, name in enumerate(problem.coef_names) if j not in stay]
     if not names:
         return None
+    some_infinite = bool(census.n_low + census.n_high)
     them = "them" if len(names) > 1 else "it"
     message = (
         f"Left out: {listed(names, most=20)}. Within the clusters of {problem.terms[0].factor}"
-        f"{' that have a finite intercept' * bool(side.any())}, a column that is constant, or a "
+        f"{' that have a finite intercept' * some_infinite}, a column that is constant, or a "
         f"combination of earlier ones, is absorbed by the fixed effects. Remove {them} from the "
         f'formula, or use effects="random" to estimate {them}.'
     )
     return Doubt(message, DegenerateFitWarning)
 
 
-def _infinite_note(side: np.ndarray) -> tuple[str, ...]:
-    if not side.any():
+def _infinite_note(census: Census) -> tuple[str, ...]:
+    low, high = census.n_low, census.n_high
+    if not low + high:
         return ()
-    low, high = np.count_nonzero(side < 0), np.count_nonzero(side > 0)
     kinds = [f"{low:,} with only zeros"] * bool(low) + [f"{high:,} with only successes"] * bool(
         high
     )
     return (
-        f"{low + high:,} of the {len(side):,} clusters have an infinite intercept "
-        f"({' and '.join(kinds)}). They say nothing about the coefficients, and drop out.",
+        f"{low + high:,} of the {low + high + census.n_finite:,} clusters have an infinite "
+        f"intercept ({' and '.join(kinds)}). They say nothing about the coefficients, and drop "
+        "out.",
     )
-
-
-def _intercept_table(
-    found: Intercepts, within: Within, point: np.ndarray, root: np.ndarray
-) -> np.ndarray:
-    """Each intercept at zero for the design's own columns, and its standard error.
-
-    `root @ root.T` is the covariance of `point`. The variance is that of the GLM with dummies:
-    the intercept's own, plus what it inherits from the other parameters.
-    """
-    origin = within.problem.basis.apply(within.origin)
-    n_coef, finite = origin.shape[1], np.isfinite(found.value)
-    inherited = found.slope @ root - origin @ root[:n_coef]
-    with np.errstate(divide="ignore", over="ignore"):
-        variance = 1 / np.abs(found.information) + np.einsum("ij,ij->i", inherited, inherited)
-    value = found.value - origin @ point[:n_coef]
-    return np.column_stack([value, np.where(finite, np.sqrt(variance), np.inf)])

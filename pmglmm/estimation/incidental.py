@@ -6,6 +6,7 @@ from pmglmm.errors import check_choice
 from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
 from pmglmm.likelihood.conditional import trials_per_row
+from pmglmm.likelihood.partitions import Part, parts_of
 from pmglmm.likelihood.profile import ProfileLikelihood
 from pmglmm.problem import Problem
 
@@ -18,7 +19,7 @@ def check_correction(correction: str | None, problem: Problem, family: Family) -
     if correction is None:
         return
     check_choice("bias_correction", correction, CORRECTIONS)
-    binary, weights = isinstance(family, Binomial), problem.response.weights
+    binary = isinstance(family, Binomial)
     offered = ["conditional"] * (family.linear or (binary and family.link == "logit"))
     offered += ["analytic"] * binary
     if correction not in offered:
@@ -31,15 +32,26 @@ def check_correction(correction: str | None, problem: Problem, family: Family) -
             f'bias_correction="{correction}" does not apply to family="{family.name}" with '
             f'link="{family.link}". {remedy}'
         )
-    if correction == "conditional" and binary and weights is not None and (weights % 1).any():
+    if (
+        correction == "conditional"
+        and binary
+        and any(parts_of(problem, family).map(_has_fractions))
+    ):
         raise ValueError(
             'bias_correction="conditional" counts the successes in each cluster, so the weights '
             'must be whole numbers. Use bias_correction="analytic" with these weights.'
         )
 
 
-def analytic_shift(likelihood: ProfileLikelihood, point: np.ndarray) -> np.ndarray:
-    """What removes the leading term of the working coefficients' bias (Fernández-Val, 2009).
+def _has_fractions(part: Part) -> bool:
+    weights = part.problem.response.weights
+    return weights is not None and bool((weights % 1).any())
+
+
+def analytic_sums(
+    likelihood: ProfileLikelihood, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A system whose solution removes the leading term of the bias (Fernández-Val, 2009).
 
     With F the inverse link, v = F'² / (F (1 - F)), z = v F'' / F', and x̃ the rows less their
     cluster's v-weighted mean, it is (Σ v x̃ x̃ᵀ)⁻¹ Σ_clusters (Σ z x̃ / Σ v) / 2.
@@ -58,7 +70,7 @@ def analytic_shift(likelihood: ProfileLikelihood, point: np.ndarray) -> np.ndarr
     total = np.maximum(np.bincount(codes, v), np.finfo(float).tiny)[codes]
     for column in x.T:
         column -= np.bincount(codes, v * column)[codes] / total
-    return np.linalg.solve((x.T * v) @ x, (z / total) @ x / 2)
+    return (x.T * v) @ x, (z / total) @ x / 2
 
 
 def bias_notes(

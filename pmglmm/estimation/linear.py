@@ -16,6 +16,7 @@ from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import NOTHING
 from pmglmm.likelihood.gaussian import GaussianIntegrator
 from pmglmm.likelihood.profiled import ProfiledGaussian, Solution
+from pmglmm.likelihood.profiled_parts import profiled_gaussian
 from pmglmm.likelihood.structure import Structure
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
@@ -139,17 +140,14 @@ def report(
 
 
 def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
-    response, n_coef = problem.response, len(problem.coef_names)
-    weights = np.ones(problem.n_rows) if response.weights is None else response.weights
-    y = response.y if problem.offset is None else response.y - problem.offset
-    x = problem.basis.apply(problem.x)
-    profiled = ProfiledGaussian(Structure(problem.terms), x, y, weights, reml=reml)
+    profiled, n_coef = profiled_gaussian(problem, reml), len(problem.coef_names)
     if profiled.n_free <= 0:
         raise ValueError(
             f"REML needs more rows than the {n_coef} coefficients, but the weights, which count "
-            f"rows, add up to {weights.sum():.6g}. Give larger weights, or use reml=False."
+            f"rows, add up to {problem.response.total(1.0):.6g}. Give larger weights, or use "
+            "reml=False."
         )
-    if weights @ profiled.residuals**2 <= EXACT_FIT**2 * (weights @ y**2):
+    if profiled.squares[0] <= EXACT_FIT**2 * profiled.squares[1]:
         raise ValueError(
             "The predictors give the response exactly, so no variation is left for sigma or the "
             "effects. Check that the response varies, and that no predictor is computed from it."
@@ -195,9 +193,7 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool) -> Estimate:
         d_coef_cov=d_coef_cov,
     )
     estimate = replace(estimate, df=estimate.contrast_df(np.eye(n_coef)))
-    if at.sigma < NO_NOISE * np.sqrt(
-        problem.response.total(profiled.residuals**2) / profiled.n_free
-    ):
+    if at.sigma < NO_NOISE * np.sqrt(profiled.squares[0] / profiled.n_free):
         message = (
             "sigma is zero, on its boundary: the predictors and the effects give the response "
             "exactly, so the likelihood has no maximum. If the response is measured once per "

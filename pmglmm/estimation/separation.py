@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.families import Family
+from pmglmm.likelihood.partitions import OnePart, Part, Parts, added, parts_of
 from pmglmm.problem import Problem
 from pmglmm.stacking import first_block, n_blocks
 
@@ -19,7 +20,8 @@ MOST_TRIED = 12  # coefficients whose part in a separation is tested, at one pro
 
 
 class Separation(NamedTuple):
-    rows: np.ndarray  # a mask of those whose fit improves for ever
+    n_rows: int  # whose fit improves for ever
+    rows: np.ndarray | None  # a mask of them, unless they are in partitions
     complete: bool
     culprits: list[str]  # coefficients that suffice to separate those rows
     undetermined: np.ndarray  # a mask of the coefficients that the other rows do not fix
@@ -33,38 +35,104 @@ def null_space(matrix: np.ndarray) -> np.ndarray:
     return axes[np.count_nonzero(sizes > NULL_TOLERANCE * max(sizes[0], 1.0)) :].T
 
 
-def _best_direction(margins: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Maximise `gain @ d` within the unit box, with `margins @ d >= 0`."""
+class _Choice(NamedTuple):
+    """Some of the margins, told by directions (as rows) so that any partition can find its own.
+
+    They are positive along none of `without`, and along one of `among` if that is given.
+    """
+
+    without: np.ndarray
+    among: np.ndarray | None = None
+
+    def of(self, part: Part) -> np.ndarray:
+        margins = _margins(part)[0]
+        chosen = ~_gain(margins, self.without)
+        return margins[chosen if self.among is None else chosen & _gain(margins, self.among)]
+
+
+def _gain(margins: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    return (margins @ directions.T > SLACK).any(axis=1)
+
+
+def _total(part: Part, choice: _Choice) -> tuple[np.ndarray, int]:
+    margins = choice.of(part)
+    return margins.sum(axis=0), len(margins)
+
+
+def _lowest(margins: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return margins[np.argsort(margins @ direction)[:ROWS_PER_ROUND]]
+
+
+def _worst(part: Part, choice: _Choice, direction: np.ndarray) -> np.ndarray:
+    return _lowest(choice.of(part), direction)
+
+
+def _span(part: Part, choice: _Choice | None) -> np.ndarray:
+    """A few rows that span the combinations that must stay, and the chosen margins."""
+    level = _margins(part)[2]
+    rows = level if choice is None else np.vstack([level, choice.of(part)])
+    return np.linalg.qr(rows, mode="r") if rows.size else rows[:0]
+
+
+def _separated(part: Part, directions: np.ndarray) -> np.ndarray:
+    margins, rows, _ = _margins(part)
+    return np.bincount(rows[_gain(margins, directions)], minlength=part.problem.n_rows) > 0
+
+
+def _count_separated(part: Part, directions: np.ndarray) -> int:
+    return int(_separated(part, directions).sum())
+
+
+def _best_direction(
+    parts: Parts, choice: _Choice, axes: np.ndarray, gain: np.ndarray
+) -> np.ndarray:
+    """Maximise `gain @ d` within the unit box, with `margins @ axes @ d >= 0`."""
     from scipy.optimize import linprog
 
-    used, direction = np.zeros(len(margins), dtype=bool), np.sign(gain)
+    used, direction = np.empty((0, len(gain))), np.sign(gain)
     while True:
-        found = np.where(used, 0.0, margins @ direction)
-        worst = np.argsort(found)[:ROWS_PER_ROUND]
-        if found[worst[0]] >= -SLACK / 10:
+        found = np.vstack(parts.map(_worst, choice, axes @ direction))
+        worst = _lowest(found @ axes, direction)
+        # What the solver left of the margins in use is no reason for another round.
+        if worst[0] @ direction >= (used @ direction).min(initial=0.0) - SLACK / 10:
             return direction
-        used[worst] = True
+        used = np.vstack([used, worst])
         options = {"primal_feasibility_tolerance": SOLVER_TOLERANCE}
-        zero = np.zeros(used.sum())
-        solved = linprog(-gain, -margins[used], zero, bounds=(-1, 1), options=options)
+        solved = linprog(-gain, -used, np.zeros(len(used)), bounds=(-1, 1), options=options)
         if solved.x is None:
             return np.zeros_like(gain)
         direction = solved.x
 
 
-def _strict(margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All margins that can be positive while none is negative, and a direction that does it."""
-    strict, total = np.zeros(len(margins), dtype=bool), np.zeros(margins.shape[1])
-    while margins.size and not strict.all():
-        rest = margins[~strict]
-        direction = _best_direction(rest, rest.mean(axis=0))
-        gained = rest @ direction > SLACK
-        if not gained.any():
-            break
+def _strict(
+    parts: Parts, axes: np.ndarray, among: np.ndarray | None = None
+) -> tuple[np.ndarray, bool]:
+    """Directions within `axes` that raise every margin that can rise while none falls.
+
+    Also whether that is all of them.
+    """
+    choice = _Choice(np.empty((0, len(axes))), among)
+    total, n_left = added(parts.map(_total, choice))
+    while n_left and axes.size:
+        direction = axes @ _best_direction(parts, choice, axes, total @ axes / n_left)
         # Enough of the earlier directions keeps their margins positive, so those can be set aside.
-        strict[np.flatnonzero(~strict)[gained]] = True
-        total += direction
-    return strict, total
+        rest = choice._replace(without=np.vstack([choice.without, direction]))
+        total, n_rest = added(parts.map(_total, rest))
+        if n_rest == n_left:
+            break
+        choice, n_left = rest, n_rest
+    return choice.without, not n_left
+
+
+def _margins(part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_constraints`, with margins of unit length."""
+
+    def make() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        margins, rows, level = _constraints(part.problem, part.family)
+        margins /= np.maximum(np.linalg.norm(margins, axis=1, keepdims=True), SLACK)
+        return margins, rows, level
+
+    return part.keep("margins", make)
 
 
 def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,30 +160,29 @@ def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarr
 
 def find_separation(problem: Problem, family: Family) -> Separation | None:
     """None if every direction of the coefficients is bounded by some row."""
-    margins, rows, level = _constraints(problem, family)
-    margins /= np.maximum(np.linalg.norm(margins, axis=1, keepdims=True), SLACK)
-    free = null_space(level)
-    strict, direction = _strict(margins @ free)
-    if not strict.any():
+    parts = parts_of(problem, family)
+    level = np.vstack(parts.map(_span, None))
+    directions, all_strict = _strict(parts, null_space(level))
+    if not len(directions):
         return None
 
     names, to_coef = problem.coef_names, problem.basis.to_coef
-    readers = np.zeros((len(names), margins.shape[1]))  # each reads a coefficient off a direction
+    readers = np.zeros((len(names), level.shape[1]))  # each reads a coefficient off a direction
     readers[:, : len(names)] = to_coef / np.linalg.norm(to_coef, axis=1, keepdims=True)
-    open_directions = null_space(np.vstack([level, margins[~strict]]))
+    open_directions = null_space(np.vstack(parts.map(_span, _Choice(directions))))
     undetermined = np.linalg.norm(readers @ open_directions, axis=1) > np.sqrt(SLACK)
 
     own = first_block(problem).basis
     suspects = [
         int(j) for j in np.flatnonzero(undetermined) if j % len(own.center) != own.intercept
     ]
-    suspects.sort(key=lambda j: abs(readers[j] @ free @ direction))
+    suspects.sort(key=lambda j: abs(readers[j] @ directions.sum(axis=0)))
     cleared: list[int] = []
     for j in suspects[:MOST_TRIED]:
         without = open_directions @ null_space(readers[[*cleared, j]] @ open_directions)
-        if _strict(margins[strict] @ without)[0].all():
+        if _strict(parts, without, directions)[1]:
             cleared.append(j)
     culprits = sorted(set(suspects) - set(cleared)) or np.flatnonzero(undetermined).tolist()
-    separated = np.bincount(rows[strict], minlength=problem.n_rows) > 0
-    complete = bool(strict.all() and not len(level))
-    return Separation(separated, complete, [names[j] for j in culprits], undetermined)
+    n_rows, complete = sum(parts.map(_count_separated, directions)), all_strict and not len(level)
+    rows = _separated(parts.part, directions) if isinstance(parts, OnePart) else None
+    return Separation(n_rows, rows, complete, [names[j] for j in culprits], undetermined)

@@ -12,7 +12,8 @@ from pmglmm.estimation.newton import factor_hessian
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
-from pmglmm.likelihood import NodeChoice, build_likelihood
+from pmglmm.likelihood import NodeChoice
+from pmglmm.likelihood.partitions import SummedLikelihood, integrator_of
 from pmglmm.problem import Problem
 
 N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
@@ -35,7 +36,11 @@ class Target:
         """At each row of z."""
         with np.errstate(all="ignore"):
             values, points, log_det = self.objective.coordinates.many(self.free(z))
-            loglik = [self.objective.likelihood(point, 0).value for point in points]
+            likelihood = self.objective.likelihood
+            if isinstance(likelihood, SummedLikelihood):
+                loglik = likelihood.many(points)
+            else:
+                loglik = np.array([likelihood(point, 0).value for point in points])
             found = loglik + self.prior.many(values) + log_det
         return np.where(np.isnan(found), -np.inf, found)
 
@@ -96,7 +101,8 @@ class Target:
 
 def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeChoice) -> Target:
     coordinates = build_coordinates(problem, family, prior.bounds)
-    objective = Objective(build_likelihood(problem, family, n_nodes), coordinates, prior, True)
+    likelihood = integrator_of(problem, family, n_nodes).over(problem)
+    objective = Objective(likelihood, coordinates, prior, True)
     mode, _ = find_optimum(objective, coordinates.free(starting_values(problem, family)))
     if not np.isfinite(mode.hessian).all():
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.basis import CONSTANT_TOLERANCE, find_basis
+from pmglmm.basis import CONSTANT_TOLERANCE, Basis, find_basis
 from pmglmm.estimation.objective import LogPrior
 from pmglmm.estimation.priors import Piece, Prior
 from pmglmm.parameters import Parameters
@@ -28,21 +28,34 @@ def column_spreads(problem: Problem) -> np.ndarray:
     return np.linalg.norm(np.linalg.inv(problem.basis.transform), axis=0)
 
 
+def _partners(problem: Problem, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of each cluster, and for each row the one to subtract: that, or else itself."""
+    (term,), own = problem.terms, np.arange(problem.n_rows)
+    chosen = np.empty(term.n_clusters, dtype=np.int64)
+    chosen[term.codes] = own
+    return chosen, np.where(informative.take(term.codes), chosen.take(term.codes), own)
+
+
+def _noise(problem: Problem) -> np.ndarray:
+    center = problem.basis.center
+    return WITHIN_TOLERANCE * column_spreads(problem) + CONSTANT_TOLERANCE * np.abs(center)
+
+
+def reduced_to(problem: Problem, x: np.ndarray, kept: np.ndarray, basis: Basis) -> Problem:
+    names = tuple(problem.coef_names[j] for j in kept)
+    return replace(problem, terms=(), x=x, coef_names=names, basis=basis)
+
+
 def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
     """The columns that vary independently within the clusters of the mask `informative`.
 
     Differences, unlike deviations from a mean, are exactly zero for a constant.
     """
-    (term,), basis, own = problem.terms, problem.basis, np.arange(problem.n_rows)
-    chosen = np.empty(term.n_clusters, dtype=np.int64)
-    chosen[term.codes] = own
-    partner = np.where(informative.take(term.codes), chosen.take(term.codes), own)
-    noise = WITHIN_TOLERANCE * column_spreads(problem) + CONSTANT_TOLERANCE * np.abs(basis.center)
-
+    (chosen, partner), noise = _partners(problem, informative), _noise(problem)
     columns = np.empty(problem.x.shape[::-1])
     varying: list[int] = []
     for j, column in enumerate(problem.x.T):
-        if j != basis.intercept:
+        if j != problem.basis.intercept:
             out = columns[len(varying)]
             np.subtract(column, column.take(partner, out=out, mode="wrap"), out=out)
             if out @ out > problem.n_rows * noise[j] ** 2:
@@ -52,9 +65,21 @@ def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
     if not independent.all():
         x = np.asfortranarray(x[:, independent])
     kept = np.array(varying, dtype=np.int64)[independent]
-    names = tuple(problem.coef_names[j] for j in kept)
-    reduced = replace(problem, terms=(), x=x, coef_names=names, basis=basis)
-    return Within(reduced, kept, problem.x.T[kept[:, None], chosen].T)
+    return Within(reduced_to(problem, x, kept, basis), kept, problem.x.T[kept[:, None], chosen].T)
+
+
+def differences(problem: Problem, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For one partition: all columns as `within_clusters` has them, and each cluster's origin."""
+    chosen, partner = _partners(problem, informative)
+    return problem.x - problem.x[partner], problem.x[chosen]
+
+
+def within_outline(outline: Problem, x: np.ndarray) -> Within:
+    """As `within_clusters`, from a miniature `x` of all partitions' differences."""
+    varying = np.flatnonzero(np.square(x).mean(axis=0) > _noise(outline) ** 2)
+    basis, independent = find_basis(x[:, varying], None)
+    kept = varying[independent]
+    return Within(reduced_to(outline, x[:, kept], kept, basis), kept, x[:0, kept])
 
 
 def remaining_prior(prior: Prior, parameters: Parameters, kept: np.ndarray) -> Prior:

@@ -16,6 +16,13 @@ from pmglmm.likelihood.information import boundary_curvature, precision_form, wo
 from pmglmm.likelihood.structure import Structure
 
 
+def normal_equations(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    weighted = x.T * weights
+    return weighted @ x, weighted @ y
+
+
 class Solution(NamedTuple):
     """The maximum at one relative scale. Derivatives in that have it as their first axis."""
 
@@ -25,6 +32,17 @@ class Solution(NamedTuple):
     d_log_sigma: np.ndarray
     inverse: np.ndarray  # the covariance of `coef` given the variances, over sigma²
     d_precision: np.ndarray  # of the inverse of that
+
+
+class Sums(NamedTuple):
+    """What a solution needs of the rows once the coefficients are known. Partitions add theirs."""
+
+    misfit: float
+    half_log_det: float
+    d_moments: np.ndarray
+    d_half_log_det: np.ndarray
+    cross: np.ndarray  # of the columns and the working variates; at order 2 only, as is the next
+    form: np.ndarray
 
 
 class ProfiledGaussian:
@@ -39,52 +57,75 @@ class ProfiledGaussian:
         *,
         reml: bool,
         known_sigma: bool = False,
+        start: np.ndarray | None = None,
     ) -> None:
+        """`start` is the least-squares fit to all partitions, if these rows are one of them."""
         self.structure, self._weights = structure, weights
         self._reml, self._known_sigma = reml, known_sigma
         self.n_free = float(weights.sum()) - reml * x.shape[1]  # the divisor of sigma²
-        weighted = x.T * weights
-        self._start = np.linalg.lstsq(weighted @ x, weighted @ y)[0]
-        self.residuals = y - x @ self._start  # of least squares, which take the place of y
-        self._columns = np.ascontiguousarray(np.vstack([x.T, self.residuals]))
+        self._start = (
+            np.linalg.lstsq(*normal_equations(x, y, weights))[0] if start is None else start
+        )
+        residuals = y - x @ self._start  # of least squares, which take the place of y
+        self.squares = (float(weights @ residuals**2), float(weights @ y**2))
+        self._columns = np.ascontiguousarray(np.vstack([x.T, residuals]))
+        self._solved: tuple[np.ndarray, ...] = ()  # the latest scale, and what follows from it
         self._weighted = self._columns * weights
         self._factor, self._inverse = structure.new_cells(), structure.new_cells()
 
-    def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
-        """With the gradient, and at order 2 the average information. None if rounding prevails."""
+    def moments(self, scale: np.ndarray) -> np.ndarray | None:
+        """M, or None if rounding prevails."""
         structure, weights, factor = self.structure, self._weights, self._factor
-        zt = structure.scaled_design(scale)
+        zt, self._solved = structure.scaled_design(scale), ()
         if not elimination.factor(structure.words, zt, -weights, factor):
             return None
         u = structure.solve(factor, structure.collect(zt, self._weighted))
         left = self._columns - structure.spread(zt, u)
         weighted = left * weights
-        moments = weighted @ left.T + u @ u.T
+        self._solved = (scale.copy(), zt, u, left, weighted)
+        return weighted @ left.T + u @ u.T
+
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
+        """`mix` is the combination of the columns that leaves y - X coef."""
+        if not (self._solved and np.array_equal(scale, self._solved[0])):
+            self.moments(scale)
+        structure, weights, (_, zt, u, left, weighted) = self.structure, self._weights, self._solved
+        misfit = float(weights @ (mix @ left) ** 2 + np.sum((mix @ u) ** 2))
+        score, cross, form = structure.collect(structure.pattern.z, weighted), NOTHING, NOTHING
+        if order == 2:
+            variates = working_variates(structure, scale, mix @ u, mix @ score)
+            cross = weighted[:-1] @ variates.T
+            form = precision_form(structure, zt, self._factor, weights, variates)
+        half_log_det, self._solved = structure.half_log_det(self._factor).sum(), ()
+        slopes = (self._d_moments(score, u), self._d_half_log_det(zt))
+        return Sums(misfit, half_log_det, *slopes, cross, form)
+
+    def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
+        """With the gradient, and at order 2 the average information. None if rounding prevails."""
+        if (moments := self.moments(scale)) is None:
+            return None
         try:
             root = np.linalg.inv(np.linalg.cholesky(moments[:-1, :-1]))
         except np.linalg.LinAlgError:
             return None
         inverse = root.T @ root
-        mix = np.append(-inverse @ moments[:-1, -1], 1.0)  # of the columns, that leaves y - X coef
-        misfit = float(weights @ (mix @ left) ** 2 + np.sum((mix @ u) ** 2))
+        mix = np.append(-inverse @ moments[:-1, -1], 1.0)
+        misfit, half_log_det, d_moments, d_half_log_det, cross, form = self.sums(scale, mix, order)
         if not 0 < misfit < math.inf:
             return None
         variance = 1.0 if self._known_sigma else misfit / self.n_free
-        value = -structure.half_log_det(factor).sum() + self._reml * np.log(root.diagonal()).sum()
+        value = -half_log_det + self._reml * np.log(root.diagonal()).sum()
         value -= (misfit / variance + self.n_free * math.log(2 * math.pi * variance)) / 2
 
-        score = structure.collect(structure.pattern.z, weighted)
-        d_moments = self._d_moments(score, u)
         d_misfit, d_precision = d_moments @ mix @ mix, d_moments[:, :-1, :-1]
-        gradient = -self._d_half_log_det(zt) - d_misfit / (2 * variance)
+        gradient = -d_half_log_det - d_misfit / (2 * variance)
         gradient -= self._reml * np.sum(d_precision * inverse, axis=(1, 2)) / 2
         d_log_sigma, hessian = d_misfit / (2 * misfit) * (not self._known_sigma), NOTHING
         if order == 2:
-            variates = working_variates(structure, scale, mix @ u, mix @ score)
-            shared = root @ (weighted[:-1] @ variates.T)
-            form = precision_form(structure, zt, factor, weights, variates) - shared.T @ shared
+            shared = root @ cross
+            form = form - shared.T @ shared
             hessian = 2 * self.n_free * np.outer(d_log_sigma, d_log_sigma) - form / (2 * variance)
-            hessian -= boundary_curvature(structure, scale, gradient)
+            hessian -= boundary_curvature(self.structure, scale, gradient)
         evaluation, coef = Evaluation(float(value), gradient, hessian), self._start - mix[:-1]
         return Solution(evaluation, coef, math.sqrt(variance), d_log_sigma, inverse, d_precision)
 

@@ -86,7 +86,7 @@ def p_value(p: float) -> str:
 
 
 def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
-    problem = design.problem
+    problem = design.outline
     clusters = {term.factor: term.n_clusters for term in problem.terms}
     facts = [("Formula", design.formula), ("Family", f"{family.name} ({family.link} link)")]
     if design.response_levels and family.response_kind == "successes":

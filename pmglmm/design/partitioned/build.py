@@ -1,0 +1,212 @@
+"""A formula and a Dask frame in, a `Design` without rows out."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
+from pmglmm.design.clusters import Factor, doubt_long_floats
+from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
+from pmglmm.design.expressions import Expression
+from pmglmm.design.formula import Atom, label_of
+from pmglmm.design.matrix import plan_layout
+from pmglmm.design.partitioned import clusters, encoding, survey
+from pmglmm.design.partitioned.held import Held, result, task
+from pmglmm.design.partitioned.shuffle import shuffle
+from pmglmm.design.partitioned.start import family_start
+from pmglmm.design.response import refuse_constant
+from pmglmm.errors import PmglmmWarning
+from pmglmm.families import Family
+from pmglmm.likelihood.moments import Moments
+from pmglmm.likelihood.partitions import ABSENT, Outline, OutlineTerm
+from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.stacking import n_blocks
+from pmglmm.threads import using_threads
+
+MOST_RECOUNTED = 5_000_000  # rows, up to which one worker reads them all to describe bad input
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedDesign(Design):
+    """Its problem, index and frame are absent, so whatever reaches for a row is refused."""
+
+    _outline: Outline = field(repr=False)
+    _expressions: Mapping[Atom, Expression] = field(repr=False)
+
+    @property
+    def outline(self) -> Outline:
+        return self._outline
+
+    @cached_property
+    def factors(self) -> dict[str, tuple[Factor, np.ndarray]]:
+        """The clusters' labels, which come from the workers only when they are first needed."""
+        return clusters.gather_factors(self._outline.parts, self._expressions)
+
+    def _encoder_for(self, clusters: bool) -> Encoder:
+        if not clusters:
+            return self._encoder
+        terms = (t._replace(factor=self.factors[t.factor.name][0]) for t in self._encoder.terms)
+        return replace(self._encoder, terms=tuple(terms))
+
+
+def build_partitioned(
+    formula: str, data: Any, *, family: Family, mixing: str, weights: Any
+) -> PartitionedDesign:
+    """Check the data as `build_design` does, and shuffle them by cluster, once."""
+    if not isinstance(weights, str | None):
+        raise ValueError(
+            "With a Dask frame, weights must be the name of a column. Add them to the frame, as "
+            'with data.assign(w=...), and give weights="w".'
+        )
+    reading = read_formula(formula, data._meta)
+    names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
+    data = data[[reading.source.key(name) for name in names]]
+    try:
+        with using_threads(None):
+            return _build(formula, reading, data.to_delayed(), names, family, mixing, weights)
+    except clusters.CannotSplitError:
+        raise
+    except ValueError as error:
+        if len(data) > MOST_RECOUNTED:
+            if " at index " in str(error):
+                raise ValueError(f"{error} (Other partitions may have more.)") from None
+            raise
+        options = {"family": family, "mixing": mixing, "weights": weights}
+        whole = data.repartition(npartitions=1).to_delayed()[0]
+        raise result(task(_refusal_in_memory, whole, formula, options)) or error from None
+
+
+def _refusal_in_memory(frame: pd.DataFrame, formula: str, options: Any) -> ValueError | None:
+    """It counts the bad values of all rows, where a partition knows only its own."""
+    with warnings.catch_warnings(action="ignore", category=PmglmmWarning):
+        try:
+            build_design(formula, frame, **options)
+        except ValueError as error:
+            return error
+    return None
+
+
+def _plan(
+    reading: Reading, rows: Held, most_rows: int, family: Family, weights: str | None
+) -> encoding.Plan:
+    formula, expressions = reading.formula, reading.expressions
+    survey.learn_states(rows, list(expressions.values()))
+    coding = survey.learn_response(rows, reading.parts, formula.response_name, family)
+    atoms = predictor_atoms(formula)
+    learnt = survey.learn_predictors(rows, [expressions[atom] for atom in atoms])
+    predictors, linear = dict(zip(atoms, learnt, strict=True)), formula.fixed
+    if family.response_kind == "ordered":
+        linear = replace(linear, intercept=True)
+    fixed = plan_layout(linear, predictors, most_rows)
+    effects = tuple(plan_layout(bar.effects, predictors, most_rows) for bar in formula.bars)
+    return encoding.Plan(formula, expressions, family, weights or "weights", coding, fixed, effects)
+
+
+def _miniature(
+    plan: encoding.Plan, summaries: Sequence[encoding.Summary], mixing: str
+) -> tuple[Encoder, Problem, np.ndarray]:
+    """The encoder, a problem of a few rows with the true moments, and a mask of its columns."""
+    formula, layouts = plan.formula, plan.layouts
+    y, trials = np.hstack([summary.extremes for summary in summaries])
+    varied = any("trials" in summary.varied for summary in summaries)
+    extremes = Response(y, trials if varied else None)
+    refuse_constant(extremes, formula.response_name, bool(formula.offsets))
+    moments = Moments.pooled([summary.y for summary in summaries])
+    response = Response(moments.miniature()[:, 0], None, np.full(2, moments.size / 2))
+
+    columns = Moments.pooled([summary.design for summary in summaries]).miniature()
+    ends = np.cumsum([len(layout.names) for layout in layouts.values()])
+    matrices = dict(zip(layouts, np.hsplit(columns, ends[:-1]), strict=True))
+    index, terms, cluster_terms = pd.RangeIndex(len(columns)), [], []
+    for i, (bar, effects) in enumerate(zip(formula.bars, plan.effects, strict=True)):
+        own = tuple(plan.expressions[atom] for atom in bar.factor)
+        factor = Factor(label_of(bar.factor), pd.RangeIndex(1), own, (), ())
+        terms.append(_Term(factor, effects, bar.correlated, mixing))
+        cluster_terms.append(terms[-1].of(np.zeros(len(index), np.int64), matrices.get(("z", i))))
+    check_terms(terms, cluster_terms, index)
+    thresholds = plan.family.response_kind == "ordered"
+    fixed, aliases, x, basis = settle_fixed(plan.fixed, matrices["x"], index, thresholds)
+    offsets = tuple(plan.expressions[atom] for atom in formula.offsets)
+    encoder = Encoder(plan.fixed.predictors, offsets, fixed, aliases, tuple(terms))
+    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis)
+    return encoder, problem, np.array([name in fixed.names for name in plan.fixed.names], bool)
+
+
+def _doubt_labels(rows: Held, summaries: Sequence[encoding.Summary], reading: Reading) -> None:
+    for atom in reading.expressions:
+        if any(atom in summary.spelt for summary in summaries):
+            clusters.doubt_spellings(rows, atom)
+        if long := [summary.long[atom] for summary in summaries if atom in summary.long]:
+            doubt_long_floats(atom.label, sum(count for count, _, _ in long), *long[0][1:])
+
+
+def _counted(terms: Sequence[ClusterTerm], counts: np.ndarray) -> tuple[ClusterTerm, ...]:
+    """The terms with their numbers of clusters. `counts` is by partition and term."""
+    totals = counts[:, :, 0].sum(axis=0).tolist()
+    if 1 in totals:
+        raise ValueError(
+            f'"{terms[totals.index(1)].factor}" has a single cluster, so variation between '
+            "clusters cannot be estimated. Name a column with several clusters."
+        )
+    return tuple(replace(t, labels=pd.RangeIndex(n)) for t, n in zip(terms, totals, strict=True))
+
+
+def _build(
+    text: str,
+    reading: Reading,
+    frames: Sequence[Any],
+    names: list[str],
+    family: Family,
+    mixing: str,
+    weights: str | None,
+) -> PartitionedDesign:
+    # Each step's rows replace those of the step before, which the workers can then forget.
+    formula = reading.formula
+    rows, sizes = survey.usable_rows(frames, names, weights, reading.parts)
+    plan = _plan(reading, rows, max(sizes), family, weights)
+    rows = rows.derive(encoding.encode, plan)
+    summaries = rows.map(encoding.summary_of)
+    encoder, miniature, kept = _miniature(plan, summaries, mixing)
+    levels, varied = summaries[0].levels, set().union(*(one.varied for one in summaries))
+    family = family.for_levels(levels)
+    stacked = encoding.stacked(miniature, family, formula)
+
+    rows = rows.derive(encoding.needed_columns, varied, kept)
+    _doubt_labels(rows, summaries, reading)
+    outer = clusters.outermost(rows, [bar.factor for bar in formula.bars])
+    start = family_start(rows, sizes, ["y", *varied, *["offset"] * bool(formula.offsets)], family)
+    shuffled = shuffle([task(clusters.keyed, one, outer) for one in rows.tasks])
+    rows = Held([task(encoding.number, one, formula) for one in shuffled])
+    found = rows.map(encoding.count_clusters, formula)
+    rows.select([i for i, own in enumerate(found) if own])
+    counts = np.array([own for own in found if own])
+    whole = _counted(miniature.terms, counts)
+    rows = rows.derive(
+        encoding.as_part, formula, family, whole, miniature.coef_names, miniature.basis
+    )
+    rows.map(bool)  # so that any refusal comes now
+
+    terms = tuple(
+        OutlineTerm(**vars(term) | {"codes": ABSENT, "labels": own.labels}, most_rows=int(most))
+        for term, own, most in zip(stacked.terms, whole, counts[:, :, 1].max(axis=0), strict=True)
+    )
+    known = (stacked.response, terms, stacked.x, stacked.coef_names, stacked.basis)
+    return PartitionedDesign(
+        index=ABSENT,
+        kept=ABSENT,
+        formula=text,
+        problem=ABSENT,
+        response_name=formula.response_name,
+        response_levels=levels,
+        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(stacked),
+        _snapshot=ABSENT,
+        _encoder=encoder,
+        _trials=trial_sums(reading, weights if plan.coding.proportions else None),
+        _outline=Outline(*known, parts=rows, n_rows_in_all=sum(sizes), family_start=start),
+        _expressions=reading.expressions,
+    )

@@ -1,0 +1,247 @@
+"""What must be learnt from all partitions before any is encoded: rows, states and levels."""
+
+import re
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.design.build import has_trials, read_weights, warn_dropped
+from pmglmm.design.columns import Column, Labels, as_labels
+from pmglmm.design.expressions import Expression, one_column, refuse_undefined
+from pmglmm.design.frames import Source, Table, read_table
+from pmglmm.design.limits import MAX_LEVELS
+from pmglmm.design.partitioned.clusters import CannotSplitError
+from pmglmm.design.partitioned.held import Held, result, task
+from pmglmm.design.partitioned.shuffle import join
+from pmglmm.design.predictors import Predictor, learn_predictor
+from pmglmm.design.response import read_response
+from pmglmm.families import Family
+
+# These read the list of a column's levels, which is each partition's own.
+BY_LEVELS = re.compile(r"\.\s*(codes|categories)\b")
+
+
+@dataclass(frozen=True, eq=False)
+class Usable:
+    """A partition's rows that are complete and count for something."""
+
+    table: Table
+    weights: np.ndarray | None
+    n_given: int
+    n_dropped: int  # for missing values
+    missing: dict[str, int]
+
+    def __sizeof__(self) -> int:
+        return 8 * len(self.table) * (len(self.table.columns) + 1)
+
+
+def _usable(
+    frame: pd.DataFrame, names: list[str], weights: str | None, parts: tuple[Expression, ...]
+) -> Usable:
+    table, missing = read_table(Source(frame, "data"), names)
+    kept, row_weights = np.ones(len(table), dtype=bool), None
+    if weights is not None:
+        column, absent = table.columns[weights], missing.get(weights)
+        row_weights = read_weights(column, absent, weights, table.index, may_be_zero=True)
+        kept = row_weights != 0
+    counts, n_counted = (
+        {name: int((mask & kept).sum()) for name, mask in missing.items()},
+        kept.sum(),
+    )
+    for mask in missing.values():
+        kept &= ~mask
+    n_dropped = int(n_counted - kept.sum())
+    if len(parts) == 2 and kept.any():
+        kept[np.flatnonzero(kept)] = has_trials(parts, table.take(kept))
+    row_weights = None if row_weights is None else row_weights[kept]
+    return Usable(table.take(kept), row_weights, len(table), n_dropped, counts)
+
+
+def _kind(column: Column) -> tuple[str, int]:
+    """What it holds, and a hash of the categories if their order has a meaning."""
+    if not isinstance(column, Labels):
+        return "numbers", 0
+    order = zlib.crc32(repr(column.levels.tolist()).encode()) if column.ordered else 0
+    return column.kind.replace("declared", "categories"), order
+
+
+def _tally(rows: Usable) -> tuple[int, int, int, dict[str, int], dict[str, tuple[str, int]]]:
+    kinds = {name: _kind(column) for name, column in rows.table.columns.items()}
+    return len(rows.table), rows.n_given, rows.n_dropped, rows.missing, kinds
+
+
+def _refuse_mixed(name: str, kinds: set[tuple[str, int]]) -> None:
+    if len(kinds) > 1:
+        first, *_, last = sorted(kind for kind, _ in kinds)
+        cause = f"{first} in some partitions and {last} in others"
+        if first == last:
+            cause = "ordered categories that differ between partitions"
+        raise CannotSplitError(f'"{name}" holds {cause}. Give it one type, with .astype().')
+
+
+def usable_rows(
+    frames: Sequence[Any], names: list[str], weights: str | None, parts: tuple[Expression, ...]
+) -> tuple[Held, list[int]]:
+    """The partitions that have usable rows, and how many. It warns of the rows that go."""
+    rows = Held([task(_usable, frame, names, weights, parts) for frame in frames])
+    sizes, given, dropped, missing, kinds = zip(*rows.map(_tally), strict=True)
+    filled = np.flatnonzero(sizes).tolist()
+    if not filled:
+        raise ValueError(
+            "data has no row that is complete and has weight. Check how it was read or filtered."
+        )
+    if sum(dropped):
+        counts: Counter[str] = sum(map(Counter, missing), Counter())
+        warn_dropped(sum(dropped), sum(given), {name: counts[name] for name in names})
+    for name in names:
+        _refuse_mixed(name, {kinds[i][name] for i in filled})
+    rows.select(filled)
+    return rows, [sizes[i] for i in filled]
+
+
+def _columns(rows: Usable, expression: Expression) -> Table:
+    return Table({name: rows.table.columns[name] for name in expression.columns}, rows.table.index)
+
+
+def _join_tables(tables: Sequence[Table]) -> Table:
+    index = tables[0].index.append([table.index for table in tables[1:]])
+    return Table(join([table.columns for table in tables]), index)
+
+
+def _stands_alone(rows: Usable, expressions: Sequence[Expression]) -> list[bool]:
+    """Whether each learns nothing from these rows, and gives every row a value of its own."""
+
+    def alone(expression: Expression) -> bool:
+        try:
+            expression.fit(rows.table)
+        except ValueError:  # it may need a level, or a spread, that only other partitions have
+            return False
+        return expression.by_row and not any(expression.state.values())
+
+    return [alone(replace(expression, state={})) for expression in expressions]
+
+
+def _learn(tables: Sequence[Table], expression: Expression) -> Expression:
+    learnt = replace(expression, state={})
+    learnt.fit(_join_tables(tables))
+    return learnt
+
+
+def _refuse_whole(expression: Expression) -> NoReturn:
+    raise CannotSplitError(
+        f'"{expression.label}" depends on other rows than its own, so it cannot be computed a '
+        "partition at a time. Compute it as a column of the Dask frame."
+    )
+
+
+def learn_states(rows: Held, expressions: Sequence[Expression]) -> None:
+    """Fix the state of transforms such as `scale(x)`. One worker sees the columns of each."""
+    computed = [expression for expression in expressions if expression.source is not None]
+    if not computed:
+        return
+    for expression in computed:
+        if BY_LEVELS.search(str(expression.source)):
+            _refuse_whole(expression)
+    alone = np.all(rows.map(_stands_alone, computed), axis=0)
+    for expression in (one for one, done in zip(computed, alone, strict=True) if not done):
+        tables = [task(_columns, one, expression) for one in rows.tasks]
+        learnt = result(task(_learn, tables, expression))
+        if not learnt.by_row:
+            _refuse_whole(expression)
+        expression.state = learnt.state
+
+
+@dataclass(frozen=True, eq=False)
+class _Counted(Labels):
+    """Labels of which each stands for many rows."""
+
+    copies: np.ndarray = field(kw_only=True)
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, self.copies, len(self.levels)).astype(np.int64)
+
+
+class _Examples(NamedTuple):
+    """An expression's columns, at one row for each level that it takes."""
+
+    table: Table
+    copies: np.ndarray
+
+
+def _examples(rows: Usable, expression: Expression, labels: Labels) -> _Examples:
+    refuse_undefined(labels, expression.label, rows.table.index)
+    _, first, copies = np.unique(labels.codes, return_index=True, return_counts=True)
+    # One level beyond the limit is enough to be refused.
+    first, copies = first[: MAX_LEVELS + 1], copies[: MAX_LEVELS + 1]
+    table = _columns(rows, expression).take(first)
+    for name, column in table.columns.items():
+        if isinstance(column, Labels) and len(column.levels) > MAX_LEVELS:
+            table.columns[name] = column.compact()
+    return _Examples(table, copies)
+
+
+def _survey_predictors(rows: Usable, expressions: Sequence[Expression]) -> list[_Examples | int]:
+    """For each, examples of its levels, or else its number of columns."""
+    found: list[_Examples | int] = []
+    for expression in expressions:
+        column = expression.evaluate(rows.table)
+        if isinstance(column, Labels):
+            found.append(_examples(rows, expression, column))
+        else:
+            found.append(1 if column.ndim == 1 else column.shape[1])
+    return found
+
+
+def learn_predictors(rows: Held, expressions: Sequence[Expression]) -> list[Predictor]:
+    predictors = []
+    by_partition: list[Any] = rows.map(_survey_predictors, expressions)
+    for expression, *found in zip(expressions, *by_partition, strict=True):
+        if isinstance(found[0], int):
+            predictors.append(Predictor(expression, found[0]))
+            continue
+        table = _join_tables([examples.table for examples in found])
+        copies = np.concatenate([examples.copies for examples in found])
+        column = _Counted(**vars(expression.evaluate(table)), copies=copies)
+        predictors.append(learn_predictor(expression, column, table.index)[0])
+    return predictors
+
+
+class Coding(NamedTuple):
+    """How every partition reads the response."""
+
+    proportions: bool = False
+    levels: tuple[str, ...] | None = None
+    values: pd.Index | None = None  # that a response of categories takes
+    y: np.ndarray | None = None  # for each of them
+
+
+def _survey_response(rows: Usable, part: Expression, name: str, family: Family) -> _Examples | bool:
+    """Examples of its categories, or else whether it has other numbers than 0 and 1."""
+    column = one_column(part.evaluate(rows.table), name)
+    if isinstance(column, Labels) or family.response_kind in ("ordered", "categories"):
+        return _examples(rows, part, as_labels(column, name))
+    return bool(((column != 0) & (column != 1)).any())
+
+
+def learn_response(rows: Held, parts: Sequence[Expression], name: str, family: Family) -> Coding:
+    if len(parts) == 2:
+        if any(state for part in parts for state in part.state.values()):
+            raise CannotSplitError(
+                f'"{name}" depends on whole columns, which decides the rows that are used. Compute '
+                "the successes and the failures as columns of the Dask frame."
+            )
+        return Coding()
+    found: list[Any] = rows.map(_survey_response, parts[0], name, family)
+    if isinstance(found[0], bool):
+        return Coding(family.name == "binomial" and any(found))
+    table = _join_tables([examples.table for examples in found])
+    outcome = read_response(parts, name, table, family, None, "weights")
+    labels = as_labels(parts[0].evaluate(table), name)
+    y = np.full(len(labels.levels), np.nan)
+    y[labels.codes] = outcome.response.y
+    return Coding(False, outcome.levels, labels.levels, y)
