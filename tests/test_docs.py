@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pmglmm
+from tests.compatibility import public_api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -54,6 +55,18 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^\.\. auto\w+:: (?:pmglmm\.)?(\w+)", read("docs/api.md"), re.M)
     assert sorted(listed) == sorted(set(pmglmm.__all__) - {"__version__"})
+
+
+def test_each_member_has_a_docstring_or_an_entry_in_that_of_its_class():
+    bare = []
+    for name, member in re.findall(r"^([A-Z]\w+)\.(\w+)", "\n".join(public_api.current()), re.M):
+        kind = getattr(pmglmm, name)
+        if member in getattr(kind, "__dataclass_fields__", ()):
+            described = re.search(rf"^ *(\w+, )*{member}(, \w+)*$", kind.__doc__, re.M)
+        else:
+            described = getattr(kind, member).__doc__
+        bare += [] if described else [f"{name}.{member}"]
+    assert bare == []
 
 
 def wording(node, tree):
