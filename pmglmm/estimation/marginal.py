@@ -58,17 +58,23 @@ def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
     return maximize(replace(objective, level=COARSE), start, tolerance)
 
 
+def _sample_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
+    """That of a sample of the clusters, if there is one and it determines every parameter."""
+    if (sample := objective.likelihood.sampled()) is None:
+        return None
+    rough = _coarse_optimum(replace(objective, likelihood=sample), start)
+    if not rough.converged:
+        return None
+    variance = np.square(factor_hessian(rough.hessian).root).sum(axis=1).max()
+    return rough if variance * sample.problem.n_rows < SAMPLE_VARIANCE_TIMES_ROWS else None
+
+
 def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     """Newton's method on a cheap stand-in, and then gradients alone on the objective itself."""
-    sample = objective.likelihood.sampled()
-    if sample is not None:
-        rough = _coarse_optimum(replace(objective, likelihood=sample), start)
-        if rough.converged:
-            variance = np.square(factor_hessian(rough.hessian).root).sum(axis=1).max()
-            if variance * objective.likelihood.problem.n_rows < SAMPLE_VARIANCE_TIMES_ROWS:
-                near = approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
-                if near.converged:
-                    return near
+    if (rough := _sample_optimum(objective, start)) is not None:
+        near = approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
+        if near.converged:
+            return near
     rough = _coarse_optimum(objective, start)
     if not rough.converged:
         return None

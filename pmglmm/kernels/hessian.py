@@ -7,6 +7,7 @@ from pmglmm.kernels.derivatives import SHARP, following
 from pmglmm.kernels.family_calls import Clusters, rows, rows_at_nodes, whole
 from pmglmm.kernels.modes import Mode
 from pmglmm.kernels.rules import Integrand, Nodes
+from pmglmm.kernels.tiles import Columns, entry
 from pmglmm.simd import Vec, Vectors, any_lane, helper, inline, lanes
 
 BLOCK = 4  # nodes at a time, which share each visit to a sum in memory
@@ -19,12 +20,12 @@ def hessian_room(max_rows: int, p: int) -> int:
 
 
 @inline
-def _project(x: Vectors, p: int, n: int, at_nodes: Vectors) -> tuple[Vec, Vec]:
-    """A column of `x` times the rows' first derivatives, at two nodes."""
+def _project(columns: Columns, c: int, n: int, at_nodes: Vectors) -> tuple[Vec, Vec]:
+    """Column c times the rows' first derivatives, at two nodes."""
     one = other = lanes(0.0)
     for j in range(n):
-        one += x[j * p] * at_nodes[3 * j]
-        other += x[j * p] * at_nodes[3 * (n + j)]
+        one += entry(columns, j, c) * at_nodes[3 * j]
+        other += entry(columns, j, c) * at_nodes[3 * (n + j)]
     return one, other
 
 
@@ -35,8 +36,7 @@ def add_hessian(
     mode: Mode,
     nodes: Nodes,
     count: int,
-    x: Vectors,
-    p: int,
+    columns: Columns,
     copies: Vec,
     room: Vectors,
     d_sum: Vectors,
@@ -44,11 +44,11 @@ def add_hessian(
 ) -> None:
     """Add `copies` times the gradient and the Hessian's lower triangle, by Louis's identity.
 
-    The parameters are the weights of the `p` directions `x` in `eta`, and then `sd`. The identity,
+    The parameters are the weights of the `columns` in `eta`, and then `sd`. The identity,
     E[g_tt] + Var[g_t], cancels badly in a cluster with much information. So u is measured from
     the moving mode, which changes no exact value.
     """
-    n, sd, spread = clusters.tile.n_rows, f.sd, clusters.spread
+    n, p, sd, spread = clusters.tile.n_rows, columns.p, f.sd, clusters.spread
     block, drift = room, room + PER_BLOCK
     mean, score = drift + (p + 1), drift + 2 * (p + 1)
     bend = score + BLOCK * (p + 1)
@@ -65,7 +65,7 @@ def add_hessian(
         for c in range(p):
             total = lanes(0.0)
             for j in range(n):
-                total += at_node[3 * j + 1] * x[j * p + c]
+                total += at_node[3 * j + 1] * entry(columns, j, c)
             drift[c] = sd * follows * whole(spread, total)
         drift[p] = follows * (mode.first + effect * mode.second)
     for j in range(n):
@@ -94,8 +94,9 @@ def add_hessian(
             for j in range(n):
                 one, other = one + here[3 * j], other + here[3 * (n + j)]
             score[BLOCK * p + b], score[BLOCK * p + b + 1] = one, other
-            for c in range(p):
-                score[BLOCK * c + b], score[BLOCK * c + b + 1] = _project(x + c, p, n, here)
+            score[b], score[b + 1] = one, other  # stands if the first column is of ones
+            for c in range(columns.ones, p):
+                score[BLOCK * c + b], score[BLOCK * c + b + 1] = _project(columns, c, n, here)
         for i in range(BLOCK * (p + 1) if spread else 0):
             score[i] = whole(spread, score[i])
         for b in range(BLOCK):
@@ -125,7 +126,7 @@ def add_hessian(
     for j in range(n):
         cell = 0
         for c in range(p):
-            score[c] = x[j * p + c] + sd * drift[c]
+            score[c] = entry(columns, j, c) + sd * drift[c]
             part = row_copies * score[c]
             last[c] += part * bend_sd[j]
             part *= bend[j]

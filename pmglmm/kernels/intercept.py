@@ -22,7 +22,7 @@ from pmglmm.kernels.rules import (
     nodes_at,
     normalize,
 )
-from pmglmm.kernels.tiles import Tiles, cluster_room, load_clusters, store_rows
+from pmglmm.kernels.tiles import Columns, Tiles, cluster_room, entry, load_clusters, store_rows
 from pmglmm.simd import (
     LANES,
     Floats,
@@ -64,6 +64,7 @@ class Plan(NamedTuple):
     table: Floats  # as `gauss_hermite` takes it
     depth: float  # of the accurate rule
     logit: int = 0  # 1 if `logit_rule` may stand in for that rule
+    ones: int = 0  # as in `Columns`
     shortcut: int = 0  # the address of one that serves the rule, if any
 
 
@@ -161,7 +162,7 @@ def integrate(
 ) -> int:
     """Integrate out the intercepts of a range of tiles, with derivatives up to `order`.
 
-    `words` is a packed `Plan`. The predictor is `eta`, (n_rows,), plus `x`, (n_slots, p), times
+    `words` is a packed `Plan`. The predictor is `eta`, (n_rows,), plus the tiled design `x` times
     `coef`; either part may be absent. Cluster c has the scale `sd[c * sd_stride]`.
 
     Every output is optional. `sums` has totals over clusters: the log-likelihood, the clusters
@@ -181,12 +182,18 @@ def integrate(
     d_totals, hessian = totals + GRADIENT, totals + (GRADIENT + p + 1 + n_aux)
     for i in range(n_sums(p, n_aux, order)):
         totals[i] = 0.0
+    ones, intercept = plan.ones, coef[0] if plan.ones else 0.0
     quick = plan.shortcut != 0 and order < 2 and not present(moments)
 
     for t in range(first_tile, last_tile):
-        clusters = load_clusters(tiles, t, plan.calls, eta, x, coef, p, aux, tile_room)
+        clusters = load_clusters(
+            tiles, t, plan.calls, eta, x, coef + ones, p - ones, aux, tile_room, intercept
+        )
         codes, copies, n = tiles.cluster + t * LANES, tiles.copies[t], clusters.tile.n_rows
-        x_here, scale = x + tiles.start[t] * p, gather(sd, codes, sd_stride)
+        columns, scale = (
+            Columns(x + tiles.start[t] * (p - ones), p, ones),
+            gather(sd, codes, sd_stride),
+        )
         alive = (scale >= 0.0) & (scale <= LARGEST_SD)
         scale = np.where(alive, scale, 0.0)
         cells, slope, doubtful = clusters.spare, lanes(0.0), scale < 0.0
@@ -205,7 +212,7 @@ def integrate(
             alive = alive & (np.abs(value) < np.inf)
             if order == 2:
                 add_hessian(
-                    clusters, f, mode, nodes, count, x_here, p, copies, by_row, d_totals, hessian
+                    clusters, f, mode, nodes, count, columns, copies, by_row, d_totals, hessian
                 )
             elif order == 1:
                 hermite = plan.n_nodes > 0
@@ -231,7 +238,7 @@ def integrate(
             for c in range(p):
                 total = lanes(0.0)
                 for j in range(n):
-                    total += by_row[j] * x_here[j * p + c]
+                    total += by_row[j] * entry(columns, j, c)
                 d_totals[c] += row_copies * total
             d_totals[p] += copies * slope
             if present(d_eta):
@@ -275,9 +282,9 @@ def by_cluster(
     d_aux: Floats,
 ) -> int:
     """`integrate` in the form that every structure shares; `NativeCall` describes it."""
-    entry, none = _read_entry(words), cast(0, eta)
+    call, none = _read_entry(words), cast(0, eta)
     return _integrate(
-        entry.address,
-        (entry.plan, 0, entry.n_tiles, 1, eta, room, 0, none, scale, scale_stride, aux, room,
+        call.address,
+        (call.plan, 0, call.n_tiles, 1, eta, room, 0, none, scale, scale_stride, aux, room,
          none, loglik, d_eta, d_scale, d_aux, none),
     )  # fmt: skip

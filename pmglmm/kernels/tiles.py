@@ -15,6 +15,7 @@ from pmglmm.simd import (
     Floats,
     Integers,
     Kernel,
+    Vec,
     Vectors,
     gather,
     helper,
@@ -45,6 +46,20 @@ class Tiles(NamedTuple):
     max_step: Vectors
 
 
+class Columns(NamedTuple):
+    """A tile's rows of a design with `p` columns."""
+
+    x: Vectors  # (n_rows, p - ones)
+    p: int
+    ones: int  # 1 if the first column is of ones, and not stored
+
+
+@inline
+def entry(columns: Columns, j: int, c: int) -> Vec:
+    x, p, ones = columns
+    return lanes(1.0) if c < ones else x[j * (p - ones) + c - ones]
+
+
 @inline
 def cluster_room(max_rows: int) -> int:
     """The vectors that `load_clusters` needs."""
@@ -69,12 +84,14 @@ def load_clusters(
     p: int,
     aux: Floats,
     room: Vectors,
+    intercept: float = 0.0,
 ) -> Clusters:
-    """Tile t, ready to be summed. Its predictor is `eta`, if given, plus `x @ coef`."""
+    """Tile t, ready to be summed. Its predictor is `eta`, if given, `x @ coef` and `intercept`."""
     first, n_rows = tiles.start[t], tiles.start[t + 1] - tiles.start[t]
     predictor = room + 4
     for j in range(n_rows):
         value = gather(eta, tiles.row + (first + j) * LANES, 1) if present(eta) else lanes(0.0)
+        value += intercept
         for c in range(p):
             value += x[(first + j) * p + c] * coef[c]
         predictor[j] = np.minimum(np.maximum(value, -LARGEST_ETA), LARGEST_ETA)

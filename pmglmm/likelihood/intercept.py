@@ -77,7 +77,7 @@ class InterceptIntegrator(Integrator):
         self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
         self._copies = copies
         self.n_aux = len(family.aux_labels)
-        self._plans: dict[int, Packed] = {}
+        self._plans: dict[tuple[int, int], Packed] = {}
 
     @cached_property
     def tiles(self) -> Tiles:
@@ -86,9 +86,9 @@ class InterceptIntegrator(Integrator):
             tiles.copies[:] *= self._copies[tiles.cluster]
         return tiles
 
-    def plan(self, level: int) -> Packed:
-        """The kernel's `Plan` for a level of accuracy."""
-        if level not in self._plans:
+    def plan(self, level: int, ones: int = 0) -> Packed:
+        """The kernel's `Plan` for a level of accuracy. `ones` is as in `Columns`."""
+        if (level, ones) not in self._plans:
             depth = max(USUAL_DEPTH, math.log(self.terms[0].n_in_all) + DEPTH_MARGIN)
             n_nodes = (self.n_nodes or 0) if level == 0 else 0
             mixing = get_mixing(self.terms[0].mixing)
@@ -104,10 +104,11 @@ class InterceptIntegrator(Integrator):
                 hermite_table(n_nodes) if n_nodes else None,
                 COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
                 int(link == "logit" and not n_nodes),
+                ones,
                 _shortcut(link, n_nodes),
             )
-            self._plans.setdefault(level, pack(plan))
-        return self._plans[level]
+            self._plans.setdefault((level, ones), pack(plan))
+        return self._plans[level, ones]
 
     def room(self, p: int, order: int) -> int:
         return kernel.room_needed(self.tiles.max_rows, p, self.n_aux, order)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from ctypes import c_int64
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +44,25 @@ class InterceptLikelihood(Likelihood):
             integrator = InterceptIntegrator(
                 problem.response, problem.terms[0], family, integrator.n_nodes, subset.copies
             )
-        self._evaluated, self._runs = integrator, tile_runs(integrator.tiles)
-        self._tiled_x = lay_out_design(integrator.tiles, problem.x, problem.basis)
+        self._evaluated, self._laid_out = integrator, problem
+        self._ones = int(problem.basis.intercept == 0)
         offset = problem.offset
         self._offset = None if offset is None else np.ascontiguousarray(offset, dtype=float)
         self._p = problem.x.shape[1]
         self._size = self._p + 1 + integrator.n_aux
         # Calls that no thread is using. Not thread-local: nutpie's threads lose those at each step.
         self._idle: list[Prepared] = []
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        return tile_runs(self._evaluated.tiles)
+
+    @cached_property
+    def _tiled_x(self) -> np.ndarray:
+        x, basis = self._laid_out.x, self._laid_out.basis
+        if self._ones:
+            x, basis = x[:, 1:], basis.without_intercept()
+        return lay_out_design(self._evaluated.tiles, x, basis)
 
     def sampled(self) -> Likelihood | None:
         if self._evaluated is not self.integrator or not (subset := sampled_clusters(self.problem)):
@@ -78,7 +89,7 @@ class InterceptLikelihood(Likelihood):
         return Prepared(call, plan, *cells, point, sums)
 
     def _run(self, point: np.ndarray, order: int, level: int, run: tuple[int, int]) -> np.ndarray:
-        plan = self._evaluated.plan(level).words
+        plan = self._evaluated.plan(level, self._ones).words
         try:
             idle = self._idle.pop()
         except IndexError:
@@ -92,6 +103,8 @@ class InterceptLikelihood(Likelihood):
         return found
 
     def _sums(self, point: np.ndarray, order: int, level: int) -> np.ndarray:
+        if not self._idle:  # here, so that threads share the laying out and do not repeat it
+            self._idle.append(self._prepare(self._evaluated.plan(level, self._ones).words.copy()))
         if len(self._runs) == 1:
             return self._run(point, order, level, self._runs[0])
         with np.errstate(all="ignore"):
