@@ -78,8 +78,6 @@ def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     rough = _coarse_optimum(objective, start)
     if not rough.converged:
         return None
-    if not objective.likelihood.integrator.refinable:
-        return rough
     return approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
 
 

@@ -14,8 +14,9 @@ from pmglmm.kernels.shortcuts import D_SD, SD, VALUE, Request, Scores
 from pmglmm.simd import Kernel, any_lane, lanes
 from pmglmm.simd.elementary import exp_in_range, log_of_finite
 
-# Places in a pair's record, each for the upper node and then the lower: f, the term, and 1 / P.
-F, TERM, INVERSE, RECORD = 0, 2, 4, 6
+# Places in a pair's record, each for the upper node and then the lower: f, the term, 1 / P,
+# and the rows' summed score.
+F, TERM, INVERSE, SCORE, RECORD = range(0, 10, 2)
 
 
 @Kernel
@@ -69,12 +70,13 @@ def logit_hermite(tile: Tile, request: Request) -> int:
             record[TERM] = exp_in_range(level + tilt * offset)
             record[TERM + 1] = exp_in_range(level - tilt * offset)
     for k in range(first, n_nodes):
-        record = request.room + RECORD * (k - first)
-        up, down = polynomial.at_two(p0, n, record[F], record[F + 1])
-        record[INVERSE], record[INVERSE + 1] = 1.0 / up, 1.0 / down
-        record[TERM] *= record[INVERSE]
-        record[TERM + 1] *= record[INVERSE + 1]
-        total += record[TERM] + record[TERM + 1]
+        for side in range(2):
+            record = request.room + (RECORD * (k - first) + side)
+            product, degree = polynomial.two_at(p0, p1, n, record[F])
+            record[INVERSE] = 1.0 / product
+            record[SCORE] = successes - degree * record[INVERSE]
+            record[TERM] *= record[INVERSE]
+            total += record[TERM]
     level = tile.work[AT_ZERO] + u * (tilt + 0.5 * u) + shortcuts.LOG_NORMAL_PEAK
     request.cells[VALUE] = level + log_of_finite(total * width)
     if request.order == 0:
@@ -84,8 +86,7 @@ def logit_hermite(tile: Tile, request: Request) -> int:
     sums = Scores(zero, zero, zero, zero)
     for k in range(first, n_nodes):
         record = request.room + RECORD * (k - first)
-        up, down = polynomial.at_two(p1, n, record[F], record[F + 1])
-        up, down = successes - up * record[INVERSE], successes - down * record[INVERSE + 1]
+        up, down = record[SCORE], record[SCORE + 1]
         sums = shortcuts.add_pair(sums, width * table[k], record[TERM], record[TERM + 1], up, down)
     request.cells[D_SD], moved = shortcuts.hermite_slope(sd, mode, sums, scale)
 
