@@ -15,13 +15,30 @@ from pmglmm.families.tile_sums import DECLINED, DONE, Tile
 from pmglmm.kernels import shortcuts
 from pmglmm.kernels.modes import Mode
 from pmglmm.kernels.shortcuts import D_SD, SD, VALUE, Request, Scores
-from pmglmm.simd import Kernel, any_lane, lanes
+from pmglmm.simd import Kernel, Vec, any_lane, helper, lanes
 from pmglmm.simd.elementary import log_of_finite
 
 SMALLEST_TOTAL = 1e-250  # so that the terms which underflow do not matter
 # Places in a row's record: three that the link keeps, its derivatives at the mode, and its scores.
 FIRST, SECOND, THIRD, UP, DOWN = range(3, 8)
 RECORD = shortcuts.ROW_VECTORS
+# φ(x) / Φ(x) is within 0.04 of BEND (EDGE - x)² for |x| < 2, and has a slope near -1 below that.
+BEND, EDGE, ROUGH_STEPS = 0.115, 2.6, 3
+
+
+@helper
+def _rough_mode(tile: Tile, sd: Vec) -> Vec:
+    """The probit's mode under that stand-in, which saves two exact steps and suits cloglog too."""
+    u = zero = lanes(0.0)
+    for _ in range(ROUGH_STEPS):
+        first = second = zero
+        for j in range(tile.n_rows):
+            sign = tile.weight[j] * (2.0 * tile.y[j] - 1.0)
+            gap = np.maximum(tile.weight[j] * EDGE - sign * (tile.eta[j] + sd * u), 0.0)
+            slope = np.minimum(2.0 * BEND * gap, 1.0)
+            first, second = first + sign * slope * (gap - slope * (0.25 / BEND)), second - slope
+        u += shortcuts.towards_mode(sd, Mode(u, first, second, zero))[0]
+    return u
 
 
 @cache
@@ -33,7 +50,7 @@ def product_hermite(link: Mirrored) -> Kernel:
         n, sd, zero = tile.n_rows, request.cells[SD], lanes(0.0)
         if any_lane(sd > shortcuts.MAX_SD):
             return DECLINED
-        u, steps = zero, 0
+        u, steps = _rough_mode(tile, sd), 0
         while True:
             first = second = third = zero
             at_mode, effect = lanes(1.0), sd * u
