@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pmglmm
-from pmglmm.likelihood import build_likelihood, intercept_total
+from pmglmm.likelihood import Likelihood, build_likelihood, intercept_total, layout
 from pmglmm.likelihood.subsets import distinct_clusters, sampled_clusters
 
 
@@ -31,13 +31,19 @@ def test_threads_change_no_bit(family):
             np.testing.assert_array_equal(numbers(fit(n_threads=n_threads)), alone)
 
 
-def test_parts_add_up_to_the_clusters():
-    model = pmglmm.Model("y ~ x + (1|g)", simulate(2, 20_000), family="bernoulli")
+@pytest.mark.parametrize("in_order", [False, True])
+@pytest.mark.parametrize("formula", ["y ~ x + (1|g)", "y ~ 0 + x + I(x**2) + offset(x) + (1|g)"])
+def test_parts_add_up_to_the_clusters(monkeypatch, formula, in_order):
+    monkeypatch.setattr(layout, "SECTION_ROWS", 25_000)
+    data = simulate(2, 20_000)
+    model = pmglmm.Model(formula, data.sort_values("g") if in_order else data, family="bernoulli")
     likelihood = build_likelihood(model._design.problem, model._family, "auto")
     point = np.array([-0.3, 0.2, 0.9])
-    assert len(likelihood._runs) > 1
-    by_cluster = likelihood.integrator.by_cluster(*likelihood.split(point))
-    assert likelihood(point, 0).value == pytest.approx(by_cluster.loglik.sum(), abs=1e-8)
+    assert len(likelihood._runs_at(0)) > 1
+    assert (len(likelihood._sections) > 1) == in_order
+    found, by_cluster = likelihood(point, 1, 3), Likelihood.__call__(likelihood, point, 1, 3)
+    assert found.value == pytest.approx(by_cluster.value, abs=1e-7)
+    np.testing.assert_allclose(found.gradient, by_cluster.gradient, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("n_rare", [0, 2, 40])

@@ -60,55 +60,47 @@ class InterceptIntegrator(Integrator):
     has_coarse = True
 
     def __init__(
-        self,
-        response: Response,
-        term: ClusterTerm,
-        family: Family,
-        n_nodes: int | None,
-        copies: np.ndarray | None = None,
+        self, response: Response, term: ClusterTerm, family: Family, n_nodes: int | None
     ) -> None:
-        """`n_nodes` is that of Gauss-Hermite, or None for the accurate rule.
-
-        `copies` is how often each cluster counts in a total, if not once.
-        """
+        """`n_nodes` is that of Gauss-Hermite, or None for the accurate rule."""
         self.response, self.terms, self.family, self.n_nodes = response, (term,), family, n_nodes
         self.codes, self.labels = term.codes, term.labels
         self.refinable = n_nodes is None
         self.description = describe_nodes(n_nodes) if n_nodes else "exact, by adaptive quadrature"
-        self._copies = copies
         self.n_aux = len(family.aux_labels)
-        self._plans: dict[tuple[int, int], Packed] = {}
+        self._plans: dict[int, Packed] = {}
 
     @cached_property
     def tiles(self) -> Tiles:
-        tiles = lay_out(self.response, self.codes, len(self.labels), self.family)
-        if self._copies is not None:
-            tiles.copies[:] *= self._copies[tiles.cluster]
-        return tiles
+        return lay_out(self.response, self.codes, len(self.labels), self.family)
 
-    def plan(self, level: int, ones: int = 0) -> Packed:
-        """The kernel's `Plan` for a level of accuracy. `ones` is as in `Columns`."""
-        if (level, ones) not in self._plans:
-            depth = max(USUAL_DEPTH, math.log(self.terms[0].n_in_all) + DEPTH_MARGIN)
-            n_nodes = (self.n_nodes or 0) if level == 0 else 0
-            mixing = get_mixing(self.terms[0].mixing)
-            bernoulli = isinstance(self.family, Binomial) and self.tiles.unit
-            link = self.family.link if bernoulli and mixing.name == "normal" else None
-            plan = kernel.Plan(
-                self.tiles,
-                family_calls(self.family),
-                mixing.code,
-                int(self.family.log_concave),
-                self.n_aux,
-                n_nodes,
-                hermite_table(n_nodes) if n_nodes else None,
-                COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
-                int(link == "logit" and not n_nodes),
-                ones,
-                _shortcut(link, n_nodes),
-            )
-            self._plans.setdefault((level, ones), pack(plan))
-        return self._plans[level, ones]
+    def plan(self, level: int) -> Packed:
+        """The kernel's `Plan` for a level of accuracy."""
+        if level not in self._plans:
+            self._plans.setdefault(level, self.plan_for(self.tiles, level))
+        return self._plans[level]
+
+    def plan_for(self, tiles: Tiles, level: int, ones: int = 0) -> Packed:
+        """The same for tiles of some of the clusters. `ones` is as in `Columns`."""
+        depth = max(USUAL_DEPTH, math.log(self.terms[0].n_in_all) + DEPTH_MARGIN)
+        n_nodes = (self.n_nodes or 0) if level == 0 else 0
+        mixing = get_mixing(self.terms[0].mixing)
+        bernoulli = isinstance(self.family, Binomial) and tiles.unit
+        link = self.family.link if bernoulli and mixing.name == "normal" else None
+        plan = kernel.Plan(
+            tiles,
+            family_calls(self.family),
+            mixing.code,
+            int(self.family.log_concave),
+            self.n_aux,
+            n_nodes,
+            hermite_table(n_nodes) if n_nodes else None,
+            COARSE_DEPTH if level == COARSE else depth + DEPTH_PER_LEVEL * level,
+            int(link == "logit" and not n_nodes),
+            ones,
+            _shortcut(link, n_nodes),
+        )
+        return pack(plan)
 
     def room(self, p: int, order: int) -> int:
         return kernel.room_needed(self.tiles.max_rows, p, self.n_aux, order)

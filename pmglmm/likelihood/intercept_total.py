@@ -1,7 +1,7 @@
 """The total log-likelihood of a one-intercept model, with its gradient and Hessian."""
 
 from collections.abc import Callable
-from ctypes import c_int64
+from ctypes import c_int64, c_void_p
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -10,20 +10,26 @@ import numpy as np
 from pmglmm.kernels import intercept as kernel
 from pmglmm.likelihood.base import NOTHING, Evaluation, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
-from pmglmm.likelihood.layout import lay_out_design, tile_runs
+from pmglmm.likelihood.layout import Section, lay_out_sections, tile_runs
 from pmglmm.likelihood.subsets import Subset, distinct_clusters, sampled_clusters
 from pmglmm.problem import Problem
 from pmglmm.simd import aligned
+from pmglmm.simd.compiler import Packed
 from pmglmm.threads import share
+
+
+class Run(NamedTuple):
+    """A thread's work at a time: some of a section's tiles, and the addresses of their data."""
+
+    keep_alive: tuple[Packed, Section]
+    numbers: tuple[int, ...]  # the plan, the first and last tile, the offset and the design
 
 
 class Prepared(NamedTuple):
     """A call that allocates nothing, and the cells that it reads and fills."""
 
     call: Callable[[], int]
-    plan: np.ndarray
-    first_tile: c_int64
-    last_tile: c_int64
+    cells: tuple[c_void_p | c_int64, ...]  # for a run's numbers
     order: c_int64
     point: np.ndarray
     sums: np.ndarray
@@ -39,76 +45,75 @@ class InterceptLikelihood(Likelihood):
     ) -> None:
         """A `subset` stands for the problem's clusters. By default, identical ones do."""
         super().__init__(integrator, problem)
-        if subset := subset or distinct_clusters(problem):
-            problem, family = subset.problem, integrator.family
-            integrator = InterceptIntegrator(
-                problem.response, problem.terms[0], family, integrator.n_nodes, subset.copies
-            )
-        self._evaluated, self._laid_out = integrator, problem
-        self._ones = int(problem.basis.intercept == 0)
-        offset = problem.offset
-        self._offset = None if offset is None else np.ascontiguousarray(offset, dtype=float)
-        self._p = problem.x.shape[1]
+        self._subset = subset or distinct_clusters(problem)
+        self._p, self._ones = problem.x.shape[1], int(problem.basis.intercept == 0)
         self._size = self._p + 1 + integrator.n_aux
+        self._runs: dict[int, list[Run]] = {}
         # Calls that no thread is using. Not thread-local: nutpie's threads lose those at each step.
         self._idle: list[Prepared] = []
 
     @cached_property
-    def _runs(self) -> list[tuple[int, int]]:
-        return tile_runs(self._evaluated.tiles)
-
-    @cached_property
-    def _tiled_x(self) -> np.ndarray:
-        x, basis = self._laid_out.x, self._laid_out.basis
-        if self._ones:
-            x, basis = x[:, 1:], basis.without_intercept()
-        return lay_out_design(self._evaluated.tiles, x, basis)
+    def _sections(self) -> list[Section]:
+        problem, copies = self._subset or (self.problem, None)
+        return lay_out_sections(problem, self.integrator.family, self._ones, copies)
 
     def sampled(self) -> Likelihood | None:
-        if self._evaluated is not self.integrator or not (subset := sampled_clusters(self.problem)):
-            return None
-        return InterceptLikelihood(self.integrator, self.problem, subset)
+        subset = None if self._subset else sampled_clusters(self.problem)
+        return subset and InterceptLikelihood(self.integrator, self.problem, subset)
 
-    def _prepare(self, plan: np.ndarray) -> Prepared:
-        integrator, p, cells = self._evaluated, self._p, (c_int64(), c_int64(), c_int64())
-        point, sums = np.empty(self._size), np.empty(kernel.n_sums(p, integrator.n_aux, 2))
+    def _runs_at(self, level: int) -> list[Run]:
+        if level not in self._runs:
+            runs = []
+            for section in self._sections:
+                plan = self.integrator.plan_for(section.tiles, level, self._ones)
+                arrays = (plan.words, section.offset, section.x)
+                words, offset, x = (0 if a is None else a.ctypes.data for a in arrays)
+                runs += [
+                    Run((plan, section), (words, *run, offset, x))
+                    for run in tile_runs(section.tiles)
+                ]
+            self._runs.setdefault(level, runs)
+        return self._runs[level]
+
+    def _prepare(self) -> Prepared:
+        p, n_aux, order = self._p, self.integrator.n_aux, c_int64()
+        cells = (c_void_p(), c_int64(), c_int64(), c_void_p(), c_void_p())
+        point, sums = np.empty(self._size), np.empty(kernel.n_sums(p, n_aux, 2))
+        max_rows = max(section.tiles.max_rows for section in self._sections)
         call = kernel.integrate.bind(
+            *(*cells[:3], order, *cells[3:], p, point[:p], point[p:], 0, point[p + 1 :]),
             *(
-                plan,
-                *cells,
-                self._offset,
-                self._tiled_x,
-                p,
-                point[:p],
-                point[p:],
-                0,
-                point[p + 1 :],
+                aligned(kernel.room_needed(max_rows, p, n_aux, 2)),
+                sums,
+                None,
+                None,
+                None,
+                None,
+                None,
             ),
-            *(aligned(integrator.room(p, 2)), sums, None, None, None, None, None),
         )
-        return Prepared(call, plan, *cells, point, sums)
+        return Prepared(call, cells, order, point, sums)
 
-    def _run(self, point: np.ndarray, order: int, level: int, run: tuple[int, int]) -> np.ndarray:
-        plan = self._evaluated.plan(level, self._ones).words
+    def _run(self, point: np.ndarray, order: int, run: Run) -> np.ndarray:
         try:
             idle = self._idle.pop()
         except IndexError:
             idle = None
-        prepared = idle or self._prepare(plan.copy())
-        prepared.plan[:], prepared.point[:], prepared.order.value = plan, point, order
-        prepared.first_tile.value, prepared.last_tile.value = run
+        prepared = idle or self._prepare()
+        prepared.point[:], prepared.order.value = point, order
+        for cell, number in zip(prepared.cells, run.numbers, strict=True):
+            cell.value = number
         prepared.call()
         found = prepared.sums[: kernel.n_sums(self._p, self.integrator.n_aux, order)].copy()
         self._idle.append(prepared)
         return found
 
     def _sums(self, point: np.ndarray, order: int, level: int) -> np.ndarray:
-        if not self._idle:  # here, so that threads share the laying out and do not repeat it
-            self._idle.append(self._prepare(self._evaluated.plan(level, self._ones).words.copy()))
-        if len(self._runs) == 1:
-            return self._run(point, order, level, self._runs[0])
+        runs = self._runs_at(level)
+        if len(runs) == 1:
+            return self._run(point, order, runs[0])
         with np.errstate(all="ignore"):
-            return np.sum(share(partial(self._run, point, order, level), self._runs), axis=0)
+            return np.sum(share(partial(self._run, point, order), runs), axis=0)
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         if level == 0 and not self.integrator.refinable:

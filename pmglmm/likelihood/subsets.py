@@ -19,22 +19,22 @@ class Subset(NamedTuple):
     copies: np.ndarray  # how often each of its clusters counts
 
 
+def take_response(response: Response, rows: np.ndarray | slice) -> Response:
+    parts = (response.trials, response.weights)
+    return Response(response.y[rows], *(None if part is None else part[rows] for part in parts))
+
+
 def _subset(problem: Problem, chosen: np.ndarray, copies: np.ndarray) -> Subset:
-    (term,), response = problem.terms, problem.response
+    (term,) = problem.terms
     kept, codes = np.zeros(term.n_clusters, dtype=bool), np.empty(term.n_clusters, dtype=np.int64)
     kept[chosen], codes[chosen] = True, np.arange(len(chosen))
     rows = np.flatnonzero(kept[term.codes])
-
-    def take(values: np.ndarray | None) -> np.ndarray | None:
-        return None if values is None else values[rows]
-
-    labels, whole = pd.RangeIndex(len(chosen)), term.whole or term
     fewer = replace(
         problem,
-        response=Response(response.y[rows], take(response.trials), take(response.weights)),
-        terms=(replace(term, codes=codes[term.codes[rows]], labels=labels, whole=whole),),
+        response=take_response(problem.response, rows),
+        terms=(replace(term, codes=codes[term.codes[rows]], labels=pd.RangeIndex(len(chosen))),),
         x=problem.x.T.take(rows, axis=1).T,
-        offset=take(problem.offset),
+        offset=None if problem.offset is None else problem.offset[rows],
     )
     return Subset(fewer, copies)
 

@@ -223,10 +223,15 @@ class Kernel:
         self._call, self._compiled = prototype(compiled.address), compiled
 
     def bind(self, *arguments: Any) -> Callable[[], int]:
-        """A call with these arguments, checked now, that costs little to repeat."""
+        """A call with these arguments, checked now, that costs little to repeat.
+
+        An argument that is a ctypes number or pointer may change its value between calls.
+        """
         self.address  # noqa: B018
         values = [
-            address_of(value, kind) if kind.__class__ is PointerType else value
+            address_of(value, kind)
+            if kind.__class__ is PointerType and value.__class__ is not ctypes.c_void_p
+            else value
             for value, kind in zip(arguments, self._kinds, strict=True)
         ]
         call = partial(self._call, *values)
