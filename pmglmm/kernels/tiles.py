@@ -111,6 +111,14 @@ def store_rows(tiles: Tiles, t: int, values: Vectors, out: Floats) -> None:
 
 
 @Kernel
+def add_by_cluster(n_rows: int, codes: Integers, values: Floats, totals: Floats) -> int:
+    """As `np.add.at`, but without the GIL."""
+    for i in range(n_rows):
+        totals[codes[i]] += values[i]
+    return 0
+
+
+@Kernel
 def place_rows(
     n_rows: int, codes: Integers, cursor: Integers, stride: Integers, row: Integers
 ) -> int:

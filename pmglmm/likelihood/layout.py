@@ -7,7 +7,7 @@ import numpy as np
 
 from pmglmm.basis import Basis
 from pmglmm.families import Family
-from pmglmm.kernels.tiles import Tiles, place_rows, tile_design
+from pmglmm.kernels.tiles import Tiles, add_by_cluster, place_rows, tile_design
 from pmglmm.likelihood.parts import cut
 from pmglmm.likelihood.subsets import take_response
 from pmglmm.problem import Problem, Response
@@ -20,10 +20,12 @@ LEANS = 16  # grades each way between an even cluster and a one-sided one
 NEIGHBOURS = 2048  # clusters that are sorted together, so that their rows stay in the cache
 RUN_ROWS = 32_768  # a thread's least work
 SECTION_ROWS = 200_000  # likewise, in laying out
+BLOCK_ROWS = 2**17  # described at a time, so that no temporary array is large
 
 
 def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Family) -> Tiles:
     """Tiles for clusters 0 to `n_clusters - 1`, each of which must have a row."""
+    codes = np.ascontiguousarray(codes)
     sizes = np.bincount(codes, minlength=n_clusters)
     if len(sizes) != n_clusters or not sizes.all() or len(codes) != len(response.y):
         raise ValueError("Every row needs a cluster, and every cluster a row.")
@@ -45,7 +47,7 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
     first[small] = (start[n_spread:-1, None] * LANES + np.arange(LANES)).ravel()[: len(small)]
     row = np.empty((start[-1], LANES), dtype=np.int64)
     cursor = first.copy()
-    place_rows(len(codes), np.ascontiguousarray(codes), cursor, stride, row)
+    place_rows(len(codes), codes, cursor, stride, row)
     padding, runs = _pad(row, start, cluster, first, cursor, n_spread), _runs(start)
 
     unit = response.weights is None and response.trials is None
@@ -200,18 +202,23 @@ def _describe_clusters(
     constant, sides = np.zeros(len(sizes)), np.zeros(len(sizes))
     unit = response.weights is None and response.trials is None
     counted, total = (sizes, 1.0 * sizes) if unit else np.zeros((2, len(sizes)))
-    for first in range(0, len(codes), RUN_ROWS):  # in blocks that stay in the cache
-        rows = slice(first, first + RUN_ROWS)
+
+    def add(totals: np.ndarray, own: np.ndarray, values: np.ndarray) -> None:
+        values = np.ascontiguousarray(np.broadcast_to(values, own.shape), dtype=float)
+        add_by_cluster(len(own), own, values, totals)
+
+    for first in range(0, len(codes), BLOCK_ROWS):
+        rows = slice(first, first + BLOCK_ROWS)
         y, own = response.y[rows], codes[rows]
         trials = 1.0 if response.trials is None else response.trials[rows]
         weights = 1.0 if response.weights is None else response.weights[rows]
         side = family.side(y, trials)
         if (constants := family.constant(y, trials)).any():
-            np.add.at(constant, own, weights * constants)
+            add(constant, own, weights * constants)
         if not unit:
             counts = np.sign(weights * trials)
             side = side * counts
-            np.add.at(counted, own, counts)
-            np.add.at(total, own, weights * trials)
-        np.add.at(sides, own, side)
+            add(counted, own, counts)
+            add(total, own, weights * trials)
+        add(sides, own, side)
     return constant, sides / np.maximum(counted, 1), family.max_step(total)
