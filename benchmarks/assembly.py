@@ -20,14 +20,14 @@ WIDTHS = {("s", "x"): 1, ("p", "x"): 2, ("p", "y"): 4, ("p", "z"): 8}
 def count(label: str) -> None:
     from pmglmm.families import logit_sums, poisson
     from pmglmm.families.mirrored import MIRRORED
-    from pmglmm.kernels import intercept, logit_hermite, logit_rule, product_hermite
+    from pmglmm.kernels import intercept, logit_hermite, logit_rule, mirrored_rule
     from pmglmm.simd import Kernel
 
     kernels = {
         "integrate": intercept.integrate,
         "logit, Gauss-Hermite": logit_hermite.logit_hermite,
         "logit, trapezoid": logit_rule.logit_trapezoid,
-        **{link: product_hermite.product_hermite(one) for link, one in MIRRORED.items()},
+        **{link: mirrored_rule.mirrored_rule(one) for link, one in MIRRORED.items()},
         "logit rows": Kernel(logit_sums.rows),
         "Poisson values": Kernel(poisson.values),
     }

@@ -14,7 +14,7 @@ def general(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
         patch.setattr(intercept, "_shortcut", lambda link, n_nodes: 0)
         model = integrator(*arguments, **options)
-        model.plan(0)
+        model.plan(0), model.plan(3)
     return model
 
 
@@ -44,9 +44,19 @@ def test_a_shortcut_agrees_with_the_general_path_up_to_the_edge_of_its_range(
         )
         quick = integrator("bernoulli", link, codes, y, n_nodes=n_nodes)
         slow = general(monkeypatch, "bernoulli", link, codes, y, n_nodes=n_nodes)
-        for sd in (0, 1e-6, 0.3, 2, 4.4, 15.9):
+        for sd in (0, 1e-6, 0.3, 1, 2, 2.9, 4.4, 15.9):
             for wide in (eta, 5 * eta, eta - 20, eta + 12, eta - 60, 100 * eta):
                 one, other = (m.by_cluster(wide, sd, NO_AUX) for m in (quick, slow))
+                if (
+                    n_nodes == "auto" and link != "logit"
+                ):  # the nodes differ, so a finer rule judges
+                    other = slow.by_cluster(wide, sd, NO_AUX, level=3)
+                    np.testing.assert_allclose(one.loglik, other.loglik, 1e-9, 1e-6)
+                    np.testing.assert_allclose(one.d_eta, other.d_eta, 1e-5, 2e-5)
+                    # d_sd averages u times the score, so the rule's error is in the score's units.
+                    unit = 1 + np.bincount(codes, np.abs(other.d_eta))[:, None]
+                    np.testing.assert_allclose(one.d_scale / unit, other.d_scale / unit, 1e-5, 1e-5)
+                    continue
                 np.testing.assert_allclose(one.loglik, other.loglik, 1e-9, 1e-7)
                 np.testing.assert_allclose(one.d_eta, other.d_eta, 1e-7, 1e-6)
                 np.testing.assert_allclose(one.d_scale, other.d_scale, 1e-7, 1e-6)

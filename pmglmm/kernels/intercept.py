@@ -197,7 +197,7 @@ def integrate(
         alive = (scale >= 0.0) & (scale <= LARGEST_SD)
         scale = np.where(alive, scale, 0.0)
         cells, slope, doubtful = clusters.spare, lanes(0.0), scale < 0.0
-        cells[shortcuts.SD] = scale
+        cells[shortcuts.SD], cells[shortcuts.MAX_STEP] = scale, tiles.max_step[t]
         request = shortcuts.Request(
             order, plan.n_nodes, plan.table, plan.depth, cells, by_row, room, by_row + n
         )

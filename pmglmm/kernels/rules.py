@@ -180,6 +180,11 @@ def roughness(term: Vectors, count: int, top: Vec, depth: float, poles: bool) ->
     return worst
 
 
+@inline
+def shortened(step: Vec, rough: Vec) -> Vec:
+    return step * np.where(rough > 0.9, np.maximum(0.9 / np.sqrt(rough), 0.4), 1.0)
+
+
 @helper
 def _trapezoid(
     clusters: Clusters, f: Integrand, spacing: Spacing, span: Vec, depth: float, nodes: Nodes
@@ -198,7 +203,7 @@ def _trapezoid(
         if not any_lane(rough > 1.0) or any_lane(placed.doubtful) or attempt == MAX_ATTEMPTS:
             doubtful = placed.doubtful | (rough > 1.0)
             return Placed(placed.first, placed.size, placed.top, placed.log_scale, doubtful)
-        step *= np.where(rough > 0.9, np.maximum(0.9 / np.sqrt(rough), 0.4), 1.0)
+        step = shortened(step, rough)
 
 
 @helper
@@ -235,6 +240,16 @@ def _stretched(clusters: Clusters, f: Integrand, mode: Mode, depth: float, nodes
     return _trapezoid(clusters, f, spacing, 0.5 * np.abs(high - low) + 2.0, depth, nodes)
 
 
+@inline
+def even_step(sd: Vec, mode: Mode, max_step: Vec, depth: float) -> Vec:
+    """A first guess under normal mixing, from the peak's width and skewness and the link's bend."""
+    variance = 1.0 / curvature(normal.CODE, sd, mode)
+    width = np.sqrt(variance)
+    skew = sd * sd * sd * mode.third * variance * width
+    step = width * np.sqrt(0.9 * ALIASING / depth / (1.0 + 2.5 * np.abs(skew)))
+    return np.minimum(step, max_step * (USUAL_DEPTH / depth) / sd)
+
+
 @helper
 def accurate_rule(
     clusters: Clusters, f: Integrand, mode: Mode, depth: float, nodes: Nodes
@@ -242,13 +257,9 @@ def accurate_rule(
     """Even steps about the mode where few suffice, and stretched ones elsewhere."""
     far = np.abs(f.side) * f.sd > MAX_EVEN_REACH * f.max_step
     if f.code == normal.CODE and f.log_concave and not any_lane(far):
-        variance = 1.0 / curvature(f.code, f.sd, mode)
-        width = np.sqrt(variance)
-        skew = f.sd * f.sd * f.sd * mode.third * variance * width
-        step = width * np.sqrt(0.9 * ALIASING / depth / (1.0 + 2.5 * np.abs(skew)))
-        step = np.minimum(step, f.max_step * (USUAL_DEPTH / depth) / f.sd)
+        step = even_step(f.sd, mode, f.max_step, depth)
         # Every lane walks its long tail the same way, so that all end together.
-        spacing = Spacing(False, mode.u, np.where(skew < 0.0, -step, step), width, width)
+        spacing = Spacing(False, mode.u, np.where(f.sd * mode.third < 0.0, -step, step), step, step)
         span = np.abs(step) * math.floor(depth / math.pi)
         placed = _trapezoid(clusters, f, spacing, span * 1.001, depth, nodes)
         if not any_lane(placed.doubtful):

@@ -15,7 +15,7 @@ from pmglmm.kernels.modes import Mode
 from pmglmm.mixing import normal
 from pmglmm.simd import Floats, Vec, Vectors, any_lane, inline
 
-SD, VALUE, D_SD, CELLS = range(4)  # places in `Request.cells`
+SD, MAX_STEP, VALUE, D_SD = range(4)  # places in `Request.cells`
 ROW_VECTORS = 8
 LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 MAX_SD = 16.0  # whose square, times the rounding of a curvature, is still negligible
@@ -29,7 +29,7 @@ class Request(NamedTuple):
     n_nodes: int
     table: Floats  # as `gauss_hermite` takes it
     depth: float
-    cells: Vectors  # holds `SD`, and receives `VALUE` and `D_SD`
+    cells: Vectors  # holds `SD` and `MAX_STEP`, and receives `VALUE` and `D_SD`
     d_eta: Vectors
     room: Vectors  # as much as `nodes_at` takes, and then the polynomial's
     row_room: Vectors  # `ROW_VECTORS` per row

@@ -12,7 +12,7 @@ from pmglmm.kernels import intercept as kernel
 from pmglmm.kernels.family_calls import family_calls
 from pmglmm.kernels.logit_hermite import logit_hermite
 from pmglmm.kernels.logit_rule import logit_trapezoid
-from pmglmm.kernels.product_hermite import product_hermite
+from pmglmm.kernels.mirrored_rule import mirrored_rule
 from pmglmm.kernels.rules import USUAL_DEPTH
 from pmglmm.kernels.tiles import Tiles
 from pmglmm.likelihood.base import (
@@ -53,7 +53,7 @@ def _shortcut(link: str | None, n_nodes: int) -> int:
     """The address of the shortcut for Bernoulli clusters with this link and rule, or 0."""
     if link == "logit":
         return (logit_hermite if n_nodes else logit_trapezoid).address
-    return product_hermite(MIRRORED[link]).address if link and n_nodes else 0
+    return mirrored_rule(MIRRORED[link]).address if link else 0
 
 
 class InterceptIntegrator(Integrator):

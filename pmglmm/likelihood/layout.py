@@ -203,7 +203,7 @@ def _describe_clusters(
     unit = response.weights is None and response.trials is None
     counted, total = (sizes, 1.0 * sizes) if unit else np.zeros((2, len(sizes)))
 
-    def add(totals: np.ndarray, own: np.ndarray, values: np.ndarray) -> None:
+    def add(totals: np.ndarray, own: np.ndarray, values: np.ndarray | float) -> None:
         values = np.ascontiguousarray(np.broadcast_to(values, own.shape), dtype=float)
         add_by_cluster(len(own), own, values, totals)
 
