@@ -55,6 +55,7 @@ def test_a_shortcut_agrees_with_the_general_path_up_to_the_edge_of_its_range(
                     np.testing.assert_allclose(one.d_eta, other.d_eta, 1e-5, 2e-5)
                     # d_sd averages u times the score, so the rule's error is in the score's units.
                     unit = 1 + np.bincount(codes, np.abs(other.d_eta))[:, None]
+                    unit[other.loglik < -1e12] = np.inf  # rounding has swallowed the mixing density
                     np.testing.assert_allclose(one.d_scale / unit, other.d_scale / unit, 1e-5, 1e-5)
                     continue
                 np.testing.assert_allclose(one.loglik, other.loglik, 1e-9, 1e-7)
