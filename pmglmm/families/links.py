@@ -12,6 +12,7 @@ from pmglmm.simd import Floats, Vec, inline
 from pmglmm.simd.elementary import polynomial
 
 Derivatives = tuple[Vec, Vec, Vec]
+CERTAIN = 1e100  # stands for an infinite eta, which the formulas would multiply by zero
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,9 @@ class BinaryLink:
     steps: tuple[float, float]
 
     def probability(self, eta: Any) -> np.ndarray:
+        eta = np.clip(np.asarray(eta, float), -CERTAIN, CERTAIN)
         with np.errstate(all="ignore"):
-            return np.exp(self.formulas.log_density(1.0, 1.0, np.asarray(eta, float), None))
+            return np.exp(self.formulas.log_density(1.0, 1.0, eta, None))
 
 
 @inline
