@@ -1,9 +1,11 @@
-"""The public names and signatures, a line each. Run this module to write them to public_api.txt."""
+"""Public names, signatures, links and columns. Run this module to write them to public_api.txt."""
 
 import inspect
 from pathlib import Path
 
 import pmglmm
+from pmglmm.families import FAMILIES
+from pmglmm.families.registered import Registered
 
 PINNED = Path(__file__).with_suffix(".txt")
 CONSTRUCTED = {"MixedEffects", "Model", "RandomIntercept", "Term"}  # the other classes are results
@@ -31,7 +33,13 @@ def lines(name, value):
 
 
 def current():
-    return [line.removeprefix("pmglmm.") for line in lines("pmglmm", pmglmm)]
+    found = [line.removeprefix("pmglmm.") for line in lines("pmglmm", pmglmm)]
+    for name, kind in FAMILIES.items():
+        if not issubclass(kind, Registered):
+            found.append(f"family {name}: {' '.join(kind.links)}")
+    for name in pmglmm.datasets.names():
+        found.append(f"data set {name}: {' '.join(pmglmm.datasets.load(name))}")
+    return found
 
 
 if __name__ == "__main__":

@@ -76,6 +76,15 @@ def objects():
     }
 
 
+def dask_objects():
+    """In a file of their own, since only with Dask does it open."""
+    import dask.dataframe as dd
+
+    parts = dd.from_pandas(frame().reset_index(drop=True), npartitions=2)
+    model = pmglmm.Model("y ~ x + factor(half) + (1|g)", parts, family="poisson", weights="w")
+    return {"model": model, "ML": model.fit_ml(), "MAP": model.fit_map()}
+
+
 def readings(kept):
     """Its public numbers by name, as plain lists. None of them needs a kernel."""
     names = [name for name in dir(kept) if not name.startswith("_") and name != "effects"]
@@ -87,10 +96,10 @@ def readings(kept):
     return {k: np.ravel(v).tolist() for k, v in found.items() if isinstance(v, numeric)}
 
 
-def write_pickles():
-    kept = {name: (one, readings(one)) for name, one in objects().items()}
-    (HERE / "pickles").mkdir(exist_ok=True)
-    (HERE / "pickles" / f"{pmglmm.__version__}.pickle").write_bytes(pickle.dumps(kept))
+def write_pickles(folder, found):
+    kept = {name: (one, readings(one)) for name, one in found.items()}
+    (HERE / folder).mkdir(exist_ok=True)
+    (HERE / folder / f"{pmglmm.__version__}.pickle").write_bytes(pickle.dumps(kept))
 
 
 def write_posteriors():
@@ -106,5 +115,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pmglmm.PmglmmWarning)  # so small a study has its doubts
     with warnings.catch_warnings(action="ignore"):  # plain text, which pandas 2 reads too
         pd.set_option("future.infer_string", False)
-    write_pickles()
+    write_pickles("pickles", objects())
+    write_pickles("dask_pickles", dask_objects())
     write_posteriors()

@@ -14,10 +14,15 @@ from tests.compatibility import public_api, store
 pytestmark = pytest.mark.stack
 RELEASES = sorted(store.HERE.glob("pickles/*.pickle"))
 each_release = pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+each_file = pytest.mark.parametrize(
+    "path", sorted(store.HERE.glob("*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
 
 
 @cache
 def opened(path):
+    if path.parent.name == "dask_pickles":
+        pytest.importorskip("dask")
     return pickle.loads(path.read_bytes())
 
 
@@ -41,7 +46,7 @@ def test_this_release_has_stored_one_of_each_kind():
     assert all(isinstance(kept, pickles.Storable) for kept, _ in opened(path).values())
 
 
-@each_release
+@each_file
 def test_every_number_reads_as_it_did(path):
     for name, (kept, then) in opened(path).items():
         now = store.readings(kept)
@@ -50,7 +55,7 @@ def test_every_number_reads_as_it_did(path):
         assert "\n" in repr(kept)
 
 
-@each_release
+@each_file
 def test_no_field_is_missing_or_goes_unread(path):
     """If this fails, give the new field a default, or translate the old one in `__setstate__`."""
     for part in filter(dataclasses.is_dataclass, parts(opened(path))):
