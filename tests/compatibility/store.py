@@ -4,6 +4,7 @@ It writes the release's pickles, and any posterior that its format lacks. Those 
 out are never written again.
 """
 
+import os
 import pickle
 import warnings
 from pathlib import Path
@@ -112,6 +113,7 @@ def write_posteriors():
 
 
 if __name__ == "__main__":
+    os.environ["PYTENSOR_FLAGS"] = "traceback__limit=0"  # or a prior would hold local paths
     warnings.simplefilter("ignore", pmglmm.PmglmmWarning)  # so small a study has its doubts
     with warnings.catch_warnings(action="ignore"):  # plain text, which pandas 2 reads too
         pd.set_option("future.infer_string", False)
