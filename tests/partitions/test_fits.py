@@ -71,8 +71,7 @@ def test_every_family_has_the_same_priors_and_estimates(family):
     formula = f"{RESPONSES.get(family, 'count')} ~ x{offset} + (1|g)"
     model, expected = both(formula, family=family, weights="w")
     assert repr(model) == repr(expected)
-    nodes = 5 if family == "categorical" else "auto"
-    assert_same_fit(model.fit_map(n_nodes=nodes), expected.fit_map(n_nodes=nodes))
+    assert_same_fit(model.fit_map(n_nodes=5), expected.fit_map(n_nodes=5))
     (fit, said), (wanted, due) = with_warnings(model.fit_ml), with_warnings(expected.fit_ml)
     assert_same_fit(fit, wanted, ADAPTIVE if len(fit.sd) > 1 else AGREEMENT)
     assert (said, fit.bic) == (due, pytest.approx(wanted.bic))
