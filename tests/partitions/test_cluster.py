@@ -83,6 +83,7 @@ def test_a_worker_that_dies_in_the_middle_of_a_fit_changes_nothing(
     assert killed[0] not in client.run(os.getpid, on_error="ignore").values()
 
 
+@pytest.mark.slow
 def test_bad_input_and_a_closed_client_are_value_errors(client, frame):
     with pytest.raises(
         ValueError, match=rf'"count" has {(DATA["count"] > 1).sum():,} other values'

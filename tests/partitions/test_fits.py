@@ -65,7 +65,10 @@ def test_parquet_files_give_the_fit_in_memory_on_the_default_scheduler(tmp_path)
     assert repr(model.fit_map()) == repr(expected.fit_map())
 
 
-@pytest.mark.parametrize("family", BUILT_IN)
+@pytest.mark.parametrize(
+    "family",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("_negative" in name)) for name in BUILT_IN],
+)
 def test_every_family_has_the_same_priors_and_estimates(family):
     offset = "" if family == "categorical" else " + offset(log(time))"
     formula = f"{RESPONSES.get(family, 'count')} ~ x{offset} + (1|g)"
