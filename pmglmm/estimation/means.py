@@ -21,6 +21,7 @@ ETA_STEP = 0.4
 NORMAL_STEP, NORMAL_REACH = 0.6, 8.5  # in sds: errors of 1e-24 and 1e-17
 STRETCHED_STEP, STRETCHED_REACH = 0.15, 22.0  # in asinh(u); Cauchy's tails then hold 4e-10
 FURTHEST_BEND = 60.0  # a distance in eta beyond which heavy tails need no finer nodes
+BLOCK_VALUES = 20_000  # rows times nodes in one call, so that few rows need few calls
 MOST_NODES = 20_000  # on each side; only an sd that has run away needs more
 
 
@@ -55,7 +56,10 @@ def average(
     mixing: str = "normal",
     growth: float = 0.0,
 ) -> np.ndarray:
-    """The mean of `function(eta + sd * u)` over `u`. It may grow like exp(growth * eta)."""
+    """The mean of `function(eta + sd * u)` over `u`. It may grow like exp(growth * eta).
+
+    `function` takes each value by itself, and may give several for it.
+    """
     largest = float(np.max(sd, initial=0.0))
     if largest == 0:
         return function(eta)
@@ -69,9 +73,13 @@ def average(
     u, width = (t, 1.0) if mixing == "normal" else (np.sinh(t), np.cosh(t))
     weights = width * np.exp(get_mixing(mixing).log_density(u))
     u, weights = u[weights > 0], weights[weights > 0] / weights.sum()
-    total = weights[0] * function(eta + sd * u[0])
-    for node, weight in zip(u[1:], weights[1:], strict=True):
-        total += weight * function(eta + sd * node)
+    eta, sd = np.broadcast_arrays(eta, sd)
+    total, size = np.zeros(()), max(BLOCK_VALUES // eta.size, 1)
+    for first in range(0, len(u), size):
+        at = eta.ravel() + np.outer(u[first : first + size], sd)
+        values = function(at.ravel())
+        shape = (len(at), *eta.shape, *values.shape[1:])
+        total = total + np.tensordot(weights[first : first + size], values.reshape(shape), 1)
     return total
 
 
