@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pmglmm
-from pmglmm.likelihood import Likelihood, build_likelihood, intercept_total, layout
+from pmglmm.likelihood import Likelihood, build_likelihood, intercept_total, sections
 from pmglmm.likelihood.subsets import distinct_clusters, sampled_clusters
 
 
@@ -34,7 +34,7 @@ def test_threads_change_no_bit(family):
 @pytest.mark.parametrize("in_order", [False, True])
 @pytest.mark.parametrize("formula", ["y ~ x + (1|g)", "y ~ 0 + x + I(x**2) + offset(x) + (1|g)"])
 def test_parts_add_up_to_the_clusters(monkeypatch, formula, in_order):
-    monkeypatch.setattr(layout, "SECTION_ROWS", 25_000)
+    monkeypatch.setattr(sections, "SECTION_ROWS", 25_000)
     data = simulate(2, 20_000)
     model = pmglmm.Model(formula, data.sort_values("g") if in_order else data, family="bernoulli")
     likelihood = build_likelihood(model._design.problem, model._family, "auto")

@@ -10,7 +10,8 @@ import numpy as np
 from pmglmm.kernels import intercept as kernel
 from pmglmm.likelihood.base import NOTHING, Evaluation, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
-from pmglmm.likelihood.layout import Section, lay_out_sections, tile_runs
+from pmglmm.likelihood.layout import tile_runs
+from pmglmm.likelihood.sections import Section, lay_out_sections
 from pmglmm.likelihood.subsets import Subset, distinct_clusters, sampled_clusters
 from pmglmm.problem import Problem
 from pmglmm.simd import aligned

@@ -1,16 +1,12 @@
 """Arrange clusters of like size in tiles. Nothing else permutes rows."""
 
-from itertools import pairwise
-from typing import NamedTuple
-
 import numpy as np
 
 from pmglmm.basis import Basis
 from pmglmm.families import Family
 from pmglmm.kernels.tiles import Tiles, add_by_cluster, place_rows, tile_design
 from pmglmm.likelihood.parts import cut
-from pmglmm.likelihood.subsets import take_response
-from pmglmm.problem import Problem, Response
+from pmglmm.problem import Response
 from pmglmm.simd import LANES, aligned
 from pmglmm.threads import share
 
@@ -19,7 +15,6 @@ SPREAD_ROWS = 12 * LANES
 LEANS = 16  # grades each way between an even cluster and a one-sided one
 NEIGHBOURS = 2048  # clusters that are sorted together, so that their rows stay in the cache
 RUN_ROWS = 32_768  # a thread's least work
-SECTION_ROWS = 200_000  # likewise, in laying out
 BLOCK_ROWS = 2**17  # described at a time, so that no temporary array is large
 
 
@@ -145,45 +140,6 @@ def lay_out_design(tiles: Tiles, x: np.ndarray, basis: Basis, first_row: int = 0
 
     share(fill, _runs(tiles.start))
     return out
-
-
-class Section(NamedTuple):
-    """Some of a problem's clusters in tiles, with their part of the design and of the offset."""
-
-    tiles: Tiles
-    x: np.ndarray
-    offset: np.ndarray | None
-
-
-def lay_out_sections(
-    problem: Problem, family: Family, ones: int, copies: np.ndarray | None
-) -> list[Section]:
-    """The problem in sections, if it is large and sorted by cluster, or else in one.
-
-    The first `ones` columns are left out, and each cluster counts `copies` times.
-    """
-    codes, n_rows = problem.terms[0].codes, problem.n_rows
-    x, basis = np.asfortranarray(problem.x)[:, ones:], problem.basis
-    basis = basis.without_intercept() if ones else basis
-    ends = [0, n_rows]
-    if n_rows >= 2 * SECTION_ROWS and (codes[1:] >= codes[:-1]).all():
-        marks = codes[: n_rows - SECTION_ROWS + 1 : SECTION_ROWS]
-        ends = [*np.unique(np.searchsorted(codes, marks)).tolist(), n_rows]
-
-    def section(rows: slice) -> Section:
-        own, first, end = codes, 0, problem.terms[0].n_clusters
-        if len(ends) > 2:
-            first, end = codes[rows.start], codes[rows.stop - 1] + 1
-            own = codes[rows] - first
-        tiles = lay_out(take_response(problem.response, rows), own, end - first, family)
-        if copies is not None:
-            tiles.copies[:] *= copies[first:end][tiles.cluster]
-        tiled = lay_out_design(tiles, x, basis, rows.start)
-        if problem.offset is None:  # then no kernel needs to know the rows
-            return Section(tiles._replace(row=None), tiled, None)
-        return Section(tiles, tiled, np.ascontiguousarray(problem.offset[rows], dtype=float))
-
-    return share(section, [slice(*pair) for pair in pairwise(ends)])
 
 
 def _in_slots(values: np.ndarray | None, row: np.ndarray, runs: list[slice]) -> np.ndarray:
