@@ -20,7 +20,7 @@ from pmglmm.stacking import first_block
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
-COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
+COARSE_TOLERANCE_PER_CLUSTER = 1e-2  # from there, the Hessian is within a tenth of its last value
 CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
 FINAL_TOLERANCE = 1e-8
 NEAR_TOLERANCE = 1e-9  # for steps without a Hessian, so that the one that follows is the last

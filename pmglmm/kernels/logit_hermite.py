@@ -14,9 +14,7 @@ from pmglmm.kernels.shortcuts import D_SD, SD, VALUE, Request, Scores
 from pmglmm.simd import Kernel, any_lane, lanes
 from pmglmm.simd.elementary import exp_in_range, log_of_finite
 
-# Places in a pair's record, each for the upper node and then the lower: f, the term, 1 / P,
-# and the rows' summed score.
-F, TERM, INVERSE, SCORE, RECORD = range(0, 10, 2)
+F, TERM, RECORD = 0, 2, 4  # places in a pair's record, each for the upper node and then the lower
 
 
 @Kernel
@@ -48,8 +46,7 @@ def logit_hermite(tile: Tile, request: Request) -> int:
         factor = exp_in_range(sd * u)
 
     n_nodes, table = request.n_nodes, request.table
-    variance = 1.0 / (1.0 + sd * sd * spread)
-    width = np.sqrt(variance)
+    width = 1.0 / np.sqrt(1.0 + sd * sd * spread)
     reach = np.maximum(sd * u, 0.0) + sd * width * table[n_nodes - 1]
     tilt, outmost = sd * successes - u, width * table[n_nodes - 1]
     lowest = table[2 * n_nodes - 1] - outmost * (0.5 * outmost + np.abs(tilt))
@@ -57,7 +54,7 @@ def logit_hermite(tile: Tile, request: Request) -> int:
         return DECLINED
 
     # Nodes go in mirrored pairs. A middle one is its own mirror, and each counts half.
-    first, total = n_nodes // 2, lanes(0.0)
+    first = n_nodes // 2
     for k in range(first, n_nodes):
         offset, record = width * table[k], request.room + RECORD * (k - first)
         level = table[n_nodes + k] - 0.5 * offset * offset
@@ -69,36 +66,39 @@ def logit_hermite(tile: Tile, request: Request) -> int:
             record[F], record[F + 1] = factor * ratio, factor / ratio
             record[TERM] = exp_in_range(level + tilt * offset)
             record[TERM + 1] = exp_in_range(level - tilt * offset)
+
+    # Terms are relative to P at the mode, so that one over P more leaves them in range.
+    total = zero = lanes(0.0)
+    moments, sums = p2, Scores(zero, zero, zero, zero)
+    for m in range(1, n + 1):
+        moments[m] = 0.0
     for k in range(first, n_nodes):
-        for side in range(2):
-            record = request.room + (RECORD * (k - first) + side)
-            product, degree = polynomial.two_at(p0, p1, n, record[F])
-            record[INVERSE] = 1.0 / product
-            record[SCORE] = successes - degree * record[INVERSE]
-            record[TERM] *= record[INVERSE]
-            total += record[TERM]
+        record = request.room + RECORD * (k - first)
+        at_up, degree_up = polynomial.two_at(p0, p1, n, record[F])
+        over_up = 1.0 / at_up
+        up, score_up = record[TERM] * (at_mode * over_up), successes - degree_up * over_up
+        record[TERM] = up * over_up
+        at_down, degree_down = polynomial.two_at(p0, p1, n, record[F + 1])
+        over_down = 1.0 / at_down
+        down = record[TERM + 1] * (at_mode * over_down)
+        record[TERM + 1], total = down * over_down, total + up + down
+        score_down = successes - degree_down * over_down
+        sums = shortcuts.add_pair(sums, width * table[k], up, down, score_up, score_down)
     level = tile.work[AT_ZERO] + u * (tilt + 0.5 * u) + shortcuts.LOG_NORMAL_PEAK
-    request.cells[VALUE] = level + log_of_finite(total * width)
+    request.cells[VALUE] = level + log_of_finite(total * width * inverse)
     if request.order == 0:
         return DONE
 
-    moments, scale, zero = p3 + (n + 1), 1.0 / total, lanes(0.0)
-    sums = Scores(zero, zero, zero, zero)
     for k in range(first, n_nodes):
         record = request.room + RECORD * (k - first)
-        up, down = record[SCORE], record[SCORE + 1]
-        sums = shortcuts.add_pair(sums, width * table[k], record[TERM], record[TERM + 1], up, down)
+        polynomial.add_moments(moments, n, record[F], record[TERM], record[F + 1], record[TERM + 1])
+    scale = 1.0 / total
     request.cells[D_SD], moved = shortcuts.hermite_slope(sd, mode, sums, scale)
-
     # The movement of the nodes, as derivatives of the mean and the spread in each coefficient.
     by_mean, by_spread, power = sd * moved.by_score, sd * sd * moved.by_curvature, inverse
     for m in range(1, n + 1):
         power, gap = power * factor, m - mean
-        moments[m] = power * (gap * (by_mean + by_spread * gap) - by_spread * spread)
-    for k in range(first, n_nodes):
-        record = request.room + RECORD * (k - first)
-        up, down = scale * record[TERM], scale * record[TERM + 1]
-        up, down = up * record[INVERSE], down * record[INVERSE + 1]
-        polynomial.add_moments(moments, n, record[F], up, record[F + 1], down)
+        movement = gap * (by_mean + by_spread * gap) - by_spread * spread
+        moments[m] = scale * moments[m] + power * movement
     polynomial.to_rows(tile, p0, moments, request.d_eta)
     return DONE
