@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,12 @@ from pmglmm.likelihood.partitions import Outline, refuse_without_rows
 from pmglmm.pickles import Storable
 from pmglmm.report import inference_plots
 from pmglmm.report.summary import Summary, summarize
+
+
+@lru_cache(64)
+def _index(labels: tuple[str, ...]) -> pd.Index:
+    """Kept, since pandas takes a twentieth of a small fit's time to make one."""
+    return pd.Index(list(labels))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +56,8 @@ class Fit(Storable):
 
     def _series(self, group: str, values: np.ndarray, name: str) -> pd.Series:
         parameters = self._estimate.parameters
-        return pd.Series(
-            values[parameters.slices[group]], parameters.labels[group], name=name, copy=True
-        )
+        index = _index(tuple(parameters.labels[group])).copy(deep=True)
+        return pd.Series(values[parameters.slices[group]], index, name=name, copy=True)
 
     @property
     def coef(self) -> pd.Series:

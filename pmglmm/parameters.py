@@ -71,6 +71,8 @@ class Covariance:
 
     def scale(self, sd: np.ndarray, corr: np.ndarray) -> np.ndarray:
         """Holds for a singular covariance too, unlike np.linalg.cholesky."""
+        if not self.pairs:
+            return np.array(sd, dtype=float)
         rest = np.eye(len(sd))
         for (i, j), value in zip(self.pairs, np.nan_to_num(corr), strict=True):
             rest[i, j] = rest[j, i] = value

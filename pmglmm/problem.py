@@ -21,6 +21,11 @@ class Response:
     trials: np.ndarray | None = None
     weights: np.ndarray | None = None
 
+    @property
+    def unit(self) -> bool:
+        """Whether every row is one trial of weight one."""
+        return self.trials is None and self.weights is None
+
     def total(self, values: np.ndarray | float) -> float:
         """The weighted sum over rows of `values`, which may be one number for all."""
         if np.ndim(values) == 0:

@@ -24,7 +24,7 @@ ONE_THREAD = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMB
 WARM_CLUSTERS = 60  # a first fit to so many loads the package's code
 START_LIMIT = 600.0  # seconds for that fit, which may have to compile
 # A fit is repeated until its runs have taken this long, so a slow one runs once.
-ENOUGH_SECONDS, MOST_RUNS = 2.0, 50
+ENOUGH_SECONDS, MOST_RUNS = 2.0, 500
 
 
 def _command(package: str) -> list[str] | None:

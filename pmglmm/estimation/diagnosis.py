@@ -11,7 +11,7 @@ from pmglmm.design.text import listed
 from pmglmm.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.estimation.boundaries import doubted, named, sd_units, settle_boundaries
 from pmglmm.estimation.estimate import Doubt, Estimate
-from pmglmm.estimation.newton import Optimum, factor_hessian
+from pmglmm.estimation.newton import Optimum
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.separation import Separation, find_separation
 from pmglmm.families import Family
@@ -37,7 +37,7 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
     variance = np.full(len(optimum.free), np.nan)
     if np.isfinite(optimum.hessian).all():
-        variance = np.square(factor_hessian(optimum.hessian).root).sum(axis=1)
+        variance = np.square(optimum.curvature.root).sum(axis=1)
     largest = variance.max(initial=0.0)
 
     limit = min(SUSPECT_VARIANCE, SUSPECT_VARIANCE_TIMES_ROWS / problem.n_rows)

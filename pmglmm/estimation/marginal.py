@@ -20,7 +20,7 @@ from pmglmm.stacking import first_block
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
-COARSE_TOLERANCE_PER_CLUSTER = 1e-2  # from there, the Hessian is within a tenth of its last value
+COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
 CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
 FINAL_TOLERANCE = 1e-8
 NEAR_TOLERANCE = 1e-9  # for steps without a Hessian, so that the one that follows is the last
@@ -65,20 +65,20 @@ def _sample_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     rough = _coarse_optimum(replace(objective, likelihood=sample), start)
     if not rough.converged:
         return None
-    variance = np.square(factor_hessian(rough.hessian).root).sum(axis=1).max()
+    variance = np.square(rough.curvature.root).sum(axis=1).max()
     return rough if variance * sample.problem.n_rows < SAMPLE_VARIANCE_TIMES_ROWS else None
 
 
 def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     """Newton's method on a cheap stand-in, and then gradients alone on the objective itself."""
     if (rough := _sample_optimum(objective, start)) is not None:
-        near = approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
+        near = approach(objective, rough, NEAR_TOLERANCE)
         if near.converged:
             return near
     rough = _coarse_optimum(objective, start)
     if not rough.converged:
         return None
-    return approach(objective, rough.free, rough.hessian, NEAR_TOLERANCE)
+    return approach(objective, rough, NEAR_TOLERANCE)
 
 
 def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
@@ -184,7 +184,7 @@ def _climb_from_others(
 def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
-        root, concave = factor_hessian(optimum.hessian)
+        root, concave = optimum.curvature
         if concave:
             root = coordinates(optimum.free).d_values @ root
             return root @ root.T

@@ -1,5 +1,6 @@
 """Newton's method with a line search, and a test of convergence that no rescaling changes."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,19 +22,24 @@ DIFFERENCE_STEP = 3e-3  # in standard errors
 LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
 
 
+class Curvature(NamedTuple):
+    """`root @ root.T` inverts minus the Hessian, made positive where it was not."""
+
+    root: np.ndarray
+    concave: bool  # if not, the first column of `root` is a direction that bends upwards
+
+
 class Optimum(NamedTuple):
     free: np.ndarray
     value: float
     hessian: np.ndarray
     converged: bool
     n_doubtful: int
+    factored: Curvature | None = None  # the Hessian, if the search had it so
 
-
-class Curvature(NamedTuple):
-    """`root @ root.T` inverts minus the Hessian, made positive where it was not."""
-
-    root: np.ndarray
-    concave: bool  # if not, the first column of `root` is a direction that bends upwards
+    @property
+    def curvature(self) -> Curvature:
+        return self.factored or factor_hessian(self.hessian)
 
 
 def factor_hessian(hessian: np.ndarray) -> Curvature:
@@ -73,7 +79,8 @@ def hold(function: Function, point: np.ndarray, moving: np.ndarray) -> Function:
 
 
 def _usable(found: Evaluation) -> bool:
-    return bool(np.isfinite(found.value + found.gradient.sum() + found.hessian.sum()))
+    hessian = found.hessian.sum() if found.hessian.size else 0.0
+    return math.isfinite(found.value + found.gradient.sum() + hessian)
 
 
 def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -101,14 +108,14 @@ def _search_line(
     return 0.0, None
 
 
-def approach(function: Function, start: np.ndarray, guess: np.ndarray, tolerance: float) -> Optimum:
-    """Close in on a peak by gradients alone, given a Hessian from nearby, for as long as that pays.
+def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
+    """Close in on a peak by gradients alone, from that of a like function, while that pays.
 
     It takes BFGS's whole steps until the decrement is below `tolerance`, and then that step too.
     `converged` says whether it got that far, not that this is a peak: `maximize` must confirm it.
     """
-    root = factor_hessian(guess).root
-    inverse, free, step = root @ root.T, start, np.zeros(len(start))
+    root, guess = rough.curvature.root, rough.hessian
+    inverse, free, step = root @ root.T, rough.free, np.zeros(len(root))
     before, last = None, np.inf
     with np.errstate(all="ignore"):
         while _usable(here := function(free + step, 1)):
@@ -153,13 +160,14 @@ def _maximize(
     for _ in range(MAX_STEPS):
         if not np.isfinite(hessian).all():
             break
-        root, concave = factor_hessian(hessian)
+        root, concave = factored = factor_hessian(hessian)
         whitened = here.gradient @ root
         decrement, there = whitened @ whitened, None
         if decrement < tolerance and concave and fresh:
             step = root @ whitened
             step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
-            return Optimum(free + step, here.value + decrement / 2, hessian, True, here.n_doubtful)
+            value = here.value + decrement / 2
+            return Optimum(free + step, value, hessian, True, here.n_doubtful, factored)
         if decrement >= tolerance or fresh:
             if not concave and abs(whitened[0]) < 1:  # near a saddle, such as sd = 0: leave it
                 whitened[0] = np.copysign(1.0, whitened[0])

@@ -8,7 +8,7 @@ from pmglmm.kernels.family_calls import Clusters, rows, rows_at_nodes, whole
 from pmglmm.kernels.modes import Mode
 from pmglmm.kernels.rules import Integrand, Nodes
 from pmglmm.kernels.tiles import Columns, entry
-from pmglmm.simd import Vec, Vectors, any_lane, helper, inline, lanes
+from pmglmm.simd import Vec, Vectors, any_lane, helper, inline, keep_rolled, lanes
 
 BLOCK = 4  # nodes at a time, which share each visit to a sum in memory
 SHARE, U, EFFECT, EXP_EFFECT, ALONG, PART, PER_BLOCK = range(0, 7 * BLOCK, BLOCK)
@@ -24,6 +24,7 @@ def _project(columns: Columns, c: int, n: int, at_nodes: Vectors) -> tuple[Vec, 
     """Column c times the rows' first derivatives, at two nodes."""
     one = other = lanes(0.0)
     for j in range(n):
+        keep_rolled()
         one += entry(columns, j, c) * at_nodes[3 * j]
         other += entry(columns, j, c) * at_nodes[3 * (n + j)]
     return one, other
@@ -92,6 +93,7 @@ def add_hessian(
         for b in range(0, BLOCK, 2):
             here, one, other = at_node + 3 * b * n, lanes(0.0), lanes(0.0)
             for j in range(n):
+                keep_rolled()
                 one, other = one + here[3 * j], other + here[3 * (n + j)]
             score[BLOCK * p + b], score[BLOCK * p + b + 1] = one, other
             score[b], score[b + 1] = one, other  # stands if the first column is of ones
@@ -116,6 +118,7 @@ def add_hessian(
                 total, block[PART + b] = total + part, copies * part
             mean[c] = total
             for d in range(c + 1):
+                keep_rolled()
                 total = dd_sum[cell + d]
                 for b in range(BLOCK):
                     total += block[PART + b] * score[BLOCK * d + b]
@@ -131,6 +134,7 @@ def add_hessian(
             last[c] += part * bend_sd[j]
             part *= bend[j]
             for d in range(c + 1):
+                keep_rolled()
                 dd_sum[cell + d] += part * score[d]
             cell += c + 1
     last[p] += row_copies * bend_sd_sd + copies * drift[p] * mean_first
@@ -139,5 +143,6 @@ def add_hessian(
         d_sum[c] += copies * mean[c]
         last[c] += copies * drift[c] * mean_first
         for d in range(c + 1):
+            keep_rolled()
             dd_sum[cell + d] += copies * (drift[c] * drift[d] * mean_prior - mean[c] * mean[d])
         cell += c + 1

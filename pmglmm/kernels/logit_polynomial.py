@@ -9,7 +9,7 @@ import math
 
 from pmglmm.families.logit_sums import LOG_ROOM, TOP
 from pmglmm.families.tile_sums import EXTRA_WORK, Tile
-from pmglmm.simd import Vec, Vectors, helper, inline, lanes
+from pmglmm.simd import Vec, Vectors, helper, inline, keep_rolled, lanes
 
 MAX_ROWS = 32  # above which the coefficients cost more than they save
 # Every partial product, and then three more lists of coefficients and one of moments.
@@ -31,6 +31,7 @@ def expand(tile: Tile, room: Vectors) -> Vectors:
         odds, after, lower = tile.work[EXTRA_WORK + j], before + (j + 1), lanes(1.0)
         after[0] = 1.0
         for m in range(1, j + 1):
+            keep_rolled()
             same = before[m]
             after[m], lower = same + odds * lower, same
         after[j + 1] = odds * lower
@@ -43,6 +44,7 @@ def times_degree(coefficients: Vectors, n: int) -> Vectors:
     """The derivative in log f, stored after the polynomial."""
     out = coefficients + (n + 1)
     for m in range(n + 1):
+        keep_rolled()
         out[m] = coefficients[m] * m
     return out
 
@@ -52,6 +54,7 @@ def at_two(coefficients: Vectors, n: int, f: Vec, g: Vec) -> tuple[Vec, Vec]:
     """Horner's rule at two points, whose chains the processor runs side by side."""
     at_f = at_g = coefficients[n]
     for m in range(n - 1, -1, -1):
+        keep_rolled()
         at_f, at_g = at_f * f + coefficients[m], at_g * g + coefficients[m]
     return at_f, at_g
 
@@ -60,6 +63,7 @@ def at_two(coefficients: Vectors, n: int, f: Vec, g: Vec) -> tuple[Vec, Vec]:
 def two_at(one: Vectors, other: Vectors, n: int, f: Vec) -> tuple[Vec, Vec]:
     a, b = one[n], other[n]
     for m in range(n - 1, -1, -1):
+        keep_rolled()
         a, b = a * f + one[m], b * f + other[m]
     return a, b
 
@@ -68,6 +72,7 @@ def two_at(one: Vectors, other: Vectors, n: int, f: Vec) -> tuple[Vec, Vec]:
 def add_moments(moments: Vectors, n: int, f: Vec, of_f: Vec, g: Vec, of_g: Vec) -> None:
     """Add two points' powers 1 to n, with these weights."""
     for m in range(1, n + 1):
+        keep_rolled()
         of_f, of_g = of_f * f, of_g * g
         moments[m] += of_f + of_g
 
@@ -80,6 +85,7 @@ def to_rows(tile: Tile, coefficients: Vectors, moments: Vectors, d_eta: Vectors)
         odds, before = tile.work[EXTRA_WORK + j], before + -(j + 1)
         total = moments[1]
         for m in range(1, j + 1):
+            keep_rolled()
             higher = moments[m + 1]
             total += higher * before[m]
             moments[m] += odds * higher

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.mirrored import MIRRORED
 from pmglmm.kernels import intercept as kernel
-from pmglmm.kernels.family_calls import family_calls
+from pmglmm.kernels.family_calls import FamilyCalls, family_calls
 from pmglmm.kernels.logit_hermite import logit_hermite
 from pmglmm.kernels.logit_rule import logit_trapezoid
 from pmglmm.kernels.mirrored_rule import mirrored_rule
@@ -74,22 +75,26 @@ class InterceptIntegrator(Integrator):
     def tiles(self) -> Tiles:
         return lay_out(self.response, self.codes, len(self.labels), self.family)
 
+    @cached_property
+    def _calls(self) -> FamilyCalls:
+        return family_calls(self.family)
+
     def plan(self, level: int) -> Packed:
         """The kernel's `Plan` for a level of accuracy."""
         if level not in self._plans:
             self._plans.setdefault(level, self.plan_for(self.tiles, level))
         return self._plans[level]
 
-    def plan_for(self, tiles: Tiles, level: int, ones: int = 0) -> Packed:
-        """The same for tiles of some of the clusters. `ones` is as in `Columns`."""
+    def plan_for(self, tiles: Any, level: int, ones: int = 0) -> Packed:
+        """The same for `Tiles` of some clusters, packed or not. `ones` is as in `Columns`."""
         depth = max(USUAL_DEPTH, math.log(self.terms[0].n_in_all) + DEPTH_MARGIN)
         n_nodes = (self.n_nodes or 0) if level == 0 else 0
         mixing = get_mixing(self.terms[0].mixing)
-        bernoulli = isinstance(self.family, Binomial) and tiles.unit
+        bernoulli = isinstance(self.family, Binomial) and self.response.unit
         link = self.family.link if bernoulli and mixing.name == "normal" else None
         plan = kernel.Plan(
             tiles,
-            family_calls(self.family),
+            self._calls,
             mixing.code,
             int(self.family.log_concave),
             self.n_aux,

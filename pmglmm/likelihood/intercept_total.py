@@ -66,7 +66,7 @@ class InterceptLikelihood(Likelihood):
         if level not in self._runs:
             runs = []
             for section in self._sections:
-                plan = self.integrator.plan_for(section.tiles, level, self._ones)
+                plan = self.integrator.plan_for(section.packed, level, self._ones)
                 arrays = (plan.words, section.offset, section.x)
                 words, offset, x = (0 if a is None else a.ctypes.data for a in arrays)
                 runs += [

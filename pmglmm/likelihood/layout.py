@@ -1,5 +1,7 @@
 """Arrange clusters of like size in tiles. Nothing else permutes rows."""
 
+from typing import Any
+
 import numpy as np
 
 from pmglmm.basis import Basis
@@ -45,9 +47,11 @@ def lay_out(response: Response, codes: np.ndarray, n_clusters: int, family: Fami
     place_rows(len(codes), codes, cursor, stride, row)
     padding, runs = _pad(row, start, cluster, first, cursor, n_spread), _runs(start)
 
-    unit = response.weights is None and response.trials is None
+    unit = response.unit
     weight_start = start
-    if unit:  # tiles with no padding share one block of ones
+    if unit and not len(padding):
+        weight_start, weight = np.zeros_like(start), _in_slots(None, row[: lengths.max()], runs)
+    elif unit:  # tiles with no padding share one block of ones
         tile = np.searchsorted(start, padding // LANES, side="right") - 1
         own = np.zeros(len(lengths), dtype=np.int64)
         own[tile] = lengths[tile]
@@ -110,6 +114,8 @@ def _pad(
         ends[-1, -spare:] += np.arange(1, spare + 1)
     missing = (start[1:, None] - ends // LANES).ravel()
     short = np.flatnonzero(missing)
+    if not len(short):
+        return short
     counts = missing[short]
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     padding = np.repeat(ends.ravel()[short], counts) + LANES * within
@@ -156,12 +162,12 @@ def _describe_clusters(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cluster's constant of the log-likelihood, its rows' mean side, and its longest step."""
     constant, sides = np.zeros(len(sizes)), np.zeros(len(sizes))
-    unit = response.weights is None and response.trials is None
+    unit = response.unit
     counted, total = (sizes, 1.0 * sizes) if unit else np.zeros((2, len(sizes)))
 
-    def add(totals: np.ndarray, own: np.ndarray, values: np.ndarray | float) -> None:
-        values = np.ascontiguousarray(np.broadcast_to(values, own.shape), dtype=float)
-        add_by_cluster(len(own), own, values, totals)
+    def add(totals: np.ndarray, own: np.ndarray, values: Any) -> None:
+        values = np.full(len(own), values) if np.ndim(values) == 0 else values
+        add_by_cluster(len(own), own, np.ascontiguousarray(values, dtype=float), totals)
 
     for first in range(0, len(codes), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)

@@ -10,6 +10,7 @@ from pmglmm.kernels.tiles import Tiles
 from pmglmm.likelihood.layout import lay_out, lay_out_design
 from pmglmm.likelihood.subsets import take_response
 from pmglmm.problem import Problem
+from pmglmm.simd.compiler import Packed, pack
 from pmglmm.threads import share
 
 SECTION_ROWS = 200_000  # at least, so that a section's fixed cost in Python is negligible
@@ -19,6 +20,7 @@ class Section(NamedTuple):
     """Some of a problem's clusters in tiles, with their part of the design and of the offset."""
 
     tiles: Tiles
+    packed: Packed  # the same, for the plan of each level
     x: np.ndarray
     offset: np.ndarray | None
 
@@ -48,7 +50,9 @@ def lay_out_sections(
             tiles.copies[:] *= copies[first:end][tiles.cluster]
         tiled = lay_out_design(tiles, x, basis, rows.start)
         if problem.offset is None:  # then no kernel needs to know the rows
-            return Section(tiles._replace(row=None), tiled, None)
-        return Section(tiles, tiled, np.ascontiguousarray(problem.offset[rows], dtype=float))
+            tiles = tiles._replace(row=None)
+            return Section(tiles, pack(tiles), tiled, None)
+        offset = np.ascontiguousarray(problem.offset[rows], dtype=float)
+        return Section(tiles, pack(tiles), tiled, offset)
 
     return share(section, [slice(*pair) for pair in pairwise(ends)])

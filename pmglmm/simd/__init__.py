@@ -2,7 +2,7 @@
 
 from pmglmm.simd import elementary  # noqa: F401  (teaches numba np.exp and others for lanes)
 from pmglmm.simd.compiler import Kernel, caller, helper, inline, pack, unpacker
-from pmglmm.simd.lanes import LANES, Mask, Vec, any_lane, lane_max, lane_sum, lanes
+from pmglmm.simd.lanes import LANES, Mask, Vec, any_lane, keep_rolled, lane_max, lane_sum, lanes
 from pmglmm.simd.pointers import Floats, Integers, Vectors, aligned, cast, gather, present, scatter
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "gather",
     "helper",
     "inline",
+    "keep_rolled",
     "lane_max",
     "lane_sum",
     "lanes",

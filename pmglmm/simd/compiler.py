@@ -83,7 +83,10 @@ class Packed(NamedTuple):
 
 
 def pack(struct: Any) -> Packed:
-    """Lay out a NamedTuple of ints, floats, arrays and such tuples for `unpacker` to read."""
+    """Lay out a NamedTuple of ints, floats, arrays and such tuples for `unpacker` to read.
+
+    A tuple inside it may be packed already.
+    """
     return Packed(np.array(_words(struct), dtype=np.int64), struct)
 
 
@@ -97,7 +100,7 @@ def _words(struct: Any) -> list[int]:
         elif kind is types.float64:
             words.append(int(np.float64(value).view(np.int64)))
         else:
-            words += _words(value)
+            words += value.words.tolist() if value.__class__ is Packed else _words(value)
     return words
 
 

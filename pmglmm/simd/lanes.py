@@ -146,3 +146,18 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 lane_sum = _reduction(_arithmetic("fadd"))
 lane_max = _reduction(_bound(">"))
+
+
+@intrinsic
+def keep_rolled(_: Any) -> Any:
+    """In a loop of few turns: do not unroll it, since the leftover turns cost more than that saves.
+
+    It emits no instruction. LLVM does not unroll a loop of unknown length around a convergent call.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.none(), emit
