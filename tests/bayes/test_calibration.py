@@ -29,6 +29,7 @@ def test_simulation_based_calibration(method, n_clusters):
     """
     rng, g = np.random.default_rng(n_clusters), np.arange(n_clusters).repeat(5)
     x, ranks = rng.normal(size=len(g)), []
+    (for_sampler,) = rng.spawn(1)  # so that the data sets stay the same when a sampler changes
     priors = {"coef": pm.Normal.dist(0, 0.7), "sd": pm.HalfNormal.dist(1.5)}
     for _ in range(N_SIMULATIONS):
         coef, sd = rng.normal(0, 0.7, 2), abs(rng.normal(0, 1.5, 1))
@@ -41,7 +42,7 @@ def test_simulation_based_calibration(method, n_clusters):
             model = pmglmm.Model(
                 "y ~ x + (1|g)", {"y": y, "x": x, "g": g}, family="bernoulli", priors=priors
             )
-            options = {"random_seed": rng, "progressbar": False}
+            options = {"random_seed": for_sampler, "progressbar": False}
             size = {"chains": 1, "draws": N_KEPT * THINNING}
             idata = model.sample(method=method, **size, **options)
         idata = idata.sel(draw=slice(THINNING - 1, None, THINNING))
