@@ -123,7 +123,8 @@ def icc(fitted: Fitted) -> pd.DataFrame:
         mean, own = over(lambda at: family.mean(at, aux), eta, np.sqrt(total)), total - shared
 
         def gap(at: np.ndarray, sd: np.ndarray | float = 0.0) -> np.ndarray:
-            return (over(lambda inner: family.mean(inner, aux), at, np.sqrt(sd)) - mean) ** 2
+            given = over(lambda inner: family.mean(inner, aux), at, np.resize(sd, len(at)) ** 0.5)
+            return (given - np.resize(mean, len(at))) ** 2
 
         between = over(lambda at: gap(at, np.maximum(own, 0.0)), eta, np.sqrt(shared))
         whole = over(lambda at: gap(at) + family.variance(at, aux), eta, np.sqrt(total))

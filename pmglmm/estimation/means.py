@@ -58,7 +58,8 @@ def average(
 ) -> np.ndarray:
     """The mean of `function(eta + sd * u)` over `u`. It may grow like exp(growth * eta).
 
-    `function` takes each value by itself, and may give several for it.
+    `function` gets a flat array, with all the rows for one node after another. It may give
+    several values for each entry.
     """
     largest = float(np.max(sd, initial=0.0))
     if largest == 0:
