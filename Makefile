@@ -55,6 +55,7 @@ test-oldest: $(UV)
 
 bench: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks $(ONLY)
+	$(if $(ONLY),,$(ONE_THREAD) .venv/bin/python -m benchmarks.peers --page output/peers.md)
 
 bench-peers: .venv/ready
 	$(ONE_THREAD) .venv/bin/python -m benchmarks.peers $(ARGS)

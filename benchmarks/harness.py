@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 
@@ -33,6 +33,12 @@ def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def best_times(works: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
+    """The same for several, taken in turn, so that a slow spell of the machine hits all alike."""
+    times = [[best_time(work, 1) for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, map(min, zip(*times, strict=True)), strict=True))
 
 
 def rscript() -> str | None:

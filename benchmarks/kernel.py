@@ -1,6 +1,5 @@
 """The kernel's time per row at 15 nodes, beside the machine's limit and across links."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -8,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import pmglmm
-from benchmarks.harness import Result, best_time
+from benchmarks.harness import Result, best_times
 from benchmarks.workloads import COEF, WORKLOADS
 from pmglmm.likelihood import build_likelihood
 from pmglmm.simd import LANES, Kernel, Vectors, aligned
 
-N_NODES, N_MODE_STEPS, ROUNDS = 15, 4, 20
+N_NODES, N_MODE_STEPS, ROUNDS = 15, 4, 100
 N_VECTORS, REPEATS = 64, 500  # operands that stay in the first cache
 
 
@@ -55,10 +54,8 @@ def _passes() -> dict[str, tuple[Callable[[], Any], int]]:
 
 def run() -> Iterator[Result]:
     passes = _passes()
-    ns = dict.fromkeys(passes, math.inf)
-    for _ in range(ROUNDS):  # in turn, so that a slow spell of the machine hits all alike
-        for name, (work, n) in passes.items():
-            ns[name] = min(ns[name], 1e9 * best_time(work, 2) / n)
+    best = best_times({name: work for name, (work, _) in passes.items()}, ROUNDS)
+    ns = {name: 1e9 * best[name] / n for name, (_, n) in passes.items()}
     n_divisions, n_exponentials = N_NODES + N_MODE_STEPS, 1 + 2 * N_NODES / WORKLOADS["large"].size
     limit = n_divisions * ns["division"] + n_exponentials * ns["exponential"]
     named = (

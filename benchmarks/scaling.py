@@ -1,29 +1,28 @@
 """How a fit's time and memory grow with the rows, and what a second thread gains."""
 
-import math
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import pmglmm
-from benchmarks.harness import Result, best_time
+from benchmarks.harness import Result, best_times
 from benchmarks.workloads import WORKLOADS
 from pmglmm.likelihood import build_likelihood
 from pmglmm.threads import share, using_threads
 
 LARGE = WORKLOADS["large"]
-ROUNDS = 5
+ROUNDS = 30  # so that some find both cores of a shared machine free
 
 
 def _model(frame: pd.DataFrame) -> pmglmm.Model:
     return pmglmm.Model(LARGE.formula, frame, family=LARGE.family)
 
 
-def _fit(frame: pd.DataFrame) -> pd.Series:
-    return _model(frame).fit_ml(n_threads=1).se
+def _fit(frame: pd.DataFrame, n_threads: int = 1) -> pd.Series:
+    return _model(frame).fit_ml(n_threads=n_threads).se
 
 
 def _peak_megabytes(frame: pd.DataFrame) -> float:
@@ -46,13 +45,16 @@ def _threads(frame: pd.DataFrame) -> Iterator[Result]:
         with using_threads(n_threads):
             share(lambda copy: [copy(point, 1) for _ in range(200)], copies)
 
-    works = {"fit_ml": lambda n: model.fit_ml(n_threads=n), "independent work": apart}
-    for measure, work in works.items():
-        best = {1: math.inf, 2: math.inf}
-        for _ in range(ROUNDS):
-            best = {n: min(best[n], best_time(partial(work, n), 1)) for n in best}
-        target = 1.7 if measure == "fit_ml" else None
-        yield Result(f"{measure}, two threads", "large x 10", best[2], "one", best[1], "s", target)
+    works: dict[str, Callable[[int], object]] = {
+        "fit_ml": lambda n: model.fit_ml(n_threads=n),
+        "Model and fit_ml": partial(_fit, frame),
+        "independent work": apart,
+    }
+    calls = {(name, n): partial(work, n) for name, work in works.items() for n in (1, 2)}
+    best = best_times(calls, ROUNDS)
+    for name in works:
+        one, two, target = best[name, 1], best[name, 2], 1.7 if name == "fit_ml" else None
+        yield Result(f"{name}, two threads", "large x 10", two, "one", one, "s", target)
 
 
 def run() -> Iterator[Result]:
@@ -60,8 +62,8 @@ def run() -> Iterator[Result]:
     for times in (1, 10, 50):
         frame, name = LARGE.frame(times), f"large x {times}"
         if times > 1:
-            before = 1e9 * best_time(partial(_fit, base), 10) / len(base)
-            ours = 1e9 * best_time(partial(_fit, frame), 3) / len(frame)
+            best = best_times({len(rows): partial(_fit, rows) for rows in (base, frame)}, 5)
+            before, ours = (1e9 * seconds / n_rows for n_rows, seconds in best.items())
             yield Result("time per row", name, ours, "large", before, "ns", 1 / 1.3)
         design = 8 * (LARGE.n_covariates + 1) * len(frame) / 1e6
         _fit(base)
