@@ -81,6 +81,49 @@ def test_families_links_and_mixings(family, link, inverse, mixing):
     np.testing.assert_allclose(loglik(pmglmm.marginalize(model, "u"), POINT), expected, atol=2e-6)
 
 
+@pytest.mark.parametrize(("family", "link"), [("bernoulli", "logit"), ("poisson", "log")])
+def test_a_mean_for_each_cluster_that_is_indexed_afterwards(family, link):
+    data = simulate(family, link)
+    with pm.Model() as model:
+        a, _, sd = priors()
+        inverse = pt.sigmoid if link == "logit" else pt.exp
+        mean = pm.Deterministic("mean", inverse(a + sd * unit()))[pm.Data("g", G)]
+        getattr(pm, family.title())(
+            "y", mean * np.exp(X) if link == "log" else mean, observed=data.y
+        )
+    expected = exact_loglik(data, 0.2 + X * (link == "log"), 1.3)
+    np.testing.assert_allclose(loglik(pmglmm.marginalize(model, "u"), POINT), expected, atol=2e-6)
+
+
+def test_a_gaussian_with_the_log_link_unless_its_mean_can_be_negative():
+    with pm.Model() as model:
+        pm.Normal("y", 2 * pt.exp(X + 1e-9 * unit()[G]), 3, observed=DATA.y)
+        pm.Normal("signed", pm.Normal("a", 5, 9) * pt.exp(unit("v")[G]), 3, observed=DATA.y)
+    found = loglik(pmglmm.marginalize(model, "u")).sum()
+    assert found == pytest.approx(stats.norm.logpdf(DATA.y, 2 * np.exp(X), 3).sum())
+    with pytest.raises(ValueError, match="must be linear"):
+        pmglmm.marginalize(model, "v")
+
+
+def test_two_negative_factors_of_a_rate_make_a_positive_one():
+    data = simulate("poisson", "log")
+    with pm.Model() as model:
+        rate = pm.Normal("a", 2, 9) * pt.exp(unit()[G]) * pm.Normal("b", 2, 9)
+        pm.Poisson("y", rate, observed=data.y)
+    found = loglik(pmglmm.marginalize(model, "u"), {"a": -1.0, "b": -1.0})
+    np.testing.assert_allclose(found, exact_loglik(data, np.zeros(N), 1.0), atol=2e-6)
+
+
+def test_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        a, b, sd = priors()
+        eta = a + (sd * unit())[G] + b * X.astype("float32")
+        pm.Bernoulli("y", logit_p=eta, observed=DATA.y)
+        point = {name: np.float32(value) for name, value in POINT.items()}
+        found = loglik(pmglmm.marginalize(model, "u"), point)
+    np.testing.assert_allclose(found, exact_loglik(DATA, 0.2 + 0.7 * X, 1.3), atol=2e-6)
+
+
 def test_a_negative_binomial():
     y = simulate("poisson", "log").y
     with pm.Model() as model:
@@ -131,6 +174,14 @@ STRUCTURES = {
         lambda s: s * (unit()[G] + 2 * unit("v")[G] * X),
         SAME * (1 + 4 * np.outer(X, X)),
     ),
+    "scale times predictor first": (
+        lambda s: s * unit()[G] + 2 * s * X * unit("v")[G],
+        SAME * (1 + 4 * np.outer(X, X)),
+    ),
+    "one for each level of a predictor": (
+        lambda s: (s * unit(shape=(12, 3))[G] * np.eye(3)[H]).sum(axis=1),
+        SAME * (H[:, None] == H),
+    ),
     "crossed": (lambda s: s * (unit()[G] + unit("v", 3)[H]), SAME + 1.0 * (H[:, None] == H)),
     "nested and centred": (
         lambda s: pm.Normal("u", pm.Normal("v", 0, 2 * s, shape=3)[np.arange(12) // 4], s)[G],
@@ -179,6 +230,8 @@ def test_several_effects_match_the_multivariate_normal(form):
         (lambda: unit()[pm.Data("g", G - 12)], "positions from 0 up"),
         (lambda: unit()[pm.Categorical("g", np.ones(12) / 12, shape=N)], "random variable"),
         (lambda: unit()[G] * pt.exp(pm.Normal("b") * X), "differ between the rows"),
+        (lambda: (u := unit())[G] + pm.Normal("b") * X * u[G], "perfectly correlated"),
+        (lambda: (u := unit())[G] + X * (u + unit("v"))[G] + X**2 * u[G], "perfectly correlated"),
         (lambda: (u := unit(), pm.Potential("p", -(u.sum() ** 2)))[0][G], '"p" depends'),
         (lambda: (u := unit(), pm.Normal("v", u))[0][G], '"v" depends'),
         (lambda: (u := unit(), pm.Normal("v", u, observed=np.ones(12)))[0][G], "Exactly one"),
@@ -200,6 +253,13 @@ def test_an_unknown_link_or_family_is_refused():
         pmglmm.marginalize(model, "u")
     with pytest.raises(ValueError, match="must be Bernoulli"):
         pmglmm.marginalize(model, "v")
+
+
+def test_a_refusal_names_the_distribution():
+    with pm.Model() as model:
+        pm.Censored("y", pm.Normal.dist(unit()[G]), -9, 9, observed=X)
+    with pytest.raises(ValueError, match="has the distribution Censored"):
+        pmglmm.marginalize(model, "u")
 
 
 @pytest.mark.parametrize("sparse_dot", [False, True])

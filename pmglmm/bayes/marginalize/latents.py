@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pmglmm.bayes.graphs import parents, starting_points, value_at
@@ -29,6 +30,14 @@ class Latent(NamedTuple):
 def is_a(rv: Any, distribution: Any) -> bool:
     """A subclass may have another density, so it does not count."""
     return type(rv.owner.op) is distribution.rv_type
+
+
+def kind_of(rv: Any) -> str:
+    """Its distribution's name, for a message."""
+    op = rv.owner.op
+    if not isinstance(rv.type, pt.TensorType):
+        return f"{op.name} of pymc.dims"
+    return getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0]
 
 
 def mixing_of(rv: Any) -> str | None:
@@ -86,7 +95,7 @@ class Latents:
         op = rv.owner.op
         if (mixing := mixing_of(rv)) is None:
             raise Refusal(
-                f'"{rv.name}" has the distribution {op.name}. '
+                f'"{rv.name}" has the distribution {kind_of(rv)}. '
                 "It must be Normal, MvNormal, Logistic or Cauchy."
             )
         if self.model.rvs_to_transforms[rv] is not None:

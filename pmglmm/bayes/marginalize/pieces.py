@@ -100,6 +100,15 @@ def times(left: Any, right: Any) -> Any:
     return right if left is None else left if right is None else left * right
 
 
+def _factors(variables: list[Any]) -> Iterator[Any]:
+    """With products of parameters and data taken apart, as the `sd * x` of `sd * x * u[g]`."""
+    for variable in variables:
+        if is_elemwise(variable, scalar.Mul) and not is_data(variable):
+            yield from _factors(variable.owner.inputs)
+        else:
+            yield variable
+
+
 class Walk:
     def __init__(self, latents: Latents) -> None:
         self.latents = latents
@@ -119,7 +128,7 @@ class Walk:
                 yield from self._scaled(part, index, [pt.constant(-1.0)] * minus)
         elif is_elemwise(variable, scalar.Mul):
             part, others = self._one_reached(node)
-            yield from self._scaled(part, index, [take(x, index) for x in others])
+            yield from self._scaled(part, index, [take(x, index) for x in _factors(others)])
         elif is_elemwise(variable, scalar.TrueDiv) and not self.latents.reach(node.inputs[1]):
             divisor = pt.cast(take(node.inputs[1], index), "float64")
             yield from self._scaled(node.inputs[0], index, [1 / divisor])

@@ -1,5 +1,6 @@
 """The family, link and predictor of an observed PyMC variable."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ from pytensor import scalar
 from pytensor.graph.traversal import ancestors
 
 from pmglmm.bayes.compat import negative_binomial_parts
-from pmglmm.bayes.graphs import is_constant, is_elemwise, value_at
-from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a
-from pmglmm.bayes.marginalize.pieces import is_copy
+from pmglmm.bayes.graphs import is_constant, is_data, is_elemwise, value_at
+from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a, kind_of
+from pmglmm.bayes.marginalize.pieces import is_copy, is_indexing
 from pmglmm.families import FAMILIES, Family, get_family
 
 GRID = np.linspace(-30.0, 30.0, 601)
@@ -32,7 +33,7 @@ def read_response(rv: Any, latents: Latents) -> Regression:
     kinds = (pm.Bernoulli, pm.Binomial, pm.Poisson, pm.Normal, pm.NegativeBinomial)
     if not any(is_a(rv, kind) for kind in kinds):
         raise Refusal(
-            f'"{rv.name}" has the distribution {getattr(rv.owner.op, "name", rv.owner.op)}. '
+            f'"{rv.name}" has the distribution {kind_of(rv)}. '
             "It must be Bernoulli, Binomial, Poisson, Normal or NegativeBinomial."
         )
     first, *rest = rv.owner.op.dist_params(rv.owner)
@@ -67,21 +68,31 @@ def _mean_of(n: Any, p: Any, latents: Latents) -> Any:
 
 
 def _find_link(name: str, mean: Any, latents: Latents, variable: str) -> tuple[Family, Any]:
-    """Try each input of the elementwise function that ends in `mean` as the predictor."""
-    families = [get_family(name, link) for link in get_family(name).links]
-    while is_copy(mean):
-        mean = mean.owner.inputs[0]
-    factors, inner = _split_product(mean, latents)
-    for family in families:
-        top = inner if family.link == "log" else mean
-        for candidate in _chain(top, latents):
-            if _is_inverse_link(family, top, candidate):
-                offsets = map(pt.log, factors if family.link == "log" else [])
-                return family, sum(offsets, start=candidate)
+    links = sorted(get_family(name).links, key=lambda link: link == "identity")  # it fits any mean
+    for family in (get_family(name, link) for link in links):
+        if (predictor := _predictor(family, mean, latents)) is not None:
+            return family, predictor
     raise Refusal(
         f'The mean of "{variable}" is not the inverse of a known link '
         f"({', '.join(FAMILIES[name].links)}) of a predictor that holds the effects."
     )
+
+
+def _predictor(family: Family, mean: Any, latents: Latents) -> Any:
+    """Try each input of the elementwise function that ends in `mean`. None if none serves."""
+    factors, top = _split_product(mean, latents) if family.link == "log" else ([], mean)
+    if parameters := [x for x in factors if not is_data(x)]:
+        if family.name == "gaussian":  # whose mean they might make negative
+            return None
+        factors = [*filter(is_data, factors), math.prod(parameters[1:], start=parameters[0])]
+    found = next((x for x in _chain(top, latents) if _is_inverse_link(family, top, x)), None)
+    if found is None and is_copy(top):
+        found = _predictor(family, top.owner.inputs[0], latents)
+    elif found is None and is_indexing(top.owner.op):  # a mean per cluster, as in p[g]
+        means, *keys = top.owner.inputs
+        if latents.reach(means) and (inner := _predictor(family, means, latents)) is not None:
+            found = top.owner.op(inner, *keys)
+    return None if found is None else sum(map(pt.log, factors), start=found)
 
 
 def _split_product(mean: Any, latents: Latents) -> tuple[list[Any], Any]:

@@ -1,7 +1,7 @@
 """Put the parts of a rewrite together, and check it against the original."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -18,9 +18,16 @@ from pmglmm.bayes.marginalize.terms import Factor, build_term, find_factors, wit
 from pmglmm.bayes.variable import require_pymc
 from pmglmm.likelihood import NodeChoice, check_nodes
 
-SAME_PREDICTOR = 1e-9  # relative to its size: the same sum in another order
-SAME_LOG_DENSITY = 1e-5  # the original's 1 - p has lost digits well before LEAST_LOG_DENSITY
-LEAST_LOG_DENSITY = -15.0
+
+class Agreement(NamedTuple):
+    """How near a rewrite must come to the original, whose own rounding sets the limit."""
+
+    predictor: float  # relative to its size: the same sum in another order
+    log_density: float  # the original's 1 - p has lost digits well before `least_log_density`
+    least_log_density: float
+
+
+DOUBLE, SINGLE = Agreement(1e-9, 1e-5, -15.0), Agreement(1e-5, 1e-3, -6.0)
 
 
 def marginalize(model: Any, names: str | Sequence[str], *, n_nodes: NodeChoice = "auto") -> Any:
@@ -74,6 +81,8 @@ def _verify(
     """Given the effects, the parts must add up to the original's predictor and log-density."""
     observed = latents.model.rvs_to_values[rv]
     original = _logprob(rv.owner.op, (observed,), *rv.owner.inputs)
+    single = any(free.dtype == "float32" for free in latents.model.free_RVs)
+    near = SINGLE if single else DOUBLE
     for point in latents.points:
 
         def at(variable: Any, point: dict[Any, Any] = point) -> Any:
@@ -89,11 +98,11 @@ def _verify(
         predictor, expected = at(regression.predictor), at(original)
         aux = np.array([at(value) for value in regression.aux.values()])
         found = regression.family.log_density(at(observed), at(regression.trials), total, aux)
-        sound = found > LEAST_LOG_DENSITY
-        margin = SAME_PREDICTOR * (1 + np.abs(predictor[np.isfinite(predictor)]).max(initial=0))
+        sound = found > near.least_log_density
+        margin = near.predictor * (1 + np.abs(predictor[np.isfinite(predictor)]).max(initial=0))
         if not (
             np.allclose(total, predictor, rtol=0, atol=margin)
-            and np.allclose(found[sound], expected[sound], SAME_LOG_DENSITY, SAME_LOG_DENSITY)
+            and np.allclose(found[sound], expected[sound], near.log_density, near.log_density)
         ):
             raise Refusal(
                 f'The rewritten "{rv.name}" did not match the original at a trial point. Look for '

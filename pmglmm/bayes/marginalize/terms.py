@@ -17,6 +17,7 @@ from pmglmm.bayes.marginalize.latents import Latents, Refusal
 from pmglmm.bayes.marginalize.pieces import Piece, Rows, is_copy, rearranges, take, times
 
 SAME_FACTOR = 1e-10  # relative; rows of one cluster may differ by rounding
+LEAST_EIGENVALUE = 1e-6  # of a correlation matrix; a singular one is left below it by rounding
 
 
 def without_effects(variable: Any, latents: Latents) -> Any:
@@ -63,11 +64,12 @@ class Factor:
     known: np.ndarray
     pieces: list[Piece] = field(default_factory=list)
 
-    def adopt(self, groups: Rows, known: np.ndarray) -> bool:
+    def adopt(self, groups: Rows, known: np.ndarray, related: bool) -> bool:
+        """`related` says that the piece's variable has these clusters, so no row need show it."""
         if self.groups.live is not None or groups.live is not None:
             return equal_computations([self.groups.graph], [groups.graph])
         both = self.known & known
-        if not both.any() or (self.groups.value != groups.value)[both].any():
+        if not (related or both.any()) or (self.groups.value != groups.value)[both].any():
             return False
         self.groups = Rows(np.where(self.known, self.groups.value, groups.value))
         self.known = self.known | known
@@ -101,8 +103,9 @@ def find_factors(pieces: Sequence[Piece], latents: Latents) -> list[Factor]:
         known = np.ones(len(groups.value), dtype=bool)
         if piece.z is not None and is_constant(piece.z):
             known = latents.value(piece.z) != 0
-        home = [homes[piece.latent][0]] if piece.latent in homes else factors
-        factor = next((factor for factor in home if factor.adopt(groups, known)), None)
+        related = piece.latent in homes
+        home = [homes[piece.latent][0]] if related else factors
+        factor = next((factor for factor in home if factor.adopt(groups, known, related)), None)
         if factor is None:
             factors.append(factor := Factor(groups, known))
         if homes.setdefault(piece.latent, (factor, _axes(piece))) != (factor, _axes(piece)):
@@ -187,8 +190,22 @@ def build_term(factor: Factor, latents: Latents, alone: bool) -> Term:
     if any(value is not None for value in shared):
         both = zip(shared, pairs, strict=True)
         corr = pt.stack([0.0 if x is None else x / (sd[i] * sd[j]) for x, (i, j) in both])
+        _check_correlations(corr, len(z), latents)
     z_given = latents.value(design) if is_constant(design) else design
     return Term(first.name, sd=pt.stack(sd), z=z_given, corr=corr, **common)
+
+
+def _check_correlations(corr: Any, n: int, latents: Latents) -> None:
+    """A singular matrix would have a Cholesky factor or none, as rounding happened to fall."""
+    for point in latents.points:
+        matrix = np.eye(n)
+        matrix[np.triu_indices(n, 1)] = value_at(corr, point)
+        if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix, "U")[0] > LEAST_EIGENVALUE:
+            return
+    raise Refusal(
+        "A cluster's effects are perfectly correlated, as when one variable is both its intercept "
+        "and its slope. Give each its own variable, or use it once, as in u[g] * (1 + x)."
+    )
 
 
 def _check_factors(factor: Factor, latents: Latents) -> None:
