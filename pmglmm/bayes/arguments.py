@@ -1,15 +1,17 @@
 """The arguments of a marginal variable, checked and turned into tensors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pmglmm.bayes.graphs import current_shape, current_value, is_data, some_value
+from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
 from pmglmm.design.limits import MAX_CATEGORIES
 from pmglmm.errors import offenders
 from pmglmm.families import Family
@@ -78,6 +80,29 @@ def clusters(groups: Any, name: str) -> tuple[Any, pd.Index | None]:
         groups = groups.to_numpy()
     codes, labels = encode_clusters(groups, name)
     return pt.constant(codes), labels
+
+
+def check_order(sd: Any, clusters: pd.Index) -> None:
+    """Raise if an `sd` per cluster carries the clusters' labels, but in another order."""
+    for labels in _own_labels(sd):
+        if set(labels) == set(clusters) and list(labels) != list(clusters):
+            raise ValueError(
+                f'"sd" is labelled by the clusters of "groups" in another order: they start with '
+                f"{list(labels)[:3]}, but it is read in the sorted order, {list(clusters)[:3]}. "
+                "Sort its labels, or index it by each row's cluster, as in sd[codes]."
+            )
+
+
+def _own_labels(value: Any) -> Iterator[Any]:
+    """A Series' index, or the coordinates of the variables that it is made of, place by place."""
+    if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
+        yield value.index
+    elif isinstance(value, Variable) and (model := pm.Model.get_context(error_if_none=False)):
+        if dims := model.named_vars_to_dims.get(value.name):
+            yield model.coords.get(dims[0]) or ()
+        elif is_elemwise(value) or (value.owner and isinstance(value.owner.op, ViewOp)):
+            for part in value.owner.inputs:
+                yield from _own_labels(part)
 
 
 def size(value: Any, name: str) -> int:

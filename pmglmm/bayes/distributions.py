@@ -136,6 +136,8 @@ def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
     if not isinstance(name, str):
         raise ValueError(f"The first argument is the variable's name, not {name!r}.")
     dims = (dims,) if isinstance(dims, str) else dims
+    if not (dims is None or (isinstance(dims, Sequence) and len(dims) == 1)):
+        raise ValueError(f'"dims" must be one name, that of the rows\' dimension, not {dims!r}.')
     if dims is not None and dims[0] in model.dim_lengths and (shape := current_shape(rv)):
         n_labels = int(current_value(model.dim_lengths[dims[0]]))
         check_lengths([("eta", shape[0]), (dims[0], n_labels)])
@@ -193,7 +195,8 @@ def build_variable(
     if (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
     arguments.check_inputs(eta, "eta")
-    scale, sd_by_row = _read_scale(terms, covariances, owners, read[0], sd_by_row)
+    first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
+    scale, sd_by_row = _read_scale(terms, covariances, owners, first, sd_by_row)
     structure = replace(structure, sd_by_row=sd_by_row)
     parameters = [pt.cast(x, "float64") for x in (eta, scale, flat_aux)]
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
@@ -203,8 +206,10 @@ def _check_terms(terms: Sequence[Term], family: Family) -> None:
     if not (isinstance(terms, Sequence) and terms and all(isinstance(t, Term) for t in terms)):
         raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
     names = [term.name for term in terms]
-    if len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
-        raise ValueError(f'"terms" have the names {names}. Give each a different string.')
+    if len(set(names)) < len(names) or not all(isinstance(x, str) and "/" not in x for x in names):
+        raise ValueError(
+            f'"terms" have the names {names}. Give each a different string, without "/".'
+        )
     if isinstance(family, VectorFamily):
         if len(terms) > 1 or terms[0].z is not None:
             raise family.refusal('A model with "z" or several terms', 'Give one term, without "z".')
@@ -253,6 +258,8 @@ def _read_scale(
             by_row = by_row or _is_by_row(n_values, first)
             if by_row and (drawn := some_value(sd)) is not None:
                 one_per_cluster(drawn, first)
+            elif not by_row:
+                arguments.check_order(term.sd, first.labels)
             return sd[:, None], by_row
         corr = None if term.corr is None else arguments.tensor(term.corr, f"corr{owner}")
         parts.append(arguments.term_scale(covariance, sd, corr, owner))

@@ -1,6 +1,7 @@
 """Draws as ArviZ's object, with labelled coordinates. Its netCDF is the stored format."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from pmglmm.bayes.compat import get_groups, inference_data, set_group
 from pmglmm.design import Design
 from pmglmm.parameters import Parameters
+from pmglmm.problem import ClusterTerm
 from pmglmm.version import __version__
 
 FORMAT = 1
@@ -66,6 +68,15 @@ def response_name(design: Design, parameters: Parameters) -> str:
     taken = {*variables(parameters), *coordinates(parameters), "x", "offset", ROW, "chain", "draw"}
     name = design.response_name
     return name if name.isidentifier() and name not in taken else "y"
+
+
+def term_names(terms: Sequence[ClusterTerm]) -> list[str]:
+    """Each term's factor, without the "/" that netCDF forbids, and numbered if it repeats."""
+    names: list[str] = []
+    for factor in (term.factor.replace("/", "_") for term in terms):
+        numbered = (f"{factor}_{i}" if i else factor for i in itertools.count())
+        names.append(next(name for name in numbered if name not in names))
+    return names
 
 
 def rows(design: Design) -> np.ndarray:

@@ -40,15 +40,17 @@ def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
 def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
     slices = prior.parameters.slices
     terms: list[Term] = []
-    for term, (covariance, places) in zip(
-        problem.terms, prior.parameters.term_places(), strict=True
+    for name, term, (covariance, places) in zip(
+        posterior.term_names(problem.terms),
+        problem.terms,
+        prior.parameters.term_places(),
+        strict=True,
     ):
         sd, corr = np.split(places, [term.n_effects])
-        repeats = sum(earlier.factor == term.factor for earlier in problem.terms[: len(terms)])
         has_slopes = term.z is not None and not is_stacked(term)
         terms.append(
             Term(
-                f"{term.factor}_{repeats}" if repeats else term.factor,
+                name,
                 groups=pd.Categorical.from_codes(term.codes, term.labels),
                 sd=added["sd"][sd - slices["sd"].start],
                 z=pd.DataFrame(term.z, columns=list(term.names)) if has_slopes else None,

@@ -1,6 +1,5 @@
 """A posterior beside the likelihood that it was sampled from, whichever way that was built."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -82,12 +81,7 @@ def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
     """As `Marginal.effect_names` has them for `Model.to_pymc()`."""
     if len(terms) == 1 and terms[0].z is None:
         return [f"{name}_effect"]
-    names, seen = [], Counter[str]()
-    for term in terms:
-        repeat = f"_{seen[term.factor]}" if seen[term.factor] else ""
-        names.append(f"{name}_{term.factor}{repeat}_effect")
-        seen[term.factor] += 1
-    return names
+    return [f"{name}_{term}_effect" for term in posterior.term_names(terms)]
 
 
 def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sampled:

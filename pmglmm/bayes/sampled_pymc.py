@@ -25,7 +25,14 @@ def from_pymc(groups: dict[str, xr.Dataset], model: Any, caller: str) -> list[Sa
             f"{caller} needs the model that the posterior was sampled from. Call it inside "
             f"`with model:`, or pass a pm.Model or a pmglmm.Model as model={given}."
         )
-    return [_from_marginal(groups, model, one) for one in require_marginals(model, caller)]
+    marginals = require_marginals(model, caller)
+    for name in (name for one in marginals for name in one.effect_names):
+        if caller == "recover_effects" and name in model.named_vars:
+            raise ValueError(
+                f'The model has a variable "{name}", which is the name that the effects take. '
+                "Rename it or, if this is a model from given_effects, pass the original."
+            )
+    return [_from_marginal(groups, model, one) for one in marginals]
 
 
 def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal) -> Sampled:

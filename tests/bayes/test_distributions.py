@@ -67,6 +67,24 @@ def test_sd_per_cluster_follows_the_sorted_labels():
     np.testing.assert_allclose(marginal.scale.eval().ravel(), sd)
 
 
+@pytest.mark.parametrize("form", ["series", "dims", "expression"])
+def test_an_sd_whose_own_labels_are_in_another_order_is_refused(form):
+    def build(order, groups):
+        with pm.Model(coords={"child": order}):
+            sd = pm.HalfNormal("sd", dims="child")
+            forms = {
+                "series": pd.Series([1.0, 2.0], order),
+                "dims": sd,
+                "expression": pm.Deterministic("scaled", pm.HalfNormal("scale") * pt.exp(sd)),
+            }
+            pmglmm.RandomIntercept("y", eta=0, sd=forms[form], groups=groups, family="poisson")
+
+    build(["a", "b"], list("bbaa"))
+    build(["b", "a"], pd.Categorical(list("bbaa"), ["b", "a"]))
+    with pytest.raises(ValueError, match=r'"sd" is labelled .* another order'):
+        build(["b", "a"], list("bbaa"))
+
+
 def test_value_and_gradient_share_one_call_and_constant_data_cost_nothing():
     model = regression(simulate())
     graph = model.logp_dlogp_function(ravel_inputs=True)._pytensor_function.maker.fgraph
@@ -164,6 +182,8 @@ GOOD = {
         ({"link": "logit"}, "link='logit' is not known"),
         ({"mixing": "t"}, "mixing='t' is not known"),
         ({"n_nodes": 0}, "n_nodes"),
+        ({"dims": ("row", "other")}, '"dims" must be one name'),
+        ({"dims": 4}, '"dims" must be one name'),
         ({"aux": {"sigma": 1.0}}, "needs no aux"),
         ({"family": "gaussian"}, 'needs aux={"sigma": ...}'),
         ({"family": "gaussian", "aux": {"sigma": 0.0}}, "must be positive"),

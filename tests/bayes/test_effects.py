@@ -112,6 +112,26 @@ def test_a_pymc_model_in_context_with_an_sd_per_cluster():
     assert effects[..., 1::2].std("draw").min() > 0.05
 
 
+def test_effects_do_not_overwrite_a_variable_of_the_model():
+    model, frame = own_model()
+    with model:
+        pm.Normal("y_effect")
+        with pytest.raises(ValueError, match='has a variable "y_effect"'):
+            pmglmm.recover_effects(own_posterior(frame), **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning")
+def test_a_factor_with_a_slash_in_its_name(tmp_path):
+    frame = counts().rename(columns={"g": "a/b"})
+    model = pmglmm.Model("y ~ x + (x|`a/b`)", frame, family="gaussian")
+    idata = model.sample(method="independence", draws=5, tune=0, **QUIET)
+    pmglmm.recover_effects(idata, **QUIET).to_netcdf(tmp_path / "a.nc")
+    assert "y_a_b_effect" in given_effects(idata, model=model.to_pymc()).named_vars
+    term = pmglmm.Term("a/b", groups=[1, 2], sd=1.0)
+    with pm.Model(), pytest.raises(ValueError, match='without "/"'):
+        pmglmm.MixedEffects("y", eta=0.0, terms=[term], family="poisson")
+
+
 def test_the_memory_of_a_summary_does_not_grow_with_the_draws():
     model, frame = own_model(1000)
     peaks = []
