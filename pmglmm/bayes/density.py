@@ -41,6 +41,7 @@ class Density:
         point = starting_points(model, transformed=True, jitter=False, start=start)(0)
         self._like = [point[value.name] for value in self._values]
         self.start = np.concatenate([x.ravel() for x in self._like]).astype(float)
+        self.precision = max(float(np.finfo(x.dtype).eps) for x in self._like)
         ends = np.cumsum([x.size for x in self._like])
         self.places = [slice(end - x.size, end) for x, end in zip(self._like, ends, strict=True)]
 

@@ -28,8 +28,10 @@ FINEST_LEVEL = 2
 # At a bound, a transformed variable runs off until the decrement is met, which leaves it a
 # variance near 1 / DECREMENT. This variance puts it within 0.001 standard errors of the bound.
 BOUNDARY_VARIANCE = 1e6
-STEP = 1e-6  # of the central differences of transforms and deterministics, which are smooth
-NO_CHANGE = 1e-6  # relative to the largest of such differences, above their rounding error
+# Powers of the variables' precision. The first is the step, in standard errors, of the central
+# differences of transforms and deterministics. The second is relative to the largest of such
+# differences, and above their rounding error.
+STEP_POWER, NO_CHANGE_POWER = 0.25, 0.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,10 +174,12 @@ def _climb(density: Density, options: Mapping[str, Any]) -> Optimum:
     return optimum
 
 
-def _differences(density: Density, variables: Sequence[Any], free: np.ndarray) -> Any:
+def _differences(density: Density, variables: Sequence[Any], optimum: Optimum) -> Any:
     """For each coordinate in turn, the derivatives of the variables, joined."""
-    read = density.reader(variables)
-    for step in np.diag(STEP * np.maximum(np.abs(free), 1.0)):
+    read, free = density.reader(variables), optimum.free
+    se = np.linalg.norm(factor_hessian(optimum.hessian).root, axis=1)
+    sizes = np.minimum(se, np.maximum(np.abs(free), 1.0))  # at a bound, `se` is vast
+    for step in np.diag(density.precision**STEP_POWER * sizes):
         pairs = zip(read(free + step), read(free - step), strict=True)
         yield np.concatenate([np.ravel(up - down) for up, down in pairs]) / (2 * step.sum())
 
@@ -185,7 +189,7 @@ def _covariance(
 ) -> np.ndarray:
     """By the delta method, which at a mode equals inverting the Hessian of the declared values."""
     root = factor_hessian(optimum.hessian).root
-    jacobian = np.array(list(_differences(density, shown, optimum.free))).T
+    jacobian = np.array(list(_differences(density, shown, optimum))).T
     stuck = np.zeros(len(root), dtype=bool)
     for rv, place in zip(density.free, density.places, strict=True):
         if density.model.rvs_to_transforms[rv] is not None:
@@ -203,7 +207,7 @@ def _covariance(
         cov[bounded] = cov[:, bounded] = np.nan
     if density.profiled:
         n_free = sum(point[rv.name].size for rv in density.free)
-        absorbed = _absorbed(density, optimum.free)
+        absorbed = _absorbed(density, optimum)
         moves = jacobian[:n_free] != 0
         named = moves[:, absorbed].any(axis=1) & ~moves[:, ~absorbed].any(axis=1)
         if named.any():
@@ -216,13 +220,14 @@ def _covariance(
     return cov
 
 
-def _absorbed(density: Density, free: np.ndarray) -> np.ndarray:
+def _absorbed(density: Density, optimum: Optimum) -> np.ndarray:
     """The coordinates that move `eta` between clusters, and never within one."""
-    between, within = np.zeros((2, len(free)), dtype=bool)
+    between, within = np.zeros((2, len(optimum.free)), dtype=bool)
+    no_change = density.precision**NO_CHANGE_POWER
     for marginal in density.marginals:
         codes = marginal.read()[1][0].codes
-        for i, slope in enumerate(_differences(density, [marginal.eta], free)):
-            least, one_row = NO_CHANGE * np.abs(slope).max(), np.empty(codes.max() + 1)
+        for i, slope in enumerate(_differences(density, [marginal.eta], optimum)):
+            least, one_row = no_change * np.abs(slope).max(), np.empty(codes.max() + 1)
             one_row[codes] = slope
             between[i] |= np.ptp(slope) > least
             within[i] |= np.abs(slope - one_row[codes]).max() > least

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from scipy import optimize, stats
 
@@ -119,3 +120,17 @@ def test_what_needs_a_pymc_model_says_how_to_get_one(own):
     ):
         with pytest.raises(ValueError, match=r"needs a pm\.Model.*model\.to_pymc\(\)"):
             call()
+
+
+@pytest.mark.parametrize(("unit", "precision"), [(1e-7, "float64"), (1.0, "float32")])
+def test_standard_errors_depend_on_neither_units_nor_precision(unit, precision):
+    def errors(unit, precision):
+        with pytensor.config.change_flags(floatX=precision), pm.Model():
+            a, b = pm.Normal("a", 0, 2.5), pm.Normal("b", 0, 2.5 * unit, initval=unit)
+            pm.Deterministic("log_b", pm.math.log(abs(b)))
+            shared = {"groups": DATA.codes, "family": "poisson", "observed": DATA.y}
+            eta = a + b * (DATA.x / unit).astype(precision)
+            pmglmm.RandomIntercept("y", eta=eta, sd=pm.HalfNormal("sd"), **shared)
+            return pmglmm.find_map().se / [1, unit, 1, 1]
+
+    np.testing.assert_allclose(errors(unit, precision), errors(1.0, "float64"), rtol=2e-3)
