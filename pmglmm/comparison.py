@@ -51,7 +51,10 @@ def _draws(name: str, posterior: Any, wanted: set[str]) -> pd.DataFrame:
     known = {label.partition("[")[0] for label in wanted}
     columns: dict[str, np.ndarray] = {}
     for variable, draws in posterior.data_vars.items():
-        if variable in known if known else not variable.endswith("_effect"):
+        recovered = variable.endswith("_effect") and (
+            f"{variable.removesuffix('_effect')}_cluster" in draws.dims
+        )
+        if variable in known if known else not recovered:
             draws = draws.transpose("chain", "draw", ...)
             cells = itertools.product(*(draws[dim].values for dim in draws.dims[2:]))
             labels = [f"{variable}[{', '.join(map(str, c))}]" if c else variable for c in cells]

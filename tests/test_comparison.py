@@ -1,9 +1,13 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib import pyplot as plt
 
 import pmglmm
+from pmglmm.bayes.compat import inference_data
+from pmglmm.report.comparison import Comparison
 
 pytestmark = pytest.mark.stack
 
@@ -67,3 +71,23 @@ def test_names_stay_text_in_html(cbpp):
 def test_other_things_are_refused(bad):
     with pytest.raises(ValueError, match="results"):
         pmglmm.compare_estimates(bad)
+
+
+def test_only_recovered_effects_are_left_out():
+    draws = np.random.default_rng(0).normal(size=(1, 9, 2))
+    variables = {
+        "drug_effect": (("chain", "draw", "dose"), draws),
+        "y_effect": (("chain", "draw", "y_cluster"), draws),
+    }
+    table = pmglmm.compare_estimates({"p": inference_data(posterior=xr.Dataset(variables))}).table
+    assert list(table.index.unique("parameter")) == ["drug_effect[0]", "drug_effect[1]"]
+
+
+def test_a_constant_such_as_a_correlation_matrix_s_diagonal_needs_no_note():
+    draws = pd.DataFrame({"exact": np.ones(9), "rounded": 1 + 2e-16 * (np.arange(9) == 0)})
+    point = pd.DataFrame({"estimate": 1.0, "se": [0.0, 3e-11]}, draws.columns)
+    comparison = Comparison({"mode": point}, {"p": draws}, ("mode", "p"), 0.95)
+    assert comparison.notes == []
+    assert comparison.table["distance"].isna().all()
+    comparison.plot()
+    plt.close("all")

@@ -17,6 +17,7 @@ from pmglmm.report.summary import WIDTH, number
 # A normal approximation misleads past any of these. At the first two, a tail of its 95% interval
 # holds about twice or half the posterior mass that it claims.
 FAR, SKEWED, WIDTH_RATIO = 0.3, 0.6, 1.25
+ROUNDING = 1e-14  # draws whose sd is this share of their size are those of a constant
 N_COLUMNS = 3
 
 
@@ -38,7 +39,8 @@ class Comparison(Storable):
                 lower=point["estimate"] - half, upper=point["estimate"] + half
             )
         for name, draws in self._draws.items():
-            columns = [draws.mean(), draws.std(), draws.quantile(tail), draws.quantile(1 - tail)]
+            sd = draws.std().mask(draws.apply(_is_constant), 0.0)
+            columns = [draws.mean(), sd, draws.quantile(tail), draws.quantile(1 - tail)]
             found[name] = pd.concat(columns, axis=1, keys=["estimate", "se", "lower", "upper"])
         return found
 
@@ -52,8 +54,10 @@ class Comparison(Storable):
         found = self._summaries()
         base = found[next(iter(self._draws))] if self._draws else None
         for frame in found.values():
-            away = np.nan if base is None else (frame["estimate"] - base["estimate"]) / base["se"]
-            frame["distance"] = away
+            frame["distance"] = np.nan
+            if base is not None:
+                unit = base["se"].where(base["se"] > 0)
+                frame["distance"] = (frame["estimate"] - base["estimate"]) / unit
         table = pd.concat(
             {name: found[name] for name in self._order}, names=["source", "parameter"]
         )
@@ -67,6 +71,8 @@ class Comparison(Storable):
         """Where a point estimate and its standard error misstate the first posterior."""
         notes = []
         for label, draws in next(iter(self._draws.values()), pd.DataFrame()).items():
+            if _is_constant(draws):
+                continue
             faults = [
                 fault
                 for name, point in self._points.items()
@@ -131,6 +137,10 @@ class Comparison(Storable):
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return self.table.to_html(float_format=number, na_rep="-") + notes
+
+
+def _is_constant(draws: pd.Series) -> bool:
+    return bool(draws.std() <= ROUNDING * draws.abs().max())
 
 
 def _faults(name: str, draws: pd.Series, estimate: float, se: float) -> list[str]:
