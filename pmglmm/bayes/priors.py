@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import cloudpickle
@@ -26,6 +26,17 @@ from pmglmm.parameters import Parameters
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")  # ready at once, but slow to run
 CALLS_BEFORE_COMPILING = 1000  # by when compiling would have paid: a sampler, not an optimiser
 STACK = "Python {}.{} with PyMC {}.{}".format(*sys.version_info[:2], *pm.__version__.split("."))
+MOST_SHOWN = 20  # values of one parameter, in a prior's description
+# From the parameters that PyTensor holds to those that the user gave PyMC, where they differ.
+AS_WRITTEN: dict[str, Callable[..., list[Any]]] = {
+    "AsymmetricLaplace": lambda b, kappa, mu: [kappa, mu, b],
+    "Exponential": lambda scale: [1 / scale],
+    "Gamma": lambda alpha, scale: [alpha, 1 / scale],
+    "HalfNormal": lambda _, sigma: [sigma],
+    "Rice": lambda b, sigma: [b * sigma, sigma],
+    "SkewNormal": lambda mu, sigma, alpha: [alpha, mu, sigma],
+    "Triangular": lambda lower, c, upper: [lower, upper, c],
+}
 
 
 def evaluate(variables: Any) -> Any:
@@ -116,10 +127,16 @@ def _choose(
             yield _piece(key, label, priors[key], places, bounds, ordered=label in ordered)
 
 
+def _is_random(variables: Any) -> bool:
+    return any(isinstance(v.type, RandomType) for v in ancestors(variables))
+
+
 def _check_dist(key: str, dist: Any) -> None:
     remedy = "Give a distribution made with .dist, such as pm.Normal.dist(0, 1)."
-    if not isinstance(dist, pt.TensorVariable) or dist.owner is None:
-        raise ValueError(f'priors["{key}"] is {dist!r}, not a PyMC distribution. {remedy}')
+    if not isinstance(dist, pt.TensorVariable) or not _is_random([dist]):
+        raise ValueError(
+            f'priors["{key}"] is {dist!r}, not a PyMC distribution with a density. {remedy}'
+        )
     try:
         check_dist_not_registered(dist)
     except ValueError:
@@ -133,18 +150,29 @@ def _parameters(key: str, dist: Any) -> list[np.ndarray]:
         return []
     own = dist.owner.op.dist_params(dist.owner)
     nested = not isinstance(dist.owner.op, pt.random.op.RandomVariable)
-    if any(isinstance(v.type, RandomType) for v in ancestors(own)):
+    if _is_random(own):
         if nested:  # a mixture or a truncation, whose parts are distributions
             return []
         raise ValueError(
             f'priors["{key}"] has a parameter that is itself random. For a hierarchical prior, '
             "use pmglmm.RandomIntercept in a PyMC model of your own."
         )
-    return [np.squeeze(value) for value in evaluate(list(own))] if own else []
+    values = [np.squeeze(value) for value in evaluate(list(own))] if own else []
+    if any(np.isnan(value).any() for value in values):
+        raise ValueError(f'priors["{key}"] has NaN among its parameters. Give numbers.')
+    return values
 
 
 def _name(dist: Any) -> str:
     return getattr(dist.owner.op, "_print_name", (type(dist.owner.op).__name__,))[0]
+
+
+def _text(name: str, values: list[np.ndarray]) -> str:
+    if name in AS_WRITTEN:
+        values = AS_WRITTEN[name](*values)
+    options: dict[str, Any] = {"formatter": {"all": "{:.3g}".format}, "threshold": MOST_SHOWN}
+    shown = (np.array2string(np.asarray(value), **options) for value in values)
+    return f"{name}({', '.join(shown)})".replace("\n", "") if values else name
 
 
 def _lkj_eta(key: str, dist: Any) -> float:
@@ -173,10 +201,14 @@ def _piece(
     key: str, label: str, dist: Any, places: np.ndarray, bounds: np.ndarray, ordered: bool = False
 ) -> Piece:
     values, name, size = _parameters(key, dist), _name(dist), len(places)
-    shown = (np.array2string(np.asarray(v), formatter={"all": "{:.3g}".format}) for v in values)
-    text = f"{name}({', '.join(shown)})".replace("\n", "") if values else name
+    text = _text(name, values)
     shape = tuple(evaluate(dist.shape).tolist()) if dist.ndim else ()
-    if shape and (size == 1 or shape != (size,)):
+    if shape and key != label:
+        raise ValueError(
+            f'priors["{key}"] is a vector, which cannot be combined with a prior for one of its '
+            "values. Put that prior in the vector, or give the group a scalar distribution."
+        )
+    if shape and (shape != (size,) or (size == 1 and key not in ("coef", "sd"))):
         raise ValueError(
             f'priors["{key}"] has the shape {shape}, but is the prior of {size} here. Give a '
             "scalar distribution, or for a whole group one with a value per parameter."
@@ -199,7 +231,7 @@ def _piece(
             places, label, text, (values[0], values[1]), log_constant=_orders(size, ordered)
         )
     if name == "HalfNormal" and (least == 0).all() and (most == np.inf).all():
-        return Piece(places, label, f"HalfNormal({text.partition(', ')[2]}", (0.0, values[1]))
+        return Piece(places, label, text, (0.0, values[1]))
     return Piece(
         places, label, text, None, density, (lower, upper), log_constant=_orders(size, ordered)
     )

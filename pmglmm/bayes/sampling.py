@@ -27,6 +27,9 @@ TUNE = {"nuts": 250, "independence": 150}
 BATCH = 64  # proposals for one thread at a time
 ROUND_TRIP = 1024  # proposals that go to the partitions at a time
 LEAST_ACCEPTANCE = 0.25
+# The weights' effective share of the proposals. Above it, a high Pareto k is the noise of its own
+# estimate: the proposal's heavy part bounds the weights, and none of them stands out.
+LEAST_EVENNESS = 0.5
 # Sound chains of ordinary length pass these, and chains that fail them cannot be used.
 MOST_RHAT, LEAST_ESS = 1.05, 100
 
@@ -135,13 +138,17 @@ def _independence(target: Target, settings: Settings, rng: np.random.Generator) 
         proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
         found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
     acceptance = float(found.accepted.mean())
-    if acceptance < LEAST_ACCEPTANCE or found.pareto_k > TRUSTED_K:
+    evenness = 1 / (1 + found.accepted.size * found.log_integral_se**2)
+    heavy = found.pareto_k > TRUSTED_K and not evenness >= LEAST_EVENNESS
+    if acceptance < LEAST_ACCEPTANCE or heavy:
         warn(
             f"The independence sampler's proposal fits this posterior poorly: it accepted "
             f"{acceptance:.0%} of draws, with a Pareto k of {found.pareto_k:.2f}. Its draws and "
             'its marginal likelihood cannot be trusted. Use NUTS: sample(method="nuts").',
             ConvergenceWarning,
         )
+    if not _is_proper(target.prior):
+        found = found._replace(log_integral=np.nan, log_integral_se=np.nan)
     attrs = {
         "method": "independence",
         "pareto_k": found.pareto_k,
@@ -149,6 +156,11 @@ def _independence(target: Target, settings: Settings, rng: np.random.Generator) 
         "log_marginal_likelihood_se": found.log_integral_se,
     }
     return found.points, {"lp": found.log_density, "accepted": found.accepted}, attrs
+
+
+def _is_proper(prior: Prior) -> bool:
+    """A flat prior's height is arbitrary, and so would the marginal likelihood be."""
+    return not any(piece.text.partition(",")[0] in ("Flat", "HalfFlat") for piece in prior.pieces)
 
 
 def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:

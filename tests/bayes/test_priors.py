@@ -64,6 +64,20 @@ def test_fit_map_finds_what_pymc_finds(priors):
     np.testing.assert_allclose(fit.sd, found["sd"], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["Exponential(4)", "Gamma(2, 4)", "HalfNormal(3)", "HalfCauchy(3)", "InverseGamma(2, 4)"],
+)
+def test_a_prior_prints_as_it_was_written(text):
+    dist = eval(f"pm.{text.replace('(', '.dist(')}")
+    printed = cbpp(priors={"coef[Intercept]": dist, "sd": dist})._prior.describe()
+    assert printed[0][1] == printed[-1][1] == text
+
+
+def test_a_group_of_one_takes_a_vector_of_one():
+    assert_same_density(cbpp(priors={"sd": pm.Gamma.dist([2.0], [4.0])}))
+
+
 def test_prior_draws_follow_the_printed_defaults():
     model = cbpp()
     draws = pm.draw(model.to_pymc()["coef"], 2000, random_seed=0, mode="FAST_COMPILE")
@@ -82,6 +96,13 @@ def test_prior_draws_follow_the_printed_defaults():
         (lambda: {"coef": pm.Normal.dist(np.zeros(3))}, r"shape \(3,\)"),
         (lambda: {"coef": pm.Normal.dist(0, pm.HalfNormal.dist())}, "itself random"),
         (lambda: {"coef": pm.Normal.dist(0, -1)}, "no valid density"),
+        (lambda: {"coef": pm.Normal.dist(np.nan, 1)}, "has NaN"),
+        (lambda: {"coef": pytensor.tensor.ones(4) * 2}, "not a PyMC distribution"),
+        (lambda: {"sd": pm.DiracDelta.dist(0.5)}, "not a PyMC distribution"),
+        (
+            lambda: {"coef": pm.Normal.dist(shape=4), "coef[Intercept]": pm.Normal.dist()},
+            "cannot be combined",
+        ),
         (lambda: {"sd": pm.Uniform.dist(-2, -1)}, "allows no value"),
         (lambda: [pm.Normal.dist()], "must be a dict"),
     ],

@@ -89,6 +89,14 @@ def test_the_marginal_likelihood_matches_a_grid():
     assert abs(found["log_marginal_likelihood"] - exact) < 4 * found["log_marginal_likelihood_se"]
 
 
+@pytest.mark.parametrize("key", ["coef", "sd"])
+@pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning")
+def test_an_improper_prior_has_no_marginal_likelihood(key):
+    model = cbpp(priors={key: pm.Flat.dist()})
+    found = model.sample(method="independence", draws=5, tune=0, **QUIET)["sample_stats"].attrs
+    assert np.isnan([found["log_marginal_likelihood"], found["log_marginal_likelihood_se"]]).all()
+
+
 def test_a_poor_proposal_warns_and_names_nuts():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(48, 30))).add_prefix("x")
@@ -98,6 +106,14 @@ def test_a_poor_proposal_warns_and_names_nuts():
     with pytest.warns(pmglmm.ConvergenceWarning) as caught:
         model.sample(method="independence", draws=300, **QUIET)
     assert any("NUTS" in str(warning.message) for warning in caught)
+
+
+def test_a_high_pareto_k_of_nearly_even_weights_is_no_alarm(monkeypatch):
+    monkeypatch.setattr("pmglmm.estimation.independence.pareto_k", lambda _: 0.8)
+    cbpp().sample(method="independence", draws=250, **QUIET)
+    monkeypatch.setattr("pmglmm.bayes.sampling.LEAST_EVENNESS", 0.99)
+    with pytest.warns(pmglmm.ConvergenceWarning, match="Pareto k of 0.80"):
+        cbpp().sample(method="independence", draws=250, **QUIET)
 
 
 def test_too_few_draws_warn():
