@@ -87,3 +87,15 @@ def test_rows_that_a_huge_column_hides_are_not_taken_for_alike():
     data = simulate(5, 400).assign(big=lambda d: 1e20 * (d.g % 2))
     problem = pmglmm.Model("y ~ x + big + (1|g)", data, family="bernoulli")._design.problem
     assert distinct_clusters(problem) is None
+
+
+@pytest.mark.parametrize(("level", "noise"), [(18, 1.0), (20, 0.0)])
+def test_standard_errors_under_counts_in_the_hundred_millions(level, noise):
+    """Each cluster's intercept is then known, so the errors are those of two means of ten."""
+    rng, g = np.random.default_rng(0), np.arange(20).repeat(12)
+    x = rng.normal(size=240)
+    y = rng.poisson(np.exp(level + 0.5 * x + rng.normal(size=20)[g] + rng.normal(0, noise, 240)))
+    data = {"y": y, "x": x, "arm": g % 2, "g": g}
+    fit = pmglmm.Model("y ~ x + arm + (1|g)", data, family="poisson").fit_ml()
+    expected = fit.sd.iloc[0] * np.sqrt([1 / 10, 2 / 10])
+    np.testing.assert_allclose(fit.se[["Intercept", "arm"]], expected, rtol=1e-4)

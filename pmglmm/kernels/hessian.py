@@ -16,7 +16,7 @@ SHARE, U, EFFECT, EXP_EFFECT, ALONG, PART, PER_BLOCK = range(0, 7 * BLOCK, BLOCK
 
 def hessian_room(max_rows: int, p: int) -> int:
     """The vectors that `add_hessian` needs."""
-    return PER_BLOCK + (2 + 3 * BLOCK) * max_rows + (2 + BLOCK) * (p + 1)
+    return PER_BLOCK + (2 + 3 * BLOCK) * max_rows + (3 + BLOCK) * (p + 1)
 
 
 @inline
@@ -47,11 +47,11 @@ def add_hessian(
 
     The parameters are the weights of the `columns` in `eta`, and then `sd`. The identity,
     E[g_tt] + Var[g_t], cancels badly in a cluster with much information. So u is measured from
-    the moving mode, which changes no exact value.
+    the moving mode, and each score from its value there, which changes no exact value.
     """
     n, p, sd, spread = clusters.tile.n_rows, columns.p, f.sd, clusters.spread
     block, drift = room, room + PER_BLOCK
-    mean, score = drift + (p + 1), drift + 2 * (p + 1)
+    mean, origin, score = drift + (p + 1), drift + 2 * (p + 1), drift + 3 * (p + 1)
     bend = score + BLOCK * (p + 1)
     bend_sd, at_node = bend + n, bend + 2 * n
     row_copies = whole(spread, copies)
@@ -59,8 +59,9 @@ def add_hessian(
     effect = sd * mode.u
     exp_effect, follows = np.exp(effect), following(sd, mode)
     for c in range(p + 1):
-        drift[c], mean[c] = 0.0, 0.0
-    sharp = any_lane(sd * sd * mode.second < -SHARP)
+        drift[c], mean[c], origin[c] = 0.0, 0.0, 0.0
+    peaked = sd * sd * mode.second < -SHARP
+    sharp = any_lane(peaked)
     if sharp:
         rows(clusters, effect, exp_effect, 2, at_node)
         for c in range(p):
@@ -68,6 +69,10 @@ def add_hessian(
             for j in range(n):
                 total += at_node[3 * j + 1] * entry(columns, j, c)
             drift[c] = sd * follows * whole(spread, total)
+            total = lanes(0.0)
+            for j in range(n):
+                total += at_node[3 * j] * (entry(columns, j, c) + sd * drift[c])
+            origin[c] = whole(spread, total)
         drift[p] = follows * (mode.first + effect * mode.second)
     for j in range(n):
         bend[j], bend_sd[j] = 0.0, 0.0
@@ -106,10 +111,11 @@ def add_hessian(
             score[BLOCK * p + b] = u * first
             if sharp:
                 prior = mixing.derivatives(f.code, u)
-                mean_first += block[SHARE + b] * first
+                # E[g_u] = 0 gives the mean of `first`, which sways too widely to be averaged.
+                mean_first += block[SHARE + b] * np.where(peaked, -prior[0] / sd, first)
                 mean_prior += block[SHARE + b] * prior[1]
                 for c in range(p + 1):
-                    score[BLOCK * c + b] += drift[c] * (sd * first + prior[0])
+                    score[BLOCK * c + b] += drift[c] * (sd * first + prior[0]) - origin[c]
         cell = 0
         for c in range(p + 1):
             total = mean[c]
@@ -140,7 +146,7 @@ def add_hessian(
     last[p] += row_copies * bend_sd_sd + copies * drift[p] * mean_first
     cell = 0
     for c in range(p + 1):
-        d_sum[c] += copies * mean[c]
+        d_sum[c] += copies * (mean[c] + origin[c])
         last[c] += copies * drift[c] * mean_first
         for d in range(c + 1):
             keep_rolled()
