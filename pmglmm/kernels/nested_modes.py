@@ -132,6 +132,8 @@ def find_joint_mode(
             scatter(peak.third + leaves, codes, 1, l3)
 
         for c in range(n - 1, first - 1, -1):
+            if sd[c] * sd[c] * peak.second[c] > 1.0:  # a valley, where Newton's step would descend
+                peak.second[c] = -peak.second[c]
             k = 1.0 / max(1.0 - sd[c] * sd[c] * peak.second[c], LEAST_PIVOT)
             peak.variance[c], newton[c] = k, k * (sd[c] * peak.first[c] - peak.u[c])
             value[c] -= 0.5 * peak.u[c] * peak.u[c]

@@ -37,3 +37,13 @@ def test_the_total_over_many_small_clusters_keeps_its_tolerance(case, sd):
         usual, fine = (data.integrator().by_cluster(*data.at, order=0, level=k) for k in (0, 2))
         assert abs(usual.loglik.sum() - fine.loglik.sum()) < TOTAL_TOLERANCE / 2
         assert usual.n_doubtful == 0
+
+
+def test_the_joint_mode_is_found_from_where_the_density_bends_upwards():
+    """The values are Nelder and Mead's maximum of Laplace's approximation by dense matrices."""
+    rng, g, h = np.random.default_rng(4), np.arange(72) // 9, np.arange(72) // 3
+    y = np.exp(2 + rng.normal(size=8)[g] + 0.7 * rng.normal(size=24)[h]) + rng.normal(size=72)
+    model = pmglmm.Model("y ~ 1 + (1|g/h)", {"y": y, "g": g, "h": h}, family="gaussian", link="log")
+    fit = model.fit_ml(n_nodes=1)
+    assert fit.loglik == pytest.approx(-162.41885, abs=1e-4)
+    assert fit.sd.to_numpy() == pytest.approx([0.8092, 0.9193], abs=2e-4)
