@@ -163,7 +163,7 @@ def _find_mode(words: Integers, eta: Floats, aux: Floats, room: Floats, warm: in
             if plan.linear:
                 return abs(found[0]) < math.inf
             gain = found[0] - value
-            if abs(gain) < math.inf and gain + found[1] >= 0.1 * fraction * decrement:
+            if 0.1 * fraction * decrement <= gain + found[1] < math.inf:
                 break
             if n_cuts == MAX_CUTS:
                 return False

@@ -2,8 +2,9 @@ import ctypes
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import sparse, special, stats
+from scipy import optimize, sparse, special, stats
 
 import pmglmm
 from pmglmm.families import get_family
@@ -11,7 +12,7 @@ from pmglmm.likelihood import build_likelihood
 from pmglmm.likelihood.gaussian import GaussianIntegrator
 from pmglmm.likelihood.laplace import LaplaceIntegrator
 from pmglmm.likelihood.structure import Structure
-from pmglmm.problem import Response
+from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import aligned
 from tests.crossed import dense
 from tests.families.support import Case, density
@@ -191,3 +192,13 @@ def test_salamanders_match_glmmtmb(link, loglik, sd, se):
     np.testing.assert_allclose(fit.sd, sd, rtol=1e-4)
     np.testing.assert_allclose(fit.se, se, rtol=1e-3)
     assert fit.integration == "Laplace's approximation"
+
+
+def test_a_step_to_the_brink_of_overflow_is_cut():
+    """Newton's first step is to eta = 706, where the density is finite but its noise is not."""
+    term = ClusterTerm("g", np.arange(1), pd.RangeIndex(1))
+    integrator = LaplaceIntegrator(Response(np.array([1413.0])), (term,), get_family("poisson"))
+    u = optimize.brentq(lambda u: 1413 - np.exp(u) - u, 0, 10)
+    expected = stats.poisson.logpmf(1413, np.exp(u)) - u * u / 2 - np.log1p(np.exp(u)) / 2
+    found = integrator.by_cluster(np.zeros(1), np.ones(1), np.empty(0))
+    assert found.loglik[0] == pytest.approx(expected, abs=1e-8)
