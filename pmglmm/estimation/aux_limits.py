@@ -2,16 +2,49 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from pmglmm.estimation.boundaries import AT_BOUNDARY, doubted, value_bounds
 from pmglmm.estimation.estimate import Estimate
+from pmglmm.estimation.newton import Optimum, hold, maximize
+from pmglmm.estimation.objective import Objective
 from pmglmm.families import Family
 from pmglmm.families.base import Limit
+from pmglmm.likelihood.base import TOTAL_TOLERANCE
 
 # A vast or missing standard error proves nothing alone, so the estimate must also be this near.
 NEAR = 1e-4
+# Coordinates, which are logs or logits, from `NEAR` a limit to within rounding error of it.
+RUNGS = np.arange(9.0, 36.0, 2.0)
+LEVEL_OFF = 1e-12  # stands for the curvature at the last rung, which is all rounding error
+
+
+def climb_at_limits(objective: Objective, stalled: Optimum, tolerance: float) -> Optimum | None:
+    """The peak with `aux` held at the upper limits that a stalled search was nearing, if any.
+
+    On the way there the likelihood levels off, until its slope and curvature are lost in rounding.
+    """
+    own, free = objective.coordinates.parameters.slices["aux"], stalled.free.copy()
+    aux, moving = objective.coordinates(free).values[own], np.ones(len(free), dtype=bool)
+    for limit in objective.likelihood.integrator.family.limits(aux):
+        if limit.valid and free[own][limit.place] > RUNGS[0]:
+            moving[own][limit.place] = False
+    if objective.prior is not None or moving.all():
+        return None
+    free[~moving] = RUNGS[-1]
+    peak = maximize(hold(objective, free, moving), free[moving], tolerance)
+    if not (peak.converged and peak.value > stalled.value - TOTAL_TOLERANCE):
+        return None
+    free[moving] = peak.free
+    for place, rung in product(np.flatnonzero(~moving), RUNGS):
+        nearer = np.where(np.arange(len(free)) == place, rung, free)
+        if objective(nearer, 0).value > peak.value + TOTAL_TOLERANCE:
+            return None
+    hessian = -LEVEL_OFF * np.eye(len(free))
+    hessian[np.ix_(moving, moving)] = peak.hessian
+    return Optimum(free, peak.value, hessian, True, peak.n_doubtful)
 
 
 def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:

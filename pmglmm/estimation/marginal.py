@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmglmm.estimation.aux_limits import climb_at_limits
 from pmglmm.estimation.boundaries import sd_units
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.estimation.diagnosis import diagnose
@@ -81,6 +82,15 @@ def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     return approach(objective, rough, NEAR_TOLERANCE)
 
 
+def _climb(
+    objective: Objective, start: np.ndarray, tolerance: float, guess: np.ndarray | None
+) -> Optimum:
+    optimum = maximize(objective, start, tolerance, guess)
+    if optimum.converged:
+        return optimum
+    return climb_at_limits(objective, optimum, tolerance) or optimum
+
+
 def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
     """Climb with ever finer rules. Also returns how far the last two differ at the optimum."""
     integrator, guess = objective.likelihood.integrator, None
@@ -88,12 +98,12 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
     if optimum is not None:
         start, guess = optimum.free, optimum.hessian
     if not integrator.refinable:
-        return maximize(objective, start, FINAL_TOLERANCE, guess), 0.0
+        return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
     if optimum is None or not optimum.converged:
         optimum = maximize(objective, start, CHECKED_TOLERANCE, guess)
     for level in range(1, FINEST_LEVEL + 1):
         previous = optimum
-        optimum = maximize(
+        optimum = _climb(
             replace(objective, level=level), previous.free, FINAL_TOLERANCE, previous.hessian
         )
         error = abs(optimum.value - previous.value)

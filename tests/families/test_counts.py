@@ -82,6 +82,19 @@ def test_a_limit_is_the_poisson_fit(underdispersed, family, limits, words, n_nod
     assert_allclose(fit.effects["g"], plain.effects["g"], atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_limit_is_reached_under_counts_in_the_millions(seed):
+    """Their rounding error hides the last of the slope in `alpha`."""
+    rng, g = np.random.default_rng(seed), np.arange(20).repeat(12)
+    x = rng.normal(size=240)
+    data = {"y": rng.poisson(np.exp(16 + 0.5 * x + rng.normal(size=20)[g])), "x": x, "g": g}
+    plain = pmglmm.Model(FORMULA, data, family="poisson").fit_ml()
+    with pytest.warns(pmglmm.DegenerateFitWarning, match="no overdispersion"):
+        fit = pmglmm.Model(FORMULA, data, family="negativebinomial").fit_ml()
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-3)
+    assert_allclose([*fit.coef, *fit.se, *fit.sd], [*plain.coef, *plain.se, *plain.sd], 1e-4)
+
+
 def test_a_hurdle_without_zeros_is_a_truncated_count(underdispersed):
     with pytest.warns(pmglmm.DegenerateFitWarning, match="no zeros at all"):
         fit = pmglmm.Model(FORMULA, underdispersed.query("y > 0"), family="hurdle_poisson").fit_ml()
