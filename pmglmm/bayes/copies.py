@@ -5,8 +5,20 @@ from typing import Any
 
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph import FunctionGraph, Variable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
+
+
+def _substitute(outputs: list[Any], known: dict[Any, Any]) -> list[Any]:
+    """With the `known` variables replaced, to which every one that changes on the way is added.
+
+    PyTensor 2's `graph_replace` fails where one replaced variable depends on another.
+    """
+    for node in list(toposort(outputs, blockers=list(known))):
+        if any(x in known for x in node.inputs):
+            made = node.clone_with_new_inputs([known.get(x, x) for x in node.inputs])
+            for old, new in zip(node.outputs, made.outputs, strict=True):
+                known.setdefault(old, new)
+    return [known.get(x, x) for x in outputs]
 
 
 def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any] = ()) -> Any:
@@ -22,17 +34,14 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
     graph, memo = fgraph_from_model(plain)
     roots = [*model.named_vars.values(), *model.dim_lengths.values()]
     moved = {variable: memo[variable] for variable in roots if variable in memo}
-    wrapped = {}
-    for old, new in replaced.items():
-        nearest = {x: moved[x] for x in ancestors([new], blockers=moved) if x in moved}
-        wrapper, new = memo[old].owner, graph_replace(new, nearest, strict=False)
+    wrapped: dict[Any, Any] = {}
+    for old in (rv for rv in model.observed_RVs if rv in replaced):  # one may feed a later one
+        wrapper, (new,) = memo[old].owner, _substitute([replaced[old]], moved)
         new.name = old.name
-        wrapped[memo[old]] = wrapper.op(new, *wrapper.inputs[1:])
+        (wrapped[memo[old]],) = _substitute([wrapper.op(new, *wrapper.inputs[1:])], wrapped)
     gone = {memo[variable] for variable in dropped}
     outputs = [variable for variable in graph.outputs if variable not in gone]
-    if wrapped:
-        outputs = graph_replace(outputs, wrapped, strict=False)
-    changed = FunctionGraph(outputs=outputs, clone=False)
+    changed = FunctionGraph(outputs=_substitute(outputs, wrapped), clone=False)
     changed._coords, changed._dim_lengths = graph._coords, graph._dim_lengths
     result = model_from_fgraph(changed, mutate_fgraph=True)
     result.check_bounds = model.check_bounds

@@ -145,6 +145,21 @@ def test_a_mean_and_a_scale_for_each_cluster_keep_the_labels():
     assert marginal_variables(marginal)[0].labels()[0].tolist() == list("abcdefghijkl")
 
 
+def test_a_variable_that_stays_may_share_the_effects_scale_and_a_response_may_feed_another():
+    with pm.Model(coords={"k": range(3)}) as model:
+        sd = pm.HalfNormal("sd")
+        stays = pm.Normal("stays", 0, sd, dims="k")[np.arange(N) % 3]
+        y = pm.Bernoulli("y", logit_p=stays + sd * unit()[G], observed=DATA.y)
+        between = pm.Normal("between", y.mean())
+        pm.Bernoulli("next", logit_p=between * y + sd * unit("v")[G], observed=DATA.y)
+    marginal = pmglmm.marginalize(model, ["u", "v"])
+    point = {"sd_log__": np.log(1.3), "between": 0.5}
+    for name, eta in {"y": np.zeros(N), "next": 0.5 * DATA.y}.items():
+        expected = exact_loglik(DATA, eta, 1.3)
+        np.testing.assert_allclose(loglik(marginal, point, name), expected, atol=2e-6)
+    assert len(marginal.basic_RVs) == 5
+
+
 def test_the_rewritten_model_follows_new_data():
     with pm.Model() as model:
         a, b, sd = priors()
