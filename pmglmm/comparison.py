@@ -27,7 +27,9 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
             columns = {"estimate": found.values, "se": np.sqrt(found.covariance.diagonal())}
             points[name] = pd.DataFrame(columns, found.parameters.full_labels)
         elif hasattr(result, "posterior"):
-            posteriors[name] = result.posterior
+            from pmglmm.bayes.posterior import groups
+
+            posteriors[name] = groups(result)["posterior"]
         else:
             points[name] = _mode_table(name, result)
     wanted = {label for point in points.values() for label in point.index}

@@ -73,6 +73,7 @@ def test_bad_options_are_named(cbpp):
         (lambda: pmglmm.plot_quadrature(fit, n_nodes=5), "n_nodes must list"),
         (lambda: pmglmm.plot_quadrature(fit, n_nodes=[]), "n_nodes must list"),
         (lambda: pmglmm.plot_effects(fit, random_seed="1"), "random_seed must be"),
+        (lambda: pmglmm.plot_quadrature(fit, ax=np.empty(2, object)), "ax must be"),
         (lambda: pmglmm.check_integration(fit, random_seed=-1), "random_seed must be"),
         (lambda: pmglmm.recover_effects(fit), r"not a Fit.*\.effects"),
     ]:

@@ -82,6 +82,17 @@ def clusters(groups: Any, name: str) -> tuple[Any, pd.Index | None]:
     return pt.constant(codes), labels
 
 
+def check_codes(observed: Any) -> None:
+    """Raise if a categorical's values, which would be read as codes, are not its codes."""
+    if isinstance(dtype := getattr(observed, "dtype", None), pd.CategoricalDtype):
+        levels = dtype.categories.tolist()
+        if levels != list(range(len(levels))):
+            raise ValueError(
+                f'"observed" is a categorical of {levels}, but must hold the categories\' codes, '
+                "from 0. Give its .cat.codes."
+            )
+
+
 def check_order(sd: Any, clusters: pd.Index) -> None:
     """Raise if an `sd` per cluster carries the clusters' labels, but in another order."""
     for labels in _own_labels(sd):

@@ -182,6 +182,8 @@ def build_variable(
     optional = {"trials": trials, "weights": weights}
     columns = [arguments.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
     columns += [column for part in term_columns for column in part]
+    if family.response_kind in ("ordered", "categories"):
+        arguments.check_codes(observed)
     observed = None if observed is None else arguments.data(observed, "observed")
     has_z = tuple(term.z is not None for term in terms)
     structure = Structure(

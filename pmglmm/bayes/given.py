@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pmglmm.bayes.copies import copy_model
+from pmglmm.bayes.posterior import groups
 from pmglmm.bayes.variable import MarginalRV, require_marginals, require_pymc
 
 
@@ -18,7 +20,8 @@ def given_effects(idata: Any, *, model: Any = None) -> Any:
     that the posterior lacks gets a new effect. The copy has its own `pm.Data`.
     """
     model, replaced = copy_model(require_pymc(model, "given_effects"), {}), {}
-    posterior = getattr(idata, "posterior", idata)
+    alone = isinstance(idata, xr.Dataset | xr.DataTree) and "chain" in idata.dims
+    posterior = idata if alone else groups(idata)["posterior"]
     for marginal in require_marginals(model, "given_effects"):
         op, given = marginal.rv.owner.op, []
         for name, term, labels in zip(

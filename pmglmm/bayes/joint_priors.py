@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
@@ -173,14 +174,14 @@ def add_correlations(dims: str, pieces: list[Piece]) -> Any:
 
 def add_thresholds(name: str, dims: str, piece: Piece, prior: Prior, coef: Any) -> Any:
     """Register an ordered `aux`, whose default prior moves with the predictors' means."""
-    size = len(piece.places)
+    size, precision = len(piece.places), pytensor.config.floatX  # which PyMC's transform returns
     shift = pt.zeros(1) if piece.center is None else (piece.center @ coef)[None]
     return _custom(
         name,
         dims,
         size,
         shift,
-        dist=lambda _, shift, size: pt.sort(_dist(piece, prior)) - shift,
+        dist=lambda _, shift, size: (pt.sort(_dist(piece, prior)) - shift).astype(precision),
         logp=lambda value, _, shift: (
             pm.logp(_dist(piece, prior), value + shift).sum() + piece.log_constant
         ),

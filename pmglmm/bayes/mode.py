@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.bayes.density import Density
+from pmglmm.bayes.graphs import current_shape
 from pmglmm.bayes.variable import require_marginals, require_pymc
 from pmglmm.errors import (
     AccuracyWarning,
@@ -107,10 +108,7 @@ def find_map(
     """
     check_choice("effects", effects, ("random", "fixed"))
     model = require_pymc(model, "find_map")
-    marginals, names = require_marginals(model, "find_map"), [rv.name for rv in model.free_RVs]
-    for name in start or {}:
-        if name not in names:
-            raise ValueError(f'"start" has "{name}", which is not free.{suggestion(name, names)}')
+    marginals, start = require_marginals(model, "find_map"), _read_start(model, start)
     for marginal in marginals:
         if effects == "fixed" and marginal.structure.has_z != (False,):
             raise ValueError(
@@ -138,6 +136,25 @@ def find_map(
         )
     series = pd.Series(estimate, labels, name="estimate")
     return Mode(point, series, cov, float(optimum.value), optimum.converged, effects)
+
+
+def _read_start(model: Any, start: Mapping[str, Any] | None) -> dict[str, Any]:
+    """With each value in its variable's shape."""
+    if not isinstance(start, Mapping | None):
+        raise ValueError('"start" must be a dict of values by name, such as {"sd": 1.0}.')
+    free, found = {rv.name: rv for rv in model.free_RVs}, {}
+    for name, value in (start or {}).items():
+        if name not in free:
+            raise ValueError(f'"start" has "{name}", which is not free.{suggestion(name, free)}')
+        shape = current_shape(free[name])
+        try:
+            values = np.asarray(value, dtype=free[name].dtype)
+            found[name] = np.array(values if shape is None else np.broadcast_to(values, shape))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f'"start" has {value!r} for "{name}". Give a number, or an array of shape {shape}.'
+            ) from None
+    return found
 
 
 def _climb(density: Density, options: Mapping[str, Any]) -> Optimum:

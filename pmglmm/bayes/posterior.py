@@ -23,7 +23,7 @@ SAMPLE = ("chain", "draw")
 def groups(idata: Any) -> dict[str, xr.Dataset]:
     """The groups of either kind of ArviZ's object, which must have a posterior that we can read."""
     found = get_groups(idata)
-    if not set(SAMPLE) <= set(found.get("posterior", xr.Dataset()).dims):
+    if not all(found.get("posterior", xr.Dataset()).sizes.get(dim) for dim in SAMPLE):
         raise ValueError(
             f"This {type(idata).__name__} has no posterior with chains and draws. Give the whole "
             "result of sample() or pm.sample()."

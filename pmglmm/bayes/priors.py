@@ -191,7 +191,8 @@ def _support(key: str, dist: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             f'priors["{key}"] needs the transform "{transform.name}", but only bounds are '
             "supported here. Use pmglmm.RandomIntercept in a PyMC model of your own."
         )
-    ends = [transform.backward(pt.full(size, far), *dist.owner.inputs) for far in (-1e300, 1e300)]
+    far = (pt.constant(np.full(size, end), dtype="float64") for end in (-1e300, 1e300))
+    ends = [transform.backward(values, *dist.owner.inputs) for values in far]
     with np.errstate(all="ignore"):
         lower, upper = np.sort(evaluate(ends), axis=0)
     return np.where(lower <= -1e300, -np.inf, lower), np.where(upper >= 1e300, np.inf, upper)

@@ -12,9 +12,11 @@ from rich.progress import Progress
 from pmglmm.bayes import posterior, stored
 from pmglmm.design import Design
 from pmglmm.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
+from pmglmm.estimation.fitted import check_share
 from pmglmm.estimation.independence import fit_proposal, run_chains
 from pmglmm.estimation.priors import Prior
 from pmglmm.estimation.target import Target, build_target
+from pmglmm.estimation.workers import generator
 from pmglmm.families import Family
 from pmglmm.likelihood import NodeChoice
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
@@ -32,6 +34,7 @@ LEAST_ACCEPTANCE = 0.25
 LEAST_EVENNESS = 0.5
 # Sound chains of ordinary length pass these, and chains that fail them cannot be used.
 MOST_RHAT, LEAST_ESS = 1.05, 100
+NOT_FOR_PYMC = ("model", "var_names", "return_inferencedata")
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,16 @@ class Settings:
                 f'method="independence" takes no {", ".join(self.others)}: that is for NUTS. '
                 "Leave it out."
             )
+        check_share("target_accept", self.target_accept)
+        if refused := [name for name in NOT_FOR_PYMC if name in self.others]:
+            raise ValueError(
+                f"sample() takes no {refused[0]}: it returns this model's whole posterior. Leave "
+                "it out, or call pm.sample on model.to_pymc()."
+            )
+
+    @property
+    def target_accept(self) -> float:
+        return self.others.get("target_accept", 0.8)
 
     @property
     def n_tune(self) -> int:
@@ -80,7 +93,7 @@ def sample(
     if partitioned and settings.method == "nuts":
         refuse_without_rows("NUTS", 'Use sample(method="independence").')
     target = build_target(design.outline, family, prior, n_nodes)
-    rng = np.random.default_rng(settings.random_seed)
+    rng = generator(settings.random_seed)
     if settings.needs_pymc:
         from pmglmm.bayes.pymc_model import build_pymc_model
 
@@ -112,7 +125,7 @@ def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple
         cores=settings.n_cores,
         seed=int(rng.integers(2**31)),
         progress_bar=bool(settings.progressbar),
-        target_accept=settings.others.get("target_accept", 0.8),
+        target_accept=settings.target_accept,
     )
     return z, stats, {"method": "nuts"}
 

@@ -17,6 +17,8 @@ ERROR_FLOOR = 1e-10  # below it, an error is rounding
 def _axes(ax: Any, height: float = 3.6) -> Any:
     if ax is None:
         _, ax = plt.subplots(figsize=(5.5, height), layout="constrained")
+    if not isinstance(ax, plt.Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

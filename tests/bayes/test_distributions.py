@@ -188,6 +188,14 @@ GOOD = {
         ({"family": "gaussian"}, 'needs aux={"sigma": ...}'),
         ({"family": "gaussian", "aux": {"sigma": 0.0}}, "must be positive"),
         ({"family": "cumulative", "aux": {"threshold": [0, 2, 1]}}, "must be increasing"),
+        (
+            {
+                "family": "cumulative",
+                "aux": {"threshold": [0, 1, 2]},
+                "observed": pd.Series(pd.Categorical([0, 1, 2, 3], [3, 2, 1, 0], ordered=True)),
+            },
+            r'"observed" is a categorical.*\.cat\.codes',
+        ),
         ({"family": "cumulative", "aux": {"threshold": [0, 1]}}, '"observed" has 1 other'),
     ],
 )

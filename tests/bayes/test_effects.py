@@ -144,6 +144,17 @@ def test_the_memory_of_a_summary_does_not_grow_with_the_draws():
     assert peaks[2] - peaks[1] < 0.3 * 300 * 1000 * 8
 
 
+def test_a_selection_without_chains_or_draws_is_refused():
+    model, idata = sampled("cbpp")
+    for part in (idata.sel(chain=0), idata.sel(draw=slice(99, None))):
+        with pytest.raises(ValueError, match="no posterior with chains and draws"):
+            pmglmm.recover_effects(part)
+        with pytest.raises(ValueError, match="no posterior with chains and draws"):
+            pmglmm.compare_estimates({"part": part})
+    with pytest.raises(ValueError, match="no posterior with chains and draws"):
+        given_effects(None, model=model.to_pymc())
+
+
 def test_an_absurd_array_is_refused(monkeypatch):
     monkeypatch.setattr("pmglmm.bayes.sampled.MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="summary=True"):

@@ -105,6 +105,9 @@ def test_what_has_no_mode_raises():
     with regression(DATA):
         with pytest.raises(ValueError, match='Did you mean "coef"'):
             pmglmm.find_map(start={"coefs": 0})
+        for start in ([0, 1], {"coef": [0, 1, 2]}, {"sd": "one"}):
+            with pytest.raises(ValueError, match=r'^"start"'):
+                pmglmm.find_map(start=start)
         pm.Poisson("count", 1)
         with pytest.raises(ValueError, match='"count" is discrete'):
             pmglmm.find_map()
@@ -134,3 +137,7 @@ def test_standard_errors_depend_on_neither_units_nor_precision(unit, precision):
             return pmglmm.find_map().se / [1, unit, 1, 1]
 
     np.testing.assert_allclose(errors(unit, precision), errors(1.0, "float64"), rtol=2e-3)
+
+
+def test_one_starting_value_serves_a_whole_vector():
+    assert pmglmm.find_map(cbpp().to_pymc(), start={"coef": 0, "sd": 1}).converged

@@ -139,6 +139,20 @@ def test_correlations_and_a_family_s_parameters_have_the_same_density(
     assert_same_density(model)
 
 
+def test_to_pymc_in_single_precision():
+    def logp():
+        wine, priors = pmglmm.datasets.load("wine"), {"sd": pm.Gamma.dist(2, 1)}
+        model = pmglmm.Model(
+            "rating ~ temp + (temp|judge)", wine, family="cumulative", priors=priors
+        )
+        return sum(model.to_pymc().point_logps(round_vals=5).values())
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        expected = logp()
+        with pytensor.config.change_flags(floatX="float32"):
+            assert logp() == pytest.approx(expected, abs=1e-3)
+
+
 def test_lkj_is_a_density_whose_margins_are_beta():
     grid = np.linspace(-1, 1, 31)[1::2]
     cube = np.stack(np.meshgrid(grid, grid, grid), axis=-1)

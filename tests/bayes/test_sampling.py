@@ -141,6 +141,10 @@ def test_other_keywords_go_to_pymc():
         ({"draws": 0}, "draws must be"),
         ({"method": "independence", "target_accept": 0.9}, "target_accept"),
         ({"n_nodes": 10**6}, "n_nodes"),
+        ({"random_seed": 1.5}, "random_seed must be"),
+        ({"target_accept": None}, "target_accept must lie"),
+        ({"var_names": ["coef"]}, r"takes no var_names.*to_pymc"),
+        ({"return_inferencedata": False}, "takes no return_inferencedata"),
     ],
 )
 def test_bad_settings_raise(options, message):
