@@ -152,10 +152,10 @@ def rejections(rng, model):
 
 
 def power_table(rng, n):
-    """The paper states an intercept of logit(THETA), but its powers are those of THETA itself."""
-    intercepts = (logit(THETA), THETA)
+    """The paper states an intercept of logit(THETA), but its powers fit smaller ones better."""
+    intercepts = (logit(THETA), THETA, 0.0)
     tests = ("Wald", "Fixed", "LRT")
-    header("Cluster size", "sd", *(f"{test} at {at:.2f}" for at in intercepts for test in tests))
+    header("Size", "sd", *(f"{test} at {at:.3g}" for at in intercepts for test in tests))
     for (size, sd), published in POWERS.items():
         cells = []
         for intercept in intercepts:
