@@ -125,8 +125,9 @@ class Profile:
             return Point(left.args[0], math.nan, np.zeros(len(places)))
         values = np.nan_to_num(coordinates(optimum.free).values)
         gap = values[places] - targets
-        drop = self.top - optimum.value - stiffness @ gap**2 / 2
-        return Point(values, drop if optimum.converged else math.nan, -stiffness * gap)
+        # Afresh: where the values curve, the search's last step stretches the springs unseen.
+        there = self.objective(optimum.free, 0).value if optimum.converged else math.nan
+        return Point(values, self.top - there, -stiffness * gap)
 
     def limit(self, place: int, side: int, root: float) -> float:
         """Where, below (-1) or above (1), twice the drop is the square of `root`."""
