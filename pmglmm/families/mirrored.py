@@ -39,10 +39,12 @@ _below = polynomial((
 
 @inline
 def _normal(x: Vec, density: Vec) -> Pair:
-    """Φ(x) and φ(x) / Φ(x), given φ(x)."""
-    tail = _above(np.abs(x)) / _below(np.abs(x)) * density
-    chance = np.where(x < 0.0, tail, 1.0 - tail)
-    return chance, density / chance
+    """Φ(x) and φ(x) / Φ(x), given φ(x), for one division."""
+    above, below, left = _above(np.abs(x)), _below(np.abs(x)), x < 0.0
+    top = np.where(left, above, below - above * density)
+    both = 1.0 / (top * below)
+    chance = both * (top * np.where(left, above * density, top))
+    return chance, both * (below * np.where(left, below, below * density))
 
 
 @inline
