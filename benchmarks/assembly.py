@@ -33,7 +33,7 @@ def count(label: str) -> None:
     }
     for name, kernel in kernels.items():
         kernel.address  # noqa: B018
-        text = kernel._compiled._library.get_asm_str()
+        text = kernel._compiled.owner._library.get_asm_str()
         found = Counter(WIDTHS[match] for match in ARITHMETIC.findall(text))
         print(f"| {label} | {name} | {' | '.join(str(found[w]) for w in WIDTHS.values())} |")
 

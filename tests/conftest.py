@@ -3,7 +3,8 @@ import os
 
 import pytest
 
-from pmglmm.simd.compiler import Kernel, source_digest
+from pmglmm.simd.cache import source_digest
+from pmglmm.simd.compiler import Kernel
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(50_000)  # compilers make many objects, and little garbage

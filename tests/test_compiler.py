@@ -3,15 +3,16 @@ import subprocess
 import sys
 
 from pmglmm.kernels.intercept import integrate
-from pmglmm.simd.compiler import PACKAGE, source_files
+from pmglmm.simd.cache import PACKAGE, source_files
 
 KERNEL = """
+import sys
 from pmglmm.simd import Kernel
 
 def scaled(n: int) -> int:
     return 6 * n
 
-print(Kernel(scaled)(7))
+print(Kernel(scaled)(7), "numba.np.arraymath" in sys.modules)
 """
 
 
@@ -23,7 +24,8 @@ def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
         subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
         for _ in range(2)
     )
-    assert first.stdout == second.stdout == "42\n"
+    assert first.stdout == "42 True\n"
+    assert second.stdout == "42 False\n"  # numba did not even prepare to compile
     assert "compiling" in first.stderr
     assert second.stderr == ""
 

@@ -21,7 +21,7 @@ from pmglmm.bayes.draws import Draw
 from pmglmm.bayes.op import ClusterLoglik, Fingerprint, RowClusters
 from pmglmm.bayes.table import CompiledCallError
 from pmglmm.simd import LANES
-from pmglmm.simd.compiler import source_digest
+from pmglmm.simd.cache import source_digest
 
 WORD = ir.IntType(64)
 _jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -13,7 +13,7 @@ from pmglmm.errors import offenders
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response, check_finite
 from pmglmm.simd import Floats, Vec, inline
-from pmglmm.simd.compiler import source_digest
+from pmglmm.simd.cache import source_digest
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
 ResponseKind = Literal["successes", "numbers", "ordered", "categories"]

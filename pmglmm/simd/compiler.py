@@ -1,19 +1,15 @@
-"""Compile kernels to C functions, cache them on disk, and call them from Python or each other.
+"""Compile kernels to C functions, and call them from Python or each other.
 
 Kernels call one another by address. So a family and a way of integrating each compile once, and
 not once for every pairing.
 """
 
 import ctypes
-import hashlib
-import inspect
 import logging
-import re
 import threading
 import typing
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numba
@@ -21,16 +17,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import event
-from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, register_jitable
 
+from pmglmm.simd.cache import Loaded, file_of, has_cache, load, source_digest
 from pmglmm.simd.pointers import PointerType, integers_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS = {"error_model": "numpy"}  # division by zero gives infinity, and does not raise
-PACKAGE = Path(__file__).parents[1]
-IMPORT = re.compile(r"^from pmglmm([\w.]*) import (\([^)]*|[\w, ]*)", re.M)
 _compiling = threading.RLock()
 
 
@@ -127,40 +121,6 @@ def caller(prototype: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, address, values: (types.int64(types.int64, arguments), emit))
 
 
-@cache
-def _source(path: Path) -> tuple[bytes, tuple[Path, ...]]:
-    """A file's text, and the files of this package that it imports from."""
-    text = path.read_bytes() if path.is_file() else b""
-    imported = []
-    for module, names in IMPORT.findall(text.decode()):
-        stem = PACKAGE.joinpath(*module.split(".")[1:])
-        # A name is a module of its own, or else is defined in the module that it comes from.
-        imported += [_file(stem / name) or _file(stem) for name in re.findall(r"\w+", names)]
-    return text, tuple(dict.fromkeys(filter(None, imported)))
-
-
-def _file(module: Path) -> Path | None:
-    return next(filter(Path.is_file, (module.with_suffix(".py"), module / "__init__.py")), None)
-
-
-def source_files(*functions: Callable[..., Any]) -> list[Path]:
-    """The functions' files, and all of ours that those import."""
-    files = {Path(inspect.getfile(function)): None for function in functions}
-    pending = list(files)
-    while pending:
-        fresh = [file for file in _source(pending.pop())[1] if file not in files]
-        files.update(dict.fromkeys(fresh))
-        pending += fresh
-    return list(files)
-
-
-def source_digest(*functions: Callable[..., Any]) -> str:
-    digest = hashlib.sha256(" ".join(f"{f.__module__}.{f.__name__}" for f in functions).encode())
-    for file in source_files(*functions):
-        digest.update(_source(file)[0])
-    return digest.hexdigest()[:16]
-
-
 class _Announcer(event.Listener):
     """Says, once in a process, why the first call is slow. A cache hit runs no compiler pass."""
 
@@ -181,14 +141,17 @@ class _Announcer(event.Listener):
 _announcer = _Announcer()
 
 
-def _has_cache(function: Callable[..., Any]) -> bool:
-    """Whether numba finds a folder to write in: the package's own, or else the user's."""
-    try:
-        FunctionCache(function)
-    except RuntimeError:
+def _build(function: Callable[..., int], uses: tuple[Callable, ...]) -> Loaded:
+    function.__qualname__ = f"{function.__name__}_{source_digest(function, *uses)}"
+    signature, cached = _signature(function), all(file_of(f).is_file() for f in uses)
+    if cached and not has_cache(function):
+        cached = False
         _announcer.when = "in every process, until NUMBA_CACHE_DIR names a folder to keep them in"
-        return False
-    return True
+    if cached and (found := load(function, signature)):
+        return found
+    with event.install_listener("numba:run_pass", _announcer):
+        compiled = numba.cfunc(signature, cache=cached, **OPTIONS)(function)
+    return Loaded(compiled.address, compiled)
 
 
 class Kernel:
@@ -212,14 +175,8 @@ class Kernel:
         return self._compiled.address
 
     def _compile(self) -> None:
-        function = self.function
-        function.__qualname__ = f"{function.__name__}_{source_digest(function, *self._uses)}"
-        cached = all(Path(inspect.getfile(f)).is_file() for f in self._uses)
-        cached = cached and _has_cache(function)
-        self._kinds = _signature(function).args
+        compiled, self._kinds = _build(self.function, self._uses), _signature(self.function).args
         scalars: dict[Any, Any] = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
-        with event.install_listener("numba:run_pass", _announcer):
-            compiled = numba.cfunc(_signature(function), cache=cached, **OPTIONS)(function)
         prototype = ctypes.CFUNCTYPE(
             ctypes.c_int64, *(scalars.get(kind, ctypes.c_void_p) for kind in self._kinds)
         )
