@@ -57,6 +57,13 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
             "nodes than allowed. Look for extreme responses, weights or predictors."
         )
         estimate = replace(estimate, doubts=(*estimate.doubts, Doubt(message, AccuracyWarning)))
+    elif optimum.n_doubtful and objective.likelihood.integrator.refinable:
+        message = (
+            f"The search stopped where {optimum.n_doubtful} clusters needed more nodes than "
+            "allowed, as they do under several large effects. For an approximate fit, give a "
+            "number of nodes, such as n_nodes=9."
+        )
+        estimate = replace(estimate, doubts=(*estimate.doubts, Doubt(message, AccuracyWarning)))
     return estimate
 
 
@@ -136,6 +143,15 @@ def _name_separation(
     if estimate.converged and not found.complete:
         estimate = settle_boundaries(estimate, problem, family)
     return doubted(replace(estimate, converged=False), message, unknown)
+
+
+def is_immense(objective: Objective, free: np.ndarray) -> bool:
+    """Whether a search for a categorical response's `sd` is as good as on its way to infinity."""
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    if objective.prior is not None or family.response_kind == "numbers":
+        return False
+    sd = objective.coordinates(free).values[objective.coordinates.parameters.slices["sd"]]
+    return bool((sd > IMMENSE_SD * sd_units(problem, family)).any())
 
 
 def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> Estimate | None:

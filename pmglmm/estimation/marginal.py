@@ -1,13 +1,14 @@
 """Maximum likelihood and MAP estimates, with the effects integrated out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pmglmm.estimation.aux_limits import climb_at_limits
 from pmglmm.estimation.boundaries import sd_units
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
-from pmglmm.estimation.diagnosis import diagnose
+from pmglmm.estimation.diagnosis import diagnose, is_immense
 from pmglmm.estimation.estimate import Estimate, Options
 from pmglmm.estimation.newton import Optimum, approach, factor_hessian, hold, maximize
 from pmglmm.estimation.objective import Objective
@@ -85,7 +86,7 @@ def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
 def _climb(
     objective: Objective, start: np.ndarray, tolerance: float, guess: np.ndarray | None
 ) -> Optimum:
-    optimum = maximize(objective, start, tolerance, guess)
+    optimum = maximize(objective, start, tolerance, guess, partial(is_immense, objective))
     if optimum.converged:
         return optimum
     return climb_at_limits(objective, optimum, tolerance) or optimum
@@ -100,7 +101,10 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
     if not integrator.refinable:
         return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
     if optimum is None or not optimum.converged:
-        optimum = maximize(objective, start, CHECKED_TOLERANCE, guess)
+        hopeless = partial(is_immense, objective)
+        optimum = maximize(objective, start, CHECKED_TOLERANCE, guess, hopeless)
+        if optimum.n_doubtful and not optimum.converged:  # finer rules would need still more nodes
+            return optimum, np.inf
     for level in range(1, FINEST_LEVEL + 1):
         previous = optimum
         optimum = _climb(

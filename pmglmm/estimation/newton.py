@@ -10,9 +10,13 @@ from pmglmm.likelihood import Evaluation
 
 # Takes coordinates and the order of derivatives. If its Hessian is empty, gradients stand in.
 Function = Callable[[np.ndarray, int], Evaluation]
+Region = Callable[[np.ndarray], bool]  # says whether coordinates lie in it
 
 MAX_STEPS = 200
 MAX_HALVINGS = 25
+# Where clusters have run out of nodes, values are dear and rough. Steps that fail there although
+# they are within a standard error are lost in that roughness, and a search may make this many.
+MAX_ROUGH_FAILURES = 8
 FIRST_REACH = 2.0  # the longest first move of any coordinate
 # Below this decrement the quadratic model is better than a test of values, which has their noise.
 TRUSTED = 1e-4
@@ -95,17 +99,22 @@ def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np
 
 
 def _search_line(
-    function: Function, free: np.ndarray, here: Evaluation, step: np.ndarray, trusted: bool
-) -> tuple[float, Evaluation | None]:
-    """The fraction of `step` that gains enough, and the function there."""
+    function: Function,
+    free: np.ndarray,
+    here: Evaluation,
+    step: np.ndarray,
+    trusted: bool,
+    n_tries: int,
+) -> tuple[float, Evaluation | None, int]:
+    """The fraction of `step` that gains enough, the function there, and the tries that failed."""
     fraction, slope = 1.0, here.gradient @ step
-    for _ in range(MAX_HALVINGS):
+    for n_failed in range(n_tries):
         there = function(free + fraction * step, 2)
         gain = there.value - here.value
         if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * slope):
-            return fraction, there
+            return fraction, there, n_failed
         fraction *= 0.4
-    return 0.0, None
+    return 0.0, None, n_tries
 
 
 def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
@@ -137,19 +146,29 @@ def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
 
 
 def maximize(
-    function: Function, start: np.ndarray, tolerance: float, guess: np.ndarray | None = None
+    function: Function,
+    start: np.ndarray,
+    tolerance: float,
+    guess: np.ndarray | None = None,
+    hopeless: Region = lambda _: False,
 ) -> Optimum:
     """Climb until the Newton decrement, the next step's squared length in standard errors, is
     below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
+
+    It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
     """
     with np.errstate(all="ignore"):
-        return _maximize(function, start, tolerance, guess)
+        return _maximize(function, start, tolerance, guess, hopeless)
 
 
 def _maximize(
-    function: Function, free: np.ndarray, tolerance: float, guess: np.ndarray | None
+    function: Function,
+    free: np.ndarray,
+    tolerance: float,
+    guess: np.ndarray | None,
+    hopeless: Region,
 ) -> Optimum:
-    here, reach = function(free, 2), FIRST_REACH
+    here, reach, spare = function(free, 2), FIRST_REACH, MAX_ROUGH_FAILURES
     analytic = fresh = here.hessian.size > 0 or free.size == 0
     if not _usable(here):
         return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
@@ -174,10 +193,15 @@ def _maximize(
             step = root @ whitened
             length = np.abs(step).max()
             step /= max(1.0, length / reach)
+            if here.n_doubtful and hopeless(free) and hopeless(free + step):
+                break
             trusted = concave and fresh and decrement < TRUSTED
-            fraction, there = _search_line(function, free, here, step, trusted)
+            rough = here.n_doubtful > 0 and decrement < 1
+            n_tries = spare if rough else MAX_HALVINGS
+            fraction, there, n_failed = _search_line(function, free, here, step, trusted, n_tries)
+            spare -= n_failed * rough
         if there is None:
-            if fresh:
+            if fresh or not spare:
                 break
             hessian, fresh = difference_hessian(function, free, hessian), True
             continue

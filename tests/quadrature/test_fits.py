@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import pmglmm
+from pmglmm.estimation.diagnosis import IMMENSE_SD
+from pmglmm.estimation.newton import MAX_ROUGH_FAILURES, maximize
+from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
 from tests.quadrature.support import LOGIT, POISSON, with_nesting, with_slopes
 
@@ -47,3 +50,41 @@ def test_the_joint_mode_is_found_from_where_the_density_bends_upwards():
     fit = model.fit_ml(n_nodes=1)
     assert fit.loglik == pytest.approx(-162.41885, abs=1e-4)
     assert fit.sd.to_numpy() == pytest.approx([0.8092, 0.9193], abs=2e-4)
+
+
+def test_an_sd_that_runs_to_infinity_is_not_chased():
+    """The response has no noise of its own, so x and the effects separate it."""
+    rng = np.random.default_rng(0)
+    g, h, x = np.arange(48) // 4, np.arange(48) // 2, rng.normal(size=48)
+    y = x + rng.normal(size=12)[g] + rng.normal(size=24)[h] > 0
+    model = pmglmm.Model("y ~ x + (1|g/h)", {"y": y, "x": x, "g": g, "h": h}, family="bernoulli")
+    with pytest.warns(pmglmm.DegenerateFitWarning, match="runs to infinity"):
+        fit = model.fit_ml()
+    assert not fit.converged
+    assert fit.sd.max() < 3 * IMMENSE_SD
+
+
+@pytest.mark.parametrize(("n_doubtful", "gives_up"), [(0, False), (1, True)])
+def test_a_search_gives_up_soon_only_where_nodes_have_run_out(n_doubtful, gives_up):
+    calls = []
+
+    def cliff(free, order):
+        """It rises up to 1, and drops there, short of the peak that its slope promises."""
+        calls.append(free)
+        gap = free - 1.5
+        return Evaluation(-(gap @ gap) / 2 - (free[0] > 1), -gap, -np.eye(1), n_doubtful)
+
+    assert not maximize(cliff, np.array([0.9]), 1e-8).converged
+    assert (len(calls) <= 2 * MAX_ROUGH_FAILURES) == gives_up
+
+
+def test_a_fit_that_runs_out_of_nodes_names_a_remedy_that_works():
+    rng = np.random.default_rng(0)
+    g, (x, z) = np.arange(320) // 16, rng.normal(size=(2, 320))
+    effects = rng.normal(size=(20, 3))[g] * [1, 15, 15]
+    y = effects[:, 0] + effects[:, 1] * x + effects[:, 2] * z > rng.logistic(size=320)
+    model = pmglmm.Model("y ~ (x + z||g)", {"y": y, "x": x, "z": z, "g": g}, family="bernoulli")
+    with pytest.warns(pmglmm.PmglmmWarning) as caught:
+        model.fit_ml()
+    assert any("n_nodes=9" in str(warning.message) for warning in caught)
+    assert model.fit_ml(n_nodes=9).converged
