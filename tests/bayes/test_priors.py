@@ -139,6 +139,7 @@ def test_correlations_and_a_family_s_parameters_have_the_same_density(
     assert_same_density(model)
 
 
+@pytest.mark.one_stack
 def test_to_pymc_in_single_precision():
     def logp():
         wine, priors = pmglmm.datasets.load("wine"), {"sd": pm.Gamma.dist(2, 1)}
