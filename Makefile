@@ -75,7 +75,7 @@ $(UV):
 
 .venv/ready: pyproject.toml | $(UV)
 	$(FIND) --python ">=3.12,<3.15" .venv || $(FIND) --python $(PYTHON) .venv
-	$(UV) pip install --quiet --compile-bytecode --python .venv --editable .
+	$(UV) pip install --quiet --python .venv --editable .
 	touch $@
 
 .venv/ready-to-test: .venv/ready
