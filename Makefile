@@ -19,7 +19,7 @@ demo: .venv/ready
 	.venv/bin/python scripts/demo.py
 
 test: $(UV)
-	$(MAKE) --jobs 3 lint test-pymc6 test-pymc5
+	$(MAKE) --jobs 2 lint test-pymc6
 
 lint: .venv/ready-to-test
 	.venv/bin/ruff check .

@@ -52,7 +52,6 @@ def test_auto_matches_a_dense_grid_for_every_cluster(family, link, mixing):
         assert found.n_doubtful == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mixing", oracles.MIXINGS)
 @pytest.mark.parametrize(("family", "link"), FAMILY_LINKS)
 def test_auto_holds_far_from_the_parameters_that_made_the_data(family, link, mixing):

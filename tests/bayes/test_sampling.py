@@ -128,12 +128,8 @@ def test_a_rule_that_is_too_coarse_for_the_draws_warns(monkeypatch):
         cbpp().sample(method="independence", **QUIET)
 
 
-# PyMC 5 compiles to C, which no other quick test does. PyMC 6 compiles by numba, as many do.
-@pytest.mark.parametrize(
-    "sampler", [pytest.param("pymc", marks=[] if pm.__version__[0] == "5" else pytest.mark.slow)]
-)
-def test_other_keywords_go_to_pymc(sampler):
-    idata = cbpp().sample(draws=200, tune=300, chains=2, cores=1, nuts_sampler=sampler, **QUIET)
+def test_other_keywords_go_to_pymc():
+    idata = cbpp().sample(draws=200, tune=300, chains=2, cores=1, nuts_sampler="pymc", **QUIET)
     assert "perf_counter_diff" in idata["sample_stats"]
     assert float(idata["posterior"]["sd"].mean()) == pytest.approx(0.76, abs=0.1)
 
