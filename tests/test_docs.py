@@ -13,7 +13,7 @@ from tests.compatibility import public_api
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The calls that give or record a warning, and the place of its message among their arguments.
-WARNING_CALLS = {"warn": 0, "Doubt": 0, "doubted": 1, "Limit": 2}
+WARNING_CALLS = {"warn": 0, "Doubt": 0, "doubted": 1, "Limit": 2, "with_doubt": 0}
 
 
 def read(path):
@@ -94,8 +94,11 @@ def messages():
     for path in (ROOT / "pmglmm").rglob("*.py"):
         tree = ast.parse(read(path))
         for call in ast.walk(tree):
-            if isinstance(call, ast.Call) and getattr(call.func, "id", "") in WARNING_CALLS:
-                yield from (wording(m, tree) for m in call.args[WARNING_CALLS[call.func.id] :][:1])
+            if not isinstance(call, ast.Call):
+                continue
+            place = WARNING_CALLS.get(ast.unparse(call.func).rpartition(".")[2])
+            if place is not None:
+                yield from (wording(message, tree) for message in call.args[place:][:1])
 
 
 def test_the_page_of_warnings_quotes_each_one_and_no_other():

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmglmm.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.estimation.diagnosis import diagnose_values
-from pmglmm.estimation.estimate import Doubt, Estimate, Options
+from pmglmm.estimation.estimate import Estimate, Options
 from pmglmm.estimation.linear import maximize_profile, report, scale_errors
 from pmglmm.estimation.marginal import fit_marginal, starting_values
 from pmglmm.families import Family
@@ -70,7 +70,7 @@ def _fit_expansion(problem: Problem, integrator: LaplaceIntegrator, approximatio
         f'approximation="{approximation}" cannot be trusted here: the variances are too large for '
         f"its series, which is {correction:.3g} from Laplace's approximation. Leave it out."
     )
-    return replace(found, doubts=(*found.doubts, Doubt(message, AccuracyWarning)))
+    return found.with_doubt(message, AccuracyWarning)
 
 
 def _fit_joint_mode(problem: Problem, integrator: LaplaceIntegrator) -> Estimate:

@@ -10,7 +10,7 @@ import numpy as np
 from pmglmm.design.text import listed
 from pmglmm.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.estimation.boundaries import doubted, named, sd_units, settle_boundaries
-from pmglmm.estimation.estimate import Doubt, Estimate
+from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.newton import Optimum
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.separation import Separation, find_separation
@@ -56,14 +56,14 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
             f"a finer rule moved it by {error:.2g}, and {optimum.n_doubtful} clusters needed more "
             "nodes than allowed. Look for extreme responses, weights or predictors."
         )
-        estimate = replace(estimate, doubts=(*estimate.doubts, Doubt(message, AccuracyWarning)))
+        estimate = estimate.with_doubt(message, AccuracyWarning)
     elif optimum.n_doubtful and objective.likelihood.integrator.refinable:
         message = (
             f"The search stopped where {optimum.n_doubtful} clusters needed more nodes than "
             "allowed, as they do under several large effects. For an approximate fit, give a "
             "number of nodes, such as n_nodes=9."
         )
-        estimate = replace(estimate, doubts=(*estimate.doubts, Doubt(message, AccuracyWarning)))
+        estimate = estimate.with_doubt(message, AccuracyWarning)
     return estimate
 
 
@@ -76,7 +76,7 @@ def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Est
             "The fit did not converge, so its estimates and standard errors cannot be trusted. "
             "Simplify the model, or use fit_map() or sample(), whose priors steady it."
         )
-        return replace(estimate, doubts=(*estimate.doubts, Doubt(message, ConvergenceWarning)))
+        return estimate.with_doubt(message, ConvergenceWarning)
     return settle_boundaries(estimate, problem, family)
 
 

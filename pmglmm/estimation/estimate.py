@@ -1,7 +1,7 @@
 """The result of a point estimation, as plain data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -56,6 +56,9 @@ class Estimate:
     log_prior: float | None = None  # at `values`, under MAP
     # If the intercepts were profiled out: each cluster's, and its standard error, as two columns.
     fixed_effects: np.ndarray | None = None
+
+    def with_doubt(self, message: str, category: type[PmglmmWarning]) -> "Estimate":
+        return replace(self, doubts=(*self.doubts, Doubt(message, category)))
 
     def part(self, group: str) -> np.ndarray:
         """The values of "coef", "sd", "corr" or "aux"."""
