@@ -54,7 +54,8 @@ def source_files(*functions: Callable[..., Any]) -> list[Path]:
 def source_digest(*functions: Callable[..., Any]) -> str:
     digest = hashlib.sha256(" ".join(f"{f.__module__}.{f.__name__}" for f in functions).encode())
     for file in source_files(*functions):
-        digest.update(_source(file)[0])
+        if file.parent != PACKAGE:  # the files at the top hold no compiled code
+            digest.update(_source(file)[0])
     return digest.hexdigest()[:16]
 
 
