@@ -68,7 +68,7 @@ class Design(Rows):
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
         rows = self._encoder_for(clusters).encode(source, clusters)
-        if is_stacked(self.outline.terms[0]):
+        if any(map(is_stacked, self.outline.terms)):
             rows = stack_rows(rows, self.outline)
         return replace(rows, trials=self._new_trials(source, rows.kept))
 
@@ -144,9 +144,8 @@ def build_design(
     encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
     snapshot, narrowed = _snapshot(table, encoder, problem.x)
     if isinstance(family, VectorFamily):
-        problem = stack_problem(
-            problem, family.for_levels(outcome.levels), parsed.bars[0].correlated
-        )
+        correlated = all(bar.correlated for bar in parsed.bars)
+        problem = stack_problem(problem, family.for_levels(outcome.levels), correlated)
     return Design(
         index=source.index,
         kept=kept,

@@ -72,11 +72,6 @@ def parse_formula(text: str) -> Formula:
         raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
     response = tuple(_atom(text, part) for part in parts or [left])
     whole = _Parser(text, right).parse()
-    if not whole.bars:
-        raise ValueError(
-            f'The formula "{text}" has no cluster term. Add "+ (1|g)", where g is the column '
-            "that says which cluster each row belongs to."
-        )
     if response in whole.products:
         raise unreadable(text, f'"{response[0].label}" is on both sides. Remove it on the right.')
     total = None

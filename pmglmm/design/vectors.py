@@ -11,12 +11,12 @@ from pmglmm.stacking import BlockBasis, n_blocks, stack_columns, stack_offset, s
 
 def _check_terms(problem: Problem, family: VectorFamily) -> None:
     terms = problem.terms
-    if len(terms) > 1 or terms[0].z is not None:
+    if len(terms) != 1 or terms[0].z is not None:
         found = ", ".join(f"{name}|{term.factor}" for term in terms for name in term.names)
         raise ValueError(
             f"{family.spelling} needs one cluster term, (1|g), and makes several effects of it, "
-            f"but this formula has {found}. Keep one intercept; a factor with few levels can be a "
-            "predictor instead."
+            f"but this formula has {found or 'none'}. Keep one intercept; a factor with few levels "
+            "can be a predictor instead."
         )
     if terms[0].mixing != "normal":
         raise family.refusal(f'mixing="{terms[0].mixing}"', 'Use mixing="normal".')

@@ -124,6 +124,11 @@ def test_offsets_add_up():
     assert problem.coef_names == ("Intercept", "x")
 
 
+def test_no_cluster_term():
+    design = build("y ~ x")
+    assert design.problem.terms == design.encode(sample()).terms == ()
+
+
 def test_no_coefficients_at_all():
     assert build("y ~ 0 + (1|g)").problem.x.shape == (60, 0)
 
@@ -159,7 +164,6 @@ def test_cluster_terms(terms, expected):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x", r'no cluster term. Add "\+ \(1\|g\)"'),
         ("~ x + (1|g)", "needs a response"),
         ("y = x + (1|g)", 'one "~"'),
         ("y ~ x + 1|g", "each cluster term in brackets"),
