@@ -15,7 +15,7 @@ LAYERS = [
         "pareto",
         "pickles",
         "problem",
-        "simd",
+        "simd", "compiler",
         "stacking",
         "threads",
         "version",

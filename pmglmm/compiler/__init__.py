@@ -1,0 +1,43 @@
+"""Kernels: Python functions in NumPy's spelling, translated to vector code through LLVM."""
+
+from pmglmm.compiler import elementary  # noqa: F401  (gives values np.exp and others)
+from pmglmm.compiler.kernel import Kernel, by_address, helper, inline
+from pmglmm.compiler.pointers import (
+    Floats,
+    Integers,
+    Vectors,
+    aligned,
+    cast,
+    gather,
+    present,
+    scatter,
+)
+from pmglmm.compiler.scratch import Scratch, scratch_size
+from pmglmm.compiler.structs import Packed, pack
+from pmglmm.compiler.values import LANES, Mask, Vec, any_lane, lane_max, lane_sum, lanes
+
+__all__ = [
+    "LANES",
+    "Floats",
+    "Integers",
+    "Kernel",
+    "Mask",
+    "Packed",
+    "Scratch",
+    "Vec",
+    "Vectors",
+    "aligned",
+    "any_lane",
+    "by_address",
+    "cast",
+    "gather",
+    "helper",
+    "inline",
+    "lane_max",
+    "lane_sum",
+    "lanes",
+    "pack",
+    "present",
+    "scatter",
+    "scratch_size",
+]

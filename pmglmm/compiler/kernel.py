@@ -1,0 +1,224 @@
+"""Kernels, which are C functions, and the functions that they are made of.
+
+Kernels call one another by address. So a density and a way of integrating each compile once, and
+not once for every pairing.
+"""
+
+import ctypes
+import inspect
+import threading
+import typing
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pmglmm.compiler import machine
+from pmglmm.compiler.builder import Builder, Module, builder, is_compiling
+from pmglmm.compiler.merging import is_number, map_leaves
+from pmglmm.compiler.pointers import PointerType
+from pmglmm.compiler.structs import (
+    WORD_POINTER,
+    Packed,
+    StructType,
+    address_of,
+    annotated_type,
+    pass_struct,
+)
+from pmglmm.compiler.translation import translate
+from pmglmm.compiler.values import FLOAT, INT, Value, convert, emit, type_of, wrap
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_compiling = threading.RLock()
+_engines: dict[str, Any] = {}  # by digest; they own the machine code, which must never be freed
+
+
+def inline(function: Function) -> Function:
+    """Let kernels call a function that branches or loops. Its body replaces each call.
+
+    One that does neither needs no mark. In Python it stays what it was.
+    """
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return translate(function, *args, **kwargs) if is_compiling() else function(*args, **kwargs)
+
+    return typing.cast(Function, call)
+
+
+def _take_values(tree: Any) -> tuple[Any, list[Value]]:
+    """The tree with a type in the place of each number, and those. Python's booleans stay."""
+    values = []
+
+    def take(leaf: Any) -> Any:
+        if not is_number(leaf) or isinstance(leaf, bool | np.bool_):
+            return leaf
+        values.append(convert(leaf, type_of(leaf)))
+        return _Hole(values[-1].type)
+
+    return map_leaves(take, tree), values
+
+
+class _Hole:
+    def __init__(self, kind: Any) -> None:
+        self.type = kind
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hole) and self.type == other.type
+
+    def __hash__(self) -> int:
+        return hash(self.type)
+
+
+def _fill_holes(tree: Any, names: Sequence[str]) -> Any:
+    rest = iter(names)
+    return map_leaves(lambda x: wrap(x.type, next(rest)) if isinstance(x, _Hole) else x, tree)
+
+
+def _define_helper(
+    function: Callable[..., Any], shape: Any, kinds: list[Any]
+) -> tuple[str, str, Any]:
+    """Its name, and the LLVM type and the shape of its result."""
+    code = Builder(builder().module)
+    with code.active():
+        names = [code.new_name() for _ in kinds]
+        result, values = _take_values(translate(function, *_fill_holes(shape, names)))
+        returned, packed = f"{{{', '.join(value.type.llvm for value in values)}}}", "poison"
+        for i, value in enumerate(values):
+            packed = code.compute(f"insertvalue {returned} {packed}, {value}, {i}")
+        code.block.ending = f"ret {returned} {packed}"
+    name = f"@{function.__name__}.{len(code.module.definitions)}"
+    parameters = ", ".join(f"{kind.llvm} {own}" for kind, own in zip(kinds, names, strict=True))
+    code.finish(f"internal fastcc {returned} {name}({parameters}) noinline nounwind")
+    return name, returned, (result, len(values))
+
+
+def helper(function: Function) -> Function:
+    """As `inline`, but it is a function of its own, which takes less time to compile.
+
+    It is compiled once for each set of arguments other than numbers, and of types of numbers.
+    """
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        if not is_compiling():
+            return function(*args)
+        code, (shape, values) = builder(), _take_values(args)
+        if (function, shape) not in code.module.helpers:
+            kinds = [value.type for value in values]
+            code.module.helpers[function, shape] = _define_helper(function, shape, kinds)
+        name, returned, (result, size) = code.module.helpers[function, shape]
+        packed = code.compute(f"call fastcc {returned} {name}({', '.join(map(str, values))})")
+        parts = [code.compute(f"extractvalue {returned} {packed}, {i}") for i in range(size)]
+        return _fill_holes(result, parts)
+
+    return typing.cast(Function, call)
+
+
+@cache
+def _parameter_types(function: Callable[..., Any]) -> tuple[Any, ...]:
+    hints = typing.get_type_hints(function, include_extras=True)
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(annotated_type(hints[p.name]) for p in parameters if p.kind != p.KEYWORD_ONLY)
+
+
+def _call(callee: str, kinds: Sequence[Any], arguments: Sequence[Any]) -> Any:
+    values = [
+        pass_struct(x, kind) if isinstance(kind, StructType) else convert(x, kind)
+        for x, kind in zip(arguments, kinds, strict=True)
+    ]
+    return emit(INT, f"call i64 {callee}({', '.join(map(str, values))})")
+
+
+def by_address(prototype: Callable[..., Any]) -> Callable[..., Any]:
+    """For kernels, `call(address, *arguments)` of any C function annotated like `prototype`."""
+
+    def call(address: Any, *arguments: Any) -> Any:
+        callee = builder().compute(f"inttoptr {convert(address, INT)} to ptr")
+        return _call(callee, _parameter_types(prototype), arguments)
+
+    return call
+
+
+class Kernel:
+    """A C function, compiled or loaded from the cache at its first use. It returns an int.
+
+    Its arguments are annotated `int`, `float`, `Vectors`, `Floats`, `Integers` or with a NamedTuple
+    of these, which Python must `pack`. Keyword-only ones are known while compiling: see `given`.
+    Calls release the GIL. Another kernel may call it too.
+    """
+
+    def __init__(self, function: Callable[..., Any], **known: Any) -> None:
+        self.function, self._known = function, known
+        self._variants: dict[tuple[Any, ...], Kernel] = {}
+        self._address, self._module = 0, None
+
+    def given(self, **known: Any) -> "Kernel":
+        """The variant that is compiled for these values of the keyword-only arguments."""
+        key = tuple(known.items())
+        if key not in self._variants:
+            self._variants.setdefault(key, Kernel(self.function, **self._known | known))
+        return self._variants[key]
+
+    def translate(self) -> Module:
+        code, kinds = Builder(Module()), _parameter_types(self.function)
+        self._module = code.module  # type: ignore[assignment]
+        with code.active():
+            parameters = [wrap(kind, code.new_name()) for kind in kinds]
+            result = translate(self.function, *parameters, **self._known)
+            code.block.ending = f"ret {convert(0 if result is None else result, INT)}"
+        code.finish(f"i64 @kernel({', '.join(map(str, parameters))}) nounwind")
+        self._module = None
+        return code.module
+
+    @property
+    def address(self) -> int:
+        if not self._address:  # a lock that is held at a fork would hang the child
+            with _compiling:
+                if not self._address:
+                    self._compile()
+        return self._address
+
+    def _compile(self) -> None:
+        module = self.translate()
+        text, self._kinds = str(module), _parameter_types(self.function)
+        self._digest = machine.digest(text)
+        if self._digest not in _engines:
+            _engines[self._digest] = machine.load(text, self._digest, module.links)
+        address = _engines[self._digest].get_function_address("kernel")
+        scalars = {INT: ctypes.c_int64, FLOAT: ctypes.c_double}
+        parameters = (scalars.get(kind, ctypes.c_void_p) for kind in self._kinds)
+        self._call, self._address = ctypes.CFUNCTYPE(ctypes.c_int64, *parameters)(address), address
+
+    def bind(self, *arguments: Any) -> Callable[[], int]:
+        """A call with these arguments, checked now, that costs little to repeat.
+
+        An argument that is a ctypes number or pointer may change its value between calls.
+        """
+        self.address  # noqa: B018
+        call = partial(self._call, *map(_as_word, arguments, self._kinds))
+        if len(arguments) != len(self._kinds):
+            raise TypeError(f"{self.function.__name__} takes {len(self._kinds)} arguments.")
+        call.__dict__["kept_alive"] = arguments
+        return call
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not is_compiling():
+            return self.bind(*arguments)()
+        code, kinds = builder(), _parameter_types(self.function)
+        if code.module is self._module:
+            return _call("@kernel", kinds, arguments)
+        address, name = self.address, f"pmglmm_{self._digest}"
+        code.module.links[name] = address
+        code.declare(name, "i64", [kind.llvm for kind in kinds])
+        return _call(f"@{name}", kinds, arguments)
+
+
+def _as_word(value: Any, kind: Any) -> Any:
+    if kind is INT or kind is FLOAT or value.__class__ is ctypes.c_void_p:
+        return value
+    if kind.__class__ is PointerType:
+        return address_of(value, kind)
+    return address_of(value.words if value.__class__ is Packed else value, WORD_POINTER)
