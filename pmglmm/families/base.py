@@ -113,6 +113,12 @@ class Family(ABC):
     discrete: ClassVar[bool] = True
     # A module of `likelihood` whose `build` takes the place of the general integrators.
     integrator: ClassVar[str | None] = None
+    needs_clusters: ClassVar[bool] = False  # whether it has no meaning without effects
+    # Whether one trial shows only where `eta` plus noise falls, so that their scale is lost.
+    latent_noise: ClassVar[bool] = False
+    # The families that it contains, each with the number of its parameters then on a boundary.
+    special_cases: ClassVar[tuple[tuple[str, int], ...]] = ()
+    note: ClassVar[str | None] = None  # what a summary says of the meaning of its parameters
 
     @property
     def log_concave(self) -> bool:
@@ -218,6 +224,17 @@ class Family(ABC):
         """The first three derivatives of each row's log-density in `eta`."""
         with np.errstate(all="ignore"):
             return self.formulas.derivatives(y, 1.0 if trials is None else trials, eta, aux)
+
+    def scores(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of each row's log-density in `eta`, and in `aux` as (n_rows, n_aux)."""
+        trials, d_aux = 1.0 if trials is None else trials, np.empty((len(y), len(aux)))
+        aux_derivatives: Any = self.formulas.aux_derivatives
+        with np.errstate(all="ignore"):
+            for i in range(len(aux)):
+                d_aux[:, i] = aux_derivatives(y, trials, eta, aux, i)[0]
+        return self.derivatives(y, trials, eta, aux)[0], d_aux
 
     def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
         """Raise if the response, which the user calls `name`, lies outside the support."""

@@ -15,6 +15,8 @@ from pmglmm.problem import Response
 @dataclass(frozen=True)
 class Binomial(Family):
     name = "binomial"
+    latent_noise = True
+    special_cases = (("bernoulli", 0), ("binomial", 0))
     links = tuple(BINARY_LINKS)
     response_kind = "successes"
     support = "whole numbers of successes, from 0 to the number of trials"

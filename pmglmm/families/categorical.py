@@ -24,6 +24,7 @@ class Categorical(VectorFamily):
     levels: tuple[str, ...] = ("0", "1")
 
     name = "categorical"
+    latent_noise = True
     links = ("logit",)
     response_kind = "categories"
     support = "whole codes from 0 up to the number of columns of eta"
@@ -57,6 +58,12 @@ class Categorical(VectorFamily):
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
     ) -> np.ndarray:
         return _log_probabilities(eta)[np.arange(len(y)), y.astype(np.int64)]
+
+    def scores(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        seen = y[:, None] == np.arange(len(self.levels))
+        return (seen - self.mean(eta, aux))[:, 1:], np.empty((len(y), 0))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The probabilities of all categories."""

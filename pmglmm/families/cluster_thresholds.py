@@ -114,6 +114,7 @@ class ClusterThresholds(VectorFamily, Cumulative):
 
     spelling = 'thresholds="cluster"'
     instead = 'Use thresholds="shared".'
+    needs_clusters = True
 
     @property
     def log_concave(self) -> bool:

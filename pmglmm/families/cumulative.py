@@ -177,6 +177,7 @@ class Cumulative(Family):
     n_categories: int = 2
 
     name = "cumulative"
+    latent_noise = True
     links = tuple(STAGES)
     response_kind = "ordered"
     support = "whole codes from 0 up to the number of thresholds"

@@ -116,6 +116,7 @@ NEGATIVE_BINOMIAL = Stages(prepare, RowFormulas(log_density, derivatives, aux_de
 @dataclass(frozen=True)
 class HurdlePoisson(WithZeros):
     name = "hurdle_poisson"
+    note = "psi is the probability of a positive count, and 1 - psi that of a zero."
     count = Poisson("log")
     at_one = "The response has no zeros at all, so the fit is that of a zero-truncated count."
     stages = POISSON
@@ -177,6 +178,7 @@ class HurdlePoisson(WithZeros):
 @dataclass(frozen=True)
 class HurdleNegativeBinomial(HurdlePoisson):
     name = "hurdle_negativebinomial"
+    special_cases = (("hurdle_poisson", 1),)
     count = NegativeBinomial("log")  # type: ignore[assignment]
     stages = NEGATIVE_BINOMIAL
 

@@ -20,6 +20,8 @@ class MeanVariance(Family):
     """A row has a density only once its effect is `given`, apart from `eta`."""
 
     name = "mean_variance"
+    needs_clusters = True
+    special_cases = (("gaussian", 0),)
     links = ("identity",)
     support = Gaussian.support
     remedy = Gaussian.remedy

@@ -105,6 +105,7 @@ class CountFamily(Family):
 @dataclass(frozen=True)
 class NegativeBinomial(CountFamily):
     name = "negativebinomial"
+    special_cases = (("poisson", 1),)
 
     @property
     def aux(self) -> tuple[Aux, ...]:

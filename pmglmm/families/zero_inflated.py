@@ -115,6 +115,8 @@ NEGATIVE_BINOMIAL = Stages(prepare, RowFormulas(log_density, derivatives, aux_de
 @dataclass(frozen=True)
 class ZeroInflatedPoisson(WithZeros):
     name = "zero_inflated_poisson"
+    special_cases = (("poisson", 1),)
+    note = "psi is the probability of the count process, and 1 - psi that of an excess zero."
     count = Poisson("log")
     at_one = 'The other estimates are those of family="{}".'
     stages = POISSON
@@ -146,5 +148,6 @@ class ZeroInflatedPoisson(WithZeros):
 @dataclass(frozen=True)
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zero_inflated_negativebinomial"
+    special_cases = (("poisson", 2), ("negativebinomial", 1), ("zero_inflated_poisson", 1))
     count = NegativeBinomial("log")  # type: ignore[assignment]
     stages = NEGATIVE_BINOMIAL
