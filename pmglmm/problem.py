@@ -26,6 +26,14 @@ class Response:
         """Whether every row is one trial of weight one."""
         return self.trials is None and self.weights is None
 
+    def column(self, name: str) -> np.ndarray | None:
+        """What a density reads under that name, or None if it is one in every row."""
+        return getattr(self, name)
+
+    def take(self, rows: np.ndarray | slice) -> "Response":
+        parts = (self.trials, self.weights)
+        return Response(self.y[rows], *(None if part is None else part[rows] for part in parts))
+
     def total(self, values: np.ndarray | float) -> float:
         """The weighted sum over rows of `values`, which may be one number for all."""
         if np.ndim(values) == 0:
@@ -45,6 +53,11 @@ class ClusterTerm:
     correlated: bool = True  # False for `(x||g)`
     mixing: str = "normal"
     whole: "ClusterTerm | None" = None  # for one partition's rows: the outline of all of them
+    predictors: tuple[int, ...] = ()  # the one that each effect is added to, unless all are 0
+
+    @property
+    def predictor_of_effects(self) -> tuple[int, ...]:
+        return self.predictors or (0,) * self.n_effects
 
     @property
     def n_clusters(self) -> int:
