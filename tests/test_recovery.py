@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from pmglmm.bayes.tally import Tally
 from pmglmm.families import get_family
+from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.likelihood import build_integrator, left_out
-from pmglmm.likelihood.importance import importance_loglik
 from pmglmm.likelihood.recovery import Recovery
 from pmglmm.problem import ClusterTerm, Response
 from tests import oracles

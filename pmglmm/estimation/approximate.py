@@ -11,10 +11,10 @@ from pmglmm.estimation.linear import maximize_profile, report, scale_errors
 from pmglmm.estimation.marginal import fit_marginal, starting_values
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian
+from pmglmm.integration.laplace.expansions import EXPANSIONS
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.likelihood.base import COARSE
-from pmglmm.likelihood.expansions import EXPANSIONS
-from pmglmm.likelihood.laplace import LaplaceIntegrator
-from pmglmm.likelihood.profiled import ProfiledGaussian
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 

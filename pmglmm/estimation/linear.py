@@ -12,12 +12,12 @@ from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.marginal import FINAL_TOLERANCE
 from pmglmm.estimation.newton import Function, Optimum, factor_hessian, maximize
 from pmglmm.families import Family
+from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
+from pmglmm.integration.gaussian.profiled_parts import profiled_gaussian
+from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import NOTHING
-from pmglmm.likelihood.gaussian import GaussianIntegrator
-from pmglmm.likelihood.profiled import ProfiledGaussian, Solution
-from pmglmm.likelihood.profiled_parts import profiled_gaussian
-from pmglmm.likelihood.structure import Structure
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 

@@ -42,7 +42,7 @@ def build_integrator(
         own = import_module(f"pmglmm.likelihood.{family.integrator}")
         return own.build(response, terms, family, nodes)
     if family.linear and all(term.mixing == "normal" for term in terms):
-        from pmglmm.likelihood.gaussian import GaussianIntegrator
+        from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 
         return GaussianIntegrator(response, terms, family)
     if len(terms) == 1 and terms[0].z is None:
@@ -58,7 +58,7 @@ def build_integrator(
             'effects of one factor, or three nested intercepts. Use n_nodes=1 or "auto", which '
             "give Laplace's approximation."
         )
-    from pmglmm.likelihood.laplace import LaplaceIntegrator
+    from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
     return LaplaceIntegrator(response, terms, family)
 

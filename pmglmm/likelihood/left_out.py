@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.likelihood.base import ClusterValues, Integrator
 from pmglmm.likelihood.choice import build_integrator
 from pmglmm.likelihood.intercept import InterceptIntegrator
-from pmglmm.likelihood.laplace import LaplaceIntegrator
 from pmglmm.problem import ClusterTerm, Response
 
 MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from pmglmm.families import Family
+from pmglmm.integration.laplace.importance import draw_effects
 from pmglmm.kernels import intercept_draws
 from pmglmm.likelihood.choice import build_integrator
 from pmglmm.likelihood.compiled import CompiledIntegrator
-from pmglmm.likelihood.importance import draw_effects
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import aligned

@@ -6,9 +6,9 @@ import numpy as np
 
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
+from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.likelihood.choice import build_integrator
-from pmglmm.likelihood.gaussian import GaussianIntegrator
-from pmglmm.likelihood.importance import importance_loglik
 from pmglmm.problem import ClusterTerm, Response
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmglmm
-from pmglmm.likelihood.laplace import LaplaceIntegrator
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from tests.families.support import Case, draw, integrator
 from tests.families.test_every_family import latent_distribution, simulated
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Sums, normal_equations
+from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood.partitions import Outline, Part, added
-from pmglmm.likelihood.profiled import ProfiledGaussian, Sums, normal_equations
-from pmglmm.likelihood.structure import Structure
 from pmglmm.problem import Problem
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.errors import check_count
-from pmglmm.kernels.elimination import BACKWARD, FORWARD
+from pmglmm.integration.laplace.elimination import BACKWARD, FORWARD
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.likelihood.base import Integrator
-from pmglmm.likelihood.laplace import LaplaceIntegrator
 from pmglmm.pareto import pareto_k
 
 BATCH_CELLS = 200_000  # draws times rows at a time, which then stay in the cache

@@ -6,8 +6,8 @@ column (dV) V⁻¹r for each value.
 
 import numpy as np
 
-from pmglmm.kernels.elimination import FORWARD
-from pmglmm.likelihood.structure import Structure
+from pmglmm.integration.laplace.elimination import FORWARD
+from pmglmm.integration.laplace.structure import Structure
 
 
 def working_variates(

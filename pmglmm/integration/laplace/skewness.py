@@ -1,6 +1,12 @@
 """The one term of the complete correction to Laplace's approximation that needs pairs of rows."""
 
-from pmglmm.kernels.elimination import BOTH, call_product, call_solve, fill, read_pattern
+from pmglmm.integration.laplace.elimination import (
+    BOTH,
+    call_product,
+    call_solve,
+    fill,
+    read_pattern,
+)
 from pmglmm.simd import Floats, Integers, Kernel
 
 

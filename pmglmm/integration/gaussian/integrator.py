@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pmglmm.families import Family
-from pmglmm.kernels import normal_intercept
+from pmglmm.integration.gaussian import kernel as normal_intercept
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator, Workspace
 from pmglmm.likelihood.base import Likelihood, NativeCall
-from pmglmm.likelihood.laplace import LaplaceIntegrator, Workspace
 from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import LANES, pack
 from pmglmm.simd.compiler import Packed

@@ -8,7 +8,7 @@ from scipy import optimize
 import pmglmm
 from pmglmm.datasets import load
 from pmglmm.errors import DegenerateFitWarning
-from tests.crossed import dense
+from tests.integration.laplace import dense
 from tests.oracles import central_difference
 
 SLOPES = "Reaction ~ Days + (Days|Subject)"

@@ -7,9 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.families import Family
-from pmglmm.kernels import elimination
-from pmglmm.kernels import laplace as kernel
-from pmglmm.kernels.row_terms import Rows, row_kernels
+from pmglmm.integration.laplace import elimination, kernel
+from pmglmm.integration.laplace.information import (
+    boundary_curvature,
+    precision_form,
+    working_variates,
+)
+from pmglmm.integration.laplace.row_terms import Rows, row_kernels
+from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood.base import (
     COARSE,
     NOTHING,
@@ -20,8 +25,6 @@ from pmglmm.likelihood.base import (
     Likelihood,
     NativeCall,
 )
-from pmglmm.likelihood.information import boundary_curvature, precision_form, working_variates
-from pmglmm.likelihood.structure import Structure
 from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import LANES, aligned, pack
 from pmglmm.simd.compiler import Packed

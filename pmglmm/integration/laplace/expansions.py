@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pmglmm.kernels import elimination
-from pmglmm.kernels.skewness import sum_cubes
+from pmglmm.integration.laplace import elimination
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood, Mode
+from pmglmm.integration.laplace.skewness import sum_cubes
 from pmglmm.likelihood.base import COARSE, NOTHING, Evaluation
-from pmglmm.likelihood.laplace import LaplaceIntegrator, LaplaceLikelihood, Mode
 from pmglmm.problem import Problem
 
 ETA_STEP = 1e-3  # for the fourth derivative, by a central difference of the third

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.kernels import elimination
-from pmglmm.kernels.elimination import BOTH, Pattern
-from pmglmm.kernels.lapack import lapack
+from pmglmm.integration.laplace import elimination
+from pmglmm.integration.laplace.elimination import BOTH, Pattern
+from pmglmm.integration.laplace.lapack import lapack
 from pmglmm.parameters import Covariance
 from pmglmm.problem import ClusterTerm
 from pmglmm.simd import Kernel, pack

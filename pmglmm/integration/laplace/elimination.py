@@ -16,7 +16,7 @@ whose places among all effects are in `index`.
 import math
 from typing import NamedTuple
 
-from pmglmm.kernels.lapack import (
+from pmglmm.integration.laplace.lapack import (
     LEFT,
     LOWER,
     MINUS,

@@ -10,10 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.kernels import elimination
+from pmglmm.integration.laplace import elimination
+from pmglmm.integration.laplace.information import (
+    boundary_curvature,
+    precision_form,
+    working_variates,
+)
+from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood.base import NOTHING, Evaluation
-from pmglmm.likelihood.information import boundary_curvature, precision_form, working_variates
-from pmglmm.likelihood.structure import Structure
 
 
 def normal_equations(

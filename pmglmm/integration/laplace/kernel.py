@@ -9,9 +9,16 @@ With the effects as Λu, Z̃ = ZΛ, W = diag(-l''), H = I + Z̃ᵀWZ̃ at the mo
 import math
 from typing import NamedTuple
 
-from pmglmm.kernels import elimination
-from pmglmm.kernels.elimination import BOTH, call_product, call_solve, dot, fill, read_pattern
-from pmglmm.kernels.row_terms import Rows, call_in_aux, call_in_eta
+from pmglmm.integration.laplace import elimination
+from pmglmm.integration.laplace.elimination import (
+    BOTH,
+    call_product,
+    call_solve,
+    dot,
+    fill,
+    read_pattern,
+)
+from pmglmm.integration.laplace.row_terms import Rows, call_in_aux, call_in_eta
 from pmglmm.simd import (
     LANES,
     Floats,

@@ -8,14 +8,14 @@ from scipy import optimize, sparse, special, stats
 
 import pmglmm
 from pmglmm.families import get_family
+from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood import build_likelihood
-from pmglmm.likelihood.gaussian import GaussianIntegrator
-from pmglmm.likelihood.laplace import LaplaceIntegrator
-from pmglmm.likelihood.structure import Structure
 from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import aligned
-from tests.crossed import dense
 from tests.families.support import Case, density
+from tests.integration.laplace import dense
 from tests.oracles import central_difference
 
 DESIGNS = dense.designs(np.random.default_rng(0))

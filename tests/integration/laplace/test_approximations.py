@@ -6,13 +6,13 @@ from scipy import special, stats
 import pmglmm
 from pmglmm.datasets import load
 from pmglmm.families import get_family
-from pmglmm.likelihood.expansions import EXPANSIONS
-from pmglmm.likelihood.gaussian import GaussianIntegrator
-from pmglmm.likelihood.importance import draw_effects, importance_loglik
-from pmglmm.likelihood.laplace import LaplaceIntegrator
+from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+from pmglmm.integration.laplace.expansions import EXPANSIONS
+from pmglmm.integration.laplace.importance import draw_effects, importance_loglik
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.problem import Response
 from tests import oracles
-from tests.crossed import dense
+from tests.integration.laplace import dense
 
 MATING, NO_AUX = "mate ~ wsf * wsm + (1|female) + (1|male)", np.empty(0)
 

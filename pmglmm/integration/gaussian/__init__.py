@@ -1,0 +1,1 @@
+"""A Gaussian response with normal effects, whose integral has a closed form."""
