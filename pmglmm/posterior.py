@@ -10,7 +10,7 @@ import numpy as np
 
 from pmglmm.errors import check_choice, check_count
 from pmglmm.estimation.fitted import check_share
-from pmglmm.estimation.workers import generator
+from pmglmm.estimation.workers import MOST_REPLICATES, generator
 from pmglmm.fit import Fit
 from pmglmm.likelihood.reference import Exact, Reference
 from pmglmm.model import Model
@@ -126,7 +126,7 @@ def check_integration(
 
 
 def _check_samples(n_samples: int) -> int:
-    return check_count("n_samples", n_samples, least=100)
+    return check_count("n_samples", n_samples, least=100, most=MOST_REPLICATES)
 
 
 def _check_fit(fit: Fit, rng: np.random.Generator, n_samples: int) -> IntegrationCheck:

@@ -12,12 +12,13 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
+from pmglmm.design.clusters import read_clusters
 from pmglmm.design.limits import MAX_CATEGORIES
 from pmglmm.errors import offenders
 from pmglmm.families import Family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.parameters import Covariance
-from pmglmm.problem import check_finite, encode_clusters
+from pmglmm.problem import check_finite
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6
@@ -72,13 +73,7 @@ def clusters(groups: Any, name: str) -> tuple[Any, pd.Index | None]:
         return data(groups, name), None
     if isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError(f'"{name}" is {groups!r}. Give one cluster label per row.')
-    if isinstance(groups, np.ma.MaskedArray):
-        groups = np.where(np.ma.getmaskarray(groups), None, groups.data)  # type: ignore[call-overload]
-    elif hasattr(groups, "to_numpy") and not isinstance(
-        groups, pd.Series | pd.Index | pd.Categorical
-    ):
-        groups = groups.to_numpy()
-    codes, labels = encode_clusters(groups, name)
+    codes, labels = read_clusters(groups, name)
     return pt.constant(codes), labels
 
 

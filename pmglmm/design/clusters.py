@@ -2,14 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import MAX_EXACT_INTEGER, Column, Labels, as_labels
+from pmglmm.design.columns import (
+    MAX_EXACT_INTEGER,
+    Column,
+    Labels,
+    as_labels,
+    exact_limit,
+    is_blank,
+)
 from pmglmm.design.expressions import Expression, one_column, refuse_undefined
 from pmglmm.design.frames import Source, Table, read_table
-from pmglmm.design.text import doubt_labels, listed, loosely
+from pmglmm.design.libraries import plain_column
+from pmglmm.design.text import doubt_labels, listed, rewritten
 from pmglmm.errors import DataWarning, offenders, warn
 from pmglmm.problem import check_finite, encode_clusters
 
@@ -44,28 +53,77 @@ def group_column(column: Column, name: str, index: pd.Index) -> Column:
     return column
 
 
-def doubt_long_floats(name: str, count: int, first: float, place: object) -> None:
-    values, bad = np.broadcast_to(first, count), np.broadcast_to(True, count)
-    found = offenders(values, bad, [place], "very long")
-    warn(
-        f'"{name}" has {found} stored as floats, whose rounding may have merged clusters. Read '
-        "the column as text.",
-        DataWarning,
-    )
+class LongFloats(NamedTuple):
+    """The labels that are too long for the floats that held them."""
+
+    n_rows: int
+    first: float
+    place: object
+
+    def doubt(self, name: str) -> None:
+        values, bad = np.broadcast_to(self.first, self.n_rows), np.broadcast_to(True, self.n_rows)
+        warn(
+            f'"{name}" has {offenders(values, bad, [self.place], "very long")} stored as floats, '
+            "whose rounding may have merged clusters. Read the column as integers or as text.",
+            DataWarning,
+        )
+
+
+def long_floats(expression: Expression, column: Column, table: Table) -> LongFloats | None:
+    """Among the labels in the `column` that the expression gave."""
+    known = table.exact_limits or {}
+    limits = [known[name] for name in expression.columns if name in known]
+    if not isinstance(column, Labels) and column.dtype.kind == "f":
+        limits.append(MAX_EXACT_INTEGER)
+    return _past(min(limits), column, table.index) if limits else None
+
+
+def _past(limit: int, column: Column, index: pd.Index) -> LongFloats | None:
+    if isinstance(column, Labels):
+        if column.levels.dtype.kind not in "fi":
+            return None
+        column = np.append(column.levels.to_numpy(dtype=float), np.nan)[column.codes]
+    long = np.flatnonzero(np.abs(column) >= limit)
+    return LongFloats(len(long), column[long[0]], index[long[0]]) if len(long) else None
 
 
 def read_groups(expression: Expression, table: Table) -> Labels:
     """The labels that occur in one part of a factor."""
     name = expression.label
     column = group_column(expression.fit(table), name, table.index)
-    if isinstance(column, Labels):
-        labels = column.compact()
-        doubt_labels(labels, name)
-        return labels
-    if column.dtype.kind == "f" and (rounded := np.abs(column) > MAX_EXACT_INTEGER).any():
-        first = rounded.argmax()
-        doubt_long_floats(name, int(rounded.sum()), column[first], table.index[first])
-    return as_labels(column, name)
+    if long := long_floats(expression, column, table):
+        long.doubt(name)
+    if not isinstance(column, Labels):
+        return as_labels(column, name)
+    labels = column.compact()
+    doubt_labels(labels, name)
+    return labels
+
+
+def read_clusters(groups: Any, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code and the labels, from an argument that is a column of any library."""
+    groups = plain_column(groups)
+    if isinstance(groups, np.ma.MaskedArray):
+        groups = pd.Series(groups) if groups.ndim == 1 else groups.data
+    elif hasattr(groups, "to_numpy") and not isinstance(
+        groups, pd.Series | pd.Index | pd.Categorical
+    ):
+        groups = groups.to_numpy()
+    limit = exact_limit(groups)
+    if limit and isinstance(groups.dtype, np.dtype):
+        groups = groups.astype(float)  # an index cannot hold half precision
+    codes, levels = encode_clusters(groups, name)
+    labels, limit = Labels(codes, levels, "declared"), limit or exact_limit(levels)
+    if limit and (long := _past(limit, labels, pd.RangeIndex(len(codes)))):
+        long.doubt(name)
+    if (blank := is_blank(levels)).any():
+        warn(
+            f'"{name}" has {offenders(levels[codes], blank[codes], None, "blank")}, and rows with '
+            "the same blank count as one cluster. If their labels are missing, leave them out.",
+            DataWarning,
+        )
+    doubt_labels(labels, name)
+    return codes, levels
 
 
 def combine(parts: Sequence[Labels], name: str) -> tuple[np.ndarray, list[pd.Index]]:
@@ -115,21 +173,20 @@ def _find(source: Source, expression: Expression, levels: pd.Index) -> np.ndarra
         present &= ~mask
     if not present.any():
         return codes
-    labels = as_labels(one_column(expression.evaluate(table.take(present)), name), name)
+    table = table.take(present)
+    column = one_column(expression.evaluate(table), name)
+    told_before = levels.dtype.kind == "f"
+    if not told_before and (long := long_floats(expression, column, table)):
+        long.doubt(name)
+    labels = as_labels(column, name)
     codes[present] = found = labels.codes_in(levels)
     unseen = labels.levels[np.unique(labels.codes[(found < 0) & (labels.codes >= 0)])]
-    if len(unseen):
-        known = set(map(_key, levels.tolist()))
-        if alike := [label for label in unseen.tolist() if _key(label) in known]:
-            warn(
-                f'In new_data, "{name}" has labels that differ from fitted ones only by case, '
-                f"spaces or type: {listed(alike)}. They count as unseen clusters. If they are "
-                "the fitted ones, write them as in the fitted data.",
-                DataWarning,
-            )
+    if len(unseen) and (alike := rewritten(unseen.tolist(), levels.tolist())):
+        warn(
+            f'In new_data, "{name}" has labels that may differ from fitted ones only by case, '
+            f"spaces or type, or by zeros or a time zone: {listed(alike)}. They count as unseen "
+            "clusters. If they are the fitted ones, write them as in the fitted data: "
+            f"{listed(levels[:3])} ({levels.dtype}).",
+            DataWarning,
+        )
     return codes
-
-
-def _key(label: object) -> str:
-    """Equal for a date and its text, too."""
-    return loosely(label).removesuffix("00:00:00")

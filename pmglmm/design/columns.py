@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pmglmm.design.libraries import plain_column
 from pmglmm.problem import encode_clusters
 
 MAX_EXACT_INTEGER = 2**53  # that a double holds
@@ -33,11 +34,14 @@ class Labels:
 
     def compact(self) -> "Labels":
         """Without the levels that no row has."""
-        used = self.counts() > 0
-        if used.all():
+        return self.only(self.counts() > 0)
+
+    def only(self, kept: np.ndarray) -> "Labels":
+        """With the levels in this mask. Rows of the others become missing."""
+        if kept.all():
             return self
-        codes = self.recode(np.cumsum(used) - 1)
-        return replace(self, codes=codes, levels=self.levels[used])
+        codes = self.recode(np.where(kept, np.cumsum(kept) - 1, -1))
+        return replace(self, codes=codes, levels=self.levels[kept])
 
     def recode(self, new_codes: np.ndarray) -> np.ndarray:
         """Each row's code, given a new one for each level. Missing rows keep -1."""
@@ -62,11 +66,8 @@ Column = np.ndarray | Labels  # an array holds floats, integers or booleans
 
 def read_column(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
     """The column, which may share the caller's memory, and a mask if any value is missing."""
-    if type(values).__module__.startswith("polars"):
-        values = _from_polars(values)
-    elif type(values).__module__.startswith("pyarrow"):
-        values = pd.arrays.ArrowExtensionArray(values)
-    elif isinstance(values, list | tuple | range | np.ma.MaskedArray) and np.ndim(values[:1]) == 1:
+    values = plain_column(values)
+    if isinstance(values, list | tuple | range | np.ma.MaskedArray) and np.ndim(values[:1]) == 1:
         values = pd.Series(values)
     elif not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
@@ -90,6 +91,24 @@ def as_labels(column: Column, name: str) -> Labels:
     return labels
 
 
+def exact_limit(values: Any) -> int | None:
+    """If a plain column holds floats, the size from which they skip whole numbers."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = dtype.categories.dtype
+    if dtype is None or dtype.kind != "f":
+        return None
+    return 2 ** (np.finfo(getattr(dtype, "numpy_dtype", dtype.type)).nmant + 1)
+
+
+def is_blank(levels: pd.Index) -> np.ndarray:
+    """A mask of the levels that are text with nothing but spaces."""
+    if levels.dtype.kind not in "OU":
+        return np.zeros(len(levels), dtype=bool)
+    blank = [isinstance(level, str) and not level.strip() for level in np.asarray(levels)]
+    return np.array(blank, dtype=bool)
+
+
 def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
@@ -103,12 +122,12 @@ def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
     series = pd.Series(values, copy=False)
     if isinstance(dtype, pd.SparseDtype):
         return _convert(series.sparse.to_dense(), name)
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
-        series = series.array.__arrow_array__().to_pandas()  # a dictionary, to a categorical
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype):
         codes = series.array.codes.astype(np.int64)
-        return Labels(codes, series.dtype.categories, "declared", series.dtype.ordered), codes < 0
-    if dtype.kind == "f":  # nullable or Arrow
+        labels = Labels(codes, dtype.categories, "declared", dtype.ordered)
+        labels = labels.only(~is_blank(labels.levels))
+        return labels, labels.codes < 0
+    if dtype.kind == "f":  # nullable
         return _convert(series.to_numpy(dtype=np.float64, na_value=np.nan), name)
 
     holds = pd.api.types.infer_dtype(series, skipna=True)
@@ -136,27 +155,7 @@ def _factorize(values: Any, name: str, kind: Literal["text", "dates", "declared"
         raise ValueError(
             f'"{name}" holds lists or other containers. Give one number or label per row.'
         ) from None
-    unsorted = Labels(codes, pd.Index(found, tupleize_cols=False), kind)
-    filled = np.ones(len(found), dtype=bool)
-    if kind == "text":
-        filled[:] = [
-            not isinstance(level, str) or bool(level.strip()) for level in np.asarray(found)
-        ]
-    ranks = np.full(len(found), -1)
-    ranks[filled], levels = encode_clusters(unsorted.levels[filled], name)
-    return Labels(unsorted.recode(ranks), levels, kind)
-
-
-def _from_polars(series: Any) -> Any:
-    """Without Arrow, which polars does not require."""
-    dtype = series.dtype
-    kind = type(dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(series.to_list(), dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":
-        return pd.Categorical(series.to_list())
-    if dtype.is_integer() and series.null_count():  # floats would merge long identifiers
-        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
-    if zone := getattr(dtype, "time_zone", None):
-        return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(zone)
-    return series.to_numpy()
+    labels = Labels(codes, pd.Index(found, tupleize_cols=False), kind)
+    labels = labels.only(~is_blank(labels.levels))
+    ranks, levels = encode_clusters(labels.levels, name)
+    return Labels(labels.recode(ranks), levels, kind)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, read_column
+from pmglmm.design.columns import Column, exact_limit, read_column
+from pmglmm.design.libraries import open_frame, plain_column, unwrapped
 from pmglmm.design.text import listed
 from pmglmm.errors import suggestion
 
@@ -20,25 +21,25 @@ def is_dask_frame(data: Any) -> bool:
 
 
 class Source:
-    """A pandas or polars frame, an Arrow table or a dict of arrays, read a column at a time."""
+    """A frame of any library, or a dict of arrays, read a column at a time."""
 
     def __init__(self, data: Any, argument: str) -> None:
         self._data, self._argument = data, argument
         self._index: pd.Index | None = None
         self._first = ""  # the column of a dict that set the number of rows
-        self.labelled = isinstance(data, pd.DataFrame)  # whether the index is the caller's own
-        if self.labelled:
-            keys, self._index = data.columns.tolist(), data.index.copy()
-        elif isinstance(data, Mapping):
+        self.labelled = False  # whether the index is the caller's own
+        self.exact_limits: dict[str, int] = {}  # of the columns of floats that have been read
+        if isinstance(data, Mapping):
             keys = list(data)
-        elif hasattr(data, "get_column") or hasattr(data, "column_names"):
-            keys = data.columns if hasattr(data, "get_column") else data.column_names
-            self._index = pd.RangeIndex(len(data))
+        elif opened := open_frame(data):
+            self._data, keys = opened
+            self.labelled = isinstance(self._data, pd.DataFrame)
+            self._index = self._data.index.copy() if self.labelled else pd.RangeIndex(len(data))
         else:
             remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
             remedy += " It is Dask's: call .compute() on it first." * is_dask_frame(data)
             raise ValueError(
-                f"{argument} must be a pandas or polars frame or a dict of arrays, "
+                f"{argument} must be a pandas or polars frame, an Arrow table or a dict of arrays, "
                 f"not {type(data).__name__}.{remedy}"
             )
         self._keys: dict[str, list[Any]] = {}
@@ -68,15 +69,18 @@ class Source:
 
     def read(self, name: str) -> tuple[Column, np.ndarray | None]:
         """A column, and a mask if any of its values is missing."""
-        values = self._data[self.key(name)]
-        column, missing = read_column(values, name)
+        values = unwrapped(self._data[self.key(name)])
+        plain = plain_column(values)
+        column, missing = read_column(plain, name)
+        if limit := exact_limit(plain):
+            self.exact_limits[name] = limit
         if isinstance(self._data, Mapping):
             self._check_rows(name, len(column), values)
         return column, missing
 
     def read_beside(self, values: Any, name: str) -> tuple[Column, np.ndarray | None]:
         """An argument with a value per row. A Series is matched by its index, as in pandas."""
-        index = self.index
+        index, values = self.index, unwrapped(values)
         if self.labelled and isinstance(values, pd.Series) and not values.index.equals(index):
             if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
                 raise ValueError(
@@ -139,19 +143,22 @@ class Table:
 
     columns: dict[str, Column]
     index: pd.Index
+    exact_limits: Mapping[str, int] | None = None  # of the columns that came as floats
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, rows: np.ndarray) -> "Table":
-        return Table({name: self.columns[name][rows] for name in self.columns}, self.index[rows])
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Table(columns, self.index[rows], self.exact_limits)
 
 
 def read_table(source: Source, names: Iterable[str]) -> tuple[Table, dict[str, np.ndarray]]:
     """All rows of the named columns, and a mask for each one that has missing values."""
     read = {name: source.read(name) for name in dict.fromkeys(names)}
     missing = {name: mask for name, (_, mask) in read.items() if mask is not None}
-    return Table({name: column for name, (column, _) in read.items()}, source.index), missing
+    columns = {name: column for name, (column, _) in read.items()}
+    return Table(columns, source.index, source.exact_limits), missing
 
 
 def count_missing(missing: Mapping[str, np.ndarray]) -> str:

@@ -1,12 +1,15 @@
 """Text that may not be what was meant: numbers read as text, and labels that nearly agree."""
 
+import datetime
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pmglmm.design.columns import Labels
 from pmglmm.errors import DataWarning, offenders, warn
@@ -17,6 +20,8 @@ _NUMBER = re.compile(
     r"(?:[eE][-+−]?\d+)?\s*[%$€£¥₹]?[-)]?"
 )
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+# As programs write one identifier: 7, 007, 7.0, and R's 7e+05. Not 7.10, which may follow 7.9.
+_WHOLE_NUMBER = re.compile(r"-?\d+(?:\.0+)?|\d(?:\.\d+)?e\+\d\d")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'’\s]\d{3})+(?:\.\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s]*,\d+(?:[eE][-+]?\d+)?")
 _WITH_UNIT = re.compile(r"[-+]?\d+(?:[.,]\d+)?\s*([^\d\s]+)")
@@ -33,6 +38,7 @@ _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3,9})\2(?:\d\d){1,2})"
     r"(?:[ T]\d\d?:\d\d.*)?"
 )
+_TIME_ZONE = re.compile(r"(?<=:\d\d)(?:Z|[-+]\d\d:\d\d)$")
 FEW_LEVELS = 12  # up to this many, "0", "1", "2+" or "5 mg", "10 mg" are taken for categories
 
 
@@ -44,12 +50,46 @@ def listed(values: Iterable[object], most: int = 6) -> str:
 
 
 def loosely(level: object) -> str:
-    """A label without its type, case, spaces, stray marks and the encoding of its accents."""
+    """A label without its type, case, spaces, stray marks, idle zeros and encoding of accents."""
     text = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    if text.isdecimal():
+        return text.lstrip("0") or "0"
     if text.isalnum():
         return text
     text = _STRAY_MARKS.sub("", text)
-    return wrapped[2] if (wrapped := _WRAPPED.fullmatch(text)) else text
+    if wrapped := _WRAPPED.fullmatch(text):
+        text = wrapped[2]
+    if _WHOLE_NUMBER.fullmatch(text):
+        return f"{Decimal(text).to_integral_value():f}"
+    return text.removesuffix("00:00:00") or text
+
+
+def rewritten(unseen: Sequence[object], fitted: Sequence[object]) -> list[object]:
+    """The unseen labels that a file or a change of type may have made of fitted ones."""
+    keys, date_forms = set(map(_value, fitted)), set(map(_date_form, fitted))
+    return [
+        label
+        for label in unseen
+        if _value(label) in keys
+        or (_date_form(label) not in date_forms and any(map(str.isdigit, str(label))))
+    ]
+
+
+def _value(label: object) -> object:
+    """Equal for a number in any spelling or precision, and for a clock's time in any zone."""
+    text = loosely(_TIME_ZONE.sub("", str(label)))
+    if text.isdecimal() or not _PLAIN_NUMBER.fullmatch(text):
+        return text
+    number = float(text)
+    return f"{number:.0f}" if number.is_integer() else f"{number:.7g}"
+
+
+def _date_form(label: object) -> str | None:
+    """How a date is held or written, if the label is one. Dates of two forms are never equal."""
+    if isinstance(label, datetime.date | pd.Period):
+        return f"{type(label).__name__}, zoned: {getattr(label, 'tzinfo', None) is not None}"
+    text = str(label).strip()
+    return re.sub(r"\w+", "0", text) if _DATE.fullmatch(text) else None
 
 
 def refuse_numbers_as_text(
@@ -131,9 +171,9 @@ def doubt_labels(labels: Labels, name: str) -> None:
         alike = [" and ".join(map(repr, same[:4])) for same in spellings.values() if len(same) > 1]
         rest = f"; and {len(alike) - 3:,} more such sets" if len(alike) > 3 else ""
         warn(
-            f'"{name}" has labels that differ only by case, spaces, stray marks or type: '
+            f'"{name}" has labels that differ only by case, spaces, stray marks, zeros or type: '
             f"{'; '.join(alike[:3])}{rest}. They are kept apart. If they mean the same, merge "
-            "them, as with .astype(str).str.strip().str.lower().",
+            "them, as with .astype(str).str.strip().str.lower() or pandas.to_numeric.",
             DataWarning,
         )
     if labels.kind == "text" and not _MISSING_MARKS.isdisjoint(keys):

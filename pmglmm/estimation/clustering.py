@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from pmglmm.design.text import listed
-from pmglmm.errors import ConvergenceWarning, DataWarning, check_choice, check_count, warn
+from pmglmm.errors import ConvergenceWarning, DataWarning, check_choice, warn
 from pmglmm.estimation.estimate import Doubt, Effects, Options
 from pmglmm.estimation.ratio import likelihood_ratio
-from pmglmm.estimation.refits import repays_threads
+from pmglmm.estimation.refits import MOST_REPEATED, repays_threads
 from pmglmm.estimation.replicates import Replicates, take_rows
 from pmglmm.estimation.verdict import SimulatedVerdict
-from pmglmm.estimation.workers import Workers, generator
+from pmglmm.estimation.workers import Workers, check_replicates, generator
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
 from pmglmm.likelihood import NodeChoice
@@ -29,7 +29,6 @@ METHODS = {
 ZERO = 1e-6  # a statistic below this is the optimiser's error about sd = 0
 # Discrete data tie often, and two fits of equal data can differ by the quadrature's error.
 TIE = 1e-3
-MOST_ROWS = 20_000_000  # to which weights are expanded
 # A predictor's spread between clusters is compared with that in so many shuffles, and is not
 # chance if it is so many of their standard deviations away.
 N_SHUFFLES, NOT_CHANCE = 50, 6.0
@@ -68,7 +67,7 @@ def clustering_test(
 ) -> ClusteringTest:
     """Test the plain GLM against the model with all of its cluster effects."""
     _check_method(problem, family, method, effects)
-    n_replicates = check_count("n_replicates", n_replicates)
+    n_replicates = check_replicates(n_replicates)
     workers = Workers(n_threads, executor, progressbar)
     rng, options = generator(random_seed), Options(n_nodes, effects)
     rows = problem if method == "lrt" else _unweighted(problem, method)
@@ -134,10 +133,10 @@ def _unweighted(problem: Problem, method: str) -> Problem:
     weights = problem.response.weights
     if weights is None:
         return problem
-    if (weights % 1).any() or weights.sum() > MOST_ROWS:
+    if (weights % 1).any() or weights.sum() > MOST_REPEATED:
         raise ValueError(
             f'method="{method}" repeats each row as often as its weight, so the weights must be '
-            f'whole numbers that sum to at most {MOST_ROWS:,}. Use method="lrt" with random '
+            f'whole numbers that sum to at most {MOST_REPEATED:,}. Use method="lrt" with random '
             "effects, or give successes and failures with cbind()."
         )
     rows = np.repeat(np.arange(problem.n_rows), weights.astype(np.int64))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pmglmm.design.limits import check_size
-from pmglmm.errors import ConvergenceWarning, check_count, warn
+from pmglmm.errors import ConvergenceWarning, warn
 from pmglmm.estimation import dispatch
 from pmglmm.estimation.estimate import Options
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.priors import Prior
 from pmglmm.estimation.responses import Responses
-from pmglmm.estimation.workers import Workers, generator
+from pmglmm.estimation.workers import Workers, check_replicates, generator
 from pmglmm.families import Family
 from pmglmm.problem import Problem, Response
 
@@ -25,6 +25,7 @@ EFFECT_COST = 10  # how many times more work each further effect makes of a row
 # A smaller fit is mostly Python, for which threads would only queue. A larger one has enough parts
 # to occupy them itself, and several at once would take much memory.
 LEAST_WORK, MOST_ROWS = 20_000, 1_000_000
+MOST_REPEATED = 20_000_000  # rows, to which weights are expanded
 
 
 def _work(problem: Problem) -> int:
@@ -45,6 +46,12 @@ def unweighted(problem: Problem) -> Problem:
         raise ValueError(
             "Refitting to simulated data needs weights that count rows, but some are not whole "
             "numbers. Use Wald or profile intervals, or robust()."
+        )
+    if weights.sum() > MOST_REPEATED:
+        raise ValueError(
+            f"Refitting to simulated data repeats each row as often as its weight. The weights sum "
+            f"to {weights.sum():,.0f}, and the limit is {MOST_REPEATED:,}. Use Wald or profile "
+            "intervals, or give successes and failures with cbind()."
         )
     check_size(int(weights.sum()), {"the weights": max(problem.x[0].size, 1)})
     rows = np.repeat(np.arange(len(y)), weights.astype(np.int64))
@@ -85,7 +92,7 @@ def refits(
     values: np.ndarray | None = None,
 ) -> np.ndarray:
     """A row of what `read` finds in each fit. Those that failed are left out, and counted."""
-    count, rng = check_count("n_replicates", n_replicates), generator(random_seed)
+    count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
     model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)
     draw = partial(_refit, model, Responses(fitted, problem, "population", values), read)
     size = min(max(BATCH_WORK // _work(problem), 1), LARGEST_BATCH)

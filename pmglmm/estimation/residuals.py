@@ -6,11 +6,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pmglmm.errors import check_choice, check_count
+from pmglmm.errors import check_choice
 from pmglmm.estimation.fitted import Fitted
 from pmglmm.estimation.prediction import locate
 from pmglmm.estimation.responses import Responses
-from pmglmm.estimation.workers import Workers, generator
+from pmglmm.estimation.workers import Workers, check_replicates, generator
 from pmglmm.families.vector import refuse_vectors
 
 Kind = Literal["deviance", "pearson", "response", "quantile"]
@@ -38,7 +38,7 @@ def find_residuals(
             "data with predict() or simulate()."
         )
     if kind == "quantile":
-        return _quantile(fitted, check_count("n_replicates", n_replicates), random_seed, workers)
+        return _quantile(fitted, check_replicates(n_replicates), random_seed, workers)
     refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
     family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
     eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)

@@ -11,17 +11,15 @@ from pmglmm.basis import find_basis
 from pmglmm.design import Design, NewRows
 from pmglmm.design.scenarios import planned_rows
 from pmglmm.design.text import listed
-from pmglmm.errors import check_choice, check_count
+from pmglmm.errors import check_choice
 from pmglmm.estimation.coordinates import natural_bounds
 from pmglmm.estimation.fitted import Fitted, check_share, two_sided
 from pmglmm.estimation.prediction import Given
 from pmglmm.estimation.refits import refits, unweighted
 from pmglmm.estimation.responses import Responses
-from pmglmm.estimation.workers import Workers, generator
+from pmglmm.estimation.workers import Workers, check_replicates, generator
 from pmglmm.problem import Problem, Response
 from pmglmm.stacking import BlockBasis, first_block, n_blocks
-
-MOST_CELLS = 1_000_000_000  # rows times replicates: 8 GB
 
 
 def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewRows:
@@ -60,7 +58,7 @@ def simulate(
         fitted.need_random("Simulating new clusters", 'Use given="cluster".')
     new = None if new_data is None else _new_rows(fitted, design, new_data, given)
     rows, owner = (fitted.problem, design) if new is None else (new, new)
-    count = check_count("n_replicates", n_replicates, most=MOST_CELLS // max(len(rows.x), 1))
+    count = check_replicates(n_replicates, len(owner.index))
     responses, rng = Responses(fitted, rows, given), generator(random_seed)
     batches = workers.replicate(responses.columns, count, responses.batch_size, rng, "Simulating")
     frame = owner.align(np.hstack(list(batches)), "replicate")

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pmglmm.errors import check_count
 from pmglmm.estimation.executors import check_executor, run_on
 from pmglmm.threads import check_threads, share, using_threads
 
@@ -16,6 +17,14 @@ T = TypeVar("T")
 # Threads work in rounds. Each makes so many batches in one, or fewer if their results are large.
 ROUND, ROUND_CELLS = 16, 2**21
 REDRAW_SECONDS = 0.1
+MOST_REPLICATES = 1_000_000  # whose Monte Carlo error in a share is at most 0.0005
+MOST_CELLS = 1_000_000_000  # replicates times the values that are kept of each: 8 GB
+
+
+def check_replicates(n_replicates: object, n_kept: int = 1) -> int:
+    """The argument, for replicates of which `n_kept` values each are kept."""
+    most = min(MOST_REPLICATES, MOST_CELLS // max(n_kept, 1))
+    return check_count("n_replicates", n_replicates, most=most)
 
 
 @dataclass(frozen=True)

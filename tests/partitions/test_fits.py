@@ -242,6 +242,42 @@ def test_the_design_and_its_warnings_are_those_in_memory(case):
     np.testing.assert_allclose(fit.predict(new), wanted.predict(new), atol=ADAPTIVE)
 
 
+def test_a_categorized_frame_may_have_columns_that_the_model_leaves_out():
+    data = DATA.assign(s=DATA.g.astype(str))
+    frame = dd.from_pandas(data, npartitions=4).categorize(["f", "s"])
+    fits = (pmglmm.Model("size ~ x + (1|g)", d, family="gaussian").fit_ml() for d in (frame, data))
+    assert_same_fit(*fits)
+    with pytest.raises(ValueError, match="whole numbers"):
+        pmglmm.Model("size ~ x + (1|g)", frame, family="poisson")
+
+
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize("factor", ["s", "factor(s)", "h:s"])
+def test_clusters_come_in_the_order_of_the_computed_frame(factor, known):
+    data = DATA.sort_values("g").reset_index(drop=True)
+    data["s"] = (data.g * 7 % 120).astype(str)
+    data.loc[:400, "x"] = np.nan  # so that a partition without usable rows has categories
+    frame = dd.from_pandas(data, npartitions=4).astype({"s": "category", "f": "category"})
+    frame = frame.categorize(["s"]) if known else frame
+    with pytest.warns(pmglmm.DataWarning, match="Dropped 401"):
+        fit, expected = [
+            pmglmm.Model(f"size ~ x + f + (1|{factor})", one, family="gaussian").fit_ml()
+            for one in (frame, frame.compute())
+        ]
+    assert_same_fit(fit, expected)
+    pd.testing.assert_frame_equal(fit.effects[factor], expected.effects[factor], atol=1e-6)
+
+
+def test_single_precision_ids_warn_as_in_memory():
+    data = DATA.assign(g=(DATA.g + 20_240_001).astype(np.float32))
+    found, expected = (
+        with_warnings(lambda one=one: pmglmm.Model("y ~ (1|g)", one, family="bernoulli"))[1]
+        for one in (dd.from_pandas(data, npartitions=3), data)
+    )
+    assert found == expected
+    assert "1,500 very long" in found[0]
+
+
 def test_files_that_differ_in_their_categories_and_types(tmp_path):
     for i, rows in enumerate(np.array_split(np.arange(len(DATA)), 3)):
         part = DATA.iloc[rows].astype({"f": "category", "g": float if i else int})

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
-from pmglmm.design.clusters import Factor, doubt_long_floats
+from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
 from pmglmm.design.expressions import Expression
 from pmglmm.design.formula import Atom, label_of
@@ -65,7 +65,7 @@ def build_partitioned(
         )
     reading = read_formula(formula, data._meta)
     names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
-    data = data[[reading.source.key(name) for name in names]]
+    data = _project(data, [reading.source.key(name) for name in names])
     try:
         with using_threads(None):
             return _build(formula, reading, data.to_delayed(), names, family, mixing, weights)
@@ -79,6 +79,14 @@ def build_partitioned(
         options = {"family": family, "mixing": mixing, "weights": weights}
         whole = data.repartition(npartitions=1).to_delayed()[0]
         raise result(task(_refusal_in_memory, whole, formula, options)) or error from None
+
+
+def _project(data: Any, keys: list[Any]) -> Any:
+    """Only these columns, so that the others are not read from files."""
+    try:
+        return data[keys].optimize()
+    except (KeyError, ValueError):  # Dask's optimiser cannot leave out a column after `categorize`
+        return data
 
 
 def _refusal_in_memory(frame: pd.DataFrame, formula: str, options: Any) -> ValueError | None:
@@ -142,7 +150,7 @@ def _doubt_labels(rows: Held, summaries: Sequence[encoding.Summary], reading: Re
         if any(atom in summary.spelt for summary in summaries):
             clusters.doubt_spellings(rows, atom)
         if long := [summary.long[atom] for summary in summaries if atom in summary.long]:
-            doubt_long_floats(atom.label, sum(count for count, _, _ in long), *long[0][1:])
+            long[0]._replace(n_rows=sum(one.n_rows for one in long)).doubt(atom.label)
 
 
 def _counted(terms: Sequence[ClusterTerm], counts: np.ndarray) -> tuple[ClusterTerm, ...]:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.basis import Basis
-from pmglmm.design.clusters import group_column
-from pmglmm.design.columns import MAX_EXACT_INTEGER, Labels, as_labels
+from pmglmm.design.clusters import LongFloats, group_column, long_floats
+from pmglmm.design.columns import Labels, as_labels
 from pmglmm.design.encoder import total_offset
 from pmglmm.design.expressions import Expression
 from pmglmm.design.formula import Atom, Formula
@@ -55,7 +55,7 @@ class Summary(NamedTuple):
     levels: tuple[str, ...] | None
     varied: set[str]  # which of the trials and the weights are not all one
     spelt: set[Atom]  # the factors' atoms that have text for labels
-    long: dict[Atom, tuple[int, float, Any]]  # floats too long to be labels: count, first, place
+    long: dict[Atom, LongFloats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +97,10 @@ def encode(rows: Usable, plan: Plan) -> Encoded:
     for atom in dict.fromkeys(atom for bar in formula.bars for atom in bar.factor):
         labels = group_column(plan.expressions[atom].evaluate(table), atom.label, table.index)
         columns |= label_columns(atom, labels)
-        if isinstance(labels, Labels):
-            spelt |= {atom} if labels.levels.dtype.kind in "OU" else set()
-        elif labels.dtype.kind == "f" and (rounded := np.abs(labels) > MAX_EXACT_INTEGER).any():
-            first = rounded.argmax()
-            long[atom] = (int(rounded.sum()), labels[first], table.index[first])
+        if isinstance(labels, Labels) and labels.levels.dtype.kind in "OU":
+            spelt.add(atom)
+        if found := long_floats(plan.expressions[atom], labels, table):
+            long[atom] = found
 
     y, trials = response.y, columns["trials"]
     telling = [y.argmin(), y.argmax(), (trials - y).argmax()]

@@ -17,7 +17,7 @@ from pmglmm.design.frames import Source, Table, read_table
 from pmglmm.design.limits import MAX_LEVELS
 from pmglmm.design.partitioned.clusters import CannotSplitError
 from pmglmm.design.partitioned.held import Held, result, task
-from pmglmm.design.partitioned.shuffle import join
+from pmglmm.design.partitioned.shuffle import join, join_column
 from pmglmm.design.predictors import Predictor, learn_predictor
 from pmglmm.design.response import read_response
 from pmglmm.families import Family
@@ -62,26 +62,59 @@ def _usable(
     return Usable(table.take(kept), row_weights, len(table), n_dropped, counts)
 
 
-def _kind(column: Column) -> tuple[str, int]:
-    """What it holds, and a hash of the categories if their order has a meaning."""
+class _Kind(NamedTuple):
+    """What a column holds in one partition."""
+
+    holds: str
+    ordered: bool = False
+    categories: int = 0  # a hash of those that were declared, in their order
+
+
+def _kind(column: Column) -> _Kind:
     if not isinstance(column, Labels):
-        return "numbers", 0
-    order = zlib.crc32(repr(column.levels.tolist()).encode()) if column.ordered else 0
-    return column.kind.replace("declared", "categories"), order
+        return _Kind("numbers")
+    if column.kind != "declared":
+        return _Kind(column.kind)
+    return _Kind("categories", column.ordered, zlib.crc32(repr(column.levels.tolist()).encode()))
 
 
-def _tally(rows: Usable) -> tuple[int, int, int, dict[str, int], dict[str, tuple[str, int]]]:
+def _tally(rows: Usable) -> tuple[int, int, int, dict[str, int], dict[str, _Kind]]:
     kinds = {name: _kind(column) for name, column in rows.table.columns.items()}
     return len(rows.table), rows.n_given, rows.n_dropped, rows.missing, kinds
 
 
-def _refuse_mixed(name: str, kinds: set[tuple[str, int]]) -> None:
-    if len(kinds) > 1:
-        first, *_, last = sorted(kind for kind, _ in kinds)
-        cause = f"{first} in some partitions and {last} in others"
-        if first == last:
-            cause = "ordered categories that differ between partitions"
-        raise CannotSplitError(f'"{name}" holds {cause}. Give it one type, with .astype().')
+def _refuse_mixed(name: str, kinds: set[_Kind]) -> None:
+    first, *others = sorted({kind.holds for kind in kinds})
+    if others:
+        cause = f"{first} in some partitions and {others[-1]} in others"
+    elif len(kinds) > 1 and any(kind.ordered for kind in kinds):
+        cause = "ordered categories that differ between partitions"
+    else:
+        return
+    raise CannotSplitError(f'"{name}" holds {cause}. Give it one type, with .astype().')
+
+
+def _categories(rows: Usable, name: str) -> Column:
+    """The column without its rows."""
+    return rows.table.columns[name][np.arange(0)]
+
+
+def _with_categories(pair: list[Any], name: str) -> Usable:
+    rows, united = pair
+    column = rows.table.columns[name]
+    if not isinstance(column, Labels):  # a partition without rows may have any type
+        return rows
+    column = replace(column, codes=column.codes_in(united.levels), levels=united.levels)
+    return replace(rows, table=replace(rows.table, columns=rows.table.columns | {name: column}))
+
+
+def _unite_categories(rows: Held, name: str, kinds: Sequence[_Kind]) -> Held:
+    """Give each partition the categories of all, in the order that `frame.compute()` has."""
+    declaring = [i for i, kind in enumerate(kinds) if kind.holds == "categories"]
+    if len({kinds[i] for i in declaring}) < 2:
+        return rows
+    united = task(join_column, [task(_categories, rows.tasks[i], name) for i in declaring])
+    return Held([task(_with_categories, [one, united], name) for one in rows.tasks])
 
 
 def usable_rows(
@@ -100,6 +133,7 @@ def usable_rows(
         warn_dropped(sum(dropped), sum(given), {name: counts[name] for name in names})
     for name in names:
         _refuse_mixed(name, {kinds[i][name] for i in filled})
+        rows = _unite_categories(rows, name, [own[name] for own in kinds])
     rows.select(filled)
     return rows, [sizes[i] for i in filled]
 
