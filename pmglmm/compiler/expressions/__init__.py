@@ -1,0 +1,64 @@
+"""Scalar expressions, traced from functions in NumPy's spelling, and their derivatives."""
+
+from pmglmm.compiler.expressions.calculus import derivative, gradient
+from pmglmm.compiler.expressions.evaluation import evaluate, substitute
+from pmglmm.compiler.expressions.graph import (
+    Expression,
+    TracingError,
+    as_expression,
+    constant,
+    depends_on,
+    variable,
+    variables,
+)
+from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_have_kinks, separated
+from pmglmm.compiler.expressions.primitives import clamp
+from pmglmm.compiler.expressions.special.gamma import (
+    digamma,
+    gammaln,
+    log1p_less_x,
+    polygamma,
+    stirling_error,
+)
+from pmglmm.compiler.expressions.special.gamma_poisson import log_chance_of_zero, log_damped_mean
+from pmglmm.compiler.expressions.special.logistic import expit, softplus, softplus_sum
+from pmglmm.compiler.expressions.special.normal import log_ndtr, log_ndtr_between, ndtr
+from pmglmm.compiler.expressions.tracing import betaln, log1mexp, log_expit, log_share, xlogy
+
+__all__ = [
+    "Expression",
+    "TracingError",
+    "as_expression",
+    "betaln",
+    "clamp",
+    "constant",
+    "cut",
+    "depends_on",
+    "derivative",
+    "digamma",
+    "evaluate",
+    "expit",
+    "gammaln",
+    "gradient",
+    "hoisted",
+    "invariants",
+    "log1mexp",
+    "log1p_less_x",
+    "log_chance_of_zero",
+    "log_damped_mean",
+    "log_expit",
+    "log_ndtr",
+    "log_ndtr_between",
+    "log_share",
+    "may_have_kinks",
+    "ndtr",
+    "polygamma",
+    "separated",
+    "softplus",
+    "softplus_sum",
+    "stirling_error",
+    "substitute",
+    "variable",
+    "variables",
+    "xlogy",
+]
