@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+import pmglmm.core.storage.old_modules  # noqa: F401  (first, since it adds old names to modules)
 from pmglmm import datasets
 from pmglmm.errors import (
     AccuracyWarning,

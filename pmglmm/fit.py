@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design
 from pmglmm.errors import warn
 from pmglmm.estimation import averages, contrasts, intervals, nesting, prediction, simulation
@@ -53,6 +54,12 @@ class Fit(Storable):
     @property
     def _partitioned(self) -> bool:
         return isinstance(self._design.outline, Outline)
+
+    def _state(self) -> dict[str, Any]:
+        """Without the partitions, which a pickle leaves behind, effects cannot be found again."""
+        return attributes(self, "_effects") if self._partitioned else attributes(self)
+
+    _from_state = classmethod(from_attributes)
 
     def _series(self, group: str, values: np.ndarray, name: str) -> pd.Series:
         parameters = self._estimate.parameters

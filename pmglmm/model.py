@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
+from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import build_design
 from pmglmm.errors import warn
 from pmglmm.estimation.default_priors import default_pieces
@@ -77,6 +78,11 @@ class Model(Storable):
     def _prior(self) -> Prior:
         problem, family = self._design.outline, self._family
         return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
+
+    def _state(self) -> dict[str, Any]:
+        return attributes(self, "_prior")  # which may have been given
+
+    _from_state = classmethod(from_attributes)
 
     def _fit(self, found: Estimate) -> Fit:
         for doubt in found.doubts:

@@ -1,30 +1,40 @@
-"""Pickles that say which release wrote them.
-
-A release opens those of every earlier one, so the classes inside them keep their modules and their
-fields, or else translate the old ones in `__setstate__`. A new field needs a default.
-"""
+"""The two functions that pickles call by name. Neither they nor this module may ever move."""
 
 import re
 from typing import Any
 
+from pmglmm.core.storage.migrations import FORMAT, migrate
+from pmglmm.core.storage.shells import shell_class
+from pmglmm.core.storage.state import from_attributes, from_plain, is_ours, kind_of, to_plain
 from pmglmm.version import __version__
 
 
 class Storable:
-    """An object that users keep. The release is read first, before any class inside it."""
+    """An object that users keep. Its pickle is a call of `restore` on plain data."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reopen, (__version__, type(self)), self.__getstate__()
+        arguments = (FORMAT, __version__, to_plain(self))
+        return restore, arguments if is_ours(type(self)) else (*arguments, type(self))
+
+    def __copy__(self) -> Any:
+        """It shares what a pickle leaves behind, such as the partitions of a Dask frame."""
+        return from_attributes(type(self), **vars(self))
+
+
+def restore(written_in: int, version: str, state: Any, subclass: type | None = None) -> Any:
+    """The object whose state that release stored in that format. `subclass` is a user's own."""
+    if written_in > FORMAT or _numbers(version) > _numbers(__version__):
+        raise ValueError(
+            f"This was pickled by pmglmm {version} in format {written_in}, and the installed "
+            f"{__version__}, which reads formats up to {FORMAT}, could misread it. Upgrade pmglmm."
+        )
+    made = from_plain(migrate(state, written_in))
+    return made if subclass is None else from_attributes(subclass, **vars(made))
 
 
 def reopen(version: str, kind: type) -> Any:
-    """An empty object for pickle to fill. Stored files call this by name, so it must stay."""
-    if _numbers(version) > _numbers(__version__):
-        raise ValueError(
-            f"This {kind.__name__} was pickled by pmglmm {version}, and the installed "
-            f"{__version__} could misread it. Upgrade pmglmm."
-        )
-    return object.__new__(kind)
+    """What a pickle of 0.1.0 calls first, for an empty object to fill."""
+    return shell_class(kind_of(*kind.__mro__), None if is_ours(kind) else kind)()
 
 
 def _numbers(version: str) -> list[int]:

@@ -9,6 +9,7 @@ PACKAGE = Path(pmglmm.__file__).parent
 LAYERS = [
     {
         "basis",
+        "core",
         "correlation",
         "errors",
         "parameters",

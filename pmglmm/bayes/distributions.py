@@ -20,11 +20,12 @@ from pmglmm.likelihood import NodeChoice, check_nodes
 from pmglmm.likelihood.choice import refuse_heavy_tails
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Covariance
+from pmglmm.pickles import Storable
 from pmglmm.problem import INTERCEPT, ClusterTerm
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Storable):
     """One factor's effects in `MixedEffects`.
 
     Attributes

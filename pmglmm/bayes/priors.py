@@ -51,9 +51,12 @@ class Density:
         """`dist` may be the pickle that `stack` made of it, which is opened only when needed."""
         self._dist, self._stack, self._calls, self._lock = dist, stack, 0, threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _state(self) -> dict[str, Any]:
         packed = self._dist if isinstance(self._dist, bytes) else cloudpickle.dumps(self._dist)
-        return Density, (packed, self._stack)
+        return {"dist": packed, "stack": self._stack}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Density, tuple(self._state().values())
 
     @property
     def dist(self) -> Any:

@@ -12,6 +12,7 @@ from pmglmm.families.base import is_count
 from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood import Integrator, NodeChoice, build_integrator
 from pmglmm.parameters import Covariance
+from pmglmm.pickles import Storable
 from pmglmm.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
 from pmglmm.stacking import stack_term
 
@@ -21,7 +22,7 @@ UNEVEN_SD = '"sd" has a value per row, which must be the same for all rows of a 
 
 
 @dataclass(frozen=True)
-class Structure:
+class Structure(Storable):
     """Its data are vectors with a value per row, in the order of `column_names`."""
 
     family: Family

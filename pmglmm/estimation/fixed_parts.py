@@ -1,7 +1,7 @@
 """What each partition does in a fit with fixed effects. A problem in memory is one partition."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID, uuid4
 
 import numpy as np
@@ -56,6 +56,9 @@ class Preparation:
     conditional: bool
     # A likelihood starts from its last intercepts, so no fit may take over that of another.
     key: UUID = field(default_factory=uuid4)
+
+    def _state(self) -> dict[str, Any]:
+        return {"kept": self.kept, "basis": self.basis, "conditional": self.conditional}
 
     def likelihood(self, integrator: ProfileIntegrator, reduced: Problem) -> ProfileLikelihood:
         if self.conditional and not integrator.side.all():

@@ -65,3 +65,8 @@ def get_family(name: str, link: str | None = None, thresholds: str = "shared") -
         return kind(kind.links[0])
     check_choice("link", link, kind.links, f' for family="{name}"')
     return kind(link)
+
+
+def restore_family(name: str, link: str, thresholds: str, levels: tuple[str, ...] | None) -> Family:
+    """A built-in family, from what is stored of it."""
+    return get_family(name, link, thresholds).for_levels(levels)

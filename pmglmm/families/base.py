@@ -134,6 +134,10 @@ class Family(ABC):
         """The family once the response's categories, if it has any, are known."""
         return self
 
+    def _state(self) -> dict[str, Any]:
+        """The arguments of `restore_family`."""
+        return {"name": self.name, "link": self.link, "thresholds": "shared", "levels": None}
+
     def given(self, effect: np.ndarray) -> "Family":
         """The family of rows whose predictors include `effect`, if that matters by itself."""
         return self

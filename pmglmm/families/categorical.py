@@ -32,6 +32,9 @@ class Categorical(VectorFamily):
     spelling = 'family="categorical"'
     instead = 'Model one category against the rest, with family="bernoulli".'
 
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"levels": self.levels}
+
     def for_levels(self, levels: tuple[str, ...] | None) -> "Categorical":
         self.check_categories(levels := levels or self.levels)
         return replace(self, levels=levels)

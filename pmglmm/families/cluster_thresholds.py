@@ -120,6 +120,9 @@ class ClusterThresholds(VectorFamily, Cumulative):
     def log_concave(self) -> bool:
         return False
 
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"thresholds": "cluster", "levels": self.levels}
+
     def for_levels(self, levels: tuple[str, ...] | None) -> "ClusterThresholds":
         self.check_categories(levels := levels or self.levels)
         return replace(self, levels=levels, n_categories=len(levels))

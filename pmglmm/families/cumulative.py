@@ -183,6 +183,9 @@ class Cumulative(Family):
     support = "whole codes from 0 up to the number of thresholds"
     remedy = "Code the lowest category as 0, and give one threshold fewer than categories."
 
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"levels": tuple(map(str, range(self.n_categories)))}
+
     def for_levels(self, levels: tuple[str, ...] | None) -> Family:
         return self if levels is None else replace(self, n_categories=len(levels))
 

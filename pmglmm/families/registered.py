@@ -45,8 +45,11 @@ class Registered(Family):
     support = "values that its in_support function accepts"
     remedy = "Correct those rows, or choose another family."
 
+    def _state(self) -> dict[str, Any]:
+        return {"packed": self.packed, "name": self.name, "python": sys.version_info[:2]}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.packed, self.name, sys.version_info[:2])
+        return restore_registered, tuple(self._state().values())
 
     def _call(self, name: str, *arguments: Any) -> np.ndarray:
         if (function := self.definition.functions[name]) is None:
@@ -122,14 +125,18 @@ def pack(definition: Definition) -> bytes:
     """The user's functions by their code, so that neither a notebook nor a module must remain."""
     copies: dict[Any, Any] = {}
     functions = {name: frozen(f, copies) for name, f in definition.functions.items()}
-    return cloudpickle.dumps(vars(definition) | {"functions": functions})
+    aux = [(parameter.name, parameter.support) for parameter in definition.aux]
+    return cloudpickle.dumps(vars(definition) | {"functions": functions, "aux": aux})
 
 
 @cache
 def family_class(packed: bytes) -> type[Registered]:
-    definition, copies = Definition(**cloudpickle.loads(packed)), {}  # type: ignore[var-annotated]
+    fields = cloudpickle.loads(packed)
+    definition = Definition(**fields | {"aux": tuple(Aux(*pair) for pair in fields["aux"])})
+    copies: dict[Any, Any] = {}
     own = {name: frozen(definition.functions[name], copies) for name in FORMULAS}
     members = {
+        "__module__": __name__,
         "name": definition.name,
         "links": (definition.link,),
         "discrete": definition.discrete,
@@ -140,7 +147,7 @@ def family_class(packed: bytes) -> type[Registered]:
     return type("Registered", (Registered,), members)
 
 
-def _restore(packed: bytes, name: str, python: tuple[int, int]) -> Family:
+def restore_registered(packed: bytes, name: str, python: tuple[int, int]) -> Family:
     if python != sys.version_info[:2]:  # whose bytecode could crash this one
         raise ValueError(
             f'This pickle holds the code of family="{name}", which only Python {python[0]}.'

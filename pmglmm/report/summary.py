@@ -13,6 +13,7 @@ from pmglmm.design import Design
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import two_sided
 from pmglmm.families import Family
+from pmglmm.pickles import Storable
 
 METHODS = {"ML": "maximum likelihood", "REML": "REML", "MAP": "maximum a posteriori"}
 WIDTH = 96
@@ -49,7 +50,7 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(Storable):
     """Prints as text, and shows as HTML in a notebook."""
 
     _heading: str

@@ -57,7 +57,7 @@ def test_every_number_reads_as_it_did(path):
 
 @each_file
 def test_no_field_is_missing_or_goes_unread(path):
-    """If this fails, give the new field a default, or translate the old one in `__setstate__`."""
+    """If this fails, give the new field a default, or translate the old one in `migrations`."""
     for part in filter(dataclasses.is_dataclass, parts(opened(path))):
         kind, fields = type(part), {field.name for field in dataclasses.fields(part)}
         assert [name for name in fields if not hasattr(part, name)] == [], kind
@@ -94,10 +94,11 @@ def test_a_prior_of_another_stack_is_refused_only_where_it_is_needed(monkeypatch
         fit.confint("sd")
 
 
-def test_a_later_release_s_pickle_is_refused_before_its_contents_are_read(monkeypatch):
+@pytest.mark.parametrize(("name", "later"), [("__version__", "10.0.0"), ("FORMAT", 99)])
+def test_a_later_pickle_is_refused_before_its_contents_are_read(name, later, monkeypatch):
     fit, _ = opened(RELEASES[0])["robust"]
     with monkeypatch.context() as patch:
-        patch.setattr(pickles, "__version__", "10.0.0")
-        later = pickle.dumps(fit).replace(b"pmglmm.design.build", b"pmglmm.design.later")
-    with pytest.raises(ValueError, match=r"This Fit was pickled by pmglmm 10\.0\.0.*Upgrade"):
-        pickle.loads(later)
+        patch.setattr(pickles, name, later)
+        pickled = pickle.dumps(fit).replace(b"design", b"future")
+    with pytest.raises(ValueError, match=rf"pickled by pmglmm .*{later}.*Upgrade"):
+        pickle.loads(pickled)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
@@ -46,6 +47,11 @@ class PartitionedDesign(Design):
     def factors(self) -> dict[str, tuple[Factor, np.ndarray]]:
         """The clusters' labels, which come from the workers only when they are first needed."""
         return clusters.gather_factors(self._outline.parts, self._expressions)
+
+    def _state(self) -> dict[str, Any]:
+        return attributes(self, "factors")  # which only the partitions could give again
+
+    _from_state = classmethod(from_attributes)
 
     def _encoder_for(self, clusters: bool) -> Encoder:
         if not clusters:

@@ -75,6 +75,15 @@ class Held:
     def __getstate__(self) -> dict[str, Any]:
         return {"_client": None, "_values": None, "tasks": []}
 
+    def _state(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def _from_state(cls) -> "Held":
+        lost = object.__new__(cls)
+        vars(lost).update(lost.__getstate__())
+        return lost
+
     def select(self, places: Sequence[int]) -> None:
         """Keep only these."""
         assert self._values is not None

@@ -1,0 +1,114 @@
+"""From the state of earlier formats to today's. Format 0 is what 0.1.0's pickles are read as.
+
+When a stored class changes its fields, add a function here that takes a node of its kind and
+returns today's node, of whatever kind. The nodes inside it have been translated already. It must
+not change what it is given, which may be shared. A new field with a default needs no function.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import cloudpickle
+
+from pmglmm.core.storage.records import read_nested
+from pmglmm.core.storage.state import KIND, Node, is_node, node, rebuild, unchanged
+
+FORMAT = 1  # rises with the first change after a release
+
+Step = Callable[[Node], Any]
+STEPS: list[dict[str, list[Step]]] = [{} for _ in range(FORMAT)]  # by the format that they read
+
+
+def translates(*kinds: str, written_in: int = 0) -> Callable[[Step], Step]:
+    """The functions of one kind run in the order in which they stand here."""
+
+    def register(step: Step) -> Step:
+        for kind in kinds:
+            STEPS[written_in].setdefault(kind, []).append(step)
+        return step
+
+    return register
+
+
+def migrate(state: Any, written_in: int) -> Any:
+    for steps in STEPS[written_in:]:
+        state = _apply(steps, state)
+    return state
+
+
+def _apply(steps: dict[str, list[Step]], state: Any) -> Any:
+    def translate(value: Any) -> Any:
+        for step in steps.get(value[KIND], []) if is_node(value) else []:
+            value = step(value)
+        return value
+
+    return rebuild(state, unchanged, translate)
+
+
+def without(old: Node, *names: str) -> Node:
+    return {name: value for name, value in old.items() if name not in names}
+
+
+# Caches
+
+
+@translates("fit")
+def _fit(old: Node) -> Node:
+    return old if old["_design"][KIND] == "partitioned design" else without(old, "_effects")
+
+
+@translates("parameters")
+def _parameters(old: Node) -> Node:
+    return without(old, "labels", "full_labels", "slices")
+
+
+@translates("covariance")
+def _covariance(old: Node) -> Node:
+    return without(old, "pairs", "cells")
+
+
+@translates("prior")
+def _prior(old: Node) -> Node:
+    return node("prior", parameters=old["parameters"], pieces=old["pieces"])
+
+
+@translates("held")
+def _held(old: Node) -> Node:
+    return node("held")
+
+
+@translates("preparation")
+def _preparation(old: Node) -> Node:
+    return without(old, "key")
+
+
+# Families
+
+
+@translates("family")
+def _family(old: Node) -> Node:
+    """It has its class's name and options from the table of old names."""
+    levels = old.get("levels")
+    if levels is None and "n_categories" in old:  # shared thresholds knew only their number
+        levels = tuple(map(str, range(old["n_categories"])))
+    return without(old, "n_categories") | {"levels": levels}
+
+
+@translates("registered family")
+def _registered_family(old: Node) -> Node:
+    if old["python"] != sys.version_info[:2]:  # it is refused, and its code must not be read
+        return old
+    return old | {"packed": _plain_definition(old["packed"])}
+
+
+@cache
+def _plain_definition(packed: bytes) -> bytes:
+    """Kept, so that the fits of one definition go on sharing a family."""
+    definition = read_nested(packed)
+    aux = [(vars(one)["name"], vars(one)["support"]) for one in definition["aux"]]
+    return cloudpickle.dumps(definition | {"aux": aux})
+
+
+# The fitted formula
