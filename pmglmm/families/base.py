@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from pmglmm.compiler.expressions import Density, Expression, as_expression, variable
 from pmglmm.errors import offenders
+from pmglmm.families.link import LINKS
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response, check_finite
 from pmglmm.simd import Floats, Vec, inline
@@ -111,6 +113,7 @@ class Family(ABC):
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
+    columns: ClassVar[tuple[str, ...]] = ()  # what the density reads of a row, besides `y`
     # A module of `likelihood` whose `build` takes the place of the general integrators.
     integrator: ClassVar[str | None] = None
     needs_clusters: ClassVar[bool] = False  # whether it has no meaning without effects
@@ -150,6 +153,25 @@ class Family(ABC):
     @property
     def aux_labels(self) -> list[str]:
         return [label for parameter in self.aux for label in parameter.labels]
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    def from_predictors(self, *eta: Expression) -> Any:
+        """What `logp` receives of the predictors: the mean, unless the family says otherwise."""
+        return LINKS[self.link].mean(*eta)
+
+    @abstractmethod
+    def logp(self, *args: Any, **columns: Any) -> Any:
+        """The log-density with all its constants, of `(y, mean, *aux)` and the `columns` by name.
+
+        It is traced, once, and its derivatives are derived.
+        """
+
+    @property
+    def density(self) -> Density:
+        return _traced(self)
 
     @property
     @abstractmethod
@@ -249,3 +271,13 @@ class Family(ABC):
                 f'family="{self.name}" needs {self.support}, but "{name}" has '
                 f"{offenders(response.y, bad, index, 'other')}. {self.remedy}"
             )
+
+
+@cache
+def _traced(family: Family) -> Density:
+    n = family.n_predictors
+    predictors = tuple(variable("eta" if n == 1 else f"eta[{k}]") for k in range(n))
+    aux = tuple(variable(f"aux[{i}]") for i in range(len(family.aux_labels)))
+    y, columns = variable("y"), {name: variable(name) for name in family.columns}
+    expression = family.logp(y, family.from_predictors(*predictors), *aux, **columns)
+    return Density(as_expression(expression), predictors, aux, (y, *columns.values()))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import gammaln, xlogy
 from pmglmm.families import logit_sums
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
 from pmglmm.families.links import BINARY_LINKS
@@ -19,11 +20,16 @@ class Binomial(Family):
     special_cases = (("bernoulli", 0), ("binomial", 0))
     links = tuple(BINARY_LINKS)
     response_kind = "successes"
+    columns = ("trials",)
     support = "whole numbers of successes, from 0 to the number of trials"
     remedy = (
         "Give the trials too: as cbind(successes, failures) in a formula, "
         "or as trials= in a PyMC model."
     )
+
+    def logp(self, y: Any, p: Any, trials: Any = 1.0) -> Any:
+        ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+        return xlogy(y, p) + xlogy(trials - y, 1 - p) + ways
 
     @property
     def formulas(self) -> RowFormulas:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import log_share
 from pmglmm.families.base import is_count
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.vector import VectorFamily
@@ -46,6 +47,12 @@ class Categorical(VectorFamily):
     @property
     def effect_names(self) -> tuple[str, ...]:
         return tuple(f"{INTERCEPT}[{level}]" for level in self.levels[1:])
+
+    def logp(self, y: Any, eta: Any) -> Any:
+        own: Any = 0.0
+        for k, log_odds in enumerate(eta, start=1):
+            own = np.where(y == k, log_odds, own)
+        return log_share(own, [*eta, 0.0])
 
     @property
     def row(self) -> Kernel:

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import clamp
 from pmglmm.families.base import joined
 from pmglmm.families.cumulative import STAGES, Cumulative
+from pmglmm.families.link import LINKS
 from pmglmm.families.links import BINARY_LINKS
 from pmglmm.families.vector import VectorFamily
 from pmglmm.families.vector_rows import SECOND, THIRD, Row, row_at
@@ -135,6 +137,15 @@ class ClusterThresholds(VectorFamily, Cumulative):
     def effect_names(self) -> tuple[str, ...]:
         """A gap is the width of a category that has others on both sides."""
         return (INTERCEPT, *(f"log_gap[{level}]" for level in self.levels[1:-1]))
+
+    def logp(self, y: Any, eta: Any, *thresholds: Any) -> Any:
+        """From the lower end of the row's own category, so that a narrow one keeps its width."""
+        past, width = eta[0] - thresholds[0], np.where(y == 0, 0.0, np.inf)
+        for k in range(1, len(thresholds)):
+            log_gap = eta[k] + np.log(thresholds[k] - thresholds[k - 1])
+            gap = np.exp(clamp(log_gap, -LARGEST_LOG_GAP, LARGEST_LOG_GAP))
+            past, width = past - np.where(y > k, gap, 0.0), np.where(y == k, gap, width)
+        return LINKS[self.link].log_between(np.where(y == 0, -np.inf, 0.0), width, past)
 
     @property
     def row(self) -> Kernel:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmglmm.families.base import Family, Pair, RowFormulas, Stages, Three, is_count, joined
 from pmglmm.families.binomial import Binomial
+from pmglmm.families.link import LINKS
 from pmglmm.families.links import (
     BINARY_LINKS,
     NORMAL_PEAK,
@@ -162,6 +163,14 @@ def probit_aux_slopes(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Thre
     return _at_threshold(y, i, lower, upper)
 
 
+def _ends(y: Any, thresholds: Any) -> tuple[Any, Any]:
+    """The thresholds below and above each category."""
+    lower, upper = -np.inf, np.inf
+    for k, cut in enumerate(thresholds):
+        lower, upper = np.where(y == k + 1, cut, lower), np.where(y == k, cut, upper)
+    return lower, upper
+
+
 STAGES = {
     link: Stages(first_stage, RowFormulas(*rest))
     for link, first_stage, rest in (
@@ -192,6 +201,12 @@ class Cumulative(Family):
     @property
     def aux(self) -> tuple[Aux, ...]:
         return (Aux("threshold", "ordered", self.n_categories - 1),)
+
+    def from_predictors(self, *eta: Any) -> Any:
+        return eta[0]
+
+    def logp(self, y: Any, eta: Any, *thresholds: Any) -> Any:
+        return LINKS[self.link].log_between(*_ends(y, thresholds), eta)
 
     @property
     def formulas(self) -> RowFormulas:

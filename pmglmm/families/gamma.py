@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler import expressions
 from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
 from pmglmm.parameters import Aux
 from pmglmm.problem import Response
@@ -52,6 +53,12 @@ class Gamma(Family):
     @property
     def aux(self) -> tuple[Aux, ...]:
         return (Aux("alpha", "positive"),)
+
+    def logp(self, y: Any, mean: Any, alpha: Any) -> Any:
+        """By Stirling's formula, so that no terms cancel that grow with `alpha`."""
+        log_ratio = np.log(y / mean)
+        peak = 0.5 * np.log(alpha / (2 * math.pi)) - expressions.stirling_error(alpha)
+        return alpha * (log_ratio - np.expm1(log_ratio)) + peak - np.log(y)
 
     @property
     def formulas(self) -> RowFormulas:

@@ -77,6 +77,9 @@ class Gaussian(Family):
     def aux(self) -> tuple[Aux, ...]:
         return (Aux("sigma", "positive"),)
 
+    def logp(self, y: Any, mean: Any, sigma: Any) -> Any:
+        return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma) - 0.5 * math.log(2 * math.pi)
+
     @property
     def formulas(self) -> RowFormulas:
         if self.linear:

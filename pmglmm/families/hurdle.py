@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import clamp, log1mexp
 from pmglmm.families import negativebinomial, poisson
 from pmglmm.families.base import Pair, RowFormulas, Stages, Three
 from pmglmm.families.negativebinomial import NegativeBinomial
@@ -120,6 +121,13 @@ class HurdlePoisson(WithZeros):
     count = Poisson("log")
     at_one = "The response has no zeros at all, so the fit is that of a zero-truncated count."
     stages = POISSON
+
+    def logp(self, y: Any, mean: Any, *aux: Any) -> Any:
+        *own, psi = aux
+        eta = clamp(np.log(mean), STRAIGHT, np.inf)
+        count, zero = (self.count.logp(k, np.exp(eta), *own) for k in (y, 0.0))
+        positive = count - log1mexp(zero) + (y - 1) * (np.log(mean) - eta)
+        return np.where(y > 0, np.log(psi) + positive, np.log1p(-psi))
 
     def _positive(self, eta: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`eta` within its bound, and there the probability that the count is positive."""

@@ -42,6 +42,18 @@ class MeanVariance(Family):
     def given(self, effect: np.ndarray) -> Family:
         return GivenEffect("identity", effect)
 
+    @property
+    def n_predictors(self) -> int:
+        """The mean, which includes the effect, and the effect alone."""
+        return 2
+
+    def from_predictors(self, *eta: Any) -> Any:
+        return eta
+
+    def logp(self, y: Any, eta: Any, sigma: Any, kappa: Any) -> Any:
+        mean, effect = eta
+        return AT_KAPPA_ZERO.logp(y, mean, sigma * np.exp(kappa * effect))
+
     def _refuse(self) -> NoReturn:
         raise ValueError(
             f'This method does not serve family="{self.name}", where the variance of a row depends '

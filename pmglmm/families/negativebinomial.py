@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler import expressions
+from pmglmm.compiler.expressions import gammaln, log_chance_of_zero, log_damped_mean
 from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
 from pmglmm.families.poisson import LARGEST_MEAN, Poisson
 from pmglmm.parameters import Aux
@@ -80,6 +82,13 @@ def aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Three:
     )
 
 
+def _log_rising(y: Any, alpha: Any) -> Any:
+    """log Γ(y + alpha) - log Γ(alpha) - y log alpha, by Stirling's formula."""
+    errors = expressions.stirling_error(y + alpha) - expressions.stirling_error(alpha)
+    ratio = y * (1 / alpha)
+    return alpha * expressions.log1p_less_x(ratio) + (y - 0.5) * np.log1p(ratio) + errors
+
+
 STAGES = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
 COUNTS = Poisson("log")
 
@@ -110,6 +119,11 @@ class NegativeBinomial(CountFamily):
     @property
     def aux(self) -> tuple[Aux, ...]:
         return (Aux("alpha", "positive"),)
+
+    def logp(self, y: Any, mean: Any, alpha: Any) -> Any:
+        eta, alpha = np.log(mean), np.minimum(alpha, LARGEST_ALPHA)
+        ways = _log_rising(y, alpha) - gammaln(y + 1)
+        return y * log_damped_mean(eta, alpha) + log_chance_of_zero(eta, alpha) + ways
 
     @property
     def formulas(self) -> RowFormulas:

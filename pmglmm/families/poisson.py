@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import gammaln, xlogy
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
 from pmglmm.families.tile_sums import DONE, EXTRA_WORK, Tile, weighted
 from pmglmm.problem import Response
@@ -98,6 +99,9 @@ class Poisson(Family):
     links = ("log",)
     support = "whole numbers from 0 up"
     remedy = "For a rate, model the count and add offset(log(exposure)) to the formula."
+
+    def logp(self, y: Any, mean: Any) -> Any:
+        return xlogy(y, mean) - mean - gammaln(y + 1)
 
     @property
     def formulas(self) -> RowFormulas:

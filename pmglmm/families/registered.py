@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
+from pmglmm.compiler.expressions import as_expression, may_have_kinks
+from pmglmm.families import user_functions
 from pmglmm.families.base import Family, RowFormulas
 from pmglmm.families.gaussian import Gaussian
 from pmglmm.families.user_formulas import frozen, row_formulas
@@ -18,6 +20,9 @@ from pmglmm.parameters import Aux
 from pmglmm.problem import Response
 
 FORMULAS = ("log_density", "derivatives", "aux_derivatives")
+# A smooth density is often pieced together at eta = 0, where a fit may well start. With this
+# added to eta, all its conditions take the same side there.
+OFF_ZERO = 1e-300
 USUAL = {"real": 0.0, "positive": 3.0, "unit": 0.5}  # a value of each support
 # The search for starting values looks at this many rows, along each parameter in turn.
 SEARCH_ROWS, SEARCH_ROUNDS = 500, 3
@@ -68,6 +73,14 @@ class Registered(Family):
     @property
     def aux(self) -> tuple[Aux, ...]:
         return self.definition.aux
+
+    def from_predictors(self, *eta: Any) -> Any:
+        return eta[0]
+
+    def logp(self, y: Any, eta: Any, *aux: Any) -> Any:
+        own = user_functions.frozen(self.definition.functions["log_density"], {}, for_tracing=True)
+        value = as_expression(own(y, eta, *aux))
+        return own(y, eta + OFF_ZERO, *aux) if may_have_kinks(value, [eta]) else value
 
     @property
     def formulas(self) -> RowFormulas:

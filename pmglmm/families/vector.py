@@ -26,6 +26,9 @@ class VectorFamily(Family):
     def n_predictors(self) -> int:
         return len(self.levels) - 1
 
+    def from_predictors(self, *eta: Any) -> Any:
+        return eta
+
     @property
     @abstractmethod
     def predictor_names(self) -> tuple[str, ...]:

@@ -121,6 +121,11 @@ class ZeroInflatedPoisson(WithZeros):
     at_one = 'The other estimates are those of family="{}".'
     stages = POISSON
 
+    def logp(self, y: Any, mean: Any, *aux: Any) -> Any:
+        *own, psi = aux
+        count, zero = (self.count.logp(k, mean, *own) + np.log(psi) for k in (y, 0.0))
+        return np.where(y > 0, count, np.logaddexp(zero, np.log(1 - psi + SLIVER)))
+
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return aux[-1] * self.count.mean(eta, aux)
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import Density, variable
+
 
 @dataclass(frozen=True)
 class Mixing:
@@ -18,3 +20,9 @@ class Mixing:
     sample: Callable[[np.random.Generator, Any], np.ndarray]  # takes a shape
     quantile: Callable[[Any], Any]
     variance: float
+    logp: Callable[[Any], Any]  # which is traced
+
+    @property
+    def density(self) -> Density:
+        u = variable("u")
+        return Density(self.logp(u), (u,))

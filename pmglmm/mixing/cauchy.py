@@ -32,4 +32,4 @@ def quantile(p: Any) -> Any:
     return np.tan(np.pi * (p - 0.5))
 
 
-MIXING = Mixing("cauchy", CODE, log_density, derivatives, sample, quantile, variance=math.inf)
+MIXING = Mixing("cauchy", CODE, log_density, derivatives, sample, quantile, math.inf, log_density)

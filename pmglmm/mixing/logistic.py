@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import log_expit
 from pmglmm.mixing.base import Mixing
 from pmglmm.simd import Vec, helper
 
@@ -25,6 +26,10 @@ def derivatives(u: Vec) -> tuple[Vec, Vec, Vec]:
     return first, second, first * second
 
 
+def logp(u: Any) -> Any:
+    return log_expit(u) + log_expit(-u)
+
+
 def sample(rng: np.random.Generator, shape: Any) -> np.ndarray:
     return rng.logistic(size=shape)
 
@@ -33,4 +38,4 @@ def quantile(p: Any) -> Any:
     return np.log(p / (1 - p))
 
 
-MIXING = Mixing("logistic", CODE, log_density, derivatives, sample, quantile, math.pi**2 / 3)
+MIXING = Mixing("logistic", CODE, log_density, derivatives, sample, quantile, math.pi**2 / 3, logp)

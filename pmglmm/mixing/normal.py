@@ -32,4 +32,4 @@ def quantile(p: Any) -> Any:
     return ndtri(p)
 
 
-MIXING = Mixing("normal", CODE, log_density, derivatives, sample, quantile, variance=1.0)
+MIXING = Mixing("normal", CODE, log_density, derivatives, sample, quantile, 1.0, log_density)

@@ -107,6 +107,12 @@ def test_a_branch_that_is_not_taken_leaves_no_nan():
         )
 
 
+def test_kinks_that_cancel_do_so_at_the_tie():
+    rest = np.log1p(np.exp(-abs(x)))
+    for softplus in (np.maximum(x, 0), x - np.minimum(0, x), x + np.maximum(-x, 0)):
+        assert [at(f, 0.0) for f in derivatives(softplus + rest)[1:]] == [0.5, 0.25, 0]
+
+
 def test_an_inner_node_can_be_an_input():
     inner = np.log(a)
     f = inner * x + a

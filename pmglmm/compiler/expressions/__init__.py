@@ -1,6 +1,7 @@
 """Scalar expressions, traced from functions in NumPy's spelling, and their derivatives."""
 
 from pmglmm.compiler.expressions.calculus import derivative, gradient
+from pmglmm.compiler.expressions.density import Density
 from pmglmm.compiler.expressions.evaluation import evaluate, substitute
 from pmglmm.compiler.expressions.graph import (
     Expression,
@@ -26,6 +27,7 @@ from pmglmm.compiler.expressions.special.normal import log_ndtr, log_ndtr_betwee
 from pmglmm.compiler.expressions.tracing import betaln, log1mexp, log_expit, log_share, xlogy
 
 __all__ = [
+    "Density",
     "Expression",
     "TracingError",
     "as_expression",

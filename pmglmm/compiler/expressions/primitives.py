@@ -71,6 +71,11 @@ def _either(mask: Expression) -> tuple[Expression, Expression]:
     return where(mask, 1.0, 0.0), where(mask, 0.0, 1.0)
 
 
+def _is_below(a: Expression, b: Expression) -> Expression:
+    """A tie falls on the side that abs(a - b) takes, so that kinks which cancel do so there too."""
+    return a <= b if (a - b).op == "negative" else a < b
+
+
 add = _elementary("add", operator.add, lambda _, a, b: (1.0, 1.0))
 negative = _elementary("negative", operator.neg, lambda _, x: (-1.0,))
 multiply = _elementary("multiply", operator.mul, lambda _, a, b: (b, a))
@@ -80,11 +85,11 @@ exp = _elementary("exp", np.exp, lambda f, x: (f,), saturates=True)
 expm1 = _elementary("expm1", np.expm1, lambda _, x: (exp(x),), saturates=True)
 log = _elementary("log", np.log, lambda _, x: (1.0 / x,))
 log1p = _elementary("log1p", np.log1p, lambda _, x: (1.0 / (1.0 + x),))
-absolute = _elementary("absolute", np.abs, lambda _, x: (sign(x),))
+absolute = _elementary("absolute", np.abs, lambda _, x: (where(x < 0.0, -1.0, 1.0),))
 floor = _elementary("floor", np.floor)
 # On lanes, only a NaN on the left survives these two.
-minimum = _elementary("minimum", np.minimum, lambda _, a, b: _either(b < a)[::-1])
-maximum = _elementary("maximum", np.maximum, lambda _, a, b: _either(a < b)[::-1])
+minimum = _elementary("minimum", np.minimum, lambda _, a, b: _either(_is_below(a, b)))
+maximum = _elementary("maximum", np.maximum, lambda _, a, b: _either(~_is_below(a, b)))
 where = _elementary("where", np.where, lambda _, mask, a, b: (0.0, *_either(mask)))
 less = _elementary("less", operator.lt)
 less_equal = _elementary("less_equal", operator.le)

@@ -88,10 +88,18 @@ def _erf(x: Any) -> Any:
 erf = Primitive(
     "erf", _erf, lambda _, x: (ERF_SERIES[0] * np.exp(-x * x),), from_scipy("erf"), saturates=True
 )
+
+
+def _erfcx_partials(f: Any, x: Any) -> tuple[Any]:
+    """The plain form cancels above zero, and the other overflows far below it."""
+    above = -math.sqrt(math.pi) * f * f * probit_information(-math.sqrt(2) * x)
+    return (np.where(x > 0.0, above, 2.0 * x * f - ERF_SERIES[0]),)
+
+
 erfcx = Primitive(
     "erfcx",
     lambda x: 2.0 * PEAK / probit_score(-math.sqrt(2) * x),
-    lambda f, x: (-math.sqrt(math.pi) * f * (f * probit_information(-math.sqrt(2) * x)),),
+    _erfcx_partials,
     from_scipy("erfcx"),
 )
 
@@ -101,10 +109,10 @@ def _interval(lower: Any, upper: Any, mean: Any) -> tuple[Any, Any, Any, Any]:
 
     If `near` is negative, the last three are divided by exp(-near²/2), and so cannot underflow.
     """
-    lower, upper = lower - mean, upper - mean
-    near = np.minimum(upper, -lower)
-    far = np.maximum(np.minimum(lower, -upper), -2.0 * np.abs(near) - NEGLIGIBLE)
-    ratio = np.exp(0.5 * (near - far) * (near + far))
+    near = np.minimum(upper - mean, -(lower - mean))
+    width = np.minimum(upper - lower, 3.0 * np.abs(near) + NEGLIGIBLE)
+    far = near - width
+    ratio = np.exp(0.5 * width * (near + far))
     (slow, fast), beyond = _tail(near), _tail(far)[0] * ratio
     height = PEAK * np.where(near < 0.0, 1.0, fast)
     inside = np.where(near < 0.0, slow - beyond, 1.0 - fast * (slow + beyond))
