@@ -121,7 +121,7 @@ def reweighted(idata: Any, both: Logliks, n_samples: int, walk: Walk) -> Any:
 def _pick(dataset: Any, picks: np.ndarray, draws: Any, name: str) -> Any:
     """A copy of a group, in which whatever follows the posterior's draws is resampled."""
     dataset = dataset.copy()
-    if "prior" in name or name.startswith("warmup") or "draw" not in dataset.dims:
+    if posterior.is_from_prior(name) or name.startswith("warmup") or "draw" not in dataset.dims:
         return dataset
     if not all(np.array_equal(dataset[dim], draws[dim]) for dim in posterior.SAMPLE):
         raise ValueError(

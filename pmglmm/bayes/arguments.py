@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
@@ -14,7 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
 from pmglmm.design.clusters import read_clusters
 from pmglmm.design.limits import MAX_CATEGORIES
-from pmglmm.errors import offenders
+from pmglmm.errors import DataWarning, offenders, warn
 from pmglmm.families import Family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.parameters import Covariance
@@ -70,11 +72,28 @@ def data(value: Any, name: str, ndim: int = 1) -> Any:
 def clusters(groups: Any, name: str) -> tuple[Any, pd.Index | None]:
     """A column of numbers, and the labels that they are codes of, if they are not the labels."""
     if isinstance(groups, Variable):
+        _check_width(groups, name)
         return data(groups, name), None
     if isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError(f'"{name}" is {groups!r}. Give one cluster label per row.')
     codes, labels = read_clusters(groups, name)
     return pt.constant(codes), labels
+
+
+def _check_width(groups: Any, name: str) -> None:
+    """Warn where PyMC may have cut labels short. It is too late to see whether it did."""
+    for root in graph_inputs([groups]):
+        if not (isinstance(root, SharedVariable) and isinstance(root, pt.TensorVariable)):
+            continue
+        wrapped = root.dtype == "int16" and pytensor.config.floatX == "float32" and root.ndim
+        rounded = root.dtype == "float32" and (np.abs(current_value(root)) >= 2**24).any()
+        if wrapped or rounded:
+            warn(
+                f'"{name}" is a pm.Data that PyMC keeps as {root.dtype}, in which labels above '
+                f"{2**15 - 1 if wrapped else 2**24:,} merge with others. Give it unsigned "
+                'integers, which PyMC leaves whole, as in pm.Data(name, labels.astype("uint64")).',
+                DataWarning,
+            )
 
 
 def check_codes(observed: Any) -> None:

@@ -24,11 +24,13 @@ class Differentiable:
 
 def random_seed(rng: Any) -> tuple[Any, Any]:
     """The generator's next state, and a seed drawn from it."""
+    import pytensor
     import pytensor.tensor as pt
 
+    most = 2**62 if pytensor.config.floatX == "float64" else 2**31 - 1  # then JAX has 32 bits
     if PYTENSOR_3:
-        return pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
-    return tuple(pt.random.integers(0, 2**62, rng=rng).owner.outputs)
+        return pt.random.integers(0, most, rng=rng, return_next_rng=True)
+    return tuple(pt.random.integers(0, most, rng=rng).owner.outputs)
 
 
 def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:

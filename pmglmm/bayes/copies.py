@@ -7,6 +7,8 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph import FunctionGraph, Variable
 from pytensor.graph.traversal import toposort
 
+from pmglmm.bayes.graphs import observed_variables
+
 
 def _substitute(outputs: list[Any], known: dict[Any, Any]) -> list[Any]:
     """With the `known` variables replaced, to which every one that changes on the way is added.
@@ -35,7 +37,7 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
     roots = [*model.named_vars.values(), *model.dim_lengths.values()]
     moved = {variable: memo[variable] for variable in roots if variable in memo}
     wrapped: dict[Any, Any] = {}
-    for old in (rv for rv in model.observed_RVs if rv in replaced):  # one may feed a later one
+    for old in filter(replaced.__contains__, observed_variables(model)):  # one may feed a later one
         wrapper, (new,) = memo[old].owner, _substitute([replaced[old]], moved)
         new.name = old.name
         (wrapped[memo[old]],) = _substitute([wrapper.op(new, *wrapper.inputs[1:])], wrapped)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 
-from pmglmm.bayes.graphs import interpret, parents, starting_points
+from pmglmm.bayes.graphs import interpret, observed_variables, parents, starting_points
 from pmglmm.bayes.op import cluster_loglik
 from pmglmm.bayes.variable import Marginal
 from pmglmm.estimation.newton import Function
@@ -28,7 +28,7 @@ class Density:
         self.free = [rv for rv in model.free_RVs if rv not in unused]
         self.deterministics = [x for x in model.deterministics if not parents([x], model) & unused]
         own = {marginal.rv for marginal in marginals}
-        self._others = [*self.free, *(rv for rv in model.observed_RVs if rv not in own)]
+        self._others = [*self.free, *(rv for rv in observed_variables(model) if rv not in own)]
         self._others += [x for x in model.potentials if not parents([x], model) & unused]
         if not self.free:
             raise ValueError("The model has no free variable to estimate. Give it priors.")
@@ -84,7 +84,7 @@ def _only_for_scale(model: Any, marginals: list[Marginal]) -> set[Any]:
         return found | (lineage([x for rv in found for x in rv.owner.inputs]) if found else set())
 
     own = {marginal.rv for marginal in marginals}
-    needs = [*model.observed_RVs, *(x for m in marginals for x in (m.eta, m.aux))]
+    needs = [*observed_variables(model), *(x for m in marginals for x in (m.eta, m.aux))]
     for _ in range(len(model.potentials) + 1):  # a potential ties its variables together
         needed = lineage(needs)
         needs += [x for x in model.potentials if parents([x], model) & needed]

@@ -8,9 +8,11 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
+from pmglmm.bayes import numba_backend
+from pmglmm.bayes.backends import register_backends
+from pmglmm.bayes.effects import new_effects
 from pmglmm.bayes.structure import Structure, one_per_cluster, sizes_of
 from pmglmm.estimation.means import add_effects
-from pmglmm.mixing import get_mixing
 
 
 class Draw(Op):
@@ -41,6 +43,9 @@ class Draw(Op):
         outputs[0][0] = np.asarray(drawn, dtype=node.outputs[0].dtype)
 
 
+register_backends(Draw, numba_backend.compile_draw)
+
+
 def draw(
     structure: Structure,
     rng: np.random.Generator,
@@ -60,14 +65,10 @@ def draw(
             'No response can be drawn: "eta" has NaN, or "sd", "corr" or "aux" is outside its '
             "range. Give them priors that keep to their ranges."
         )
-    start, typical = 0, eta
-    for i, (term, covariance) in enumerate(zip(terms, structure.terms, strict=True)):
-        own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
-        u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
-        effects = u * own if term.n_effects == 1 else u @ covariance.cholesky(own).T
-        if given:
-            places = pd.Index(given[2 * i]).get_indexer(term.labels)
-            effects[places >= 0] = given[2 * i + 1][places[places >= 0]]
-        eta = add_effects(eta, [term], [effects])
+    effects = new_effects(terms, scale, rng)
+    for term, own, labels, known in zip(terms, effects, given[::2], given[1::2], strict=False):
+        places = pd.Index(labels).get_indexer(term.labels)
+        own[places >= 0] = known[places[places >= 0]]
+    typical, eta = eta, add_effects(eta, terms, effects)
     with np.errstate(over="ignore", invalid="ignore"):
         return structure.family.given(eta - typical).sample(rng, response.trials, eta, aux)

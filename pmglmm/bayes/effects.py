@@ -1,20 +1,36 @@
 """The cluster effects of a posterior: all their draws, or a summary."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmglmm.bayes.sampled import Sampled
-from pmglmm.bayes.tally import STATISTICS, Tally
+from pmglmm.bayes.tally import STATISTICS, Tally, check_tally
 from pmglmm.bayes.walk import Walk
 from pmglmm.errors import AccuracyWarning, warn
 from pmglmm.likelihood.recovery import Recovery
+from pmglmm.mixing import get_mixing
+from pmglmm.parameters import Covariance
+from pmglmm.problem import ClusterTerm
 
 
 def _sizes(sampled: Sampled) -> list[int]:
     return [term.n_clusters * term.n_effects for term in sampled.terms]
+
+
+def new_effects(
+    terms: Sequence[ClusterTerm], scale: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Each term's effects as (n_clusters, n_effects), drawn from the mixing distribution."""
+    start, effects = 0, []
+    for term in terms:
+        covariance = Covariance.of(term)
+        own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
+        u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
+        effects.append(u * own if term.n_effects == 1 else u @ covariance.cholesky(own).T)
+    return effects
 
 
 def each_draw(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
@@ -48,6 +64,7 @@ def effect_draws(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
 
 def effect_summaries(sampled: Sampled, walk: Walk, level: float) -> dict[str, pd.DataFrame]:
     """A row per cluster. The columns are `(effect, statistic)` if the term has slopes."""
+    check_tally(sum(_sizes(sampled)), "effects", "Take the effects from fit_map() instead")
     tallies, frames = [Tally(sampled.n_draws) for _ in sampled.terms], {}
     for effects in each_draw(sampled, walk):
         for tally, values in zip(tallies, effects, strict=True):

@@ -85,6 +85,12 @@ def value_at(variable: Any, known: dict[Any, Any]) -> Any:
     return known[variable]
 
 
+def observed_variables(model: Any) -> list[Any]:
+    """Each once. PyMC 5's `sample_posterior_predictive` appends repeats to `model.observed_RVs`."""
+    free = set(model.free_RVs)
+    return [rv for rv in model.rvs_to_values if rv not in free]
+
+
 def parents(variables: Sequence[Any], model: Any) -> set[Any]:
     """The model's random variables that these are functions of, or are themselves."""
     random = set(model.basic_RVs)

@@ -15,9 +15,20 @@ from pmglmm.bayes.graphs import run_node
 from pmglmm.bayes.op import ClusterLoglik, Fingerprint, RowClusters
 
 
-def _callback(function: Callable[..., Any], shapes: Any, *inputs: Any) -> Any:
+def _result(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+    """Under floatX=float32, JAX has no 64-bit types."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def callback(function: Callable[..., Any], shapes: Any, *inputs: Any) -> Any:
+    """`function` works in double precision, whatever JAX's is."""
+
+    def widen(array: Any) -> np.ndarray:
+        return np.asarray(array, dtype=float if array.dtype.kind == "f" else None)
+
     def on_host(*arrays: Any) -> Any:
-        return function(*map(np.asarray, arrays))
+        found = function(*map(widen, arrays))
+        return jax.tree.map(lambda values, like: np.asarray(values, like.dtype), found, shapes)
 
     return jax.pure_callback(on_host, shapes, *inputs, vmap_method="sequential")
 
@@ -46,8 +57,8 @@ def _cluster_loglik(op: ClusterLoglik, node: Any, **kwargs: Any) -> Any:
 
     def forward(eta: Any, scale: Any, aux: Any) -> Any:
         sizes = ((n,), eta.shape, (n, scale.shape[-1]), (n, aux.size))
-        shapes = [jax.ShapeDtypeStruct(size, np.float64) for size in sizes]
-        found = _callback(on_host, (*shapes, jax.ShapeDtypeStruct((), np.int64)), eta, scale, aux)
+        shapes = [_result(size, np.float64) for size in sizes]
+        found = callback(on_host, (*shapes, _result((), np.int64)), eta, scale, aux)
         return found, found[1:4]
 
     def backward(slopes: Any, cotangents: Any) -> Any:
@@ -67,7 +78,7 @@ def _cluster_loglik(op: ClusterLoglik, node: Any, **kwargs: Any) -> Any:
 @jax_funcify.register(Draw)
 def _draw(op: Draw, node: Any, **kwargs: Any) -> Any:
     def draw(*inputs: Any) -> Any:
-        shape = jax.ShapeDtypeStruct(inputs[1].shape[:1], node.outputs[0].dtype)
-        return _callback(lambda *arrays: run_node(node, arrays)[0], shape, *inputs)
+        shape = _result(inputs[1].shape[:1], node.outputs[0].dtype)
+        return callback(lambda *arrays: run_node(node, arrays)[0], shape, *inputs)
 
     return draw

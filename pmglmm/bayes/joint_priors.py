@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
+from pymc.pytensorf import floatX
 
 from pmglmm import correlation
 from pmglmm.estimation.priors import Piece, Prior
@@ -26,10 +26,10 @@ class Linear(Transform):
         self.matrix, self.inverse = matrix, inverse
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return value @ self.inverse.T
+        return floatX(value @ self.inverse.T)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return value @ self.matrix.T
+        return floatX(pt.cast(value, "float64") @ self.matrix.T)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.zeros_like(value[..., 0]) + np.linalg.slogdet(self.matrix)[1]
@@ -50,7 +50,7 @@ class Bounded(Transform):
 
     def _each(self, method: str, value: Any, otherwise: Callable[[Any], Any]) -> Any:
         parts = (getattr(part, method) if part else otherwise for part in self.parts)
-        return pt.stack([part(value[..., i]) for i, part in enumerate(parts)], axis=-1)
+        return floatX(pt.stack([part(value[..., i]) for i, part in enumerate(parts)], axis=-1))
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return self._each("forward", value, lambda x: x)
@@ -75,7 +75,7 @@ class Partials(Transform):
         for n in self.sizes:
             out += function([value[..., first + k] for k in range(n * (n - 1) // 2)], n)
             first = len(out)
-        return pt.stack(out, axis=-1)
+        return floatX(pt.stack(out, axis=-1))
 
     def from_partials(self, partials: Any) -> Any:
         return self.by_term(
@@ -128,7 +128,7 @@ def add_vector(
 
     def uncenter(parts: list[Any]) -> Any:
         centered = pt.concatenate(parts)
-        return centered - shift @ centered
+        return floatX(centered - shift @ centered)
 
     def logp(value: Any, _: Any) -> Any:
         centered = value + shift @ value
@@ -174,18 +174,18 @@ def add_correlations(dims: str, pieces: list[Piece]) -> Any:
 
 def add_thresholds(name: str, dims: str, piece: Piece, prior: Prior, coef: Any) -> Any:
     """Register an ordered `aux`, whose default prior moves with the predictors' means."""
-    size, precision = len(piece.places), pytensor.config.floatX  # which PyMC's transform returns
+    size = len(piece.places)
     shift = pt.zeros(1) if piece.center is None else (piece.center @ coef)[None]
     return _custom(
         name,
         dims,
         size,
         shift,
-        dist=lambda _, shift, size: (pt.sort(_dist(piece, prior)) - shift).astype(precision),
+        dist=lambda _, shift, size: floatX(pt.sort(_dist(piece, prior)) - shift),
         logp=lambda value, _, shift: (
             pm.logp(_dist(piece, prior), value + shift).sum() + piece.log_constant
         ),
-        support_point=lambda _, __, ___, shift: np.linspace(-1, 1, size) - shift,
+        support_point=lambda _, __, ___, shift: floatX(np.linspace(-1, 1, size) - shift),
         default_transform=pm.distributions.transforms.ordered,
     )
 

@@ -11,14 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.numpy_support import as_dtype
-from pytensor.link.numba.dispatch.basic import (
-    generate_fallback_impl,
-    register_funcify_and_cache_key,
-)
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
 from pmglmm.bayes import slots, table
-from pmglmm.bayes.draws import Draw
-from pmglmm.bayes.op import ClusterLoglik, Fingerprint, RowClusters
 from pmglmm.bayes.table import CompiledCallError
 from pmglmm.simd import LANES
 from pmglmm.simd.cache import source_digest
@@ -86,8 +81,7 @@ def _token(op: Any) -> int:
     return table.token(op.structure, int(digest[:15], 16))
 
 
-@register_funcify_and_cache_key(Fingerprint)
-def _fingerprint(op: Fingerprint, **kwargs: Any) -> Any:
+def compile_fingerprint(op: Any, **kwargs: Any) -> Any:
     @_jit
     def fingerprint(before: Any, salt: Any, column: Any) -> Any:
         column = np.ascontiguousarray(column)
@@ -97,8 +91,7 @@ def _fingerprint(op: Fingerprint, **kwargs: Any) -> Any:
     return fingerprint, _key(op)
 
 
-@register_funcify_and_cache_key(RowClusters)
-def _row_clusters(op: RowClusters, **kwargs: Any) -> Any:
+def compile_row_clusters(op: Any, **kwargs: Any) -> Any:
     token = _token(op)
 
     @_jit
@@ -114,8 +107,7 @@ def _row_clusters(op: RowClusters, **kwargs: Any) -> Any:
     return row_clusters, _key(op, token)
 
 
-@register_funcify_and_cache_key(ClusterLoglik)
-def _cluster_loglik(op: ClusterLoglik, **kwargs: Any) -> Any:
+def compile_cluster_loglik(op: Any, **kwargs: Any) -> Any:
     token = _token(op)
 
     @_jit
@@ -140,8 +132,7 @@ def _cluster_loglik(op: ClusterLoglik, **kwargs: Any) -> Any:
     return cluster_loglik, _key(op, token)
 
 
-@register_funcify_and_cache_key(Draw)
-def _draw(op: Draw, node: Any, **kwargs: Any) -> Any:
+def compile_draw(op: Any, node: Any, **kwargs: Any) -> Any:
     """Families draw with NumPy, a whole vector at a time, so Python costs nothing to speak of."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")

@@ -10,7 +10,8 @@ from pytensor.graph import Apply, Constant, Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 
-from pmglmm.bayes import slots, table
+from pmglmm.bayes import numba_backend, slots, table
+from pmglmm.bayes.backends import register_backends
 from pmglmm.bayes.compat import Differentiable
 from pmglmm.bayes.graphs import is_elemwise
 from pmglmm.bayes.structure import SAME_SD, UNEVEN_SD, Structure
@@ -103,6 +104,11 @@ class ClusterLoglik(Differentiable, Op):
         d_scale = total(d_scale) if inputs[1].ndim == 1 else pt.shape_padright(weight) * d_scale
         data = [grad_not_implemented(self, i, inputs[i]) for i in range(4, len(inputs))]
         return [by_row * d_eta, d_scale, total(d_aux), DisconnectedType()(), *data]
+
+
+register_backends(Fingerprint, numba_backend.compile_fingerprint)
+register_backends(RowClusters, numba_backend.compile_row_clusters)
+register_backends(ClusterLoglik, numba_backend.compile_cluster_loglik)
 
 
 def _common_value(weight: Any) -> Any:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pmglmm.bayes.compat import get_groups, inference_data, set_group
 from pmglmm.design import Design
+from pmglmm.estimation.priors import Prior
 from pmglmm.parameters import Parameters
 from pmglmm.problem import ClusterTerm
 from pmglmm.version import __version__
@@ -34,6 +35,11 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
             f"format {FORMAT}. Upgrade pmglmm."
         )
     return found
+
+
+def is_from_prior(group: str) -> bool:
+    """Whether a group holds draws of the prior. Those of `log_prior` are the posterior's."""
+    return "prior" in group and not group.startswith("log_prior")
 
 
 def add_variables(idata: Any, group: str, added: Mapping[str, xr.DataArray]) -> None:
@@ -121,7 +127,12 @@ def flat_draws(idata: Any, parameters: Parameters) -> np.ndarray:
                 "Give the model that it was sampled from."
             )
         parts.append(np.atleast_3d(draws.transpose("chain", "draw", ...).values))
-    return np.concatenate(parts, axis=-1)
+    return np.concatenate(parts, axis=-1, dtype=float)
+
+
+def priors_text(prior: Prior) -> str:
+    """As a posterior records them."""
+    return "; ".join(f"{label} ~ {text}" for label, text in prior.describe())
 
 
 def stamp(idata: Any, attributes: Mapping[str, Any]) -> Any:

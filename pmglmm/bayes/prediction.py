@@ -12,7 +12,7 @@ from pmglmm.bayes import posterior
 from pmglmm.bayes.effects import each_draw
 from pmglmm.bayes.sampled import Sampled, from_record, mismatch
 from pmglmm.bayes.stored import record_of
-from pmglmm.bayes.tally import STATISTICS, Tally, summarize
+from pmglmm.bayes.tally import STATISTICS, Tally, check_tally, summarize
 from pmglmm.bayes.walk import Walk
 from pmglmm.design import Design, NewRows
 from pmglmm.design.columns import as_labels
@@ -28,6 +28,7 @@ from pmglmm.parameters import Parameters
 from pmglmm.problem import ClusterTerm
 
 SCALES = ("response", "link", "observation")
+LARGEST_COUNT = 9e17  # a family draws at a mean of 1e18 where the true one is larger
 MOST_CELLS = 10_000_000  # draws times rows that a summary holds at once; more are tallied
 
 
@@ -41,6 +42,21 @@ class _Predictor:
     scale: str
 
     def __call__(
+        self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A prediction that overflows is infinite or NaN."""
+        with np.errstate(all="ignore"):
+            found = self._predict(values, effects, rng)
+        if self.scale == "observation" and self.family.discrete:
+            return np.where(found > LARGEST_COUNT, np.inf, found)
+        return found
+
+    @property
+    def averages_heavy_tails(self) -> bool:
+        heavy = any(term.mixing != "normal" for term in self.rows.terms)
+        return heavy and self.scale == "response" and self.given != "typical"
+
+    def _predict(
         self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
     ) -> np.ndarray:
         rows, slices = self.rows, self.parameters.slices
@@ -154,37 +170,58 @@ def predict(
     values = posterior.flat_draws(idata, parameters).reshape(sampled.n_draws, -1)
     effects = _known_effects(sampled, rows, Walk("", rng))
 
-    def draws() -> Iterator[np.ndarray]:
-        finite = True
-        for own, point in zip(effects, values, strict=True):
-            with np.errstate(over="ignore"):
-                found = predictor(point, own, rng)
-            finite &= bool(np.isfinite(found).all())
-            yield found
-        if not finite:
-            warn(
-                f'Some draws have no finite prediction: under link="{family.link}", '
-                f"{rows.terms[0].mixing} effects can have tails too heavy for a mean over the "
-                'population. Use given="typical", which is the median cluster.',
-                DegenerateFitWarning,
-            )
-
     shape = predictor(values[0], None, np.random.default_rng(0)).shape
+    no_mean, overflow = np.zeros((2, *shape), dtype=bool)
+
+    def draws() -> Iterator[np.ndarray]:
+        for own, point in zip(effects, values, strict=True):
+            found = predictor(point, own, rng)
+            lost = ~np.isfinite(found)
+            if lost.any() and predictor.averages_heavy_tails:
+                by_tails = lost & np.isfinite(replace(predictor, given="typical")(point, own, rng))
+                no_mean[by_tails], lost[by_tails] = True, False
+            overflow[lost] = True
+            yield found
+
     levels = column_labels(design, family, scale)
     if not summary:
         positions = np.arange(len(rows.x)) if rows.kept is None else np.flatnonzero(rows.kept)
         axes = {posterior.ROW: positions} | ({"category": levels} if len(shape) > 1 else {})
-        return sampled.labelled(_gather(sampled, shape, draws), axes).rename(sampled.name)
-    if sampled.n_draws * np.prod(shape) <= MOST_CELLS:
-        found = summarize(_gather(sampled, shape, draws), level)
-    else:
-        found = _tally(sampled, draws, level).reshape(-1, *shape)
-        if scale == "observation" and family.discrete:
-            found[2:] = np.rint(found[2:])
+        found = _gather(sampled, shape, draws)
+        _warn_if_lost(predictor, no_mean, overflow)
+        return sampled.labelled(found, axes).rename(sampled.name)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if sampled.n_draws * np.prod(shape) <= MOST_CELLS:
+            found = summarize(_gather(sampled, shape, draws), level)
+        else:
+            found = _tally(sampled, shape, draws, level).reshape(-1, *shape)
+            if scale == "observation" and family.discrete:
+                found[2:] = np.rint(found[2:])
+    overflow |= ~np.isfinite(found).all(axis=0) & ~no_mean  # finite draws can have no finite sd
+    _warn_if_lost(predictor, no_mean, overflow)
     columns = dict(zip(STATISTICS, map(rows.align, found), strict=True))
     if len(shape) > 1:
         columns = {name: frame.set_axis(levels, axis=1) for name, frame in columns.items()}
     return pd.concat(columns, axis=1)
+
+
+def _warn_if_lost(predictor: _Predictor, no_mean: np.ndarray, overflow: np.ndarray) -> None:
+    rows = predictor.rows
+    if no_mean.any():
+        warn(
+            f'Some draws have no finite prediction: under link="{predictor.family.link}", '
+            f"{rows.terms[0].mixing} effects can have tails too heavy for a mean over the "
+            'population. Use given="typical", which is the median cluster.',
+            DegenerateFitWarning,
+        )
+    if (lost := overflow.reshape(len(overflow), -1).any(axis=1)).any():
+        index = rows.index if rows.kept is None else rows.index[rows.kept]
+        warn(
+            f"At some draws the prediction overflows, in {lost.sum():,} of {len(lost):,} rows "
+            f"(first: at index {index[lost.argmax()]}). Look for predictors or offsets far outside "
+            "the fitted ones, and for extreme draws of the coefficients or of the effects.",
+            DegenerateFitWarning,
+        )
 
 
 def _gather(
@@ -196,8 +233,14 @@ def _gather(
     return out
 
 
-def _tally(sampled: Sampled, draws: Callable[[], Iterator[np.ndarray]], level: float) -> np.ndarray:
+def _tally(
+    sampled: Sampled,
+    shape: tuple[int, ...],
+    draws: Callable[[], Iterator[np.ndarray]],
+    level: float,
+) -> np.ndarray:
     """A row with a draw that is not finite has NaN throughout."""
+    check_tally(int(np.prod(shape)), "predictions", "Give new_data in parts")
     tally, finite = Tally(sampled.n_draws), np.ones(1, dtype=bool)
     for found in draws():
         finite = finite & np.isfinite(found.ravel())

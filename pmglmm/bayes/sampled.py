@@ -53,8 +53,8 @@ class Sampled:
         if (size := 8.0 * self.n_draws * np.prod(shape, dtype=float)) > MOST_BYTES:
             raise ValueError(
                 f"{self.n_draws:,} draws of {np.prod(shape):,} {what} would take "
-                f"{size / 1e9:,.1f} GB. {remedy}, or thin the posterior first, as by "
-                "idata.sel(draw=slice(None, None, 10))."
+                f"{size / 1e9:,.1f} GB, and the limit is {MOST_BYTES / 1e9:g} GB. {remedy}, or "
+                "thin the posterior first, as by idata.sel(draw=slice(None, None, 10))."
             )
         return np.empty((self.n_draws, *shape))
 

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pmglmm.bayes import posterior, stored
-from pmglmm.bayes.graphs import current_shape, current_value, interpret, parents
+from pmglmm.bayes.graphs import current_shape, current_value, interpret, observed_variables, parents
 from pmglmm.bayes.sampled import Sampled, check_data, mismatch
 from pmglmm.bayes.variable import Marginal, require_marginals
 
@@ -97,7 +97,7 @@ def _by_draw(outputs: list[Any], model: Any, draws: xr.Dataset) -> Callable[[int
 def _values(rv: Any, model: Any, draws: xr.Dataset) -> np.ndarray:
     """A random variable's value at each draw."""
     n_draws = draws.sizes["chain"] * draws.sizes["draw"]
-    if rv in model.observed_RVs:
+    if rv in observed_variables(model):
         value = current_value(model.rvs_to_values[rv])
         return np.broadcast_to(value, (n_draws, *value.shape))
     if rv.name not in draws:

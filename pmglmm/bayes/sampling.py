@@ -34,6 +34,9 @@ LEAST_ACCEPTANCE = 0.25
 LEAST_EVENNESS = 0.5
 # Sound chains of ordinary length pass these, and chains that fail them cannot be used.
 MOST_RHAT, LEAST_ESS = 1.05, 100
+MOST_CHAINS = 1_000
+MOST_DRAWS = 10_000_000  # in all chains, with warm-up: their statistics take a few GB
+MOST_VALUES = 100_000_000  # those draws times the parameters: 0.8 GB, of which there are copies
 NOT_FOR_PYMC = ("model", "var_names", "return_inferencedata")
 
 
@@ -53,7 +56,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("method", self.method, TUNE)
         check_count("draws", self.draws)
-        check_count("chains", self.chains)
+        check_count("chains", self.chains, most=MOST_CHAINS)
         check_count("tune", self.n_tune, least=int(self.method == "nuts"))
         check_count("cores", self.n_cores)
         if self.method == "independence" and self.others:
@@ -66,6 +69,16 @@ class Settings:
             raise ValueError(
                 f"sample() takes no {refused[0]}: it returns this model's whole posterior. Leave "
                 "it out, or call pm.sample on model.to_pymc()."
+            )
+
+    def check_size(self, n_parameters: int) -> None:
+        """Raise if the draws would not fit in memory."""
+        total = int(self.chains) * (int(self.draws) + int(self.n_tune))
+        if total > (most := min(MOST_DRAWS, MOST_VALUES // n_parameters)):
+            raise ValueError(
+                f"chains={self.chains:,} with draws={self.draws:,} and tune={self.n_tune:,} make "
+                f"{total:,} draws in all, and the limit for {n_parameters:,} parameters is "
+                f"{most:,}. Ask for fewer: a few thousand serve most purposes."
             )
 
     @property
@@ -89,6 +102,7 @@ class Settings:
 def sample(
     design: Design, family: Family, prior: Prior, n_nodes: NodeChoice, settings: Settings
 ) -> Any:
+    settings.check_size(prior.parameters.size)
     partitioned = isinstance(design.outline, Outline)
     if partitioned and settings.method == "nuts":
         refuse_without_rows("NUTS", 'Use sample(method="independence").')
@@ -111,7 +125,12 @@ def sample(
     integration = target.objective.likelihood.integrator.description
     if not partitioned:
         posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
-    return posterior.stamp(idata, {"integration": integration, "n_nodes": str(n_nodes)})
+    made = {
+        "integration": integration,
+        "n_nodes": str(n_nodes),
+        "priors": posterior.priors_text(prior),
+    }
+    return posterior.stamp(idata, made)
 
 
 def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
@@ -122,7 +141,7 @@ def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple
         draws=settings.draws,
         tune=settings.n_tune,
         chains=settings.chains,
-        cores=settings.n_cores,
+        cores=min(settings.n_cores, settings.chains),
         seed=int(rng.integers(2**31)),
         progress_bar=bool(settings.progressbar),
         target_accept=settings.target_accept,
@@ -186,12 +205,12 @@ def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
         for name, (places, dim) in posterior.variables(parameters).items()
     }
     for name, value in start.items():
-        model.set_initval(model[name], value)
+        model.set_initval(model[name], np.asarray(value, dtype=model[name].dtype))
     return pm.sample(
         model=model,
         draws=settings.draws,
         chains=settings.chains,
-        cores=settings.n_cores,
+        cores=min(settings.n_cores, settings.chains),
         random_seed=settings.random_seed,
         progressbar=settings.progressbar,
         **({} if settings.tune is None else {"tune": settings.tune}),

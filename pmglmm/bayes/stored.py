@@ -136,7 +136,9 @@ def same_values(one: Any, other: Any) -> bool:
     if "f" not in (one.dtype.kind, other.dtype.kind) or "O" in (one.dtype.kind, other.dtype.kind):
         return bool(np.array_equal(one, other))
     slack = SAME_DATA * np.abs(np.where(np.isfinite(one), one, 0.0)).max(axis=0, initial=0.0)
-    return bool(np.isclose(one, other, rtol=0, atol=slack, equal_nan=True).all())
+    # Under floatX=float32, PyMC keeps its data in single precision.
+    rounding = float(np.finfo(np.float32).eps) * (np.float32 in (one.dtype, other.dtype))
+    return bool(np.isclose(one, other, rtol=rounding, atol=slack, equal_nan=True).all())
 
 
 def difference(record: Record, dataset: xr.Dataset) -> str | None:

@@ -1,7 +1,7 @@
 """A marginal variable less its arrays, and the way from its arrays to an `Integrator`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Structure(Storable):
     sd_by_row: bool = False
     profiled: bool = False  # whether the intercepts are fixed effects
     level: int = 0  # of accuracy
+    in_row_order: bool = False  # whether clusters, if all have one row, keep the order of the rows
 
     @property
     def n_scale(self) -> int:
@@ -88,6 +89,9 @@ class Structure(Storable):
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:
         response, terms = self.read(columns)
+        if self.in_row_order and all(term.n_clusters == len(term.codes) for term in terms):
+            rows = np.arange(len(terms[0].codes))
+            terms = tuple(replace(t, codes=rows, labels=t.labels[t.codes]) for t in terms)
         if self.profiled:
             from pmglmm.likelihood.profile import ProfileIntegrator
 

@@ -7,6 +7,7 @@ N_PILOT = 32  # draws that give each quantity's histogram its centre and width
 # Bins are even in asinh((x - centre) / width). They reach 200 widths, which holds a Cauchy's 99%
 # interval, and a normal's 95% limits fall in a bin a sixth of an sd wide.
 N_BINS, REACH = 160, 6.0
+MOST_QUANTITIES = 10_000_000  # each takes up to 1 kB
 CHUNK = 2**14  # quantities whose histograms are read at a time
 
 
@@ -15,6 +16,14 @@ def summarize(draws: np.ndarray, level: float) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf")
         return np.stack([draws.mean(axis=0), draws.std(axis=0), *limits])
+
+
+def check_tally(n_quantities: int, what: str, remedy: str) -> None:
+    if n_quantities > MOST_QUANTITIES:
+        raise ValueError(
+            f"A summary of {n_quantities:,} {what} is past the limit of {MOST_QUANTITIES:,}. "
+            f"{remedy}."
+        )
 
 
 class Tally:

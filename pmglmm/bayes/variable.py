@@ -1,8 +1,7 @@
 """The random variable behind `RandomIntercept` and `MixedEffects`, and a view of its parts."""
 
-import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,12 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.compile import optdb
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.scalar import Cast
 
-from pmglmm.bayes import numba_backend  # noqa: F401  (registers our Ops)
 from pmglmm.bayes.compat import random_seed
 from pmglmm.bayes.draws import Draw
-from pmglmm.bayes.graphs import current_value, is_elemwise
-from pmglmm.bayes.op import ClusterLoglik, cluster_loglik, scale_by_cluster
+from pmglmm.bayes.graphs import current_value, is_elemwise, observed_variables
+from pmglmm.bayes.op import cluster_loglik, scale_by_cluster
 from pmglmm.bayes.structure import Structure
 from pmglmm.likelihood import Integrator
 from pmglmm.problem import ClusterTerm, Response
@@ -65,7 +61,10 @@ def _loglik(op: MarginalRV, values: Any, rng: Any, *inputs: Any, **kwargs: Any) 
         )
     if values[0].ndim != 1:
         raise ValueError(f"{op.kind} takes a vector with one response per row.")
-    return cluster_loglik(op.structure, eta, scale, aux, [_before_cast(values[0]), *columns])
+    # PyMC labels the values as rows if there are as many. An sd per cluster needs the labels'
+    # order, and is refused where the two differ.
+    structure = replace(op.structure, in_row_order=scale.ndim == 1 or op.structure.sd_by_row)
+    return cluster_loglik(structure, eta, scale, aux, [_before_cast(values[0]), *columns])
 
 
 @_support_point.register(MarginalRV)
@@ -115,7 +114,7 @@ class Marginal:
 def marginal_variables(model: Any) -> list[Marginal]:
     """The model's observed `RandomIntercept` and `MixedEffects` variables."""
     found = []
-    for rv in model.observed_RVs:
+    for rv in observed_variables(model):
         if isinstance(op := rv.owner.op, MarginalRV):
             _, eta, scale, aux, *rest = rv.owner.inputs
             n_columns = len(op.structure.column_names)
@@ -143,12 +142,3 @@ def require_marginals(model: Any, caller: str) -> list[Marginal]:
             "pmglmm.marginalize makes one from a model with latent effects."
         )
     return found
-
-
-@node_rewriter([ClusterLoglik, Draw])
-def _meet_jax(fgraph: Any, node: Any) -> None:
-    """Rewrites nothing. It runs when a graph is bound for JAX, which is imported no sooner."""
-    importlib.import_module("pmglmm.bayes.jax_backend")
-
-
-optdb.register("pmglmm_meet_jax", in2out(_meet_jax), "jax", position=100, overwrite_existing=True)

@@ -1,5 +1,7 @@
 """The Op under each backend and sampler, with data that change."""
 
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -139,6 +141,24 @@ def test_pymc_samples_in_spawned_processes_and_the_model_pickles_after():
     np.testing.assert_array_equal(
         loglik(cloudpickle.loads(cloudpickle.dumps(model))), loglik(model)
     )
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", pytest.param("JAX", marks=pytest.mark.slow)])
+def test_a_worker_that_only_unpickles_a_function_finds_its_backend(mode):
+    pytest.importorskip(mode.lower())
+    data, shift = simulate(), pt.dscalar()
+    with pm.Model():
+        rv = pmglmm.RandomIntercept(
+            "y", eta=shift + data.x, sd=1.0, groups=data.codes, family="bernoulli"
+        )
+    function = pytensor.function([shift], pm.logp(rv, data.y.astype(int)).sum(), mode)
+    worker = "import pickle, sys; print(float(pickle.load(sys.stdin.buffer)(0.0)))"
+    done = subprocess.run(
+        [sys.executable, "-c", worker], input=cloudpickle.dumps(function), capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    assert b"object mode" not in done.stderr
+    assert float(done.stdout) == pytest.approx(exact_loglik(data, data.x, 1.0).sum(), abs=1e-4)
 
 
 def test_jax_differentiates_through_the_callback():

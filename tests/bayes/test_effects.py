@@ -159,6 +159,9 @@ def test_an_absurd_array_is_refused(monkeypatch):
     monkeypatch.setattr("pmglmm.bayes.sampled.MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="summary=True"):
         pmglmm.recover_effects(sampled("cbpp")[1])
+    monkeypatch.setattr("pmglmm.bayes.tally.MOST_QUANTITIES", 10)
+    with pytest.raises(ValueError, match="15 effects is past the limit"):
+        pmglmm.recover_effects(sampled("cbpp")[1], summary=True)
 
 
 def test_another_model_raises():

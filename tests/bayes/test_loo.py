@@ -153,6 +153,36 @@ def test_reweighting_keeps_each_draw_whole(tmp_path):
         reweight(better)
 
 
+def test_reweighting_resamples_log_prior_but_not_the_priors_draws():
+    _, idata = sampled("cbpp", 100, n_nodes=1)
+    found = groups(idata)
+    sd = found["posterior"]["sd"]
+    added = {"log_prior": xr.Dataset({"sd": -(sd**2)}), "prior": xr.Dataset({"sd": sd})}
+    better = groups(reweight(inference_data(**found, **added), **QUIET))
+    assert not better["posterior"]["sd"].equals(sd)
+    xr.testing.assert_equal(better["log_prior"]["sd"], -(better["posterior"]["sd"] ** 2))
+    xr.testing.assert_equal(better["prior"]["sd"], sd)
+
+
+@pytest.mark.parametrize("wrap", [lambda _, labels: labels, pm.Data], ids=["constant", "data"])
+def test_clusters_of_one_row_keep_their_labels(wrap):
+    labels, y = np.array([5, 3, 9, 1, 7, 2]), np.array([0, 1, 2, 30, 4, 6])
+    with pm.Model(coords={"row": list("abcdef")}):
+        clusters, eta = wrap("g", labels), pm.Normal("b")
+        pmglmm.RandomIntercept(
+            "y", eta=eta, sd=0.5, groups=clusters, family="poisson", observed=y, dims="row"
+        )
+        draws = xr.Dataset({"b": (("chain", "draw"), [[0.0]])}, {"chain": [0], "draw": [0]})
+        idata = inference_data(posterior=draws)
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"})
+        theirs = idata["log_likelihood"]["y"].sel(row=list("abcdef")).values.ravel()
+        ours = pointwise(idata)["y"].sel(y_cluster=labels).values.ravel()
+    exact = [
+        oracles.dense_loglik(oracles.conditional("log", k, np.zeros(1)), 0.5) for k in y[:, None]
+    ]
+    np.testing.assert_allclose([theirs, ours], [exact, exact], atol=1e-5)
+
+
 def test_poor_weights_warn():
     _, idata = sampled("cbpp", 100, n_nodes=1)
     draws = groups(idata)["posterior"]

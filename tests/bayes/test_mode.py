@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import pmglmm
+from pmglmm.bayes.compat import get_groups, inference_data
 from tests import oracles
 from tests.bayes.models import interpreted, regression, simulate  # noqa: F401
 from tests.bayes.posteriors import cbpp
@@ -141,3 +142,23 @@ def test_standard_errors_depend_on_neither_units_nor_precision(unit, precision):
 
 def test_one_starting_value_serves_a_whole_vector():
     assert pmglmm.find_map(cbpp().to_pymc(), start={"coef": 0, "sd": 1}).converged
+
+
+def test_a_predictive_check_does_not_count_the_likelihood_twice():
+    """On PyMC 5, it repeats each variable in `observed_RVs`."""
+    y, g = np.array([0, 1, 7, 9, 2, 3]), np.arange(6) // 2
+    with pm.Model() as latent:
+        b = pm.Normal("b")
+        pm.Poisson("y", pm.math.exp(b + pm.Normal("u", shape=3)[g]), observed=y)
+        pm.Normal("other", b, observed=0.3)
+    model = pmglmm.marginalize(latent, "u")
+    before = pmglmm.find_map(model)
+    for checked in (latent, model):
+        prior = pm.sample_prior_predictive(2, model=checked)
+        idata = inference_data(
+            posterior=get_groups(prior)["prior"], observed_data=get_groups(prior)["observed_data"]
+        )
+        pm.sample_posterior_predictive(idata, checked, progressbar=False)
+    for after in map(pmglmm.find_map, (model, pmglmm.marginalize(latent, "u"))):
+        assert after.logp == pytest.approx(before.logp)
+        np.testing.assert_allclose(after.summary(), before.summary())

@@ -105,3 +105,47 @@ def test_an_infinite_mean_warns():
     idata = inference_data(posterior=groups(sampled("intercept")[1])["posterior"])
     with pytest.warns(pmglmm.DegenerateFitWarning, match="too heavy"):
         assert np.isinf(model.predict(idata, NEW, given="population")["mean"]).all()
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        (1e5, {}),
+        (1e5, {"given": "typical", "summary": False}),
+        (1e5, {"given": "population"}),
+        (500.0, {"given": "typical"}),  # the draws are finite, but not their squares
+        (60.0, {"scale": "observation"}),  # too large a count to draw
+    ],
+)
+@pytest.mark.parametrize("most_cells", [0, 10**6])
+def test_an_overflow_warns_and_names_its_row(x, options, most_cells, monkeypatch):
+    monkeypatch.setattr("pmglmm.bayes.prediction.MOST_CELLS", most_cells)
+    model, idata = sampled("intercept", 50)
+    draws = groups(idata)["posterior"]
+    draws["coef"].loc[{"term": "x"}] = np.linspace(0.9, 1.1, 50)
+    new = pd.DataFrame({"x": [0.0, x], "o": 0.0, "g": "site 9"}, index=["near", "far"])
+    with pytest.warns(pmglmm.DegenerateFitWarning, match="overflows, in 1 of 2 .* far") as caught:
+        found = model.predict(inference_data(posterior=draws), new, **options)
+    assert len(caught) == 1
+    near, far = found.values.T if found.ndim == 3 else found.values
+    assert np.isfinite(near).all()
+    assert not np.isfinite(far).all()
+
+
+def test_an_overflow_is_not_blamed_on_heavy_tails():
+    model = pmglmm.Model("y ~ x + offset(o) + (1|g)", counts(), family="poisson", mixing="logistic")
+    draws = groups(sampled("intercept")[1])["posterior"]
+    idata = inference_data(posterior=draws.assign(sd=draws["sd"] * 0 + 0.5))
+    with pytest.warns(pmglmm.DegenerateFitWarning, match="overflows") as caught:
+        model.predict(idata, pd.DataFrame({"x": [0.0], "o": 1000.0}), given="population")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("summary", [True, False])
+def test_too_many_predictions_are_refused(summary, monkeypatch):
+    monkeypatch.setattr("pmglmm.bayes.prediction.MOST_CELLS", 0)
+    monkeypatch.setattr("pmglmm.bayes.tally.MOST_QUANTITIES", 10)
+    monkeypatch.setattr("pmglmm.bayes.sampled.MOST_BYTES", 1000)
+    model, idata = sampled("intercept")
+    with pytest.raises(ValueError, match=r"48 predictions .* limit"):
+        model.predict(idata, summary=summary)

@@ -156,3 +156,28 @@ def test_pareto_k_recovers_the_shape_of_a_known_tail():
     for shape in (0.1, 0.5, 1.0):
         weights = stats.genpareto.rvs(shape, size=200_000, random_state=0)
         assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        {"draws": 10**9},
+        {"tune": 10**9},
+        {"chains": 10**6},
+        {"chains": 1000, "draws": 10**5},
+        {"chains": np.int32(4), "draws": np.int32(2**30)},
+        {"draws": 10**30, "method": "independence"},
+        {"draws": 10**9, "nuts_sampler": "pymc"},
+    ],
+)
+def test_too_many_draws_are_refused(size):
+    data = {"y": [0, 1, 3, 2], "g": [0, 0, 1, 1]}
+    with pytest.raises(ValueError, match=r"chains.*(limit|to 1,000)"):
+        pmglmm.Model("y ~ 1 + (1|g)", data, family="poisson").sample(**size)
+
+
+def test_the_limit_on_draws_falls_with_the_parameters():
+    row = np.arange(400)
+    data = {"y": row % 3, "level": row % 100, "g": row // 10}
+    with pytest.raises(ValueError, match="limit for 101 parameters"):
+        pmglmm.Model("y ~ factor(level) + (1|g)", data, family="poisson").sample(draws=10**6)

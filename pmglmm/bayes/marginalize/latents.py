@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pmglmm.bayes.graphs import parents, starting_points, value_at
+from pmglmm.bayes.graphs import observed_variables, parents, starting_points, value_at
 from pmglmm.errors import suggestion
 
 MIXINGS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
@@ -58,7 +58,9 @@ class Latents:
             for point in map(start, range(N_POINTS))
         ]
         for point in self.points:
-            point.update({rv: value_at(model.rvs_to_values[rv], {}) for rv in model.observed_RVs})
+            point.update(
+                {rv: value_at(model.rvs_to_values[rv], {}) for rv in observed_variables(model)}
+            )
         self.found: dict[Any, Latent] = {}
         for name in sorted(names, key=lambda name: model[name] not in model.free_RVs):
             rv = self._behind(model[name])
@@ -114,7 +116,9 @@ class Latents:
                 f'"{users[0].name}" depends on the effects too. Only the predictor of one observed '
                 "variable may, and the mean of other effects that are named with them."
             )
-        self.responses = [rv for rv in model.observed_RVs if any(map(self.reach, rv.owner.inputs))]
+        self.responses = [
+            rv for rv in observed_variables(model) if any(map(self.reach, rv.owner.inputs))
+        ]
         for rv in self.found:
             users = [y.name for y in self.responses if rv in self._sources(y)]
             if len(users) != 1:
