@@ -9,14 +9,14 @@ import pandas as pd
 
 from pmglmm.estimation.fitted import check_share
 from pmglmm.fit import Fit
-from pmglmm.report.comparison import Comparison
+from pmglmm.report.comparison import NO_PRIOR, OTHER, SAME, UNKNOWN, Comparison
 
 
 def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison:
     """Set any mix of fits, modes and posteriors side by side, by name.
 
     The result prints as a table, has it as `.table`, draws it with `.plot()`, and lists in
-    `.notes` where a mode misleads. Parameters are matched by ArviZ's labels, such as `coef[age]`.
+    `.notes` where they disagree. Parameters are matched by ArviZ's labels, such as `coef[age]`.
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError('results must be a dict by name, such as {"ML": fit, "posterior": idata}.')
@@ -34,7 +34,28 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
             points[name] = _mode_table(name, result)
     wanted = {label for point in points.values() for label in point.index}
     draws = {name: _draws(name, posterior, wanted) for name, posterior in posteriors.items()}
-    return Comparison(points, draws, tuple(results), check_share("level", level))
+    kinships = None
+    if posteriors:
+        first = next(iter(posteriors.values()))
+        kinships = {name: _kinship(results[name], first.attrs) for name in points}
+    return Comparison(points, draws, tuple(results), check_share("level", level), kinships)
+
+
+def _kinship(result: Any, recorded: Mapping[str, Any]) -> str:
+    """Whether this is the mode of the posterior that has those attributes."""
+    from pmglmm.bayes.posterior import priors_text
+
+    if not isinstance(result, Fit):
+        return UNKNOWN
+    found = result._estimate
+    if found.fixed_effects is not None:
+        return OTHER
+    if found.prior is None:
+        return NO_PRIOR
+    if "priors" not in recorded:
+        return UNKNOWN
+    own = {"priors": priors_text(found.prior), "n_nodes": str(found.options.n_nodes)}
+    return SAME if own.items() <= recorded.items() else OTHER
 
 
 def _mode_table(name: str, result: Any) -> pd.DataFrame:

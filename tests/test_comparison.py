@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib import pyplot as plt
 
 import pmglmm
-from pmglmm.bayes.compat import inference_data
+from pmglmm.bayes.compat import get_groups, inference_data
 from pmglmm.report.comparison import Comparison
 
 pytestmark = pytest.mark.stack
@@ -91,3 +91,27 @@ def test_a_constant_such_as_a_correlation_matrix_s_diagonal_needs_no_note():
     assert comparison.table["distance"].isna().all()
     comparison.plot()
     plt.close("all")
+
+
+def test_a_gap_that_the_prior_causes_is_not_blamed_on_the_normal_approximation():
+    frame, formula = pmglmm.datasets.load("ohio"), "resp ~ age + smoke + (1|id)"
+    weak = pmglmm.Model(formula, frame, family="bernoulli")
+    priors = {"coef[smoke]": pm.Normal.dist(0, 0.02)}
+    firm = pmglmm.Model(formula, frame, family="bernoulli", priors=priors)
+    idata = firm.sample(method="independence", random_seed=0, progressbar=False)
+    bare = inference_data(posterior=get_groups(idata)["posterior"].drop_attrs())
+    assert pmglmm.compare_estimates({"MAP": firm.fit_map(), "p": idata}).notes == []
+    for fit, posterior, cause in [
+        (weak.fit_ml(), idata, "uses no prior"),
+        (weak.fit_map(), idata, "has other priors"),
+        (weak.fit_map(), bare, "Other priors in fit may"),
+    ]:
+        notes = pmglmm.compare_estimates({"fit": fit, "p": posterior}).notes
+        assert any("coef[smoke]" in note and cause in note for note in notes)
+        assert not any("normal approximation" in note for note in notes)
+
+
+def test_the_gap_of_the_posterior_s_own_mode_is_blamed_on_it(cbpp):
+    (note,) = pmglmm.compare_estimates({"MAP": cbpp["MAP"], "p": cbpp["posterior"]}).notes
+    assert note.startswith("A normal approximation misleads")
+    assert "; MAP is" in note

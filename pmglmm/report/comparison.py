@@ -19,6 +19,13 @@ from pmglmm.report.summary import WIDTH, number
 FAR, SKEWED, WIDTH_RATIO = 0.3, 0.6, 1.25
 ROUNDING = 1e-14  # draws whose sd is this share of their size are those of a constant
 N_COLUMNS = 3
+# A point estimate's kinship with the first posterior, and what a gap between them may then mean.
+SAME, NO_PRIOR, OTHER, UNKNOWN = "same", "no prior", "other", "unknown"
+CAUSES = {
+    NO_PRIOR: "{} uses no prior, so the posterior's prior may cause that.",
+    OTHER: "{} has other priors or another likelihood than the posterior, which may cause that.",
+    UNKNOWN: "Other priors in {} may cause that, as may a posterior that is not normal.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +37,7 @@ class Comparison(Storable):
     _draws: Mapping[str, pd.DataFrame]
     _order: tuple[str, ...]
     _level: float
+    _kinships: Mapping[str, str] | None = None  # of the points
 
     def _summaries(self) -> dict[str, pd.DataFrame]:
         tail, found = (1 - self._level) / 2, {}
@@ -68,22 +76,37 @@ class Comparison(Storable):
 
     @property
     def notes(self) -> list[str]:
-        """Where a point estimate and its standard error misstate the first posterior."""
-        notes = []
-        for label, draws in next(iter(self._draws.values()), pd.DataFrame()).items():
-            if _is_constant(draws):
-                continue
-            faults = [
-                fault
-                for name, point in self._points.items()
-                if label in point.index
-                for fault in _faults(name, draws, *point.loc[label])
-            ]
-            if abs(draws.skew()) > SKEWED and any(label in p.index for p in self._points.values()):
-                faults.insert(0, f"the posterior is skewed (skewness {draws.skew():.1f})")
-            if faults:
-                notes.append(f"A normal approximation misleads for {label}: {'; '.join(faults)}.")
-        return notes
+        """Where a point estimate and its standard error differ from the first posterior, and why.
+
+        A gap is put down to the normal approximation only for a mode of that same posterior.
+        """
+        posterior = next(iter(self._draws.values()), pd.DataFrame())
+        notes = (self._note(str(label), draws) for label, draws in posterior.items())
+        return [note for note in notes if note]
+
+    def _note(self, label: str, draws: pd.Series) -> str:
+        points = {name: p.loc[label] for name, p in self._points.items() if label in p.index}
+        if not points or _is_constant(draws):
+            return ""
+        misleading, sentences = [], []
+        if abs(draws.skew()) > SKEWED:
+            misleading.append(f"the posterior is skewed (skewness {draws.skew():.1f})")
+        for name, (estimate, se) in points.items():
+            kinship, gaps = (
+                (self._kinships or {}).get(name, UNKNOWN),
+                _gaps(name, draws, estimate, se),
+            )
+            if math.isnan(se):
+                misleading.append(f"{name} has no standard error there")
+            if kinship == SAME:
+                misleading += gaps
+            elif gaps:
+                sentences += [f"For {label}, {', and '.join(gaps)}.", CAUSES[kinship].format(name)]
+        if misleading:
+            sentences.insert(
+                0, f"A normal approximation misleads for {label}: {'; '.join(misleading)}."
+            )
+        return " ".join(sentences)
 
     def plot(self) -> np.ndarray:
         """Each posterior's density, under each fit's normal approximation. Returns the axes."""
@@ -143,13 +166,11 @@ def _is_constant(draws: pd.Series) -> bool:
     return bool(draws.std() <= ROUNDING * draws.abs().max())
 
 
-def _faults(name: str, draws: pd.Series, estimate: float, se: float) -> list[str]:
-    distance, ratio, faults = (estimate - draws.mean()) / draws.std(), se / draws.std(), []
+def _gaps(name: str, draws: pd.Series, estimate: float, se: float) -> list[str]:
+    distance, ratio, gaps = (estimate - draws.mean()) / draws.std(), se / draws.std(), []
     if abs(distance) > FAR:
         side = "above" if distance > 0 else "below"
-        faults.append(f"{name} is {abs(distance):.1f} posterior sds {side} the posterior mean")
-    if math.isnan(se):
-        faults.append(f"{name} has no standard error there")
-    elif not 1 / WIDTH_RATIO < ratio < WIDTH_RATIO:
-        faults.append(f"the standard error of {name} is {ratio:.2f} times the posterior sd")
-    return faults
+        gaps.append(f"{name} is {abs(distance):.1f} posterior sds {side} the posterior mean")
+    if ratio <= 1 / WIDTH_RATIO or ratio >= WIDTH_RATIO:
+        gaps.append(f"the standard error of {name} is {ratio:.2f} times the posterior sd")
+    return gaps
