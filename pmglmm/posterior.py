@@ -4,6 +4,7 @@ Each function takes the `model` that was sampled: a `pm.Model` or a `pmglmm.Mode
 `Model.sample` carries its own and needs none. For any other, the default is the one in context.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -101,6 +102,40 @@ def compute_log_likelihood(
         found |= (loo.by_row if leave_out == "row" else loo.by_cluster)(sampled, walk)
     add_variables(idata, "log_likelihood", found)
     return idata
+
+
+def loo_predictive(
+    idata: Any,
+    *,
+    model: Any = None,
+    leave_out: str = "cluster",
+    random_seed: Any = None,
+    n_threads: int | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """A new ArviZ object for `az.loo_pit`, `az.loo_metrics` and their plots.
+
+    Its `observed_data`, `posterior_predictive` and `log_likelihood` pair up, under the response's
+    name. With `leave_out="cluster"` an observation is a cluster's mean response, predicted as for a
+    new cluster. With `"row"` it is a row, predicted from the rest of its cluster. The other
+    arguments are those of `recover_effects`.
+    """
+    from pmglmm.bayes.loo_predictive import paired_groups
+    from pmglmm.bayes.walk import Walk
+
+    check_choice("leave_out", leave_out, ("cluster", "row"))
+    walk = Walk("Predicting what is left out", generator(random_seed), n_threads, progressbar)
+    return paired_groups(read_posterior(idata, model, "loo_predictive"), leave_out, walk)
+
+
+def concat_chains(posteriors: Sequence[Any]) -> Any:
+    """A new ArviZ object with the chains of several posteriors of one model, numbered from 0.
+
+    They need the same data, priors, `n_nodes` and number of draws, and different seeds.
+    """
+    from pmglmm.bayes.chains import concatenated
+
+    return concatenated(posteriors)
 
 
 def check_integration(
