@@ -1,7 +1,7 @@
 """Kernels: Python functions in NumPy's spelling, translated to vector code through LLVM."""
 
 from pmglmm.compiler import elementary  # noqa: F401  (gives values np.exp and others)
-from pmglmm.compiler.kernel import Kernel, by_address, helper, inline
+from pmglmm.compiler.kernel import Kernel, Known, by_address, helper, inline, subroutine
 from pmglmm.compiler.pointers import (
     Floats,
     Integers,
@@ -21,6 +21,7 @@ __all__ = [
     "Floats",
     "Integers",
     "Kernel",
+    "Known",
     "Mask",
     "Packed",
     "Scratch",
@@ -40,4 +41,5 @@ __all__ = [
     "present",
     "scatter",
     "scratch_size",
+    "subroutine",
 ]

@@ -10,7 +10,7 @@ import threading
 import typing
 from collections.abc import Callable, Sequence
 from functools import cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from pmglmm.compiler.values import FLOAT, INT, Value, convert, emit, type_of, wr
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+ENTRY = "entry"  # the name of a module's one function that others may call
+
 _compiling = threading.RLock()
 _engines: dict[str, Any] = {}  # by digest; they own the machine code, which must never be freed
 
@@ -48,12 +50,16 @@ def inline(function: Function) -> Function:
     return typing.cast(Function, call)
 
 
+class Known(int):
+    """An integer that stays known while compiling, even when it is passed to a helper."""
+
+
 def _take_values(tree: Any) -> tuple[Any, list[Value]]:
-    """The tree with a type in the place of each number, and those. Python's booleans stay."""
+    """The tree with a type in the place of each number, and those numbers."""
     values = []
 
     def take(leaf: Any) -> Any:
-        if not is_number(leaf) or isinstance(leaf, bool | np.bool_):
+        if not is_number(leaf) or isinstance(leaf, bool | np.bool_ | Known):
             return leaf
         values.append(convert(leaf, type_of(leaf)))
         return _Hole(values[-1].type)
@@ -77,11 +83,17 @@ def _fill_holes(tree: Any, names: Sequence[str]) -> Any:
     return map_leaves(lambda x: wrap(x.type, next(rest)) if isinstance(x, _Hole) else x, tree)
 
 
-def _define_helper(
-    function: Callable[..., Any], shape: Any, kinds: list[Any]
-) -> tuple[str, str, Any]:
-    """Its name, and the LLVM type and the shape of its result."""
-    code = Builder(builder().module)
+class _Definition(NamedTuple):
+    name: str
+    returned: str  # the LLVM type of its result
+    shape: Any  # of its result
+    size: int  # the values in that
+    address: int = 0  # of a subroutine
+
+
+def _define(function: Callable[..., Any], shape: Any, kinds: Any, module: Module, own: bool) -> Any:
+    """Add the function to `module`, which may be its `own`."""
+    code = Builder(module)
     with code.active():
         names = [code.new_name() for _ in kinds]
         result, values = _take_values(translate(function, *_fill_holes(shape, names)))
@@ -89,32 +101,70 @@ def _define_helper(
         for i, value in enumerate(values):
             packed = code.compute(f"insertvalue {returned} {packed}, {value}, {i}")
         code.block.ending = f"ret {returned} {packed}"
-    name = f"@{function.__name__}.{len(code.module.definitions)}"
-    parameters = ", ".join(f"{kind.llvm} {own}" for kind, own in zip(kinds, names, strict=True))
-    code.finish(f"internal fastcc {returned} {name}({parameters}) noinline nounwind")
-    return name, returned, (result, len(values))
+    name = ENTRY if own else f"{function.__name__}.{len(module.definitions)}"
+    parameters = ", ".join(f"{kind.llvm} {one}" for kind, one in zip(kinds, names, strict=True))
+    linkage = "" if own else "internal"
+    code.finish(f"{linkage} fastcc {returned} @{name}({parameters}) noinline nounwind")
+    return _Definition(name, returned, result, len(values))
 
 
-def helper(function: Function) -> Function:
-    """As `inline`, but it is a function of its own, which takes less time to compile.
+def _load(module: Module) -> tuple[str, int]:
+    """A name for the module's entry, and its address."""
+    text = str(module)
+    digest = machine.digest(text)
+    if digest not in _engines:
+        _engines[digest] = machine.load(text, digest, module.links)
+    return f"pmglmm_{digest}", _engines[digest].get_function_address(ENTRY)
 
-    It is compiled once for each set of arguments other than numbers, and of types of numbers.
-    """
 
+def _in_this_module(function: Callable[..., Any], shape: Any, kinds: Any) -> _Definition:
+    module = builder().module
+    if (function, shape) not in module.helpers:
+        module.helpers[function, shape] = _define(function, shape, kinds, module, own=False)
+    return module.helpers[function, shape]
+
+
+@cache
+def _compiled_apart(function: Callable[..., Any], shape: Any, kinds: Any) -> _Definition:
+    module = Module()
+    found = _define(function, shape, kinds, module, own=True)
+    name, address = _load(module)
+    return found._replace(name=name, address=address)
+
+
+def _linked(function: Callable[..., Any], shape: Any, kinds: Any) -> _Definition:
+    found, code = _compiled_apart(function, shape, kinds), builder()
+    code.module.links[found.name] = found.address
+    code.declare(found.name, f"fastcc {found.returned}", [kind.llvm for kind in kinds])
+    return found
+
+
+def _called(function: Function, define: Callable[..., _Definition]) -> Function:
     @wraps(function)
     def call(*args: Any) -> Any:
         if not is_compiling():
             return function(*args)
         code, (shape, values) = builder(), _take_values(args)
-        if (function, shape) not in code.module.helpers:
-            kinds = [value.type for value in values]
-            code.module.helpers[function, shape] = _define_helper(function, shape, kinds)
-        name, returned, (result, size) = code.module.helpers[function, shape]
-        packed = code.compute(f"call fastcc {returned} {name}({', '.join(map(str, values))})")
+        name, returned, result, size, _ = define(function, shape, tuple(x.type for x in values))
+        packed = code.compute(f"call fastcc {returned} @{name}({', '.join(map(str, values))})")
         parts = [code.compute(f"extractvalue {returned} {packed}, {i}") for i in range(size)]
         return _fill_holes(result, parts)
 
     return typing.cast(Function, call)
+
+
+def helper(function: Function) -> Function:
+    """As `inline`, but it is a function of its own, which takes less time to compile.
+
+    It is compiled for the types of the numbers that it is given, and for the other arguments
+    themselves. Python's booleans and `Known` integers are among those others.
+    """
+    return _called(function, _in_this_module)
+
+
+def subroutine(function: Function) -> Function:
+    """As `helper`, for a large function: it is compiled once, for all the kernels that call it."""
+    return _called(function, _linked)
 
 
 @cache
@@ -169,7 +219,7 @@ class Kernel:
             parameters = [wrap(kind, code.new_name()) for kind in kinds]
             result = translate(self.function, *parameters, **self._known)
             code.block.ending = f"ret {convert(0 if result is None else result, INT)}"
-        code.finish(f"i64 @kernel({', '.join(map(str, parameters))}) nounwind")
+        code.finish(f"i64 @{ENTRY}({', '.join(map(str, parameters))}) nounwind")
         self._module = None
         return code.module
 
@@ -182,12 +232,8 @@ class Kernel:
         return self._address
 
     def _compile(self) -> None:
-        module = self.translate()
-        text, self._kinds = str(module), _parameter_types(self.function)
-        self._digest = machine.digest(text)
-        if self._digest not in _engines:
-            _engines[self._digest] = machine.load(text, self._digest, module.links)
-        address = _engines[self._digest].get_function_address("kernel")
+        self._kinds = _parameter_types(self.function)
+        self._name, address = _load(self.translate())
         scalars = {INT: ctypes.c_int64, FLOAT: ctypes.c_double}
         parameters = (scalars.get(kind, ctypes.c_void_p) for kind in self._kinds)
         self._call, self._address = ctypes.CFUNCTYPE(ctypes.c_int64, *parameters)(address), address
@@ -209,8 +255,8 @@ class Kernel:
             return self.bind(*arguments)()
         code, kinds = builder(), _parameter_types(self.function)
         if code.module is self._module:
-            return _call("@kernel", kinds, arguments)
-        address, name = self.address, f"pmglmm_{self._digest}"
+            return _call(f"@{ENTRY}", kinds, arguments)
+        address, name = self.address, self._name
         code.module.links[name] = address
         code.declare(name, "i64", [kind.llvm for kind in kinds])
         return _call(f"@{name}", kinds, arguments)

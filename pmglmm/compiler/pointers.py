@@ -90,9 +90,9 @@ def gather(values: Floats, positions: Integers, stride: Any = 1) -> Vec:
 
 
 def scatter(values: Floats, positions: Integers, stride: Any, source: Vec) -> None:
-    """Write each lane to `values[positions[lane] * stride]`, the last lane last."""
+    """Write each lane to `values[positions[lane] * stride]`, the first lane last."""
     source = convert(source, VEC)
-    for lane in range(LANES):
+    for lane in reversed(range(LANES)):
         values[positions[lane] * stride] = emit(FLOAT, f"extractelement {source}, i32 {lane}")
 
 

@@ -1,7 +1,7 @@
 """Run a Python function's source on values, so that its branches and loops become LLVM's.
 
 Whatever is known while compiling is simply computed: an `if` on it keeps one branch, and a `for`
-over a tuple, like any comprehension, is unrolled. A `for` over a `range` is a loop of the kernel.
+over a tuple, like any comprehension, is unrolled. So is a short `range`; any other is a loop.
 A variable that a loop changes keeps the type that it had before the loop.
 """
 
@@ -21,6 +21,7 @@ from pmglmm.compiler.merging import Edge, Variables, is_number, map_leaves, merg
 from pmglmm.compiler.values import Value, truncate, truth, type_of, wrap
 
 RESULT, COUNTER = "<result>", "<counter>"  # names that no variable of the source can have
+MOST_UNROLLED = 3  # turns of a range that is known while compiling
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
@@ -171,7 +172,7 @@ class _Frame:
             case ast.While(test, body, []):
                 self.loop(_assigned(node), lambda: self.evaluate(test), lambda: self.run(body))
             case ast.For(iter=ast.Call(ast.Name("range"), bounds), orelse=[]):
-                self.count(node, *map(self.evaluate, bounds))
+                self.count(node, *self.items(bounds))
             case ast.For(target, items, body, []):
                 self.unroll(target, self.evaluate(items), body)
             case ast.Break():
@@ -186,6 +187,10 @@ class _Frame:
     def count(self, node: ast.For, *bounds: Any) -> None:
         """A loop over a range. A step that is not known while compiling must be positive."""
         start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
+        if not any(isinstance(bound, Value) for bound in bounds):  # noqa: SIM102
+            if len(range(*bounds)) <= MOST_UNROLLED:
+                self.unroll(node.target, range(*bounds), node.body)
+                return
         counter = f"{COUNTER}{len(self.loops)}"
         self.variables[counter] = start
 
