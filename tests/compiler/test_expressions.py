@@ -88,6 +88,7 @@ def test_polygamma(n):
         (lambda: np.log(1 - np.exp(-np.exp(x))), -1e150, -1e150, 1),
         (lambda: np.log(np.exp(x) ** a), 1e150, 2e150, 2),
         (lambda: np.log(a / np.exp(x) * special.expit(x)), 1e150, -1e150, -1),
+        (lambda: special.gammaln(a * special.expit(x)), -1e150, 1e150, -1),
         (lambda: np.logaddexp(a, -np.exp(x)), 1e150, 2, 0),
         (lambda: special.xlogy(a - 2, np.exp(-np.exp(x))), 1e150, 0, 0),
     ],

@@ -16,7 +16,6 @@ from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_h
 from pmglmm.compiler.expressions.primitives import clamp
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
-    gammaln,
     log1p_less_x,
     polygamma,
     stirling_error,
@@ -24,7 +23,14 @@ from pmglmm.compiler.expressions.special.gamma import (
 from pmglmm.compiler.expressions.special.gamma_poisson import log_chance_of_zero, log_damped_mean
 from pmglmm.compiler.expressions.special.logistic import expit, softplus, softplus_sum
 from pmglmm.compiler.expressions.special.normal import log_ndtr, log_ndtr_between, ndtr
-from pmglmm.compiler.expressions.tracing import betaln, log1mexp, log_expit, log_share, xlogy
+from pmglmm.compiler.expressions.tracing import (
+    betaln,
+    gammaln,
+    log1mexp,
+    log_expit,
+    log_share,
+    xlogy,
+)
 
 __all__ = [
     "Density",

@@ -7,6 +7,7 @@ from typing import Any
 
 from pmglmm.compiler.expressions.graph import ONE, Expression, as_expression
 from pmglmm.compiler.expressions.primitives import PRIMITIVES, as_number, exp, expm1
+from pmglmm.compiler.expressions.special.gamma import log_gamma
 from pmglmm.compiler.expressions.special.logistic import (
     expit,
     log_inverse_cloglog,
@@ -152,10 +153,16 @@ def _log1mexp(x: Expression) -> Expression | None:
     return x.args[0] if x.op == "log1mexp" else None
 
 
+def _log_gamma(x: Expression) -> Expression | None:
+    """The pole at zero is taken out, since its derivatives overflow where the whole's do not."""
+    return log_gamma(x + 1.0) - apply("log", x) if has_exponential_factor(x) else None
+
+
 IDENTITIES: dict[str, Callable[..., Expression | None]] = {
     "add": _add,
     "divide": _divide,
     "log": _log,
     "log1p": _log1p,
     "log1mexp": _log1mexp,
+    log_gamma.name: _log_gamma,
 }

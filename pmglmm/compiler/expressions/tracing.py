@@ -15,12 +15,20 @@ from pmglmm.compiler.expressions.graph import ONE, TRACED, ZERO, Expression, as_
 from pmglmm.compiler.expressions.identities import apply, has_exponential_factor, literally
 from pmglmm.compiler.expressions.primitives import as_mask, as_number, without_gradient
 from pmglmm.compiler.expressions.special import trigonometric
-from pmglmm.compiler.expressions.special.gamma import digamma, gammaln
+from pmglmm.compiler.expressions.special.gamma import digamma, log_gamma
 from pmglmm.compiler.expressions.special.logistic import softplus
 from pmglmm.compiler.expressions.special.normal import ndtr
 
 LARGEST_MULTIPLIED_POWER = 64
 SQRT_2 = math.sqrt(2)
+
+
+def _stabilised(op: str, x: Any) -> Any:
+    return apply(op, x) if isinstance(x, Expression) else primitives.PRIMITIVES[op](x)
+
+
+gammaln = partial(_stabilised, log_gamma.name)
+log1mexp = partial(_stabilised, "log1mexp")  # log(1 - exp(x)), for x <= 0
 
 
 def _times_logarithm(x: Any, logarithm: Any) -> Any:
@@ -39,13 +47,6 @@ def betaln(a: Any, b: Any) -> Any:
 
 def log_expit(x: Any) -> Any:
     return -softplus(-x)
-
-
-def log1mexp(x: Any) -> Any:
-    """log(1 - exp(x)), for x <= 0."""
-    return (
-        apply("log1mexp", x) if isinstance(x, Expression) else primitives.PRIMITIVES["log1mexp"](x)
-    )
 
 
 def log_share(own: Any, terms: Sequence[Any]) -> Any:

@@ -3,8 +3,10 @@
 On lanes, the gamma functions are NaN below zero.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -31,37 +33,49 @@ def _leading(n: int, x: Any) -> Any:
     return (-1) ** n * math.factorial(n - 2) * inverse ** (n - 1) * (1.0 + 0.5 * (n - 1) * inverse)
 
 
-def _stirling_error(n: int, x: Any) -> Any:
-    """The nth derivative of log Γ less `_leading`. A small x goes up by Γ(x + 1) = x Γ(x)."""
-    shift = SHIFT if n < 4 else 3 * SHIFT  # each derivative slows the series
-    small, low = x < shift, np.minimum(x, shift)
-    high = np.where(small, x + shift, x)
-    inverse = 1.0 / high
+def _series(n: int, x: Any) -> Any:
+    """The nth derivative of Stirling's series."""
     terms = [
         (-1) ** n * b * math.factorial(2 * k + n) / math.factorial(2 * k + 2)
         for k, b in enumerate(BERNOULLI)
     ]
-    series = inverse ** (n + 1) * polynomial(inverse * inverse, terms)
-    log_ratio = -np.log(low * inverse)
+    return (1.0 / x) ** (n + 1) * polynomial((1.0 / x) ** 2, terms)
+
+
+def _raised(n: int, x: Any) -> tuple[Any, Any, Any]:
+    """Where x is too small for the series, a point that is not, and what the way up adds there.
+
+    That is the nth derivative of the logarithm of x (x + 1) ..., since Γ(x + 1) = x Γ(x).
+    """
+    shift = SHIFT if n < 4 else 3 * SHIFT  # each derivative slows the series
+    small, factors = x < shift, [x + k for k in range(shift)]
     if n == 0:
-        product = math.prod((low + k) * inverse for k in range(1, shift))
-        steps = (low + 0.5) * log_ratio - shift - np.log(product)
+        added = np.log(math.prod(factors))
     else:
-        powers = sum((1.0 / (low + k)) ** n for k in range(shift - 1, 0, -1))
-        powers += 0.5 * ((1.0 / low) ** n + inverse**n)
-        steps = (-1) ** n * math.factorial(n - 1) * powers
-        if n == 1:
-            steps += log_ratio
-        else:
-            steps += (
-                (-1) ** n * math.factorial(n - 2) * (inverse ** (n - 1) - (1.0 / low) ** (n - 1))
-            )
-    return series + np.where(small, steps, 0.0)
+        powers = sum(inverse**n for inverse in _reciprocals(factors[1:])) + (1.0 / x) ** n
+        added = (-1) ** (n - 1) * math.factorial(n - 1) * powers
+    return small, np.where(small, x + shift, x), added
+
+
+def _reciprocals(factors: list[Any]) -> Iterator[Any]:
+    """The last one's first, from a single division."""
+    products = list(itertools.accumulate(factors, operator.mul, initial=1.0))
+    inverse = 1.0 / products.pop()
+    for factor in reversed(factors):
+        yield inverse * products.pop()
+        inverse = inverse * factor
+
+
+def _stirling_error(n: int, x: Any) -> Any:
+    """The nth derivative of log Γ less `_leading`."""
+    small, high, added = _raised(n, x)
+    return _series(n, high) + np.where(small, _leading(n, high) - added - _leading(n, x), 0.0)
 
 
 def _log_gamma(n: int, x: Any) -> Any:
-    value = _leading(n, x) + _stirling_error(n, x)
-    value = np.where(x > 0.0, value, np.where(x == 0.0, (-1) ** n * np.inf, np.nan))
+    small, high, added = _raised(n, x)
+    value = _leading(n, high) - np.where(small, added, 0.0) + _series(n, high)
+    value = np.where(x < 0.0, np.nan, value)
     return np.where(x == np.inf, x, value) if n == 0 else value
 
 
@@ -89,7 +103,7 @@ def _with_derivatives(name: str, formula: Callable[..., Any], *on_arrays: Any) -
 
 
 LOG_GAMMA = _with_derivatives("log_gamma", _log_gamma, _gammaln_of_arrays, from_scipy("digamma"))
-gammaln, digamma = LOG_GAMMA[:2]
+log_gamma, digamma = LOG_GAMMA[:2]
 stirling_error = _with_derivatives("stirling_error", _stirling_error)[0]
 
 
