@@ -103,7 +103,8 @@ def read_formula(formula: str, data: Any) -> Reading:
             f'formula must be text such as "y ~ x + (1|g)", not {type(formula).__name__}. '
             "It comes first, and the data second."
         )
-    parsed, source = parse_formula(formula), Source(data, "data")
+    source = Source(data, "data")
+    parsed = parse_formula(formula, source.names if "." in formula else ())
     atoms = [*parsed.response, *predictor_atoms(parsed), *parsed.offsets, *factor_atoms(parsed)]
     expressions = {atom: resolve(atom, source) for atom in atoms}
     names = [name for expression in expressions.values() for name in expression.columns]
@@ -216,7 +217,7 @@ def read_weights(
 
 def has_trials(parts: tuple[Expression, ...], table: Table) -> np.ndarray:
     """Read afresh, so that no state is learnt from rows that are about to go."""
-    successes, failures = (read_counts(replace(part, state={}), table) for part in parts)
+    successes, failures = (read_counts(part.unfitted(), table) for part in parts)
     return successes + failures > 0
 
 
@@ -254,7 +255,7 @@ def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> tuple[Table, tup
         recipe.name: column
         for recipe, column in zip(encoder.fixed.recipes, x.T, strict=True)
         if len(recipe.parts) == 1
-        and encoder.predictors[recipe.parts[0].atom].expression.source is None
+        and not encoder.predictors[recipe.parts[0].atom].expression.computed
         and encoder.predictors[recipe.parts[0].atom].levels is None
     }
     columns: dict[str, Column] = {}

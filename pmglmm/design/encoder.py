@@ -14,7 +14,7 @@ from pmglmm.design.columns import Column
 from pmglmm.design.expressions import Expression, as_numbers
 from pmglmm.design.formula import Atom, Formula
 from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
-from pmglmm.design.matrix import Layout, plan_layout, repeated
+from pmglmm.design.matrix import Layout, plan_effects, plan_layout, repeated
 from pmglmm.design.predictors import Predictor, fit_predictor
 from pmglmm.design.text import listed
 from pmglmm.errors import DataWarning, warn
@@ -120,7 +120,7 @@ def fit_encoder(
         factor, codes = fit_factor(
             [expressions[atom] for atom in bar.factor], [groups[atom] for atom in bar.factor]
         )
-        effects = plan_layout(bar.effects, predictors, n_rows)
+        effects = plan_effects(bar, predictors, n_rows)
         terms.append(_Term(factor, effects, bar.correlated, mixing))
         cluster_terms.append(terms[-1].on_rows(codes, values))
     check_terms(terms, cluster_terms, table.index)

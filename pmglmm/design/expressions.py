@@ -1,106 +1,196 @@
 """A formula's columns and expressions, evaluated on a table."""
 
-import ast
-import keyword
-from collections.abc import Container
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from types import CodeType
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmglmm.design import functions
 from pmglmm.design.columns import Column, Labels, as_labels, read_column
+from pmglmm.design.conformity import conform, without_rows
+from pmglmm.design.evaluation import Evaluation, with_gaps
 from pmglmm.design.formula import Atom
 from pmglmm.design.frames import Table
-from pmglmm.design.text import listed, refuse_numbers_as_text
-from pmglmm.errors import offenders, suggestion
+from pmglmm.design.syntax import columns_in, parse_expression
+from pmglmm.design.text import doubt_labels, listed, refuse_numbers_as_text
+from pmglmm.errors import DataWarning, offenders, warn
 from pmglmm.problem import check_finite
 
-N_PROBES = 7  # rows that are computed again by themselves, to see if they depend on the others
-PROBE_TOLERANCE = 1e-9  # vectorised functions may round a short array differently
+N_PROBES = 20  # fitted rows that are computed again alone, if a function is undeclared
+ROUNDING = 1e-9  # vectorised functions may round a short array differently
 
 
 @dataclass(eq=False)
 class Expression:
-    """An atom whose names are resolved. Its first evaluation fixes the state of its transforms."""
+    """A column, or an expression in columns and what it has learnt from the fitted rows."""
 
-    label: str
+    label: str  # which is also its text
     columns: tuple[str, ...]
-    source: str | None = None  # Python; None for a plain column
-    state: dict[int, dict[str, Any]] = field(default_factory=dict)  # of each call in `source`
+    computed: bool = False
+    state: dict[int, dict[str, Any]] = field(default_factory=dict)  # by place in the text
+    types: dict[str, Column] | None = None  # the columns without their rows; None until fitted
+    suffixes: tuple[str, ...] = ()  # of its own columns' labels, unless they are numbered
+    undeclared: bool = False  # whether each new row must also be computed alone, as a check
     by_row: bool = True  # whether a row's value depends on that row and the state alone
+    misread: bool = False  # whether it is from a pickle of 0.1.0, which gave it another meaning
+
+    def unfitted(self) -> "Expression":
+        return Expression(self.label, self.columns, self.computed)
 
     def fit(self, table: Table) -> Column:
-        """Evaluate on the fitted rows, and learn whether new rows can be evaluated alike."""
-        column = self.evaluate(table)
-        self.by_row = self.source is None or self._repeats(table, column)
+        """Learn from the fitted rows, warn of doubtful columns, and give its values."""
+        if not self.computed:
+            return table.columns[self.label]
+        column = self.learn(table)
+        for name in self.types or ():
+            if isinstance(own := table.columns[name], Labels):
+                doubt_labels(own.compact(), name)
+        self._doubt_infinities(table, column)
+        return column
+
+    def learn(self, table: Table) -> Column:
+        """Fix the state and the types, and find whether new rows can be computed alike."""
+        self.state, self.types = {}, {}
+        column = self._compute(table, learning=True)
+        self.by_row = not self.undeclared or self._keeps_rows_apart(table, column)
         return column
 
     def evaluate(self, table: Table) -> Column:
-        """Labels, or numbers with one row per row of the table and perhaps several columns."""
-        if self.source is None:
-            return table.columns[self.columns[0]]
-        if not self.by_row:
+        """Labels, or numbers with one row per row of the table and perhaps several columns.
+
+        The first rows that it sees are the fitted ones.
+        """
+        if not self.computed or self.types is None:
+            return self.fit(table)
+        if self.misread:
             raise ValueError(
-                f'"{self.label}" depends on other rows than its own, so it cannot be computed for '
-                "new data. Compute it as a column of the frame, and fit again."
+                f'pmglmm 0.1.0, which made this model, did not read "{self.label}" as R does. '
+                "Make the model again, and fit it."
             )
-        scope = {
-            "__builtins__": {"__import__": __import__},  # NumPy's methods import lazily
-            "column": lambda i: _as_argument(table.columns[self.columns[i]]),
-            "unconverted": lambda i: table.columns[self.columns[i]],
-            "look_up": functions.look_up,
-            "number": _as_number,
-            "call": lambda site, /, *args, **kwargs: functions.call(
-                self.state.setdefault(site, {}), *args, **kwargs
-            ),
-        }
+        if self.by_row:
+            table = self._conformed(table)
+            column = self._compute(table)
+            if not self.undeclared or self._same_alone(table, column, range(len(table))):
+                self._doubt_infinities(table, column)
+                return column
+        raise ValueError(
+            f'"{self.label}" depends on other rows than its own, so it cannot be computed for '
+            "new data. Compute it as a column of the frame, and fit again."
+        )
+
+    def _conformed(self, table: Table) -> Table:
+        columns = {name: table.columns[name] for name in self.columns}
+        for name, fitted in (self.types or {}).items():
+            try:
+                columns[name] = own = conform(columns[name], fitted, name)
+            except ValueError as error:
+                raise ValueError(
+                    f'"{self.label}" cannot be computed: {error}. Give it as in the fitted data.'
+                ) from None
+            if isinstance(own, Labels) and isinstance(fitted, Labels):
+                self._doubt_unseen(own, fitted, name)
+        return Table(columns, table.index)
+
+    def _compute(self, table: Table, learning: bool = False) -> Column:
+        def read(name: str, only_labels: bool) -> Any:
+            column = table.columns[name]
+            if only_labels:  # long integers would not survive the conversion to floats
+                return column
+            if learning and self.types is not None:
+                self.types[name] = without_rows(column)
+            return _as_operand(column)
+
+        evaluation = Evaluation(read, len(table), self.state, learning)
         try:
             with np.errstate(all="ignore"):
-                return self._as_column(eval(_compile(self.source), scope), table)
-        except Exception as error:
+                value = evaluation.value(parse_expression(self.label, self.columns), True).data
+                column = self._as_column(value, table)
+        except Exception as error:  # NumPy's functions may raise anything
             for name in self.columns:
-                if isinstance(column := table.columns[name], Labels) and column.kind == "text":
-                    refuse_numbers_as_text(column, name, table.index)
+                if isinstance(own := table.columns[name], Labels):
+                    refuse_numbers_as_text(own, name, table.index)
             raise ValueError(
                 f'"{self.label}" cannot be computed: {str(error).rstrip(".")}. '
                 "Correct it, or compute it as a column of the frame."
             ) from error
-
-    def _repeats(self, table: Table, column: Column) -> bool:
-        """Whether a few rows, alone and in another order, get the values that `column` has."""
-        rows = np.unique(np.linspace(0, len(table) - 1, N_PROBES).astype(int))[:0:-1]
-        try:
-            again = self.evaluate(table.take(rows))
-        except ValueError:
-            return False
-        if isinstance(column, Labels):
-            return np.array_equal(as_labels(again, "").codes_in(column.levels), column.codes[rows])
-        first = column[rows].astype(float)
-        slack = PROBE_TOLERANCE * np.abs(first[np.isfinite(first)]).max(initial=0)
-        return isinstance(again, np.ndarray) and np.allclose(again, first, rtol=0, atol=slack)
+        if learning:
+            self.undeclared = evaluation.undeclared
+            self.suffixes = tuple(value.columns) if isinstance(value, pd.DataFrame) else ()
+        return column
 
     def _as_column(self, value: Any, table: Table) -> Column:
-        n_rows = len(table)
         if not isinstance(value, Labels):
             if np.ndim(value) == 0:
-                value = np.full(n_rows, value)
+                value = np.full(len(table), value)
             elif np.ndim(value) == 2:
                 value = np.asarray(value, dtype=float)
                 value = value[:, 0] if value.shape[1] == 1 else value
             if np.ndim(value) != 2:
-                value, missing = read_column(value, self.label)
-                if missing is not None and isinstance(value, np.ndarray):
-                    value = np.where(missing, np.nan, value)
-                kinds = {getattr(table.columns[name], "kind", None) for name in self.columns}
-                if isinstance(value, Labels) and "text" in kinds:  # only `factor` vouches for text
-                    value = replace(value, kind="text")
-        if len(value) != n_rows:
-            raise ValueError(f"it has {len(value):,} values for {n_rows:,} rows")
+                value = with_gaps(*read_column(value, self.label))
+        if len(value) != len(table):
+            raise ValueError(f"it has {len(value):,} values for {len(table):,} rows")
         return value
+
+    def _keeps_rows_apart(self, table: Table, column: Column) -> bool:
+        """Whether the rows get the same values in another order, and a few of them alone."""
+        order = np.random.default_rng(0).permutation(len(table))
+        return self._same(table, column, order) and self._same_alone(
+            table, column, order[:N_PROBES]
+        )
+
+    def _same_alone(self, table: Table, column: Column, rows: Iterable[int]) -> bool:
+        return all(self._same(table, column, np.array([row])) for row in rows)
+
+    def _same(self, table: Table, column: Column, rows: np.ndarray) -> bool:
+        """Whether these rows, without the others, get the values that they have in `column`."""
+        try:
+            again = self._compute(table.take(rows))
+        except ValueError:
+            return False
+        first = column[rows]
+        if isinstance(first, Labels):
+            return np.array_equal(as_labels(again, "").codes_in(first.levels), first.codes)
+        if isinstance(again, Labels) or again.shape != first.shape:
+            return False
+        return np.array_equal(again, first) or np.allclose(again, first, ROUNDING, 0, True)
+
+    def _doubt_unseen(self, labels: Labels, fitted: Labels, name: str) -> None:
+        unseen = labels.levels[len(fitted.levels) :]
+        if len(unseen) and labels.kind != "dates":
+            warn(
+                f'"{self.label}" reads "{name}", which has labels that were not fitted: '
+                f"{listed(unseen)}. They equal none of {listed(fitted.levels)}.",
+                DataWarning,
+            )
+
+    def _doubt_infinities(self, table: Table, column: Column) -> None:
+        """Warn of those that the result hides. Any in the result are refused later."""
+        for name in self.types or ():
+            own = table.columns[name]
+            if isinstance(own, Labels) or not (infinite := np.isinf(own)).any():
+                continue
+            if (column.codes >= 0 if isinstance(column, Labels) else np.isfinite(column)).all():
+                warn(
+                    f'"{self.label}" reads "{name}", which has '
+                    f"{offenders(own, infinite, table.index, 'infinite')}. If they are errors, "
+                    "correct those rows or leave them out.",
+                    DataWarning,
+                )
+
+
+def _as_operand(column: Column) -> Any:
+    """A copy, so that no function can write to the caller's frame, and no integer overflows."""
+    if isinstance(column, np.ndarray):
+        return column.astype(bool if column.dtype == bool else np.float64)
+    return pd.Index(column.to_pandas()) if column.kind == "dates" else column
+
+
+def resolve(atom: Atom, frame: Container[str]) -> Expression:
+    """Tell an atom's columns from its functions and constants."""
+    if not atom.computed:
+        return Expression(atom.label, (atom.label,))
+    return Expression(atom.label, columns_in(atom.label, frame), computed=True)
 
 
 def as_numbers(column: Column, name: str, index: pd.Index, role: str) -> np.ndarray:
@@ -129,105 +219,3 @@ def refuse_undefined(labels: Labels, name: str, index: pd.Index) -> None:
     if (bad := labels.codes < 0).any():
         undefined = offenders(np.full(len(bad), np.nan), bad, index, "undefined")
         raise ValueError(f'"{name}" has {undefined}. Correct those rows or leave them out.')
-
-
-def resolve(atom: Atom, columns: Container[str]) -> Expression:
-    """Tell an atom's columns from its functions, and translate it to Python."""
-    tokens = atom.tokens
-    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
-        return Expression(atom.label, (atom.label,))
-    used: list[str] = []
-    texts = ["", "", *(token.text for token in tokens), ""]
-    parts = []
-    for i, token in enumerate(tokens):
-        name, after = token.name, texts[i + 3]
-        head, dot, rest = name.partition(".")
-        if token.kind not in ("name", "quoted"):
-            parts.append("**" if name == "^" else name)
-            continue
-        if token.kind == "name" and (after == "(" or name not in columns):
-            if name in functions.NAMESPACE and after == "(":
-                head, dot, rest = name, "", ""
-            known = head in functions.CONSTANTS or head in functions.CONTRASTS
-            if after == "=" or not head or keyword.iskeyword(name):
-                parts.append(name)
-                continue
-            if dot and head in columns and (after == "(" or not known):
-                name = head
-            elif known or (after == "(" and head in functions.FUNCTION_NAMES):
-                parts.append(f"look_up({head!r}){dot}{rest}")
-                continue
-            elif after == "(":
-                raise ValueError(
-                    f'In "{atom.label}", the function "{name}" is not known.'
-                    f"{suggestion(name, functions.FUNCTION_NAMES)} NumPy's are written as "
-                    "np.name(x); compute anything else as a column of the frame."
-                )
-        elif after == "=":
-            parts.append(name)
-            continue
-        if name not in used:
-            used.append(name)
-        # Long integer labels would not survive the conversion to floats.
-        as_is = texts[i] in functions.FACTOR_FUNCTIONS and texts[i + 1] == "(" and after in ",)"
-        attribute = token.name[len(name) :]
-        reader = "unconverted" if as_is and not attribute else "column"
-        parts.append(f"{reader}({used.index(name)}){attribute}")
-    source = " ".join(parts)
-    try:
-        _compile(source)
-    except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(
-            f'"{atom.label}" in the formula is not a valid expression. Write it in Python, and '
-            "put a name with spaces or symbols in back-quotes, as in `my x`."
-        ) from None
-    return Expression(atom.label, tuple(used), source)
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Gives each call a state of its own, and makes arithmetic on booleans count them."""
-
-    def __init__(self) -> None:
-        self.n_calls = 0
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Name):  # one of the readers that `resolve` wrote
-            return node
-        self.generic_visit(node)
-        self.n_calls += 1
-        return _call("call", [ast.Constant(self.n_calls), node.func, *node.args], node.keywords)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.BitAnd | ast.BitOr):
-            return node
-        return ast.BinOp(
-            _call("number", [node.left], []), node.op, _call("number", [node.right], [])
-        )
-
-
-def _call(name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), args, keywords)
-
-
-@lru_cache(maxsize=256)
-def _compile(source: str) -> CodeType:
-    tree = _Rewriter().visit(ast.parse(source, mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _as_argument(column: Column) -> Any:
-    """A copy, so that no function can write to the caller's frame, and no integer overflows."""
-    if isinstance(column, np.ndarray):
-        return column.astype(bool if column.dtype == bool else np.float64)
-    if column.kind == "dates":
-        return pd.Index(column.to_pandas())
-    return pd.Categorical.from_codes(column.codes, column.levels, ordered=column.ordered)
-
-
-def _as_number(value: Any) -> Any:
-    if isinstance(value, pd.Categorical | Labels):
-        raise ValueError("arithmetic needs numbers, not text or categories")
-    if isinstance(value, np.ndarray) and value.dtype.kind in "iub":
-        return value.astype(np.float64)
-    return value

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+from pmglmm.design.functions import FUNCTIONS
 from pmglmm.design.limits import MAX_COLUMNS
 from pmglmm.design.tokens import Token, call_arguments, split, tokenize, unreadable
 
 _EXAMPLE = '"y ~ x + (1|g)"'
+STRUCTURES = {"us": True, "diag": False}  # of a cluster term, and whether its effects correlate
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Atom:
 
     key: tuple[str, ...]
     label: str = field(compare=False)
-    tokens: tuple[Token, ...] = field(compare=False, repr=False)
+    computed: bool = field(default=False, compare=False)
 
 
 Product = tuple[Atom, ...]  # a main effect or an interaction
@@ -61,8 +63,11 @@ def label_of(product: Product) -> str:
 
 
 @lru_cache(maxsize=64)
-def parse_formula(text: str) -> Formula:
-    """Parse a formula, or raise and say what is wrong with it."""
+def parse_formula(text: str, columns: tuple[str, ...] = ()) -> Formula:
+    """Parse a formula, or raise and say what is wrong with it.
+
+    A dot stands for the `columns` that the left side does not name.
+    """
     sides = split(tokenize(text), "~")
     if len(sides) != 2 or not all(sides):
         raise unreadable(text, f'it needs a response, one "~" and terms, as in {_EXAMPLE}.')
@@ -71,7 +76,9 @@ def parse_formula(text: str) -> Formula:
     if parts is not None and (len(parts) != 2 or not all(parts)):
         raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
     response = tuple(_atom(text, part) for part in parts or [left])
-    whole = _Parser(text, right).parse()
+    named = {token.name for token in left}
+    others = [Atom((name,), name) for name in columns if name not in named]
+    whole = _Parser(text, right, dot=others).parse()
     if response in whole.products:
         raise unreadable(text, f'"{response[0].label}" is on both sides. Remove it on the right.')
     total = None
@@ -86,7 +93,7 @@ def parse_formula(text: str) -> Formula:
 def _atom(text: str, tokens: Sequence[Token]) -> Atom:
     key = tuple("**" if token.text == "^" else token.name for token in tokens)
     label = tokens[0].name if len(tokens) == 1 else text[tokens[0].start : tokens[-1].end]
-    return Atom(key, label, tuple(tokens))
+    return Atom(key, label, len(tokens) > 1 or tokens[0].kind not in ("name", "quoted"))
 
 
 @dataclass(frozen=True)
@@ -105,12 +112,27 @@ class _Sum:
 class _Parser:
     """Recursive descent. From loosest to tightest: `+ -`, `* /`, `%in%`, `:`, `^`."""
 
-    def __init__(self, text: str, tokens: Sequence[Token], *, factors: bool = False) -> None:
+    def __init__(
+        self,
+        text: str,
+        tokens: Sequence[Token],
+        *,
+        factors: bool = False,
+        dot: Sequence[Atom] | None = None,
+    ) -> None:
         self.text, self.tokens, self.position = text, tokens, 0
         self.factors = factors  # right of a bar, where `a/b` is named `b:a`
+        self.dot = dot  # None inside a cluster term
         self.seen: dict[Atom, int] = {}
 
     def parse(self) -> _Sum:
+        if self.dot is not None and len(sides := split(self.tokens, "|", "||")) == 2:
+            # A bar binds loosest, so x in `y ~ x + 1|g` would be a slope and have no coefficient.
+            if [token.text for token in sides[0][-2:]] == ["+", "1"] or len(
+                split(sides[1], "+")
+            ) > 1:
+                raise self._unexpected(self.tokens[len(sides[0])])
+            return _Sum(bars=self._bars(self.tokens))
         value = self._sum()
         if self.position < len(self.tokens):
             raise self._unexpected(self.tokens[self.position])
@@ -134,10 +156,8 @@ class _Parser:
 
     def _sum(self) -> _Sum:
         total = _Sum()
-        sign: str | None = self._accept("+", "-") or "+"
+        sign: str | None = self._sign() or "+"
         while sign:
-            if sign == "+":
-                sign = self._accept("-") or sign
             part = self._crossing()
             intercept = total.intercept
             if part.intercept is not None:
@@ -149,8 +169,15 @@ class _Parser:
                 products = tuple(p for p in total.products if frozenset(p) not in removed)
             offsets = tuple(dict.fromkeys(total.offsets + part.offsets))
             total = _Sum(products, intercept, offsets, tuple(dict.fromkeys(total.bars + part.bars)))
-            sign = self._accept("+", "-")
+            sign = self._sign()
         return total
+
+    def _sign(self) -> str | None:
+        """Spare plus signs mean nothing."""
+        sign = None
+        while found := (self._accept("+") if sign == "-" else self._accept("+", "-")):
+            sign = sign if sign == "-" else found
+        return sign
 
     def _crossing(self) -> _Sum:
         value = self._interaction()
@@ -205,18 +232,38 @@ class _Parser:
             return value
         if token.text in ("0", "1"):
             return _Sum(intercept=token.text == "1")
+        if token.text == "." and self.dot is not None:
+            return self._main_effects(self.dot)
         if token.kind not in ("name", "quoted") or token.text == ".":
             raise self._unexpected(token)
         if token.kind == "name" and self._accept("("):
-            self._until_closed(token)
+            first, *options = split(self._until_closed(token), ",")
+            is_function = token.text in (*FUNCTIONS, "offset") or "." in token.text
+            if not is_function and len(split(first, "|", "||")) > 1:
+                return _Sum(bars=self._structured(token.text, first, options))
         tokens = self.tokens[start : self.position]
         if (arguments := call_arguments(tokens, "offset")) is not None:
             if len(arguments) != 1 or not arguments[0]:
                 raise unreadable(self.text, "offset takes one value, as in offset(log(t)).")
             return _Sum(offsets=(_atom(self.text, arguments[0]),))
-        atom = _atom(self.text, tokens)
-        self.seen.setdefault(atom, len(self.seen))
-        return _Sum(((atom,),))
+        return self._main_effects([_atom(self.text, tokens)])
+
+    def _main_effects(self, atoms: Sequence[Atom]) -> _Sum:
+        for atom in atoms:
+            self.seen.setdefault(atom, len(self.seen))
+        return _Sum(tuple((atom,) for atom in atoms))
+
+    def _structured(
+        self, name: str, tokens: Sequence[Token], options: Sequence[Sequence[Token]]
+    ) -> tuple[Bar, ...]:
+        """`name(effects|factor, options)`."""
+        if name not in STRUCTURES:
+            known = " or ".join(f"{known}(x|g)" for known in STRUCTURES)
+            raise unreadable(self.text, f'"{name}" is not a covariance structure. Use {known}.')
+        if options:
+            raise unreadable(self.text, f"{name} takes no options. Write {name}(x|g).")
+        bars = self._bars(tokens)
+        return tuple(replace(bar, correlated=bar.correlated and STRUCTURES[name]) for bar in bars)
 
     def _until_closed(self, outside: Token) -> Sequence[Token]:
         start = self.position
@@ -268,7 +315,7 @@ class _Parser:
         remedy = {
             "|": "Put each cluster term in brackets, as in (1|g).",
             "||": "Put each cluster term in brackets, as in (x||g).",
-            ".": "Name each predictor.",
+            ".": "In a cluster term, name each column.",
         }.get(
             token.text,
             'Join terms with "+", put arithmetic inside I(), and put a name with spaces or '

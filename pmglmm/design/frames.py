@@ -50,6 +50,10 @@ class Source:
         return _composed(name) in self._keys
 
     @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._keys)
+
+    @property
     def index(self) -> pd.Index:
         """A dict has the rows of the columns read so far, or else of its first."""
         if self._index is None and self._keys:

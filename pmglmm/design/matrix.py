@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.basis import Basis, find_basis
-from pmglmm.design.formula import Atom, Linear, label_of
-from pmglmm.design.limits import check_magnitude, check_size
+from pmglmm.design.formula import Atom, Bar, Linear, label_of
+from pmglmm.design.limits import check_effects, check_magnitude, check_size
 from pmglmm.design.predictors import Predictor
 from pmglmm.problem import INTERCEPT, check_finite
 
@@ -99,6 +99,12 @@ def plan_layout(linear: Linear, predictors: Mapping[Atom, Predictor], n_rows: in
     return layout
 
 
+def plan_effects(bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
+    layout = plan_layout(bar.effects, predictors, n_rows)
+    check_effects(len(layout.recipes), bar.correlated, label_of(bar.factor))
+    return layout
+
+
 def repeated(names: Sequence[str]) -> str | None:
     """The first name that occurs twice."""
     return next((name for name, count in Counter(names).items() if count > 1), None)
@@ -116,13 +122,13 @@ def _full_codings(linear: Linear, predictors: Mapping[Atom, Predictor]) -> list[
     for product in linear.products:
         atoms, fulls = frozenset(product), []
         for atom in product:
-            levels, rest = predictors[atom].levels, atoms - {atom}
-            if levels is None:
+            n_levels, rest = predictors[atom].n_levels, atoms - {atom}
+            if not n_levels:
                 fulls.append(False)
                 continue
             spanned = not rest or any(rest <= term for term in earlier)
             # A lone level keeps its column, so that it is reported as aliased and not just lost.
-            fulls.append(not (spanned and has_intercept) or len(levels) == 1)
+            fulls.append(not (spanned and has_intercept) or n_levels == 1)
             has_intercept = True
         codings.append(fulls)
         earlier.append(atoms)

@@ -21,12 +21,20 @@ class Predictor:
     width: int = 1  # columns of numbers
     levels: pd.Index | None = None
     contrasts: pd.DataFrame | None = None  # a row per level; None compares each with the first
+    boolean: bool = False  # numbers that are coded as a factor of False and True
+
+    @property
+    def n_levels(self) -> int:
+        return 2 * self.boolean if self.levels is None else len(self.levels)
 
     def names(self, full: bool) -> list[str]:
         """Of its columns. With `full`, every level has one."""
         label = self.expression.label
+        if self.boolean and full:
+            return [f"{label}[False]", f"{label}[True]"]
         if self.levels is None:
-            return [label] if self.width == 1 else [f"{label}[{j + 1}]" for j in range(self.width)]
+            suffixes = self.expression.suffixes or range(1, self.width + 1)
+            return [label] if self.width == 1 else [f"{label}[{suffix}]" for suffix in suffixes]
         parts = self.levels.tolist()
         if not full:
             parts = parts[1:] if self.contrasts is None else self.contrasts.columns.tolist()
@@ -34,6 +42,8 @@ class Predictor:
 
     def column(self, values: np.ndarray, j: int, full: bool) -> np.ndarray:
         """The column that `names(full)[j]` names."""
+        if self.boolean and full:
+            return values if j else 1.0 - values
         if self.levels is None:
             return values if values.ndim == 1 else values[:, j]
         if full or self.contrasts is None:
@@ -69,14 +79,18 @@ def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.n
     return learn_predictor(expression, expression.fit(table), table.index)
 
 
+def numeric_predictor(expression: Expression, column: np.ndarray) -> Predictor:
+    width = 1 if column.ndim == 1 else column.shape[1]
+    return Predictor(expression, width, boolean=column.dtype == bool)
+
+
 def learn_predictor(
     expression: Expression, column: Column, index: pd.Index
 ) -> tuple[Predictor, np.ndarray]:
     """From the `column` that the expression gave."""
     label = expression.label
     if isinstance(column, np.ndarray):
-        width = 1 if column.ndim == 1 else column.shape[1]
-        return Predictor(expression, width), column
+        return numeric_predictor(expression, column), column
     if column.kind == "dates":
         raise ValueError(
             f'"{label}" holds dates or times, which have no unit as a predictor. Convert it to '
@@ -100,6 +114,6 @@ def _contrasts(labels: Labels, label: str) -> pd.DataFrame | None:
     if labels.contrasts is None or len(labels.levels) < 2:
         return None
     try:
-        return labels.contrasts.get_coding_matrix(labels.levels.tolist()).astype(float)
-    except ValueError as error:
+        return labels.contrasts.matrix(labels.levels.tolist())
+    except (TypeError, ValueError) as error:
         raise ValueError(f'The contrasts of "{label}" do not fit its levels. {error}') from error

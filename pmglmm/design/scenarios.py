@@ -29,7 +29,7 @@ def planned_rows(design: Design, new_data: Any) -> NewRows:
     """New rows in the fitted columns, but in clusters of their own."""
     rows, source, terms = design.encode(new_data, clusters=False), Source(new_data, "new_data"), []
     for fitted, term in zip(design._encoder.terms, rows.terms, strict=True):
-        parts = [replace(part, state={}) for part in fitted.factor.expressions]
+        parts = [part.unfitted() for part in fitted.factor.expressions]
         table, missing = read_table(source, (name for part in parts for name in part.columns))
         if missing:
             raise ValueError(
@@ -57,7 +57,7 @@ def changes(design: Design, name: str) -> list[Change]:
         return design.encode(frame.assign(**{name: values}), clusters=False)
 
     stepped = isinstance(column, Labels) or any(
-        one.levels is not None or np.asarray(one.encode(table)).dtype == bool
+        one.levels is not None or one.expression.suffixes or one.encode(table).dtype == bool
         for one in design._encoder.predictors.values()
         if name in one.expression.columns
     )

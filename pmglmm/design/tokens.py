@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 _TOKEN = re.compile(
     r"""
-      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
-    | (?P<name>(?:[^\W\d]|\.)(?:[\w.]|[^\x00-\x7f\s])*)
+      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:L\b)?)
+    | (?P<name>(?:(?:base|lme4|splines|stats)::)?(?:[^\W\d]|\.)(?:[\w.]|[^\x00-\x7f\s])*)
     | (?P<quoted>`[^`]+`)
     | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<symbol>\|\||\*\*|%in%|[=!<>]=|//|\S)
+    | (?P<symbol>\|\||&&|\*\*|%(?:in|/)?%|[=!<>]=|//|\S)
     """,
     re.VERBOSE,
 )

@@ -124,6 +124,19 @@ def test_offsets_add_up():
     assert problem.coef_names == ("Intercept", "x")
 
 
+def test_a_dot_stands_for_the_columns_that_the_response_does_not_read():
+    frame = sample()[["y", "x", "t", "b", "g"]].rename(columns={"t": "my t"})
+    design = build("I(y + 1) ~ . - g + (1|g)", frame)
+    assert design.problem.coef_names == ("Intercept", "x", "my t", "b[u]")
+
+
+@pytest.mark.parametrize(("bar", "n_levels"), [("|", 61), ("||", 201)])
+def test_too_many_effects_are_refused(bar, n_levels):
+    frame = sample(300, level=np.arange(300) % n_levels)
+    with pytest.raises(ValueError, match=f"{n_levels} effects in one term"):
+        build(f"y ~ (factor(level){bar}g)", frame)
+
+
 def test_no_cluster_term():
     design = build("y ~ x")
     assert design.problem.terms == design.encode(sample()).terms == ()
@@ -143,6 +156,10 @@ def test_no_coefficients_at_all():
         ("(x + b||g)", [("g", "Intercept x b[u]", False)]),
         ("(0 + b|h)", [("h", "b[s] b[u]", True)]),
         ("(1|g) + (0 + x|g)", [("g", "Intercept", True), ("g", "x", True)]),
+        ("1|g", [("g", "Intercept", True)]),
+        ("1 + x||g", [("g", "Intercept x", False)]),
+        ("+ + diag(x|g)", [("g", "Intercept x", False)]),
+        ("us(x|g)", [("g", "Intercept x", True)]),
         ("(1|a:b)", [("a:b", "Intercept", True)]),
         ("(1|a/b/h)", [(name, "Intercept", True) for name in ("a", "b:a", "h:b:a")]),
     ],
@@ -172,7 +189,10 @@ def test_cluster_terms(terms, expected):
         ("y ~ `x + (1|g)", "never closed"),
         ("y ~ (1|g) +", "a term is missing"),
         ("y ~ my x + (1|g)", "back-quotes"),
-        ("y ~ . + (1|g)", "Name each predictor"),
+        ("y ~ (.|g)", "name each column"),
+        ("y ~ 1|g + x", "each cluster term in brackets"),
+        ("y ~ ar1(0 + a|g)", "not a covariance structure"),
+        ("y ~ diag(x|g, hom=TRUE)", "takes no options"),
         ("y ~ x^2 + (1|g)", r"write I\(x\^2\)"),
         ("y ~ 1/x + (1|g)", "can only be added"),
         ("y ~ x * (1|g)", "can only be added"),
@@ -216,6 +236,7 @@ def test_garbled_formulas_build_or_raise_value_error():
 
 def test_only_its_own_transforms_need_formulaic(monkeypatch):
     monkeypatch.setitem(sys.modules, "formulaic", None)
+    monkeypatch.setitem(sys.modules, "formulaic.transforms", None)
     design = build("y ~ x * a + factor(h) + I(z^2) + offset(log(t)) + (x|g)")
     assert len(design.problem.coef_names) == 10
     with pytest.raises(ValueError, match="formulaic"):

@@ -126,7 +126,7 @@ def test_results_align_with_the_callers_index(index):
 
 
 def test_the_design_and_the_callers_data_never_change_each_other():
-    formula = "t ~ x + np.negative(z, z) + a + offset(o) + (1|g)"
+    formula = "t ~ x + np.nan_to_num(z, False) + a + offset(o) + (1|g)"
     frame = sample(t=lambda d: d.y * 1.0, o=lambda d: d.z, w=cycle(1.0, 2.0))
     data = {name: frame[name].to_numpy(copy=True) for name in frame}
     design = build(formula, data, weights="w")

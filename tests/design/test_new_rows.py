@@ -31,7 +31,7 @@ def test_some_rows_get_the_values_that_they_had_in_the_fit(terms, rows):
         assert term.labels.equals(fitted.labels)
 
 
-@pytest.mark.parametrize("term", ["np.cumsum(x)", "offset(x - x[0])", "(1|np.sort(h))"])
+@pytest.mark.parametrize("term", ["np.cumsum(x)", "offset(x - x[::-1])", "(1|np.sort(h))"])
 def test_an_expression_that_looks_at_other_rows_is_refused(term):
     with pytest.raises(ValueError, match="depends on other rows"):
         build(f"y ~ {term} + (1|g)").encode(sample()[:5])

@@ -207,6 +207,10 @@ def designs():
         DATA,
         {},
     )
+    steps = "cut(x, quantile(x), include.lowest=TRUE) + ns(time, 2) + I(w > 1):h + I(f.codes^3)"
+    yield "steps", f"y ~ {steps} + (1|g)", DATA, {}
+    labels = "ordered(f) + dummy(f):x + ifelse(f == max(ordered(f)), time, 0)"
+    yield "labels", f"y ~ {labels} + (1|interaction(g, I(x > 0)))", DATA, {}
     yield "aliased", "y ~ x + I(2 * x + 1) + I(0 * x) + f + (1|g)", DATA, {}
     yield "far from zero", "y ~ 0 + f + I(x + 1e5) + (1|g)", DATA, {}
     yield "text response", "y ~ x + (1|g)", DATA.assign(y=np.where(DATA.y, "Yes", "no")), {}
@@ -350,7 +354,6 @@ def test_an_error_in_a_vast_frame_is_that_of_one_partition(monkeypatch):
         ("y ~ x + (1|g) + (1|f)", None, '"g" and "f" are crossed'),
         ("y ~ x + (1|h) + (1|h:f) + (1|g)", None, "are crossed"),
         ("y ~ np.cumsum(x) + (1|g)", None, "depends on other rows"),
-        ("y ~ I(f.codes) + (1|g)", None, "depends on other rows"),
         ("y ~ x + (1|g)", DATA.w, "name of a column"),
     ],
 )

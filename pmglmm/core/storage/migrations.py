@@ -112,3 +112,25 @@ def _plain_definition(packed: bytes) -> bytes:
 
 
 # The fitted formula
+
+
+@translates("atom")
+def _atom(old: Node) -> Node:
+    return without(old, "tokens") | {"computed": len(old["tokens"]) > 1}
+
+
+@translates("expression")
+def _expression(old: Node) -> Node:
+    return old | {KIND: "python expression"}
+
+
+@translates("design")
+def _design(old: Node) -> Node:
+    """Its expressions get the fitted rows, from which they learn the columns' types."""
+
+    def with_rows(value: Any) -> Any:
+        wanted = is_node(value) and value[KIND] == "python expression"
+        return value | {"rows": old["_snapshot"]} if wanted else value
+
+    parts = {name: old[name] for name in ("_encoder", "_trials")}
+    return old | rebuild(parts, unchanged, with_rows)

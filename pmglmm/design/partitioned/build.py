@@ -15,7 +15,7 @@ from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
 from pmglmm.design.expressions import Expression
 from pmglmm.design.formula import Atom, label_of
-from pmglmm.design.matrix import plan_layout
+from pmglmm.design.matrix import plan_effects, plan_layout
 from pmglmm.design.partitioned import clusters, encoding, survey
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import shuffle
@@ -117,7 +117,7 @@ def _plan(
     if family.response_kind == "ordered":
         linear = replace(linear, intercept=True)
     fixed = plan_layout(linear, predictors, most_rows)
-    effects = tuple(plan_layout(bar.effects, predictors, most_rows) for bar in formula.bars)
+    effects = tuple(plan_effects(bar, predictors, most_rows) for bar in formula.bars)
     return encoding.Plan(formula, expressions, family, weights or "weights", coding, fixed, effects)
 
 

@@ -1,6 +1,5 @@
 """What must be learnt from all partitions before any is encoded: rows, states and levels."""
 
-import re
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -18,12 +17,10 @@ from pmglmm.design.limits import MAX_LEVELS
 from pmglmm.design.partitioned.clusters import CannotSplitError
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import join, join_column
-from pmglmm.design.predictors import Predictor, learn_predictor
+from pmglmm.design.predictors import Predictor, learn_predictor, numeric_predictor
 from pmglmm.design.response import read_response
+from pmglmm.design.text import doubt_labels
 from pmglmm.families import Family
-
-# These read the list of a column's levels, which is each partition's own.
-BY_LEVELS = re.compile(r"\.\s*(codes|categories)\b")
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,22 +144,22 @@ def _join_tables(tables: Sequence[Table]) -> Table:
     return Table(join([table.columns for table in tables]), index)
 
 
-def _stands_alone(rows: Usable, expressions: Sequence[Expression]) -> list[bool]:
-    """Whether each learns nothing from these rows, and gives every row a value of its own."""
+def _learn_alone(rows: Usable, expressions: Sequence[Expression]) -> list[Expression | None]:
+    """Each as fitted to these rows, if it learns only types and gives every row its own value."""
 
-    def alone(expression: Expression) -> bool:
+    def alone(expression: Expression) -> Expression | None:
         try:
-            expression.fit(rows.table)
+            expression.learn(rows.table)
         except ValueError:  # it may need a level, or a spread, that only other partitions have
-            return False
-        return expression.by_row and not any(expression.state.values())
+            return None
+        return None if expression.undeclared or expression.state else expression
 
-    return [alone(replace(expression, state={})) for expression in expressions]
+    return [alone(expression.unfitted()) for expression in expressions]
 
 
 def _learn(tables: Sequence[Table], expression: Expression) -> Expression:
-    learnt = replace(expression, state={})
-    learnt.fit(_join_tables(tables))
+    learnt = expression.unfitted()
+    learnt.learn(_join_tables(tables))
     return learnt
 
 
@@ -175,19 +172,22 @@ def _refuse_whole(expression: Expression) -> NoReturn:
 
 def learn_states(rows: Held, expressions: Sequence[Expression]) -> None:
     """Fix the state of transforms such as `scale(x)`. One worker sees the columns of each."""
-    computed = [expression for expression in expressions if expression.source is not None]
+    computed = [expression for expression in expressions if expression.computed]
     if not computed:
         return
-    for expression in computed:
-        if BY_LEVELS.search(str(expression.source)):
-            _refuse_whole(expression)
-    alone = np.all(rows.map(_stands_alone, computed), axis=0)
-    for expression in (one for one, done in zip(computed, alone, strict=True) if not done):
-        tables = [task(_columns, one, expression) for one in rows.tasks]
-        learnt = result(task(_learn, tables, expression))
+    by_partition: list[Any] = rows.map(_learn_alone, computed)
+    for expression, *found in zip(computed, *by_partition, strict=True):
+        if all(found):
+            learnt = replace(found[0], types=join([one.types for one in found]))
+        else:
+            tables = [task(_columns, one, expression) for one in rows.tasks]
+            learnt = result(task(_learn, tables, expression))
         if not learnt.by_row:
             _refuse_whole(expression)
-        expression.state = learnt.state
+        vars(expression).update(vars(learnt))
+        for name, column in learnt.types.items():
+            if isinstance(column, Labels):
+                doubt_labels(column, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,15 +219,15 @@ def _examples(rows: Usable, expression: Expression, labels: Labels) -> _Examples
     return _Examples(table, copies)
 
 
-def _survey_predictors(rows: Usable, expressions: Sequence[Expression]) -> list[_Examples | int]:
-    """For each, examples of its levels, or else its number of columns."""
-    found: list[_Examples | int] = []
+def _survey_predictors(rows: Usable, expressions: Sequence[Expression]) -> list[Any]:
+    """For each, examples of its levels, or else its numbers without their rows."""
+    found: list[_Examples | np.ndarray] = []
     for expression in expressions:
         column = expression.evaluate(rows.table)
         if isinstance(column, Labels):
             found.append(_examples(rows, expression, column))
         else:
-            found.append(1 if column.ndim == 1 else column.shape[1])
+            found.append(column[:0].copy())
     return found
 
 
@@ -235,8 +235,8 @@ def learn_predictors(rows: Held, expressions: Sequence[Expression]) -> list[Pred
     predictors = []
     by_partition: list[Any] = rows.map(_survey_predictors, expressions)
     for expression, *found in zip(expressions, *by_partition, strict=True):
-        if isinstance(found[0], int):
-            predictors.append(Predictor(expression, found[0]))
+        if isinstance(found[0], np.ndarray):
+            predictors.append(numeric_predictor(expression, np.concatenate(found)))
             continue
         table = _join_tables([examples.table for examples in found])
         copies = np.concatenate([examples.copies for examples in found])
@@ -264,7 +264,7 @@ def _survey_response(rows: Usable, part: Expression, name: str, family: Family) 
 
 def learn_response(rows: Held, parts: Sequence[Expression], name: str, family: Family) -> Coding:
     if len(parts) == 2:
-        if any(state for part in parts for state in part.state.values()):
+        if any(part.state for part in parts):
             raise CannotSplitError(
                 f'"{name}" depends on whole columns, which decides the rows that are used. Compute '
                 "the successes and the failures as columns of the Dask frame."
