@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ class Fit(Storable):
         """Without the partitions, which a pickle leaves behind, effects cannot be found again."""
         return attributes(self, "_effects") if self._partitioned else attributes(self)
 
-    _from_state = classmethod(from_attributes)
+    _from_state: ClassVar[Any] = classmethod(from_attributes)
 
     def _series(self, group: str, values: np.ndarray, name: str) -> pd.Series:
         parameters = self._estimate.parameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import build_design
@@ -82,7 +82,7 @@ class Model(Storable):
     def _state(self) -> dict[str, Any]:
         return attributes(self, "_prior")  # which may have been given
 
-    _from_state = classmethod(from_attributes)
+    _from_state: ClassVar[Any] = classmethod(from_attributes)
 
     def _fit(self, found: Estimate) -> Fit:
         for doubt in found.doubts:

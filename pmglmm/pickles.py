@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from pmglmm.core.storage.migrations import FORMAT, migrate
-from pmglmm.core.storage.shells import shell_class
+from pmglmm.core.storage.shells import shell_class, translated
 from pmglmm.core.storage.state import from_attributes, from_plain, is_ours, kind_of, to_plain
 from pmglmm.version import __version__
 
@@ -15,6 +15,10 @@ class Storable:
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (FORMAT, __version__, to_plain(self))
         return restore, arguments if is_ours(type(self)) else (*arguments, type(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickle calls this if it finds the class under its name in 0.1.0, with no `reopen`."""
+        vars(self).update(vars(translated(kind_of(*type(self).__mro__), state)))
 
     def __copy__(self) -> Any:
         """It shares what a pickle leaves behind, such as the partitions of a Dask frame."""

@@ -152,7 +152,7 @@ def questions(name, kept):
         options = CASES[key][2] if (key := name.partition(": ")[2]) in CASES else {}
         return {"refit": partial(refit, kept.fit_ml, **options)}
     if name.startswith("PyMC"):
-        return {"logp": partial(density_of, kept)}
+        return {"logp": partial(density_of, kept[-1] if isinstance(kept, list) else kept)}
     public = [key for key in dir(kept) if not key.startswith("_")]
     numeric = int | float | np.ndarray | pd.Series | pd.DataFrame
     return {k: partial(getattr, kept, k) for k in public if isinstance(getattr(kept, k), numeric)}
@@ -241,6 +241,7 @@ def with_pymc():
             "y", eta=eta, sd=sd, groups=data.g, family="poisson", observed=data.y
         )
     yield "PyMC: RandomIntercept", model
+    yield "PyMC: after a fit", [model_of("laplace").fit_ml(), model]
 
 
 def stack():

@@ -10,6 +10,11 @@ from pmglmm.core.storage.records import read_records
 from pmglmm.core.storage.state import KIND, from_plain
 
 
+def translated(kind: str, state: dict[str, Any]) -> Any:
+    """Today's object, from the attributes that one of that kind had in 0.1.0."""
+    return from_plain(migrate({KIND: kind} | read_records(state), written_in=0))
+
+
 class Shell:
     """While it is empty, old names give records. Once filled, it turns into today's object."""
 
@@ -25,7 +30,7 @@ class Shell:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if end := vars(self).pop("end", None):  # the oldest protocols do not call `__new__`
             end()
-        made = from_plain(migrate({KIND: self.kind} | read_records(state), written_in=0))
+        made = translated(self.kind, state)
         vars(self).update(vars(made))
         self.__class__ = self.subclass or type(made)
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ class PartitionedDesign(Design):
     def _state(self) -> dict[str, Any]:
         return attributes(self, "factors")  # which only the partitions could give again
 
-    _from_state = classmethod(from_attributes)
+    _from_state: ClassVar[Any] = classmethod(from_attributes)
 
     def _encoder_for(self, clusters: bool) -> Encoder:
         if not clusters:
