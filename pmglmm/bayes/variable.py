@@ -15,8 +15,8 @@ from pytensor.scalar import Cast
 
 from pmglmm.bayes.compat import random_seed
 from pmglmm.bayes.draws import Draw
-from pmglmm.bayes.graphs import current_value, is_elemwise, observed_variables
-from pmglmm.bayes.op import cluster_loglik, scale_by_cluster
+from pmglmm.bayes.graphs import current_value, is_constant, is_elemwise, observed_variables
+from pmglmm.bayes.op import RowClusters, cluster_loglik, fingerprint, scale_by_cluster
 from pmglmm.bayes.structure import Structure
 from pmglmm.likelihood import Integrator
 from pmglmm.problem import ClusterTerm, Response
@@ -61,10 +61,17 @@ def _loglik(op: MarginalRV, values: Any, rng: Any, *inputs: Any, **kwargs: Any) 
         )
     if values[0].ndim != 1:
         raise ValueError(f"{op.kind} takes a vector with one response per row.")
-    # PyMC labels the values as rows if there are as many. An sd per cluster needs the labels'
-    # order, and is refused where the two differ.
-    structure = replace(op.structure, in_row_order=scale.ndim == 1 or op.structure.sd_by_row)
-    return cluster_loglik(structure, eta, scale, aux, [_before_cast(values[0]), *columns])
+    # PyMC labels the values as rows if there are as many, so then they must be in the rows' order.
+    columns = [_before_cast(values[0]), *columns]
+    if scale.ndim == 1 or op.structure.sd_by_row:
+        return cluster_loglik(replace(op.structure, in_row_order=True), eta, scale, aux, columns)
+    # An sd per cluster is in the labels' order, which only pm.set_data can part from the rows'.
+    loglik = cluster_loglik(op.structure, eta, scale, aux, columns)
+    if is_constant(columns[-1]):  # the groups
+        return loglik
+    codes = RowClusters(op.structure)(fingerprint(columns), *columns)
+    n = codes.max() + 1
+    return loglik[pt.switch(pt.eq(n, codes.size), codes[:n], pt.arange(n))]
 
 
 @_support_point.register(MarginalRV)

@@ -222,3 +222,14 @@ def test_bad_terms_raise_at_once(change, message):
     term = pmglmm.Term("g", **{"groups": list("aabb"), "sd": [1, 1], "z": np.eye(4, 2)} | change)
     with pm.Model(), pytest.raises(ValueError, match=message):
         pmglmm.MixedEffects("y", eta=0.0, terms=[term], family="poisson", observed=[0, 1, 2, 3])
+
+
+def test_new_clusters_of_one_row_follow_the_rows_with_an_sd_each():
+    y, sd, labels = np.array([0.3, -1.0, 2.0]), np.array([0.5, 1.0, 2.0]), np.array([2, 0, 1])
+    with pm.Model() as model:
+        groups = pm.Data("g", np.arange(3))
+        pmglmm.RandomIntercept(
+            "y", eta=0.0, sd=sd, groups=groups, family="gaussian", observed=y, aux={"sigma": 1.0}
+        )
+        pm.set_data({"g": labels})
+    np.testing.assert_allclose(loglik(model), stats.norm.logpdf(y, 0, np.hypot(1, sd[labels])))
