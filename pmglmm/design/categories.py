@@ -31,6 +31,8 @@ def _in_order(x: Labels, levels: Any) -> Labels:
     wanted = pd.Index(_as_list(levels))
     if not wanted.is_unique:
         raise ValueError("levels names a value twice")
+    if wanted.inferred_type == "string" and x.levels.dtype.kind in "fiu":  # as R writes them
+        x = replace(x, levels=x.levels.map(_spelt))
     codes = x.codes_in(wanted)
     unlisted = np.unique(x.codes[(codes < 0) & (x.codes >= 0)])
     if len(unlisted):

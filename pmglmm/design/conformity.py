@@ -45,10 +45,10 @@ def _holds(column: Column) -> str:
 
 def _as_numbers(column: Column, fitted: np.ndarray, name: str) -> np.ndarray:
     if isinstance(column, Labels):
-        column = column.compact()
-        if _holds(column) != "numbers":
-            raise _other_type(name, column, fitted)
-        column = column.levels.to_numpy()[column.codes]
+        labels = column.compact()
+        if _holds(labels) != "numbers":
+            raise _other_type(name, labels, fitted)
+        return _as_numbers(labels.levels.to_numpy()[labels.codes], fitted, name)
     if fitted.dtype == bool and np.isin(column, (0, 1)).all():
         return column.astype(bool)
     return column.astype(np.float64)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels, as_labels, read_column
+from pmglmm.design.columns import MAX_EXACT_INTEGER, Column, Labels, as_labels, read_column
 from pmglmm.design.conformity import conform, without_rows
 from pmglmm.design.evaluation import Evaluation, with_gaps
 from pmglmm.design.formula import Atom
@@ -46,6 +46,12 @@ class Expression:
         for name in self.types or ():
             if isinstance(own := table.columns[name], Labels):
                 doubt_labels(own.compact(), name)
+            elif _merges_as_floats(own):
+                warn(
+                    f'"{self.label}" computes with "{name}", whose integers are too long for '
+                    "floats to tell apart. Compute it as a column of the frame.",
+                    DataWarning,
+                )
         self._doubt_infinities(table, column)
         return column
 
@@ -177,6 +183,13 @@ class Expression:
                     "correct those rows or leave them out.",
                     DataWarning,
                 )
+
+
+def _merges_as_floats(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "iu" or np.abs(values).max(initial=0) <= MAX_EXACT_INTEGER:
+        return False
+    distinct = np.unique(values)
+    return len(np.unique(distinct.astype(float))) < len(distinct)
 
 
 def _as_operand(column: Column) -> Any:

@@ -8,10 +8,11 @@ from operator import attrgetter, getitem
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pmglmm.design.columns import Labels
+from pmglmm.design.columns import Labels, read_column
 from pmglmm.design.functions import FUNCTIONS, OPERATORS, Function
-from pmglmm.design.operators import among, number, plain
+from pmglmm.design.operators import among, number, plain, truth
 
 _SAME_AS = {
     "equal": "==",
@@ -42,9 +43,21 @@ def _taking_plain(call: Callable[..., Any]) -> Callable[..., Any]:
     def converted(*arguments: Any, **options: Any) -> Any:
         if "out" in options:
             raise ValueError("out= is not taken")
-        return call(*map(plain, arguments), **{key: plain(options[key]) for key in options})
+        result = call(*map(plain, arguments), **{key: plain(options[key]) for key in options})
+        return _still_undefined(result, arguments)
 
     return converted
+
+
+def _still_undefined(result: Any, arguments: tuple[Any, ...]) -> Any:
+    """Integers and booleans have no NaN, so a conversion to them would invent a value for it."""
+    if not isinstance(result, np.ndarray) or result.dtype.kind not in "iub":
+        return result
+    for given in arguments:
+        floats = isinstance(given, np.ndarray) and given.dtype.kind == "f"
+        if floats and given.shape == result.shape and np.isnan(given).any():
+            return np.where(np.isnan(given), np.nan, result)
+    return result
 
 
 def _elementwise(ufunc: np.ufunc) -> Function:
@@ -84,7 +97,10 @@ def numpy_function(name: str, n_arguments: int) -> Function:
 
 def method(name: str) -> Function:
     def call(owner: Any, *arguments: Any, **options: Any) -> Any:
-        return getattr(owner, name)(*arguments, **options)
+        result = getattr(owner, name)(*arguments, **options)
+        if name == "astype" and isinstance(owner, pd.Categorical) and result.dtype == bool:
+            return truth(read_column(owner, name)[0]) == 1  # NumPy takes any text for true
+        return result
 
     if name == "isin":
         return OPERATORS["%in%"]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pmglmm.design import categories, operators, transforms
 from pmglmm.design.columns import Labels
@@ -69,8 +70,8 @@ def _of_one(compute: Callable[[Any], Any]) -> Function:
 
 def _summary(compute: Callable[[Any], Any]) -> Function:
     def summarise(x: Any, *, na_rm: bool = False) -> Any:
-        values = x if isinstance(x, Labels) and x.ordered else number(x)
-        return compute(values[~np.isnan(values)] if na_rm else plain(values))
+        values = plain(x) if isinstance(x, Labels) and x.ordered else number(x)
+        return compute(values[~pd.isna(values)] if na_rm else values)
 
     return Function(summarise, summary=True)
 

@@ -88,7 +88,8 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     holds = truth(test)
     chosen = np.where(holds == 1, np.asarray(plain(yes)), np.asarray(plain(no)))
     if (undefined := np.isnan(holds)).any():
-        return np.where(undefined, np.nan if chosen.dtype.kind in "fiub" else None, chosen)
+        gap: Any = np.nan if chosen.dtype.kind in "fiub" else None
+        return np.where(undefined, gap, chosen)
     return chosen
 
 

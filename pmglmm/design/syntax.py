@@ -226,7 +226,7 @@ class _ExpressionParser:
 
     def _subscript(self) -> Node:
         """An index or a slice, as in Python."""
-        parts = []
+        parts: list[Node] = []
         while True:
             omitted = self._ahead.text in (":", "]") or (parts and self._ahead.text == ",")
             parts.append(Node("constant", None) if omitted else self._binary(ranges=False))

@@ -136,6 +136,7 @@ def test_the_order_of_knots_does_not_matter(spline):
         ("cut(x, c(-2, 0.1, Inf), c('lo', 'hi'), right=FALSE)", "lo hi"),
         ("interaction(a, b)", "p.s q.s r.s p.u q.u r.u"),
         ("factor(a, c('r', 'q', 'p'), c('R', 'other', 'other'))", "R other"),
+        ("factor(h, c('3', '2', '1', '0'))", "3 2 1 0"),
         ("relevel(a, 2)", "q p r"),
         ("dummy(a, c('r', 'p'))", "r p"),
     ],
@@ -152,6 +153,8 @@ def test_levels(term, levels):
     [
         ("ifelse(b, x, 0)", "neither true nor false"),
         ("np.where(b, x, 0)", "neither true nor false"),
+        ("ifelse(b.astype('bool'), x, 0)", "neither true nor false"),
+        ("np.digitize(log(x), [0])", "missing or infinite"),
         ("I(f & b)", "neither true nor false"),
         ("I(h == '1')", "compares text with numbers"),
         ("I(a %in% 1:2)", "compares text with numbers"),
@@ -192,6 +195,8 @@ def test_values_that_go_by_position_cannot_be_predicted(term):
 def test_a_column_in_an_expression_gets_the_doubts_of_a_bare_one():
     with pytest.warns(DataWarning, match="differ only by case"):
         design_of("I(v == 'Yes')", DATA.assign(v=cycle("Yes", "No", "yes ")))
+    with pytest.warns(DataWarning, match="too long for floats"):
+        design_of("I(v %% 7 + x)", DATA.assign(v=2**60 + DATA.g))
     with pytest.warns(DataWarning, match="20 infinite"):
         design_of("pmin(v, 5)", DATA.assign(v=cycle(1, 2, np.inf)))
 

@@ -353,6 +353,7 @@ def test_an_error_in_a_vast_frame_is_that_of_one_partition(monkeypatch):
     [
         ("y ~ x + (1|g) + (1|f)", None, '"g" and "f" are crossed'),
         ("y ~ x + (1|h) + (1|h:f) + (1|g)", None, "are crossed"),
+        ("y ~ x", None, "no cluster term"),
         ("y ~ np.cumsum(x) + (1|g)", None, "depends on other rows"),
         ("y ~ x + (1|g)", DATA.w, "name of a column"),
     ],

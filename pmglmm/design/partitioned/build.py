@@ -70,6 +70,11 @@ def build_partitioned(
             'with data.assign(w=...), and give weights="w".'
         )
     reading = read_formula(formula, data._meta)
+    if not reading.formula.bars:
+        raise ValueError(
+            f'A Dask frame is split by cluster, but "{formula}" has no cluster term. Add one, such '
+            "as (1|g), or make the model from data.compute()."
+        )
     names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
     data = _project(data, [reading.source.key(name) for name in names])
     try:
