@@ -17,6 +17,7 @@ from pmglmm.likelihood import NodeChoice
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Parameters
 from pmglmm.pickles import Storable
+from pmglmm.problem import need_clusters
 from pmglmm.report.summary import Summary, Table, describe_model
 from pmglmm.threads import using_threads
 
@@ -68,6 +69,10 @@ class Model(Storable):
             formula, data, family=chosen, mixing=get_mixing(mixing).name, weights=weights
         )
         self._family = chosen.for_levels(self._design.response_levels)
+        if chosen.needs_clusters:
+            need_clusters(self._design.outline.terms, f'family="{family}"')
+        if mixing != "normal":
+            need_clusters(self._design.outline.terms, f'mixing="{mixing}"')
         if priors:
             from pmglmm.bayes.priors import given_pieces
 
@@ -214,6 +219,7 @@ class Model(Storable):
         """
         from pmglmm.estimation.clustering import clustering_test
 
+        need_clusters(self._design.outline.terms, "test_clustering")
         return clustering_test(
             self._design.problem,
             self._family,
@@ -231,12 +237,15 @@ class Model(Storable):
         """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""
         from pmglmm.estimation.hausman import hausman_test
 
+        need_clusters(self._design.outline.terms, "test_effects")
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)
 
     def _summary(self) -> Summary:
         priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
         facts = describe_model(self._design, self._family)
-        facts += [("Mixing", self._design.outline.terms[0].mixing)]
+        if not self._design.outline.terms:
+            return Summary("Generalised linear model", facts, [priors])
+        facts += [("Mixing", self._design.outline.mixing)]
         return Summary("Generalised linear mixed model", facts, [priors])
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from pmglmm.likelihood.recovery import Recovery
 from pmglmm.mixing import get_mixing
 from pmglmm.parameters import Covariance
 from pmglmm.posterior import read_posterior
+from pmglmm.problem import need_clusters
 from pmglmm.report import effect_plots
 
 MOST_DRAWS, LEAST_DRAWS = 500, 50
@@ -44,6 +45,7 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
         sampled, *_ = read_posterior(result, model, caller)
         response, own, family = sampled.response, sampled.terms, sampled.family
         n_draws, at = sampled.n_draws, sampled.at
+    need_clusters(own, caller)
     terms = [Covariance.of(t) for t in own]
     places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.sd_labels)}
     name = next(iter(places)) if effect is None else effect
@@ -119,6 +121,7 @@ def plot_quadrature(fit: Fit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: Any =
         raise ValueError(f"n_nodes must list numbers of nodes, such as [1, 5], not {n_nodes!r}.")
     fitted, values = fit._fitted, fit._estimate.values
     fitted.need_random("plot_quadrature")
+    need_clusters(fitted.problem.terms, "plot_quadrature")
     data = (fitted.problem.response, fitted.problem.terms, fitted.family)
     point = (fitted.eta(values), fit._estimate.parameters.scale(values), fitted.aux(values))
     exact = build_integrator(*data, "auto")

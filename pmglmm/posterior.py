@@ -15,6 +15,7 @@ from pmglmm.estimation.workers import MOST_REPLICATES, generator
 from pmglmm.fit import Fit
 from pmglmm.likelihood.reference import Exact, Reference
 from pmglmm.model import Model
+from pmglmm.problem import need_clusters
 from pmglmm.report.integration import IntegrationCheck, judge
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ def recover_effects(
     walk = Walk("Recovering effects", generator(random_seed), n_threads, progressbar)
     found: dict[str, Any] = {}
     for sampled in read_posterior(idata, model, "recover_effects"):
+        need_clusters(sampled.terms, "recover_effects")
         found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
     if summary:
         return found

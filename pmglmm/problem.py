@@ -93,6 +93,11 @@ class Problem:
     def n_rows(self) -> int:
         return len(self.response.y)
 
+    @property
+    def mixing(self) -> str:
+        """All terms have the same."""
+        return self.terms[0].mixing if self.terms else "normal"
+
     def start(self, family: Any) -> tuple[Any, np.ndarray]:
         """The family's rough intercept and `aux`."""
         return family.start(self.response, self.offset)
@@ -100,6 +105,13 @@ class Problem:
     def eta(self, coef: np.ndarray) -> np.ndarray:
         """The linear predictor, offset included and effects left out."""
         return self.x @ coef + (0.0 if self.offset is None else self.offset)
+
+
+def need_clusters(terms: Sequence[ClusterTerm], what: str) -> None:
+    if not terms:
+        raise ValueError(
+            f"{what} needs clusters, but the formula has none. Add a term, as in (1|g)."
+        )
 
 
 def check_finite(values: np.ndarray, name: str, index: Sequence[Any] | None = None) -> None:

@@ -12,6 +12,7 @@ LAYERS = [
         "core",
         "correlation",
         "errors",
+        "markup",
         "parameters",
         "pareto",
         "pickles",

@@ -77,6 +77,8 @@ class MixedEffects:
         n_nodes: NodeChoice = "auto",
         dims: Any = None,
     ) -> Any:
+        if not terms:
+            raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
         chosen = _read_family(family, link, thresholds)
         rv, observed = build_variable(
             "MixedEffects", eta, terms, chosen, link, observed, trials, weights, aux, n_nodes
@@ -147,6 +149,12 @@ def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
     return model.register_rv(rv, name, observed=observed, dims=dims)
 
 
+def add_plain_response(name: str, *, dims: Any, **given: Any) -> Any:
+    """A response without effects, for a formula that has none."""
+    rv, observed = build_variable("Response", terms=[], link=None, **given)
+    return _register(name, rv, observed, dims)
+
+
 def build_variable(
     kind: str,
     eta: Any,
@@ -172,9 +180,8 @@ def build_variable(
         raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
     _check_terms(terms, family)
     owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
-    covariances, labels, term_columns = zip(
-        *map(partial(_read_term, family), terms, owners), strict=True
-    )
+    parts = list(map(partial(_read_term, family), terms, owners))
+    covariances, labels, term_columns = (tuple(part[i] for part in parts) for i in range(3))
 
     def per_row(value: Any, name: str) -> Any:
         value = arguments.tensor(value, name)
@@ -195,24 +202,28 @@ def build_variable(
     eta = per_row(eta, "eta")
     if eta.ndim != 1 and not isinstance(family, VectorFamily):
         raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
-    if (shape := current_shape(eta)) is not None:
+    if terms and (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
     arguments.check_inputs(eta, "eta")
-    first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
-    scale, sd_by_row = _read_scale(terms, covariances, owners, first, sd_by_row)
+    scale = arguments.join([])
+    if terms:
+        first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
+        scale, sd_by_row = _read_scale(terms, covariances, owners, first, sd_by_row)
     structure = replace(structure, sd_by_row=sd_by_row)
     parameters = [pt.cast(x, "float64") for x in (eta, scale, flat_aux)]
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
 
 
 def _check_terms(terms: Sequence[Term], family: Family) -> None:
-    if not (isinstance(terms, Sequence) and terms and all(isinstance(t, Term) for t in terms)):
+    if not (isinstance(terms, Sequence) and all(isinstance(t, Term) for t in terms)):
         raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
     names = [term.name for term in terms]
     if len(set(names)) < len(names) or not all(isinstance(x, str) and "/" not in x for x in names):
         raise ValueError(
             f'"terms" have the names {names}. Give each a different string, without "/".'
         )
+    if not terms:
+        return
     if isinstance(family, VectorFamily):
         if len(terms) > 1 or terms[0].z is not None:
             raise family.refusal('A model with "z" or several terms', 'Give one term, without "z".')

@@ -56,10 +56,10 @@ def draw(
     given: Sequence[np.ndarray],
 ) -> np.ndarray:
     response, terms = structure.read([None, *columns])
-    codes, n_clusters = terms[0].codes, terms[0].n_clusters
+    n_rows, n_clusters = (len(terms[0].codes), terms[0].n_clusters) if terms else (len(eta),) * 2
     if structure.sd_by_row:
         scale = one_per_cluster(scale[:, 0], terms[0])[:, None]
-    structure.check_sizes(len(codes), n_clusters, sizes_of(eta, scale, aux))
+    structure.check_sizes(n_rows, n_clusters, sizes_of(eta, scale, aux))
     if np.isnan(scale).any() or np.isnan(aux).any() or np.isnan(eta).any():
         raise ValueError(
             'No response can be drawn: "eta" has NaN, or "sd", "corr" or "aux" is outside its '

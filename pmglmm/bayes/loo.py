@@ -37,8 +37,9 @@ def _fill(
 def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
     integrator, name = sampled.integrator, sampled.name
     n = len(integrator.labels)
-    outer = min(range(len(sampled.terms)), key=lambda i: sampled.terms[i].n_clusters)
-    if n == sampled.terms[outer].n_clusters:
+    if not sampled.terms:
+        axes, unit = {sampled.rows.name: storable(sampled.rows)}, "one row"
+    elif n == min(term.n_clusters for term in sampled.terms):
         term = next(t for t in sampled.terms if np.array_equal(t.codes, integrator.codes))
         axes, unit = {f"{name}_cluster": storable(term.labels)}, f"one cluster of {term.factor}"
     else:

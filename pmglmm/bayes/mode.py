@@ -22,6 +22,7 @@ from pmglmm.errors import (
 )
 from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.markup import without_math
 from pmglmm.pickles import Storable
 
 DECREMENT = 1e-8  # the squared length of the last step, in standard errors
@@ -89,7 +90,8 @@ class Mode(Storable):
         return f"{self._title()}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._title()}</p>{self.summary().to_html(float_format='{:.4g}'.format)}"
+        table = self.summary().to_html(float_format="{:.4g}".format)
+        return without_math(f"<p>{self._title()}</p>{table}")
 
 
 def find_map(

@@ -41,6 +41,10 @@ class _Predictor:
     given: str
     scale: str
 
+    @property
+    def mixing(self) -> str:
+        return self.rows.terms[0].mixing if self.rows.terms else "normal"
+
     def __call__(
         self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
     ) -> np.ndarray:
@@ -66,7 +70,7 @@ class _Predictor:
             eta = add_effects(eta, rows.terms, effects)
         if self.scale == "link":
             return eta
-        aux, mixing, sd = values[slices["aux"]], rows.terms[0].mixing, np.zeros(len(eta))
+        aux, mixing, sd = values[slices["aux"]], self.mixing, np.zeros(len(eta))
         if self.given != "typical" and any((term.codes < 0).any() for term in rows.terms):
             factors = [
                 term.cholesky(term.scale(*np.split(values[places], [len(term.names)])))

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pmglmm.bayes import joint_priors, posterior
-from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term
+from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term, add_plain_response
 from pmglmm.design import Design
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
@@ -91,7 +91,9 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
             "n_nodes": n_nodes,
             "dims": posterior.ROW,
         }
-        if len(terms) == 1 and problem.terms[0].z is None:
+        if not terms:
+            add_plain_response(name, **shared)
+        elif len(terms) == 1 and problem.terms[0].z is None:
             (term,) = terms
             RandomIntercept(
                 name, sd=added["sd"][0], groups=term.groups, mixing=term.mixing, **shared

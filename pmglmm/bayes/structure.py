@@ -52,7 +52,8 @@ class Structure(Storable):
     def read(self, columns: Sequence[Any]) -> tuple[Response, tuple[ClusterTerm, ...]]:
         """Check the data, and copy them. A column that is None is neither checked nor used."""
         named = list(zip(self.column_names, columns, strict=True))
-        check_lengths([(name, len(column)) for name, column in named if column is not None])
+        if lengths := [(name, len(column)) for name, column in named if column is not None]:
+            check_lengths(lengths)
         rest = iter(named)
 
         def numbers() -> Any:
@@ -84,7 +85,7 @@ class Structure(Storable):
                 ClusterTerm(term.factor, codes, labels, z, term.names, correlated, term.mixing)
             )
         if isinstance(self.family, VectorFamily):
-            return response, (stack_term(terms[0], terms[0].names, terms[0].correlated),)
+            return response, tuple(stack_term(t, t.names, t.correlated) for t in terms)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:

@@ -27,7 +27,7 @@ from pmglmm.errors import DataWarning, warn
 from pmglmm.families.base import Family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.problem import Problem, Response, check_weights
-from pmglmm.stacking import is_stacked, n_blocks
+from pmglmm.stacking import n_blocks
 
 LEAST_NARROWED = 50_000  # rows, from which a narrower copy of integers repays the look at them
 
@@ -68,7 +68,7 @@ class Design(Rows):
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
         rows = self._encoder_for(clusters).encode(source, clusters)
-        if any(map(is_stacked, self.outline.terms)):
+        if self.outline.x.ndim == 3:
             rows = stack_rows(rows, self.outline)
         return replace(rows, trials=self._new_trials(source, rows.kept))
 

@@ -11,6 +11,8 @@ from pmglmm.stacking import BlockBasis, n_blocks, stack_columns, stack_offset, s
 
 def _check_terms(problem: Problem, family: VectorFamily) -> None:
     terms = problem.terms
+    if not terms and not family.needs_clusters:
+        return
     if len(terms) != 1 or terms[0].z is not None:
         found = ", ".join(f"{name}|{term.factor}" for term in terms for name in term.names)
         raise ValueError(
@@ -39,7 +41,7 @@ def stack_problem(problem: Problem, family: VectorFamily, correlated: bool) -> P
     check_size(problem.n_rows * q, {"the categories": len(names)})
     return replace(
         problem,
-        terms=(stack_term(problem.terms[0], family.effect_names, correlated),),
+        terms=tuple(stack_term(term, family.effect_names, correlated) for term in problem.terms),
         x=stack_columns(problem.x, q, q if isinstance(problem.basis, BlockBasis) else 1),
         coef_names=names,
         offset=stack_offset(problem.offset, q),
@@ -48,10 +50,10 @@ def stack_problem(problem: Problem, family: VectorFamily, correlated: bool) -> P
 
 def stack_rows(rows: NewRows, like: Problem) -> NewRows:
     """New rows in the form of a stacked problem."""
-    (term,), q = like.terms, like.x.shape[1]
+    q, pairs = like.x.shape[1], zip(rows.terms, like.terms, strict=True)
     return replace(
         rows,
         x=stack_columns(rows.x, q, n_blocks(like)),
         offset=stack_offset(rows.offset, q),
-        terms=(stack_term(rows.terms[0], term.names, term.correlated),),
+        terms=tuple(stack_term(new, term.names, term.correlated) for new, term in pairs),
     )

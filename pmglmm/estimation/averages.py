@@ -9,13 +9,13 @@ import pandas as pd
 
 from pmglmm.design import Design
 from pmglmm.design.scenarios import Change, changes, predictor_columns
-from pmglmm.errors import check_choice
+from pmglmm.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.estimation.fitted import Fitted, wald_table
 from pmglmm.estimation.means import average, unknown_sd
-from pmglmm.estimation.prediction import expected, no_mean, unseen
+from pmglmm.estimation.prediction import expected, locate, unseen, why_not_finite
 from pmglmm.families.links import BINARY_LINKS
 from pmglmm.families.vector import refuse_vectors
-from pmglmm.problem import ClusterTerm
+from pmglmm.problem import ClusterTerm, need_clusters
 
 MEDIAN_GAP = 0.9538725524089398  # the median of |a - b| for standard normal a and b
 NEARLY_ONE = 1 - 1e-12  # a probability above this has too few digits left for its link
@@ -27,8 +27,10 @@ def _row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
 
 def _need_mean(fitted: Fitted, given: str, what: str) -> None:
     fitted.need_random(what)
-    if not np.isfinite(expected(fitted, fitted.problem, given, fitted.estimate.values)).all():
-        raise ValueError(no_mean(fitted))
+    values = fitted.estimate.values
+    if not np.isfinite(expected(fitted, fitted.problem, given, values)).all():
+        sd = locate(fitted, fitted.problem, given, values)[1]
+        raise ValueError(why_not_finite(fitted.family, fitted.mixing, sd, fitted.aux(values)))
 
 
 def marginal_effects(
@@ -90,9 +92,16 @@ def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
 
 def _need_normal(fitted: Fitted, what: str) -> None:
     fitted.need_random(what)
+    need_clusters(fitted.problem.terms, what)
     refuse_vectors(fitted.family, what, "Read the fit's sd and corr.")
     if fitted.mixing != "normal":
         raise ValueError(f'{what} is defined for normal effects. Fit with mixing="normal".')
+    if fitted.estimate.unidentified:
+        warn(
+            f"{what} rests on variances that the design cannot identify, so it may be arbitrary "
+            "too. The fit's summary names them.",
+            DegenerateFitWarning,
+        )
 
 
 def _lies_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:

@@ -43,6 +43,12 @@ class Coordinates:
         self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
         self.linear = not self.curved.any()
 
+    @property
+    def of_effects(self) -> np.ndarray:
+        """A mask of the coordinates of `sd` and `corr`."""
+        slices, places = self.parameters.slices, np.arange(self.size)
+        return (slices["sd"].start <= places) & (places < slices["corr"].stop)
+
     def slopes(self, free: np.ndarray) -> np.ndarray:
         """If every block is linear: the point over the coordinates."""
         return np.concatenate([block.slopes(free[own]) for block, own, _ in self.blocks])

@@ -44,7 +44,7 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
     suspect = largest > (limit if estimate.prior is None else ENDLESS_VARIANCE)
     if (suspect or not optimum.converged) and (found := _separation(estimate, problem, family)):
         return _name_separation(estimate, problem, family, found)
-    if lost := _singletons(estimate, problem, family) or _endless_sd(estimate, objective, optimum):
+    if lost := _endless_sd(estimate, objective, optimum):
         return lost
 
     estimate = diagnose_values(estimate, problem, family)
@@ -69,8 +69,6 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
 
 def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Estimate:
     """The part of the diagnosis that needs no optimiser's state, for any estimator."""
-    if lost := _singletons(estimate, problem, family):
-        return lost
     if not estimate.converged:
         message = (
             "The fit did not converge, so its estimates and standard errors cannot be trusted. "
@@ -78,30 +76,6 @@ def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Est
         )
         return estimate.with_doubt(message, ConvergenceWarning)
     return settle_boundaries(estimate, problem, family)
-
-
-def _singletons(estimate: Estimate, problem: Problem, family: Family) -> Estimate | None:
-    for term in problem.terms:
-        if term.n_clusters == problem.n_rows and all(
-            parts_of(problem, family).map(_needs_replicates)
-        ):
-            message = (
-                f'Every cluster of "{term.factor}" has a single row, so the data cannot identify '
-                f'its sd: under family="{family.name}", variation between clusters looks like '
-                "that within them. Remove the term, or check that it names the right column."
-            )
-            return doubted(estimate, message, _places(estimate, term))
-    return None
-
-
-def _needs_replicates(part: Part) -> bool:
-    """Whether one row says nothing of its own spread, but through the shape of the link."""
-    problem, family = part.problem, part.family
-    if problem.response.weights is not None or problem.response.trials is not None:
-        return False
-    return family.response_kind != "numbers" or (
-        family.linear and all(term.z is None and term.mixing == "normal" for term in problem.terms)
-    )
 
 
 def _places(estimate: Estimate, term: ClusterTerm) -> np.ndarray:
@@ -160,7 +134,7 @@ def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> E
     if estimate.prior is not None or family.response_kind == "numbers":
         return None
     sizes = estimate.part("sd") / sd_units(problem, family)
-    if not sizes.max() > LARGE_SD:
+    if not (sizes > LARGE_SD).any():
         return None
     parameters, large = estimate.parameters, np.zeros(estimate.parameters.size, dtype=bool)
     large[parameters.slices["sd"]] = sizes > LARGE_SD

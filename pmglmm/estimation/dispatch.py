@@ -8,12 +8,13 @@ import numpy as np
 from pmglmm.errors import ConvergenceWarning, check_choice
 from pmglmm.estimation.aux_limits import settle_aux
 from pmglmm.estimation.estimate import Effects, Estimate, Options
+from pmglmm.estimation.identification import find_ridge, name_ridge
 from pmglmm.estimation.marginal import fit_marginal
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
 from pmglmm.likelihood import check_nodes
 from pmglmm.likelihood.partitions import Outline, integrator_of, refuse_without_rows
-from pmglmm.problem import Problem
+from pmglmm.problem import Problem, need_clusters
 
 APPROXIMATIONS = ("fourth_order", "complete", "solomon_cox", "joint_mode")
 
@@ -49,10 +50,18 @@ def _check(options: Options, family: Family) -> None:
         )
 
 
+def _may_try_again(found: Estimate, problem: Problem, family: Family, options: Options) -> bool:
+    """Whether a climb over rows in memory failed for no known reason."""
+    if options.effects == "fixed" or options.approximation or family.linear:
+        return False
+    failed = any(doubt.category is ConvergenceWarning for doubt in found.doubts)
+    return failed and bool(problem.terms) and not isinstance(problem, Outline)
+
+
 def _from_joint_mode(
     problem: Problem, family: Family, options: Options, prior: Prior | None
 ) -> Estimate | None:
-    """A second try, for a climb that failed for no known reason."""
+    """A second try, from another start."""
     from pmglmm.estimation.approximate import fit_approximate
 
     try:
@@ -65,34 +74,47 @@ def _from_joint_mode(
     return found if found.converged else None
 
 
+def _fit(
+    problem: Problem, family: Family, options: Options, prior: Prior | None, on_ridge: bool
+) -> Estimate:
+    if options.effects == "fixed":
+        from pmglmm.estimation.fixed import fit_fixed
+
+        return fit_fixed(problem, family, prior=prior, bias_correction=options.bias_correction)
+    if options.approximation is not None:
+        from pmglmm.estimation.approximate import fit_approximate
+
+        if isinstance(problem, Outline):
+            refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
+        return fit_approximate(problem, family, options.approximation)
+    if family.linear and prior is None and problem.mixing == "normal":
+        from pmglmm.estimation.linear import fit_linear
+
+        return fit_linear(problem, family, reml=options.reml, on_ridge=on_ridge)
+    if options.reml:
+        raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
+    likelihood = integrator_of(problem, family, options.n_nodes).over(problem)
+    return fit_marginal(
+        problem, family, options.n_nodes, prior=prior, likelihood=likelihood, on_ridge=on_ridge
+    )
+
+
 def estimate(
     problem: Problem, family: Family, options: Options, prior: Prior | None = None
 ) -> Estimate:
     """The ML estimate, or with a prior the MAP one."""
     _check(options, family)
     if options.effects == "fixed":
-        from pmglmm.estimation.fixed import fit_fixed
-
-        found = fit_fixed(problem, family, prior=prior, bias_correction=options.bias_correction)
-    elif options.approximation is not None:
-        from pmglmm.estimation.approximate import fit_approximate
-
-        if isinstance(problem, Outline):
-            refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
-        found = fit_approximate(problem, family, options.approximation)
-    elif family.linear and prior is None and problem.terms[0].mixing == "normal":
-        from pmglmm.estimation.linear import fit_linear
-
-        found = fit_linear(problem, family, reml=options.reml)
-    elif options.reml:
-        raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
-    elif isinstance(problem, Outline):
-        likelihood = integrator_of(problem, family, options.n_nodes).over(problem)
-        found = fit_marginal(problem, family, options.n_nodes, prior=prior, likelihood=likelihood)
-    else:
-        found = fit_marginal(problem, family, options.n_nodes, prior=prior)
-        if any(doubt.category is ConvergenceWarning for doubt in found.doubts):
-            found = _from_joint_mode(problem, family, options, prior) or found
+        need_clusters(problem.terms, 'effects="fixed"')
+    if options.approximation is not None:
+        need_clusters(problem.terms, f'approximation="{options.approximation}"')
+    found = _fit(problem, family, options, prior, on_ridge=False)
+    if (ridge := find_ridge(found, problem, family)) is not None:
+        if options.approximation is None and not ridge.held_by_prior:
+            found = _fit(problem, family, options, prior, on_ridge=True)
+    elif _may_try_again(found, problem, family, options):
+        found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:
         found = settle_aux(found, family)
-    return replace(found, options=options, prior=prior)
+    found = replace(found, options=options, prior=prior)
+    return found if ridge is None else name_ridge(found, ridge)

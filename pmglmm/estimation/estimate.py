@@ -56,6 +56,12 @@ class Estimate:
     log_prior: float | None = None  # at `values`, under MAP
     # If the intercepts were profiled out: each cluster's, and its standard error, as two columns.
     fixed_effects: np.ndarray | None = None
+    unidentified: frozenset[int] = frozenset()  # the places of values that the design leaves open
+    n_redundant: int = 0  # of `n_parameters`, how many the design could do without
+
+    @property
+    def n_identified(self) -> int:
+        return self.n_parameters - self.n_redundant
 
     def with_doubt(self, message: str, category: type[PmglmmWarning]) -> "Estimate":
         return replace(self, doubts=(*self.doubts, Doubt(message, category)))

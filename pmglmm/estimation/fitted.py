@@ -20,6 +20,7 @@ from pmglmm.parameters import GROUPS
 from pmglmm.problem import Problem
 
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
+SAME_VALUE = 1e-10  # a relative change below this is rounding error
 ROBUST = "Standard errors are cluster-robust"  # begins a note of such an estimate
 FAR_ETA = 700.0  # stands for an infinite intercept, and exp() still holds it
 
@@ -42,7 +43,7 @@ class Fitted:
 
     @property
     def mixing(self) -> str:
-        return self.problem.terms[0].mixing
+        return self.problem.mixing
 
     @cached_property
     def integrator(self) -> Integrator:
@@ -85,12 +86,17 @@ class Fitted:
         ]
 
     def delta_variance(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The variance of a function of the values. Those on a boundary count as known."""
+        """The variance of a function of the values. Those on a boundary count as known.
+
+        It is NaN where the function depends on a value that is not identified.
+        """
         estimate, slices = self.estimate, self.estimate.parameters.slices
         se = np.sqrt(estimate.covariance.diagonal())
         total = np.zeros(np.shape(function(estimate.values)))
         if np.isnan(se[slices["coef"]]).any():
             return total + np.nan
+        if estimate.unidentified:
+            total = np.where(self.is_arbitrary(function), np.nan, total)
         free = np.flatnonzero(se > 0)
         correlation = estimate.covariance[np.ix_(free, free)] / np.outer(se[free], se[free])
         sizes, axes = np.linalg.eigh(correlation)
@@ -101,6 +107,16 @@ class Fitted:
             with np.errstate(invalid="ignore"):
                 total += np.square((function(ends[0]) - function(ends[1])) / (2 * DELTA_STEP))
         return total
+
+    def is_arbitrary(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Where a function of the values changes with any that is not identified."""
+        values = self.estimate.values
+        here = function(values)
+        changes = np.zeros(np.shape(here), dtype=bool)
+        for place in self.estimate.unidentified:
+            moved = np.where(np.arange(len(values)) == place, values * (1 - DELTA_STEP), values)
+            changes |= ~np.isclose(function(moved), here, rtol=SAME_VALUE, atol=0.0)
+        return changes
 
     def df(self, weights: np.ndarray) -> np.ndarray:
         """The degrees of freedom of each row of weights on `coef`; infinite for a z statistic."""

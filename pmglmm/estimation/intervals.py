@@ -76,6 +76,7 @@ def confint(
             [(1 - level) / 2, (1 + level) / 2], interpolation="nearest"
         ).to_numpy()
 
+    limits = np.where(np.isin(range(limits.shape[1]), [*estimate.unidentified]), np.nan, limits)
     table = {"estimate": estimate.values, "lower": limits[0], "upper": limits[1]}
     frame = pd.DataFrame(table, estimate.parameters.full_labels).iloc[places]
     return frame.assign(method=list(methods.values()))

@@ -10,7 +10,7 @@ from pmglmm.estimation.blocks import SignedCholesky
 from pmglmm.estimation.diagnosis import diagnose_values
 from pmglmm.estimation.estimate import Doubt, Estimate, Options
 from pmglmm.estimation.marginal import FINAL_TOLERANCE
-from pmglmm.estimation.newton import Function, Optimum, factor_hessian, maximize
+from pmglmm.estimation.newton import Function, Optimum, factor_hessian, maximize, maximize_on_ridge
 from pmglmm.families import Family
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
@@ -18,6 +18,7 @@ from pmglmm.integration.gaussian.profiled_parts import profiled_gaussian
 from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import NOTHING
+from pmglmm.likelihood.rows import RowIntegrator
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 
@@ -86,7 +87,7 @@ def _highest_peak(
 
 
 def maximize_profile(
-    profiled: ProfiledGaussian, start: np.ndarray | None = None
+    profiled: ProfiledGaussian, start: np.ndarray | None = None, *, on_ridge: bool = False
 ) -> tuple[Optimum, np.ndarray]:
     """The maximum in free coordinates, and the matrix that takes those to the relative scale."""
 
@@ -99,6 +100,11 @@ def maximize_profile(
 
     gauge, identity = _gauge(profiled.structure)
     free = identity / 2 if start is None else np.linalg.solve(gauge, start)
+    if on_ridge:
+        held = np.ones(len(free), dtype=bool)
+        return maximize_on_ridge(
+            partial(function, gauge, False), free, held, FINAL_TOLERANCE
+        ), gauge
     rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
     if start is None and rough.converged:
         rough = _highest_peak(partial(function, gauge, True), rough, profiled.structure, identity)
@@ -155,10 +161,12 @@ def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
     return profiled
 
 
-def fit_linear(problem: Problem, family: Family, *, reml: bool) -> Estimate:
+def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool = False) -> Estimate:
     """The ML or REML estimate for a Gaussian response with the identity link."""
     profiled, parameters = _profile(problem, reml), Parameters.of(problem, family.aux)
-    optimum, gauge = maximize_profile(profiled)
+    optimum, gauge = Optimum(np.empty(0), np.nan, NOTHING, True, 0), NOTHING
+    if problem.terms:
+        optimum, gauge = maximize_profile(profiled, on_ridge=on_ridge)
     relative, to_coef = gauge @ optimum.free, problem.basis.to_coef
     if (at := profiled(relative, 1)) is None:
         raise ValueError(
@@ -188,7 +196,7 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool) -> Estimate:
         loglik=at.evaluation.value + reml * np.linalg.slogdet(to_coef)[1],
         n_parameters=parameters.size,
         converged=optimum.converged,
-        integration=GaussianIntegrator.description,
+        integration=(GaussianIntegrator if problem.terms else RowIntegrator).description,
         options=Options(reml=reml),
         d_coef_cov=d_coef_cov,
     )

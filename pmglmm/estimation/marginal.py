@@ -10,7 +10,14 @@ from pmglmm.estimation.boundaries import sd_units
 from pmglmm.estimation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.estimation.diagnosis import diagnose, is_immense
 from pmglmm.estimation.estimate import Estimate, Options
-from pmglmm.estimation.newton import Optimum, approach, factor_hessian, hold, maximize
+from pmglmm.estimation.newton import (
+    Optimum,
+    approach,
+    factor_hessian,
+    hold,
+    maximize,
+    maximize_on_ridge,
+)
 from pmglmm.estimation.objective import Objective
 from pmglmm.estimation.priors import Prior
 from pmglmm.families import Family
@@ -116,6 +123,15 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
     return optimum, error
 
 
+def _find_on_ridge(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
+    """As `find_optimum`, where the maximum is not unique."""
+    optimum = maximize_on_ridge(objective, start, objective.coordinates.of_effects, FINAL_TOLERANCE)
+    if not objective.likelihood.integrator.refinable:
+        return optimum, 0.0
+    finer = replace(objective, level=1)(optimum.free, 0)
+    return optimum, abs(finer.value - objective(optimum.free, 0).value)
+
+
 def _climb_from_zero(
     objective: Objective, optimum: Optimum, estimate: Estimate
 ) -> tuple[Optimum, float] | None:
@@ -159,7 +175,7 @@ def _climb_from_afar(
 ) -> tuple[Optimum, float] | None:
     """A higher peak, if a lone `sd` does better when it is vast and the rest have grown with it."""
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
-    if estimate.prior or family.response_kind == "numbers" or len(estimate.part("sd")) > 1:
+    if estimate.prior or family.response_kind == "numbers" or len(estimate.part("sd")) != 1:
         return None
     place = estimate.parameters.slices["sd"].start
     sd = estimate.values[place]
@@ -213,15 +229,20 @@ def fit_marginal(
     prior: Prior | None = None,
     start: np.ndarray | None = None,
     likelihood: Likelihood | None = None,
+    on_ridge: bool = False,
 ) -> Estimate:
     """ML, or with a prior the mode of the posterior density of the values as users read them.
 
     `start` is a flat vector of values, and `likelihood` one already built for these arguments.
+    `on_ridge` says that the design cannot identify every variance.
     """
     likelihood = likelihood or build_likelihood(problem, family, n_nodes)
     coordinates = build_coordinates(problem, family, None if prior is None else prior.bounds)
     objective = Objective(likelihood, coordinates, prior)
     start = starting_values(problem, family) if start is None else start
+    if on_ridge:
+        optimum, error = _find_on_ridge(objective, coordinates.free(start))
+        return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
     optimum, error = find_optimum(objective, coordinates.free(start))
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
     if higher := _climb_from_others(objective, optimum, estimate):

@@ -1,6 +1,7 @@
 """Likelihood-ratio tests between nested fits."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,66 +11,20 @@ import pandas as pd
 from pmglmm.design import Design
 from pmglmm.errors import ConvergenceWarning, warn
 from pmglmm.estimation import dispatch
+from pmglmm.estimation.containment import n_on_boundary, why_not_nested
+from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import Fitted
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood.base import TOTAL_TOLERANCE
-from pmglmm.problem import ClusterTerm
-from pmglmm.stacking import first_block, is_stacked, stack_columns
+from pmglmm.mixing import get_mixing
 
-SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that holds it
 NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers stopped
-# Each first family is the second with a parameter on its boundary.
-LIMITS = {("poisson", "negativebinomial")}
-SPECIAL_CASES = {("gaussian", "mean_variance")}  # likewise, with a parameter inside its range
 
 
 def criteria(fitted: Fitted) -> tuple[float, float]:
     """AIC, and BIC with each row counted as often as its weight."""
     n, deviance = fitted.estimate.n_parameters, -2 * float(fitted.estimate.loglik)
     return deviance + 2 * n, deviance + n * math.log(fitted.problem.response.total(1.0))
-
-
-def _spans(columns: np.ndarray, wanted: np.ndarray) -> bool:
-    basis = np.linalg.qr(columns)[0]
-    outside = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
-    return bool((outside <= SPAN_TOLERANCE * np.linalg.norm(wanted, axis=0)).all())
-
-
-def _same_clusters(a: ClusterTerm, b: ClusterTerm) -> bool:
-    return a.n_clusters == b.n_clusters == len(np.unique(a.codes * b.n_clusters + b.codes))
-
-
-def _blocks(fitted: Fitted) -> list[tuple[ClusterTerm, np.ndarray]]:
-    """Each set of effects that may be correlated, with its columns."""
-    blocks = []
-    for term in fitted.problem.terms:
-        z = np.ones((len(term.codes), 1)) if term.z is None else term.z
-        z = z.reshape(-1, term.n_effects)
-        blocks += [(term, part) for part in ([z] if term.correlated else z.T[:, :, None])]
-    return blocks
-
-
-def _why_not_nested(small: Fitted, large: Fitted) -> str | None:
-    a, b = first_block(small.problem), first_block(large.problem)
-    names = [f.family.name.replace("bernoulli", "binomial") for f in (small, large)]
-    same_family = names[0] == names[1] or tuple(names) in LIMITS | SPECIAL_CASES
-    if not same_family or (small.family.link, small.mixing) != (large.family.link, large.mixing):
-        return "their families, links or mixing differ"
-    if small.estimate.n_parameters == large.estimate.n_parameters:
-        return "they have as many parameters as each other"
-    offsets = [np.zeros(a.n_rows) if p.offset is None else p.offset for p in (a, b)]
-    columns = b.basis.apply(b.x)
-    if (large.fixed or large.family.response_kind == "ordered") and b.basis.intercept is None:
-        columns = np.column_stack([columns, np.ones(a.n_rows)])
-    if not _spans(columns, np.column_stack([a.basis.apply(a.x), offsets[0] - offsets[1]])):
-        return "the smaller has predictors or an offset that the larger lacks"
-    if is_stacked(a.terms[0]) and not is_stacked(b.terms[0]):
-        return "only the smaller has thresholds that differ between clusters"
-    for term, z in _blocks(small):
-        if is_stacked(b.terms[0]) and not is_stacked(term):  # as effects on the first predictor
-            z = stack_columns(z, b.terms[0].n_effects, 1).reshape(-1, z.shape[1])
-        if not any(_same_clusters(term, t) and _spans(other, z) for t, other in _blocks(large)):
-            return f'the smaller has effects of "{term.factor}" that the larger lacks'
-    return None
 
 
 def _check_comparable(fits: Sequence[Fitted], designs: Sequence[Design]) -> None:
@@ -97,6 +52,27 @@ def _check_comparable(fits: Sequence[Fitted], designs: Sequence[Design]) -> None
             )
 
 
+def _integrated_differently(a: Estimate, b: Estimate) -> bool:
+    ways = {
+        (one.options.n_nodes, one.options.approximation, one.integration.startswith("Laplace"))
+        for one in (a, b)
+    }
+    return len(ways) > 1
+
+
+def _labels(fits: Sequence[Fitted], designs: Sequence[Design]) -> list[str]:
+    """The formulas, with the family wherever one formula is fitted with several."""
+    pairs = []
+    for fit, design in zip(fits, designs, strict=True):
+        family = fit.family
+        spelling = family.spelling if isinstance(family, VectorFamily) else family.name
+        pairs.append((design.formula, spelling))
+    n_families = Counter(formula for formula, _ in set(pairs))
+    return [
+        f"{formula} [{family}]" if n_families[formula] > 1 else formula for formula, family in pairs
+    ]
+
+
 def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
     """On a boundary, the even mixture of χ² with df - 1 and df (Stram and Lee, 1994).
 
@@ -104,13 +80,18 @@ def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
     """
     from scipy.special import chdtrc
 
+    if not small.problem.terms and math.isinf(get_mixing(large.mixing).variance):
+        raise ValueError(
+            "The mixture of χ² distributions that tests an sd needs effects with a finite "
+            f'variance, which mixing="{large.mixing}" lacks. Use '
+            'Model.test_clustering(method="bootstrap").'
+        )
     a, b = small.estimate, large.estimate
-    statistic, df = 2 * (b.loglik - a.loglik), b.n_parameters - a.n_parameters
+    statistic, df = 2 * (b.loglik - a.loglik), b.n_identified - a.n_identified
     notes = []
-    if (a.options.n_nodes, a.options.approximation) != (
-        b.options.n_nodes,
-        b.options.approximation,
-    ) or (a.integration.startswith("Laplace") != b.integration.startswith("Laplace")):
+    if a.n_redundant or b.n_redundant:
+        notes.append("df counts only what is identified")
+    if small.problem.terms and _integrated_differently(a, b):
         notes.append("integrated differently")
     if statistic < -4 * TOTAL_TOLERANCE or not (a.converged and b.converged):
         warn(
@@ -120,9 +101,7 @@ def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
         )
     statistic = statistic if statistic > NO_GAIN else 0.0
     p = chdtrc(df, statistic)
-    n_new = len(b.part("sd")) - len(a.part("sd")) + len(b.part("aux")) - len(a.part("aux"))
-    n_new -= (small.family.name, large.family.name) in SPECIAL_CASES
-    if n_new > 0:
+    if n_new := n_on_boundary(small, large):
         p = (p + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
         notes.append("allows for the boundary" + ", conservatively" * (n_new > 1))
     return statistic, df, float(p), notes
@@ -131,6 +110,7 @@ def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
 def likelihood_ratios(fits: Sequence[Fitted], designs: Sequence[Design]) -> pd.DataFrame:
     """A row per fit, from the smallest, each tested against the one before."""
     _check_comparable(fits, designs)
+    labels = _labels(fits, designs)
     refitted = fits[0].estimate.method == "REML"
     if refitted:
         options = [replace(fit.estimate.options, reml=False) for fit in fits]
@@ -138,13 +118,13 @@ def likelihood_ratios(fits: Sequence[Fitted], designs: Sequence[Design]) -> pd.D
             replace(fit, estimate=dispatch.estimate(fit.problem, fit.family, ml))
             for fit, ml in zip(fits, options, strict=True)
         ]
-    order, rows = sorted(range(len(fits)), key=lambda i: fits[i].estimate.n_parameters), []
+    order, rows = sorted(range(len(fits)), key=lambda i: fits[i].estimate.n_identified), []
     for before, i in zip([None, *order], order, strict=False):
         fit, test, notes = fits[i], [math.nan] * 3, ["refitted by ML"] * refitted
         if before is not None:
-            if why := _why_not_nested(fits[before], fit):
+            if why := why_not_nested(fits[before], fit):
                 raise ValueError(
-                    f'"{designs[before].formula}" is not nested in "{designs[i].formula}": {why}. '
+                    f'"{labels[before]}" is not nested in "{labels[i]}": {why}. '
                     "Compare them by their aic."
                 )
             statistic, df, p, remarks = _test(fits[before], fit)
@@ -152,4 +132,4 @@ def likelihood_ratios(fits: Sequence[Fitted], designs: Sequence[Design]) -> pd.D
         size, loglik = fit.estimate.n_parameters, fit.estimate.loglik
         rows.append([size, loglik, *criteria(fit), *test, "; ".join(notes)])
     columns = ["n_parameters", "loglik", "aic", "bic", "statistic", "df", "p_value", "note"]
-    return pd.DataFrame(rows, [designs[i].formula for i in order], columns)
+    return pd.DataFrame(rows, [labels[i] for i in order], columns)

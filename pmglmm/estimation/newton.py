@@ -24,6 +24,8 @@ LEAST_SHRINKING = 0.25  # of the decrement at each step, for steps without a Hes
 FLAT = 1e-13  # an eigenvalue below this, with the diagonal scaled to one, is rounding error
 DIFFERENCE_STEP = 3e-3  # in standard errors
 LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
+TETHER = 0.03  # a curvature far below that which data give, and above the ripples of quadrature
+MAX_TETHERS = 20
 
 
 class Curvature(NamedTuple):
@@ -80,6 +82,38 @@ def hold(function: Function, point: np.ndarray, moving: np.ndarray) -> Function:
         return Evaluation(value, gradient[moving] if order else gradient, hessian, n_doubtful)
 
     return restricted
+
+
+def tether(function: Function, anchor: np.ndarray, held: np.ndarray) -> Function:
+    """The function, less a weak spring from `anchor` on the coordinates in the mask `held`."""
+    # What the data say of a scale falls with its square, and so must the spring.
+    stiffness = TETHER * held / np.abs(anchor[held]).max(initial=1.0) ** 2
+
+    def tethered(free: np.ndarray, order: int) -> Evaluation:
+        value, gradient, hessian, n_doubtful = function(free, order)
+        pull = stiffness * (free - anchor)
+        hessian = hessian - np.diag(stiffness) if hessian.size else hessian
+        gradient = gradient - pull if order else gradient
+        return Evaluation(value - pull @ (free - anchor) / 2, gradient, hessian, n_doubtful)
+
+    return tethered
+
+
+def maximize_on_ridge(
+    function: Function, start: np.ndarray, held: np.ndarray, tolerance: float
+) -> Optimum:
+    """One of many equal maxima, where some combinations of the `held` coordinates are flat.
+
+    Each climb is tethered to the end of the last (the proximal point method), which keeps it from
+    wandering and makes the Hessian negative definite.
+    """
+    last = -math.inf
+    for _ in range(MAX_TETHERS):
+        optimum = maximize(tether(function, start, held), start, tolerance)
+        if not optimum.converged or optimum.value < last + TRUSTED:
+            return optimum
+        start, last = optimum.free, optimum.value
+    return optimum._replace(converged=False)
 
 
 def _usable(found: Evaluation) -> bool:

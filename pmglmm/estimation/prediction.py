@@ -34,7 +34,7 @@ def locate(
     eta = fitted.eta(values, rows)
     if given == "cluster":
         eta = add_effects(eta, rows.terms, fitted.modes(values))
-    if given == "typical" or fitted.fixed:
+    if given == "typical" or fitted.fixed or not rows.terms:
         return eta, np.zeros(len(eta))
     terms = rows.terms if given == "cluster" else unseen(rows.terms)
     return eta, unknown_sd(terms, fitted.choleskys(values))
@@ -45,13 +45,21 @@ def expected(fitted: Fitted, rows: Problem | NewRows, given: str, values: np.nda
     return population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
 
 
-def no_mean(fitted: Fitted) -> str:
-    """Why an average over the population is not a number."""
-    kind = "infinite" if fitted.family.link == "log" else "undefined"
+def why_not_finite(family: Family, mixing: str, sd: np.ndarray, aux: np.ndarray) -> str:
+    """Of a prediction that averages over effects of these scales, one per row."""
+    if mixing != "normal":
+        with np.errstate(all="ignore"):
+            at_zero = population_mean(family, np.zeros(len(sd)), sd, aux, mixing)
+        if not np.isfinite(at_zero).all():
+            kind = "infinite" if np.isinf(at_zero).any() else "undefined"
+            return (
+                f'The mean over the population is {kind}: under link="{family.link}", {mixing} '
+                "effects of this size have tails too heavy for one. Use "
+                'given="typical", which is the median cluster, or mixing="normal".'
+            )
     return (
-        f'The mean over the population is {kind}: under link="{fitted.family.link}", '
-        f"{fitted.mixing} effects of this size have tails too heavy for one. Use "
-        'given="typical", which is the median cluster, or mixing="normal".'
+        "A prediction overflows: it is too large for a floating-point number. Look for predictors "
+        "or offsets far outside the fitted range, or in other units, and for a vast sd."
     )
 
 
@@ -75,20 +83,23 @@ def predict(
     if level is not None:
         fitted.need_random("An interval for a prediction")
 
-    values = fitted.estimate.values
-    eta, sd = locate(fitted, rows, given, values)
-    if (intercepts := fitted.estimate.fixed_effects) is not None:
-        own = intercepts[rows.terms[0].codes, 0]
-        eta = np.where(np.isinf(own), own, eta)  # which `locate` keeps finite
-    found = {"estimate": eta}
-    if scale == "response":
-        mean = population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
-        if not np.isfinite(mean[sd > 0] if sd.ndim == 1 else mean).all():
-            warn(no_mean(fitted), DegenerateFitWarning)
-        found["estimate"] = mean
-    if level is not None:
-        with np.errstate(all="ignore"):
+    values, aux = fitted.estimate.values, fitted.estimate.part("aux")
+    with np.errstate(all="ignore"):
+        eta, sd = locate(fitted, rows, given, values)
+        endless = np.zeros(len(eta), dtype=bool)  # rows of which the fit has already warned
+        if (intercepts := fitted.estimate.fixed_effects) is not None:
+            own = intercepts[rows.terms[0].codes, 0]
+            endless = np.isinf(own)
+            eta = np.where(endless, own, eta)  # which `locate` keeps finite
+        found = {"estimate": eta}
+        if scale == "response":
+            found["estimate"] = population_mean(fitted.family, eta, sd, aux, fitted.mixing)
+        if level is not None:
             found |= _limits(fitted, rows, given, scale, level)
+    finite = np.isfinite(found["estimate"][~endless]).all()
+    if not finite or any(np.isinf(part[~endless]).any() for part in found.values()):
+        averaged = sd * (scale == "response")
+        warn(why_not_finite(fitted.family, fitted.mixing, averaged, aux), DegenerateFitWarning)
 
     columns = {name: owner.align(part, design.response_name) for name, part in found.items()}
     if found["estimate"].ndim == 2:
@@ -108,7 +119,7 @@ def _limits(
     reach = critical_value(level, fitted.df(fitted.columns(rows.x)))
     eta, sd = locate(fitted, rows, given, values)
     own = np.zeros(eta.shape + eta.shape[1:])
-    if given == "cluster":
+    if given == "cluster" and rows.terms:
         own = conditional_variance(fitted, rows.terms)
     if scale == "link":
         own = own if eta.ndim == 1 else np.einsum("jaa->ja", own)

@@ -6,7 +6,7 @@ That serves any value in any coordinates, on a boundary too.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from pmglmm.estimation.boundaries import sd_units, value_bounds
 from pmglmm.estimation.coordinates import build_coordinates
 from pmglmm.estimation.diagnosis import IMMENSE_SD
 from pmglmm.estimation.fitted import Fitted
-from pmglmm.estimation.newton import maximize
+from pmglmm.estimation.newton import maximize, tether
 from pmglmm.estimation.objective import DIFFERENCE_STEP, Objective
 from pmglmm.likelihood import Evaluation
 
@@ -33,6 +33,10 @@ GROWTH = 3.0  # of the distance from the estimate, from one point to the next
 FURTHEST = 1e3  # times the first step; a profile that is still high there has no limit
 INSIDE = 1e-4  # a share of the first step, within which a point stands for a bound
 HIGHER = 0.02  # a gain over the estimate's log-likelihood that is no error of quadrature
+# Near a singular covariance a search can stop at a lower peak, so limits there are checked.
+NEARLY_SINGULAR = 0.05  # an eigenvalue of the effects' correlations, or an sd in its steps
+N_RESTARTS = 2
+LOWER = 5e-3  # a smaller drop at the same place that shows a higher peak
 
 
 class _RanAway(Exception):
@@ -71,6 +75,7 @@ class Profile:
         se = np.sqrt(estimate.covariance.diagonal())
         self.steps = np.where(se > 0, se, 0.1 * np.maximum(self.units, np.abs(self.values)))
         self._sd = slices["sd"]
+        self._limits: dict[tuple[int, int, float], float] = {}
         self._endless = family.response_kind != "numbers"
 
     def _start(self, near: np.ndarray, places: list[int], targets: np.ndarray) -> np.ndarray:
@@ -119,8 +124,10 @@ class Profile:
             value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ slopes
             return Evaluation(value, gradient, hessian, n_doubtful)
 
+        start = self._start(near, places, targets)
+        ridge = coordinates.of_effects & bool(self.estimate.unidentified)
         try:
-            optimum = maximize(pulled, self._start(near, places, targets), TOLERANCE)
+            optimum = maximize(tether(pulled, start, ridge), start, TOLERANCE)
         except _RanAway as left:
             return Point(left.args[0], math.nan, np.zeros(len(places)))
         values = np.nan_to_num(coordinates(optimum.free).values)
@@ -131,9 +138,16 @@ class Profile:
 
     def limit(self, place: int, side: int, root: float) -> float:
         """Where, below (-1) or above (1), twice the drop is the square of `root`."""
+        if (key := (place, side, root)) not in self._limits:
+            self._limits[key] = self._find_limit(*key)
+        return self._limits[key]
+
+    def _find_limit(self, place: int, side: int, root: float) -> float:
         centre, step = self.values[place], self.steps[place]
         bound = float(self.bounds[(side + 1) // 2, place])
         edge, furthest = abs(bound - centre), FURTHEST * max(step, self.units[place])
+        if place in self.estimate.unidentified:
+            return math.nan
         if np.isnan(self.estimate.covariance).all() and not self.estimate.converged:
             return self._give_up(place, "has no maximum to start from")
         if edge <= INSIDE * step or self.estimate.values[place] == bound:
@@ -142,7 +156,7 @@ class Profile:
             return bound  # an effect that may be absent may have any correlation
         # Distances from the estimate: the limit lies between `inner` and `outer`.
         inner, outer, wanted = 0.0, edge, root * step
-        near, force, n_failed = self.values, 0.0, 0
+        near, inside, force, n_failed = self.values, self.values, 0.0, 0
         for _ in range(MAX_POINTS):
             if math.isfinite(edge):
                 wanted = min(wanted, inner + APPROACH * (edge - inner))
@@ -150,6 +164,8 @@ class Profile:
             stiffness = STIFFNESS / span**2
             aim = centre + side * (wanted + np.clip(force / stiffness, 0.0, span / 2))
             point = self.at([place], np.array([aim]), near, np.array([stiffness]))
+            if 2 * point.drop > (root - ROOT_TOLERANCE) ** 2:  # it would set or cap the limit
+                point = self._verified(point, place, aim, stiffness, inside)
             if point.drop < -HIGHER:
                 return self._give_up(place, "rises above the estimate, which is not the maximum")
             if math.isnan(point.drop):
@@ -164,6 +180,7 @@ class Profile:
             if abs(found - root) < ROOT_TOLERANCE and force > 0:
                 return centre + side * min(newton, edge)
             inner, outer = (inner, reached) if found > root else (reached, outer)
+            inside = inside if found > root else near
             if outer == edge and (
                 edge - inner < 10 * INSIDE * min(step, self.units[place])
                 or inner > furthest
@@ -171,11 +188,47 @@ class Profile:
             ):
                 return bound
             if outer - inner < ROOT_TOLERANCE**2 * span:
-                return centre + side * outer
+                break  # a profile has no jump, so one side of this one is false
             wanted = min(newton, GROWTH * max(reached, wanted))
             if wanted <= inner or (wanted >= outer and outer < edge):
                 wanted = min((inner + outer) / 2, GROWTH * max(reached, step))
         return self._give_up(place, "could not be followed")
+
+    def _is_nearly_singular(self, values: np.ndarray) -> bool:
+        """Only several effects count, since a lone `sd` has one way to be zero."""
+        for term, places in self.estimate.parameters.term_places():
+            n = len(term.names)
+            factor = term.cholesky(term.scale(np.ones(n), values[places[n:]]))
+            if np.linalg.eigvalsh(factor @ factor.T)[0] < NEARLY_SINGULAR:
+                return True
+        small = (values < NEARLY_SINGULAR * self.steps)[self._sd]
+        return len(small) > 1 and bool(small.any())
+
+    def _restarts(self, near: np.ndarray) -> Iterator[np.ndarray]:
+        """Values well inside their range: without correlations, and then with scattered ones."""
+        rng = np.random.default_rng(0)
+        for i in range(N_RESTARTS):
+            values = near.copy()
+            values[self._sd] = np.maximum(self.values, self.steps)[self._sd]
+            for term, places in self.estimate.parameters.term_places():
+                n = len(term.names)
+                values[places[n:]] = (i > 0) * rng.uniform(-1, 1, len(term.pairs)) / n
+            yield values
+
+    def _verified(
+        self, point: Point, place: int, aim: float, stiffness: float, inside: np.ndarray
+    ) -> Point:
+        """The best point for the same spring, from other starts too if `point` is open to doubt."""
+        if not (self._is_nearly_singular(self.values) or self._is_nearly_singular(point.values)):
+            return point
+
+        def cost(one: Point) -> float:
+            return one.drop + stiffness * (one.values[place] - aim) ** 2 / 2
+
+        for start in (inside, *self._restarts(point.values)):
+            rival = self.at([place], np.array([aim]), start, np.array([stiffness]))
+            point = rival if cost(rival) < cost(point) - LOWER else point
+        return point
 
     def _sds_of(self, place: int) -> list[int]:
         """For a correlation, the places of its two effects' `sd`."""

@@ -29,7 +29,7 @@ MOST_REPEATED = 20_000_000  # rows, to which weights are expanded
 
 
 def _work(problem: Problem) -> int:
-    return problem.n_rows * EFFECT_COST ** (sum(term.n_effects for term in problem.terms) - 1)
+    return problem.n_rows * EFFECT_COST ** max(sum(term.n_effects for term in problem.terms) - 1, 0)
 
 
 def repays_threads(problem: Problem) -> bool:

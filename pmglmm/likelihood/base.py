@@ -110,7 +110,7 @@ class Likelihood:
         problem = self.problem
         if self._x is None:
             self._x = problem.basis.apply(problem.x)
-        n_coef, first_aux = self._x.shape[1], len(point) - len(self.integrator.family.aux_labels)
+        n_coef, first_aux = self._x.shape[-1], len(point) - len(self.integrator.family.aux_labels)
         eta = self._x @ point[:n_coef] + (0.0 if problem.offset is None else problem.offset)
         return eta, point[n_coef:first_aux], point[first_aux:]
 

@@ -8,7 +8,6 @@ from pmglmm.errors import check_count
 from pmglmm.families import Family
 from pmglmm.likelihood.base import Integrator, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
-from pmglmm.likelihood.rows import RowIntegrator
 from pmglmm.problem import ClusterTerm, Problem, Response
 
 NodeChoice = int | Literal["auto"]
@@ -37,6 +36,8 @@ def build_integrator(
 ) -> Integrator:
     nodes = check_nodes(n_nodes)
     if not terms:
+        from pmglmm.likelihood.rows import RowIntegrator
+
         return RowIntegrator(response, family)
     if family.integrator is not None:
         own = import_module(f"pmglmm.likelihood.{family.integrator}")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.markup import without_math
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import WIDTH, number
 
@@ -159,7 +160,7 @@ class Comparison(Storable):
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return self.table.to_html(float_format=number, na_rep="-") + notes
+        return without_math(self.table.to_html(float_format=number, na_rep="-") + notes)
 
 
 def _is_constant(draws: pd.Series) -> bool:

@@ -38,6 +38,11 @@ def _plain(label: str) -> str:
 
 
 def _axis(profile: Profile, place: int, root: float, count: int) -> np.ndarray:
+    if place in profile.estimate.unidentified:
+        raise ValueError(
+            f"The design cannot identify {profile.estimate.parameters.full_labels[place]}, so it "
+            "has no profile to plot. Name other parameters, or simplify the model."
+        )
     ends = np.array([profile.limit(place, side, root) for side in (-1, 1)])
     fallback = profile.values[place] + ENDLESS_REACH * profile.steps[place] * np.array([-1, 1])
     low, high = np.clip(np.where(np.isfinite(ends), ends, fallback), *profile.bounds[:, place])

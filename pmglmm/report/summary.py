@@ -13,6 +13,8 @@ from pmglmm.design import Design
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import two_sided
 from pmglmm.families import Family
+from pmglmm.likelihood.partitions import Outline
+from pmglmm.markup import without_math
 from pmglmm.pickles import Storable
 
 METHODS = {"ML": "maximum likelihood", "REML": "REML", "MAP": "maximum a posteriori"}
@@ -70,7 +72,7 @@ class Summary(Storable):
         facts = "".join(f"<br>{html.escape(f'{name}: {value}')}" for name, value in self._facts)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
         tables = "".join(map(Table.html, self._tables))
-        return f"<div><p><b>{html.escape(self._heading)}</b>{facts}</p>{tables}{notes}</div>"
+        return without_math(f"<p><b>{html.escape(self._heading)}</b>{facts}</p>{tables}{notes}")
 
 
 def number(value: float) -> str:
@@ -98,8 +100,14 @@ def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
         base, *others = design.response_levels
         base += " (the base)" * (family.response_kind == "categories")
         facts.append(("Categories", separator.join([base, *others])))
-    counts = ", ".join(f"{n:,} clusters of {factor}" for factor, n in clusters.items())
-    return [*facts, ("Data", f"{problem.n_rows:,} rows, {counts}")]
+    counts = [f"{n:,} clusters of {factor}" for factor, n in clusters.items()]
+    facts.append(("Data", ", ".join([f"{problem.n_rows:,} rows", *counts])))
+    total = problem.response.total(1.0)
+    # The outline of a Dask frame always has weights, so only their total tells.
+    given = problem.response.weights is not None and not isinstance(problem, Outline)
+    if given or not math.isclose(total, problem.n_rows):
+        facts.append(("Weights", f"each row counts as often as its weight, {total:,.10g} in all"))
+    return facts
 
 
 def summarize(
@@ -109,14 +117,17 @@ def summarize(
     tables = [Table("", list(criteria), [[f"{value:.2f}" for value in criteria.values()]], 0)]
     se = np.sqrt(estimate.covariance.diagonal())
     tables += [_effects_table(estimate, se), _aux_table(estimate, se), _coef_table(estimate, se)]
-    notes = [*estimate.notes, *(f"Warning: {doubt.message}" for doubt in estimate.doubts)]
+    notes = [family.note] if family.note else []
+    notes += [*estimate.notes, *(f"Warning: {doubt.message}" for doubt in estimate.doubts)]
     notes += [
         f"The effects of {term.factor} have a {term.mixing} distribution. Their sd is its scale "
         "parameter, not a standard deviation."
         for term in estimate.parameters.covariances
         if term.mixing != "normal"
     ]
-    kind = "mixed model" if estimate.fixed_effects is None else "model with fixed cluster effects"
+    kind = "mixed model" if design.outline.terms else "model"
+    if estimate.fixed_effects is not None:
+        kind = "model with fixed cluster effects"
     heading = f"Generalised linear {kind}, fitted by {METHODS[estimate.method]}"
     return Summary(heading, facts, [table for table in tables if table.rows], notes)
 

@@ -149,3 +149,22 @@ class ProfiledGaussian:
         elimination.invert(self.structure.words, zt, self._factor, self._inverse, solved)
         solved *= self._weights
         return np.array([pattern.z[row] @ solved[column] for row, column in pattern.scale_cell])
+
+
+class LeastSquares(ProfiledGaussian):
+    """The profiled Gaussian likelihood at its only scale, which is empty."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, *, reml: bool) -> None:
+        self._reml, self._known_sigma = reml, False
+        self.n_free = float(weights.sum()) - reml * x.shape[1]
+        self._start = np.linalg.lstsq(*normal_equations(x, y, weights))[0]
+        columns = np.column_stack([x, y - x @ self._start])
+        self._moments = columns.T * weights @ columns
+        self.squares = (float(self._moments[-1, -1]), float(weights @ y**2))
+
+    def moments(self, scale: np.ndarray) -> np.ndarray:
+        return self._moments
+
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
+        d_moments = np.empty((0, *self._moments.shape))
+        return Sums(mix @ self._moments @ mix, 0.0, d_moments, np.empty(0), NOTHING, NOTHING)

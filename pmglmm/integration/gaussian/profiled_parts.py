@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Sums, normal_equations
+from pmglmm.integration.gaussian.profiled import (
+    LeastSquares,
+    ProfiledGaussian,
+    Sums,
+    normal_equations,
+)
 from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood.partitions import Outline, Part, added
 from pmglmm.problem import Problem
@@ -22,6 +27,8 @@ def _regression(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def profiled_gaussian(problem: Problem, reml: bool, start: Any = None) -> ProfiledGaussian:
     if isinstance(problem, Outline):
         return _Summed(problem, reml)
+    if not problem.terms:
+        return LeastSquares(*_regression(problem), reml=reml)
     structure = Structure(problem.terms)
     return ProfiledGaussian(structure, *_regression(problem), reml=reml, start=start)
 
