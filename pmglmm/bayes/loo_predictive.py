@@ -75,6 +75,8 @@ def _by_cluster(sampled: Sampled, walk: Walk) -> Paired:
 
 
 def _by_row(sampled: Sampled, walk: Walk) -> Paired:
+    if not sampled.terms:  # then each row is a cluster
+        return _by_cluster(sampled, walk)
     predicted = sampled.allocate((len(sampled.rows),), "predictions", 'Use leave_out="cluster"')
     codes = sampled.integrator.codes
     sizes = np.bincount(codes)

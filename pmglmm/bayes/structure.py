@@ -91,7 +91,7 @@ class Structure(Storable):
     def integrator(self, columns: Sequence[Any]) -> Integrator:
         response, terms = self.read(columns)
         if self.in_row_order and all(term.n_clusters == len(term.codes) for term in terms):
-            rows = np.arange(len(terms[0].codes))
+            rows = np.arange(len(response.y))
             terms = tuple(replace(t, codes=rows, labels=t.labels[t.codes]) for t in terms)
         if self.profiled:
             from pmglmm.likelihood.profile import ProfileIntegrator

@@ -48,6 +48,33 @@ def component_products(term: ClusterTerm, z: np.ndarray, probe: np.ndarray) -> l
     ]
 
 
+def rescaled_products(
+    terms: Sequence[ClusterTerm], columns: Sequence[np.ndarray], probe: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's change of the rows' correlations, beside noise of variance one, times the
+    probe; and its relative change of each row's sd. Both hold at arbitrary fixed variances.
+    """
+    rng, loadings, diagonals, products = np.random.default_rng(0), [], [], []
+    for term, z in zip(terms, columns, strict=True):
+        covariance = Covariance.of(term)
+        loadings.append(z @ covariance.cholesky(rng.uniform(0.5, 1.0, covariance.n_scale)))
+        diagonals += [
+            z[:, a] * z[:, b] * (1 + (a != b)) for a, b in zip(*covariance.cells, strict=True)
+        ]
+        products += component_products(term, z, probe)
+
+    def times_covariance(vector: np.ndarray) -> np.ndarray:
+        return vector + sum(
+            column * np.bincount(term.codes, column * vector)[term.codes]
+            for term, own in zip(terms, loadings, strict=True)
+            for column in own.T
+        )
+
+    stretches = np.array(diagonals) / (2 + 2 * np.square(np.hstack(loadings)).sum(axis=1))
+    lost = stretches * times_covariance(probe) + [times_covariance(s * probe) for s in stretches]
+    return products - lost, stretches
+
+
 def covariance_matrices(terms: Sequence[ClusterTerm], cells: np.ndarray) -> list[np.ndarray]:
     """Each term's symmetric matrix, from weights on the components along the last axis."""
     matrices, first = [], 0

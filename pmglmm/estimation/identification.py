@@ -17,6 +17,7 @@ from pmglmm.estimation.components import (
     covariance_matrices,
     draw_probes,
     effect_columns,
+    rescaled_products,
     whitening,
 )
 from pmglmm.estimation.coordinates import natural_bounds
@@ -114,6 +115,10 @@ def _is_determined(estimate: Estimate) -> bool:
     return bool((np.sqrt(estimate.covariance.diagonal()) < sizes).all())
 
 
+def _is_held_by_prior(estimate: Estimate) -> bool:
+    return estimate.prior is not None and estimate.converged and _is_determined(estimate)
+
+
 def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | None:
     if not problem.terms or estimate.fixed_effects is not None:
         return None
@@ -135,7 +140,7 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
     left = inner - np.sum(cross @ inverse @ cross.transpose(0, 2, 1), axis=0)
     null = _null_space((left / np.outer(size, size))[:kept, :kept])
     if not len(null):
-        return None
+        return _find_lost_scale(estimate, problem, family, inverse, size)
     null = np.pad(null, ((0, 0), (0, len(size) - kept)))
 
     moved = _moved_effects(estimate.parameters, terms, whitenings, null, size)
@@ -150,8 +155,41 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
         moved[estimate.parameters.slices["aux"]] = True
     if seen.any():
         moved[estimate.parameters.slices["aux"]] |= family.latent_noise
-    held = estimate.prior is not None and estimate.converged and _is_determined(estimate)
-    return Ridge(moved, len(null), _cause(problem, noisy, bool(seen.any())), held)
+    cause = _cause(problem, noisy, bool(seen.any()))
+    return Ridge(moved, len(null), cause, _is_held_by_prior(estimate))
+
+
+def _rescaled(part: Part, whitenings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """As `_products`, for what binary rows show: correlations, and `eta` over each row's sd."""
+    x, terms = _rows(part)
+    columns = [effect_columns(t) @ matrix for t, matrix in zip(terms, whitenings, strict=True)]
+    inner = []
+    for probe in draw_probes(terms, len(x)):
+        products, stretches = rescaled_products(terms, columns, probe)
+        inner.append(products @ products.T)
+    shifts = stretches * (x @ np.random.default_rng(0).standard_normal(x.shape[1]))
+    return np.sum(inner, axis=0) + shifts @ shifts.T, shifts @ x
+
+
+def _find_lost_scale(
+    estimate: Estimate, problem: Problem, family: Family, inverse: np.ndarray, size: np.ndarray
+) -> Ridge | None:
+    """A slope can stretch the latent noise of some rows only, which their coefficients undo.
+
+    Several thresholds, which all rows share, would show that.
+    """
+    terms = _scalar_terms(problem)
+    if not family.latent_noise or len(family.aux_labels) > 1 or all(t.z is None for t in terms):
+        return None
+    whitenings = [whitening(term) for term in terms]
+    inner, cross = added(parts_of(problem, family).map(_rescaled, whitenings))
+    null = _null_space((inner - cross @ inverse @ cross.T) / np.outer(size[:-1], size[:-1]))
+    if not len(null):
+        return None
+    moved = _moved_effects(estimate.parameters, terms, whitenings, null, size[:-1])
+    seen = _moved_coefficients(problem, (null / size[:-1] @ cross @ inverse)[None], inverse)
+    moved[: len(seen)], moved[estimate.parameters.slices["aux"]] = seen, True
+    return Ridge(moved, len(null), _cause(problem, True, False), _is_held_by_prior(estimate))
 
 
 def _moved_effects(

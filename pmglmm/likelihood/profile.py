@@ -44,7 +44,8 @@ def lone_intercept(terms: tuple[ClusterTerm, ...], what: str) -> ClusterTerm:
         found = ", ".join(f"{name}|{term.factor}" for term in terms for name in term.names)
         raise ValueError(
             f"{what} needs a model whose only effect is one intercept, as in (1|g), but this one "
-            f"has {found}. Keep one intercept; a factor with few levels can be a predictor instead."
+            f"has {found or 'none'}. Keep one intercept; a factor with few levels can be a "
+            "predictor instead."
         )
     return terms[0]
 

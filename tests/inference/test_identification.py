@@ -107,6 +107,15 @@ def test_binary_pairs_lose_the_scale_of_everything():
     assert fit.se.isna().all()
 
 
+@pytest.mark.parametrize("effects", ["(0 + t|g)", "(t||g)"])
+def test_a_slope_that_only_stretches_the_later_binary_rows(effects):
+    data = panel(2, 200)
+    _, named = unidentified(f"y ~ t + {effects}", data, "bernoulli", n_nodes=1)
+    assert {"coef[t]", "sd[t|g]"} <= named
+    shared_slope = quietly(fit_ml, f"y ~ t + x + {effects}", data, fit={"n_nodes": 1})
+    assert "design cannot" not in repr(shared_slope)
+
+
 @pytest.mark.stack
 def test_a_prior_that_sets_the_noise_keeps_the_standard_errors():
     import pymc as pm

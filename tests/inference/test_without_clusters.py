@@ -135,6 +135,8 @@ def test_the_posterior(family):
         pmglmm.compute_log_likelihood(idata, leave_out=leave_out, progressbar=False)
         np.testing.assert_allclose(idata["log_likelihood"][name][0, 0], expected)
     np.testing.assert_allclose(model.predict(idata)["mean"], fit.predict(), rtol=0.2)
+    paired = pmglmm.loo_predictive(idata, leave_out="row", progressbar=False)
+    np.testing.assert_allclose(paired["log_likelihood"][response][0, 0], expected)
     with model.to_pymc() as built:
         found = pm.logp(built[response], DATA[response].to_numpy())
         np.testing.assert_allclose(found.eval({built[k]: v for k, v in first.items()}), expected)
