@@ -1,5 +1,6 @@
 """A model's data as plain arrays, in the user's row order, and the checks of their values."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,10 +35,20 @@ class Response:
         parts = (self.trials, self.weights)
         return Response(self.y[rows], *(None if part is None else part[rows] for part in parts))
 
+    @property
+    def total_weight(self) -> float:
+        return float(len(self.y) if self.weights is None else self.weights.sum())
+
+    @property
+    def spread(self) -> float:
+        """The weighted standard deviation of `y`."""
+        size = self.total_weight
+        return math.sqrt(self.total((self.y - self.total(self.y) / size) ** 2) / size)
+
     def total(self, values: np.ndarray | float) -> float:
         """The weighted sum over rows of `values`, which may be one number for all."""
         if np.ndim(values) == 0:
-            return float(values * (len(self.y) if self.weights is None else self.weights.sum()))
+            return float(values * self.total_weight)
         return float(np.sum(values) if self.weights is None else self.weights @ values)
 
 
@@ -52,7 +63,7 @@ class ClusterTerm:
     names: tuple[str, ...] = (INTERCEPT,)  # of the effects
     correlated: bool = True  # False for `(x||g)`
     mixing: str = "normal"
-    whole: "ClusterTerm | None" = None  # for one partition's rows: the outline of all of them
+    n_overall: int | None = None  # the clusters of all partitions, if these are those of one
     predictors: tuple[int, ...] = ()  # the one that each effect is added to, unless all are 0
 
     @property
@@ -66,12 +77,25 @@ class ClusterTerm:
     @property
     def n_in_all(self) -> int:
         """The clusters of every partition, whose number sets each integral's accuracy."""
-        return (self.whole or self).n_clusters
+        return self.n_overall or self.n_clusters
 
     @property
     def largest(self) -> int:
         """The rows of the largest cluster."""
         return int(np.bincount(self.codes).max())
+
+    @property
+    def stacked(self) -> bool:
+        """Whether each of a row's predictors has an intercept, so that `z` has a middle axis."""
+        return self.z is not None and self.z.ndim == 3
+
+    @property
+    def z_products(self) -> np.ndarray:
+        """The mean over rows of the products of the effects' columns, (n_effects, n_effects)."""
+        if self.z is None:
+            return np.ones((1, 1))
+        z = self.z.reshape(-1, self.n_effects)
+        return z.T @ z / len(self.z)
 
     @property
     def n_effects(self) -> int:
@@ -97,6 +121,15 @@ class Problem:
     def mixing(self) -> str:
         """All terms have the same."""
         return self.terms[0].mixing if self.terms else "normal"
+
+    @property
+    def n_stacked(self) -> int:
+        """The predictors along the middle axis of `x`, or 0 if it has none."""
+        return self.x.shape[1] if self.x.ndim == 3 else 0
+
+    @property
+    def x_means(self) -> np.ndarray:
+        return self.x.mean(axis=0)
 
     def start(self, family: Any) -> tuple[Any, np.ndarray]:
         """The family's rough intercept and `aux`."""

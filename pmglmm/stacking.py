@@ -25,19 +25,29 @@ class BlockBasis(Basis):
 
 
 def is_stacked(term: ClusterTerm) -> bool:
-    return term.z is not None and term.z.ndim == 3
+    return term.stacked
 
 
 def n_blocks(problem: Problem) -> int:
     """The predictors that have coefficients: all of them, or only the first."""
-    return problem.x.shape[1] if isinstance(problem.basis, BlockBasis) else 1
+    return problem.n_stacked if isinstance(problem.basis, BlockBasis) else 1
+
+
+def first_basis(problem: Problem) -> Basis:
+    """That of the first predictor's columns."""
+    return problem.basis.block if isinstance(problem.basis, BlockBasis) else problem.basis
+
+
+def first_means(problem: Problem) -> np.ndarray:
+    """Those of the first predictor's columns."""
+    return np.atleast_2d(problem.x_means)[0, : len(first_basis(problem).center)]
 
 
 def first_block(problem: Problem) -> Problem:
     """With the design of the first predictor alone. An ordinary problem stays as it is."""
     if problem.x.ndim == 2:
         return problem
-    basis = problem.basis.block if isinstance(problem.basis, BlockBasis) else problem.basis
+    basis = first_basis(problem)
     p, offset = len(basis.center), None if problem.offset is None else problem.offset[:, 0]
     x, names = problem.x[:, 0, :p], problem.coef_names[:p]
     return replace(problem, x=x, coef_names=names, basis=basis, offset=offset)

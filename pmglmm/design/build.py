@@ -68,7 +68,7 @@ class Design(Rows):
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
         rows = self._encoder_for(clusters).encode(source, clusters)
-        if self.outline.x.ndim == 3:
+        if self.outline.n_stacked:
             rows = stack_rows(rows, self.outline)
         return replace(rows, trials=self._new_trials(source, rows.kept))
 

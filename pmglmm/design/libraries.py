@@ -48,7 +48,7 @@ def plain_column(values: Any) -> Any:
         return plain_column(series.to_pandas())
 
     dtype = series.dtype
-    if dtype == nw.Enum:
+    if isinstance(dtype, nw.Enum):
         return pd.Categorical(series.to_numpy(), dtype.categories, ordered=True)
     if dtype == nw.Categorical:
         if series.implementation.is_pyarrow():

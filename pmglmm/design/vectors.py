@@ -50,7 +50,7 @@ def stack_problem(problem: Problem, family: VectorFamily, correlated: bool) -> P
 
 def stack_rows(rows: NewRows, like: Problem) -> NewRows:
     """New rows in the form of a stacked problem."""
-    q, pairs = like.x.shape[1], zip(rows.terms, like.terms, strict=True)
+    q, pairs = like.n_stacked, zip(rows.terms, like.terms, strict=True)
     return replace(
         rows,
         x=stack_columns(rows.x, q, n_blocks(like)),

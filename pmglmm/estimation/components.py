@@ -25,7 +25,7 @@ def whitening(term: ClusterTerm) -> np.ndarray:
     """
     if term.z is None:
         return np.ones((1, 1))
-    squares = term.z.T @ term.z / len(term.z)
+    squares = term.z_products
     size = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
     if not term.correlated:
         return np.diag(1 / size)

@@ -88,9 +88,7 @@ class Coordinates:
 
 def effect_units(term: ClusterTerm, unit: float) -> np.ndarray:
     """For each of a term's effects, the size at which it changes `eta` by `unit`."""
-    if term.z is None:
-        return np.full(term.n_effects, unit)
-    return unit / np.sqrt(np.square(term.z).reshape(-1, term.n_effects).sum(axis=0) / len(term.z))
+    return unit / np.sqrt(term.z_products.diagonal())
 
 
 def natural_bounds(parameters: Parameters) -> np.ndarray:

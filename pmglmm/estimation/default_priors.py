@@ -12,7 +12,7 @@ from pmglmm.estimation.priors import Piece
 from pmglmm.families import Family
 from pmglmm.parameters import Aux, Covariance, Parameters
 from pmglmm.problem import Problem
-from pmglmm.stacking import first_block
+from pmglmm.stacking import first_basis, first_means
 
 # In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
 WIDTH = 2.5
@@ -25,11 +25,10 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
     level, aux_start = problem.start(family)
     has_level = any(aux.support == "ordered" for aux in family.aux)
-    block = first_block(problem)
     pieces = [
         piece
         for k, own in enumerate(np.atleast_1d(level).tolist())  # one per unordered category
-        for piece in _coef_pieces(block, parameters, k, None if has_level else own, width)
+        for piece in _coef_pieces(problem, parameters, k, None if has_level else own, width)
     ]
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
         for i, sd in zip(places, effect_units(term, width), strict=False):
@@ -41,7 +40,7 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
         places = first + np.arange(len(aux.labels))
         start = aux_start[places - parameters.slices["aux"].start]
         unit = family.aux_unit(aux, problem.response)
-        pieces.append(_aux_piece(aux, places, start, unit, block))
+        pieces.append(_aux_piece(aux, places, start, unit, problem))
         first += len(places)
     return pieces
 
@@ -50,13 +49,14 @@ def _coef_pieces(
     problem: Problem, parameters: Parameters, k: int, level: float | None, width: float
 ) -> Iterator[Piece]:
     """Of predictor k. `level` is a rough intercept, or None if thresholds take its place."""
-    x, basis = problem.x, problem.basis
-    first, center = k * x.shape[1], np.zeros(len(parameters.coef_names))
-    labels, center[first : first + x.shape[1]] = parameters.full_labels[first:], basis.center
+    basis = first_basis(problem)
+    n_columns = len(basis.center)
+    first, center = k * n_columns, np.zeros(len(parameters.coef_names))
+    labels, center[first : first + n_columns] = parameters.full_labels[first:], basis.center
     spreads = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
     if basis.intercept is None and level is not None:  # the columns must carry the level
         width = math.hypot(width, level)
-    for i in range(x.shape[1]):
+    for i in range(n_columns):
         place = np.array([first + i])
         if i == basis.intercept:
             text = f"Normal({level:.3g}, {width:.3g}){CENTERED}"
@@ -90,7 +90,7 @@ def _aux_piece(
         aux.name,
         f"sorted draws of Normal({mean:.3g}, {2 * WIDTH:.3g}){CENTERED}",
         (mean, 2 * WIDTH),
-        center=-problem.x.mean(axis=0),
+        center=-first_means(problem),
         log_constant=math.lgamma(len(places) + 1),
     )
 

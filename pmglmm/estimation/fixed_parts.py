@@ -17,7 +17,7 @@ from pmglmm.estimation.within import (
 )
 from pmglmm.likelihood.conditional import conditional_likelihood, trials_per_row
 from pmglmm.likelihood.moments import Moments
-from pmglmm.likelihood.partitions import OnePart, Part, Parts, added
+from pmglmm.likelihood.partitions import OnePart, Outline, Part, Parts, added
 from pmglmm.likelihood.profile import ProfileIntegrator, ProfileLikelihood
 from pmglmm.problem import Problem
 
@@ -86,12 +86,13 @@ def prepare_parts(
     problem: Problem, parts: Parts, conditional: bool
 ) -> tuple[Census, Within, Preparation]:
     """Count the clusters, and choose the columns that vary within them."""
-    if not isinstance(parts, OnePart):
+    if isinstance(problem, Outline):
         counts, moments = zip(*parts.map(_survey), strict=True)
-        within = within_outline(problem, Moments.pooled(moments).miniature())
+        within = within_outline(problem, Moments.pooled(moments))
         prepare = Preparation(within.kept, within.problem.basis, conditional)
         return Census(*added(counts)), within, prepare
     # With all rows at hand, one pass both chooses the columns and makes them.
+    assert isinstance(parts, OnePart)
     integrator = _integrator(parts.part)
     side = integrator.side
     within = within_clusters(problem, side == 0)

@@ -26,7 +26,7 @@ from pmglmm.families import Family
 from pmglmm.likelihood.partitions import Part, added, parts_of
 from pmglmm.parameters import Covariance, Parameters
 from pmglmm.problem import ClusterTerm, Problem
-from pmglmm.stacking import first_block, is_stacked
+from pmglmm.stacking import first_basis, first_block, is_stacked
 
 # An eigenvalue of the components' scaled products below this is rounding error. One informative
 # cluster among a million gives about 1e-6.
@@ -101,9 +101,9 @@ def _has_normal_noise(problem: Problem, family: Family) -> bool:
 def _is_plainly_identified(problem: Problem, family: Family) -> bool:
     """Whether a lone intercept has rows to spare, both between its clusters and within them."""
     (term, *others), weights = _scalar_terms(problem), problem.response.weights
-    if others or term.z is not None or (weights is not None and not weights.all()):
+    if others or term.z is not None or (isinstance(weights, np.ndarray) and not weights.all()):
         return False
-    n_columns = len(first_block(problem).coef_names)
+    n_columns = len(first_basis(problem).center)
     n_columns += any(aux.support == "ordered" for aux in family.aux)
     return n_columns < term.n_clusters < problem.n_rows - n_columns
 
@@ -216,7 +216,7 @@ def _moved_effects(
 
 def _moved_coefficients(problem: Problem, changes: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """From `changes` of the working coefficients, along the last axis."""
-    to_coef = first_block(problem).basis.to_coef
+    to_coef = first_basis(problem).to_coef
     n = len(to_coef)
     errors = np.sqrt(np.sum(to_coef @ inverse[:n, :n] * to_coef, axis=1))
     moved = np.abs(changes[..., :n] @ to_coef.T).max(axis=(0, 1)) > NEGLIGIBLE * errors

@@ -1,5 +1,6 @@
 """Linear mixed models by ML and REML, with Satterthwaite's degrees of freedom."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -15,12 +16,11 @@ from pmglmm.families import Family
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
 from pmglmm.integration.gaussian.profiled_parts import profiled_gaussian
-from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood import Evaluation
 from pmglmm.likelihood.base import NOTHING
 from pmglmm.likelihood.rows import RowIntegrator
-from pmglmm.parameters import Parameters
-from pmglmm.problem import Problem
+from pmglmm.parameters import Covariance, Parameters
+from pmglmm.problem import ClusterTerm, Problem
 
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
 CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
@@ -49,31 +49,38 @@ class LinearEstimate(Estimate):
             return 2 / np.sum((moves / variance) ** 2, axis=0)
 
 
-def _gauge(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+def _scale_slices(terms: Sequence[ClusterTerm]) -> list[slice]:
+    ends = np.cumsum([Covariance.of(term).n_scale for term in terms]).tolist()
+    return list(map(slice, [0, *ends], ends))
+
+
+def _gauge(terms: Sequence[ClusterTerm]) -> tuple[np.ndarray, np.ndarray]:
     """The map to the scale from Cholesky factors for orthonormal columns of each term, and the
     identity in those. So neither the unit nor the origin of a slope's covariate matters.
     """
-    n = structure.pattern.n_scale
+    slices = _scale_slices(terms)
+    n = slices[-1].stop
     gauge, identity = np.zeros((n, n)), np.zeros(n)
-    for placed in structure.placed:
-        z, (row, column) = structure.pattern.z[placed.effects], placed.covariance.cells
-        size = np.sqrt(np.mean(z**2, axis=1))
+    for term, own in zip(terms, slices, strict=True):
+        products, covariance = term.z_products, Covariance.of(term)
+        row, column = covariance.cells
+        size = np.sqrt(products.diagonal())
         size[size == 0] = 1.0
-        root = np.eye(len(z))
-        if placed.covariance.pairs:
-            gram = (z / size[:, None]) @ (z.T / size) / structure.n_rows + RIDGE * root
+        root = np.eye(term.n_effects)
+        if covariance.pairs:
+            gram = products / np.outer(size, size) + RIDGE * root
             root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
         root = root / size[:, None]
-        gauge[placed.scale, placed.scale] = root[row[:, None], row] * (column[:, None] == column)
-        identity[placed.scale] = row == column
+        gauge[own, own] = root[row[:, None], row] * (column[:, None] == column)
+        identity[own] = row == column
     return gauge, identity
 
 
 def _highest_peak(
-    function: Function, best: Optimum, structure: Structure, identity: np.ndarray
+    function: Function, best: Optimum, terms: Sequence[ClusterTerm], identity: np.ndarray
 ) -> Optimum:
     """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
-    for own in (placed.scale for placed in structure.placed):
+    for own in _scale_slices(terms):
         free = best.free.copy()
         if -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
             continue
@@ -98,7 +105,7 @@ def maximize_profile(
         hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
         return Evaluation(value, gradient @ gauge, hessian)
 
-    gauge, identity = _gauge(profiled.structure)
+    gauge, identity = _gauge(profiled.terms)
     free = identity / 2 if start is None else np.linalg.solve(gauge, start)
     if on_ridge:
         held = np.ones(len(free), dtype=bool)
@@ -107,9 +114,9 @@ def maximize_profile(
         ), gauge
     rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
     if start is None and rough.converged:
-        rough = _highest_peak(partial(function, gauge, True), rough, profiled.structure, identity)
+        rough = _highest_peak(partial(function, gauge, True), rough, profiled.terms, identity)
     # Effects far larger than the noise set their own unit.
-    row = profiled.structure.pattern.scale_cell[:, 0]
+    row = profiled.scale_cell[:, 0]
     unit = np.sqrt(np.maximum(np.bincount(row, rough.free**2), 1.0))[row]
     guess = rough.hessian * np.outer(unit, unit) if rough.converged else None
     exact = partial(function, gauge * unit, False)

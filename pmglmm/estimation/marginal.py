@@ -25,7 +25,7 @@ from pmglmm.kernels.replicates import SUSPECT_SD, VAST_SD
 from pmglmm.likelihood import Likelihood, NodeChoice, build_likelihood
 from pmglmm.likelihood.base import COARSE, TOTAL_TOLERANCE
 from pmglmm.problem import Problem
-from pmglmm.stacking import first_block
+from pmglmm.stacking import first_basis, first_means
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
@@ -49,12 +49,11 @@ RESTART_SHARE = 0.02  # of the effects' first estimate
 def starting_values(problem: Problem, family: Family) -> np.ndarray:
     """The response's overall level, no other coefficient, and effects of a moderate size."""
     level, aux = problem.start(family)
-    block, unit = first_block(problem), family.eta_scale(problem.response)
-    basis = block.basis
+    basis, unit = first_basis(problem), family.eta_scale(problem.response)
     if basis.intercept is None:
-        constant = basis.to_coef @ basis.apply(block.x.mean(axis=0))
+        constant = basis.to_coef @ basis.apply(first_means(problem))
     else:
-        constant = np.arange(len(block.coef_names)) == basis.intercept
+        constant = np.arange(len(basis.center)) == basis.intercept
     coef = np.outer(level, constant).ravel()  # unordered categories have a level each
     sd = [effect_units(term, unit / np.sqrt(len(problem.terms))) for term in problem.terms]
     n_corr = sum(t.n_effects * (t.n_effects - 1) // 2 for t in problem.terms if t.correlated)

@@ -10,7 +10,7 @@ import numpy as np
 from pmglmm.families import Family
 from pmglmm.likelihood.partitions import OnePart, Part, Parts, added, parts_of
 from pmglmm.problem import Problem
-from pmglmm.stacking import first_block, n_blocks
+from pmglmm.stacking import first_basis, first_block, n_blocks
 
 SLACK = 1e-8  # a margin below this, for unit rows and a direction in the unit box, is zero
 SOLVER_TOLERANCE = 1e-10  # the finest that HiGHS takes
@@ -172,7 +172,7 @@ def find_separation(problem: Problem, family: Family) -> Separation | None:
     open_directions = null_space(np.vstack(parts.map(_span, _Choice(directions))))
     undetermined = np.linalg.norm(readers @ open_directions, axis=1) > np.sqrt(SLACK)
 
-    own = first_block(problem).basis
+    own = first_basis(problem)
     suspects = [
         int(j) for j in np.flatnonzero(undetermined) if j % len(own.center) != own.intercept
     ]

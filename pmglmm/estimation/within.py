@@ -8,6 +8,8 @@ import numpy as np
 from pmglmm.basis import CONSTANT_TOLERANCE, Basis, find_basis
 from pmglmm.estimation.objective import LogPrior
 from pmglmm.estimation.priors import Piece, Prior
+from pmglmm.likelihood.moments import Moments
+from pmglmm.likelihood.partitions import ABSENT, Outline
 from pmglmm.parameters import Parameters
 from pmglmm.problem import Problem
 
@@ -74,12 +76,14 @@ def differences(problem: Problem, informative: np.ndarray) -> tuple[np.ndarray, 
     return problem.x - problem.x[partner], problem.x[chosen]
 
 
-def within_outline(outline: Problem, x: np.ndarray) -> Within:
-    """As `within_clusters`, from a miniature `x` of all partitions' differences."""
+def within_outline(outline: Outline, moments: Moments) -> Within:
+    """As `within_clusters`, from the moments of all partitions' differences."""
+    x = moments.miniature()
     varying = np.flatnonzero(np.square(x).mean(axis=0) > _noise(outline) ** 2)
     basis, independent = find_basis(x[:, varying], None)
     kept = varying[independent]
-    return Within(reduced_to(outline, x[:, kept], kept, basis), kept, x[:0, kept])
+    reduced = reduced_to(replace(outline, x_means=moments.mean[kept]), ABSENT, kept, basis)
+    return Within(reduced, kept, ABSENT)
 
 
 def remaining_prior(prior: Prior, parameters: Parameters, kept: np.ndarray) -> Prior:

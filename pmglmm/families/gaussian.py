@@ -116,7 +116,7 @@ class Gaussian(Family):
         return level, np.array([spread / math.sqrt(2)])
 
     def eta_scale(self, response: Response) -> float:
-        return _moments(response, response.y)[1] if self.linear else 1.0
+        return (response.spread or 1.0) if self.linear else 1.0
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
         """The identity link has no bend. The log link's square bends twice as fast as exp(eta)."""

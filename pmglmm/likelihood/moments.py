@@ -1,4 +1,4 @@
-"""Means and covariances that add over partitions, and a few rows that have the same ones."""
+"""Means and covariances that add over partitions."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
         return between._replace(root=_root(np.vstack([part.root for part in (between, *parts)])))
 
     def miniature(self) -> np.ndarray:
-        """Two rows for each column, with these means and covariances."""
+        """Two rows for each column with these moments, which so have the same rank and basis."""
         if not len(self.mean):
             return np.empty((2, 0))
         away = self.root * np.sqrt(len(self.root) / self.size)

@@ -1,8 +1,9 @@
 """A problem whose rows lie in partitions of whole clusters, and its likelihood as their sum."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, NoReturn, Protocol, TypeVar
 
@@ -12,7 +13,8 @@ import pandas as pd
 from pmglmm.families import Family
 from pmglmm.likelihood.base import NOTHING, Evaluation, Integrator, Likelihood
 from pmglmm.likelihood.choice import NodeChoice, build_integrator, build_likelihood, check_nodes
-from pmglmm.problem import ClusterTerm, Problem
+from pmglmm.likelihood.moments import Moments
+from pmglmm.problem import ClusterTerm, Problem, Response
 
 T = TypeVar("T")
 
@@ -84,34 +86,81 @@ class OnePart:
 
 
 @dataclass(frozen=True, eq=False)
+class OutlineResponse(Response):
+    total_weight: float = 0.0
+    spread: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class OutlineTerm(ClusterTerm):
-    """It has no codes, its labels only count the clusters, and its `z` is a miniature."""
-
-    most_rows: int = 0
-
-    @property
-    def largest(self) -> int:
-        return self.most_rows
+    n_clusters: int = 0
+    largest: int = 0
+    stacked: bool = False
+    z_products: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outline(Problem):
-    """What an estimator needs to know of rows that are elsewhere.
+    """A problem's names, basis, sizes and moments. Whatever has a value per row is `ABSENT`.
 
-    `x` and the response are miniatures: a few rows with the means and covariances of the true ones,
-    and with their total weight. That is all that coordinates, units and default priors depend on.
+    The fields that it, its terms and its response add are properties of a problem in memory. So an
+    estimator that reads only these and a likelihood serves both, and any other is refused.
     """
 
+    n_rows: int = 0
+    n_stacked: int = 0
+    x_means: Any = None
     parts: Parts = field(kw_only=True)
-    n_rows_in_all: int = field(kw_only=True)
     family_start: tuple[Any, np.ndarray] = field(kw_only=True)
-
-    @property
-    def n_rows(self) -> int:
-        return self.n_rows_in_all
 
     def start(self, family: Any) -> tuple[Any, np.ndarray]:
         return self.family_start
+
+
+def _without_rows(kind: Callable[..., T], whole: Any, *by_row: str, **more: Any) -> T:
+    """The fields of a `kind` of outline, read from `whole`. What is None stays so."""
+    known = {one.name: getattr(whole, one.name) for one in fields(kind) if one.name not in more}  # type: ignore[arg-type]
+    return kind(**known | {name: ABSENT for name in by_row if known[name] is not None} | more)
+
+
+def _outline_of_part(part: Part) -> tuple[Outline, Moments]:
+    problem, response = part.problem, part.problem.response
+    outline = _without_rows(
+        Outline,
+        problem,
+        "x",
+        "offset",
+        response=_without_rows(OutlineResponse, response, "y", "trials", "weights"),
+        terms=tuple(_without_rows(OutlineTerm, t, "codes", "labels", "z") for t in problem.terms),
+        parts=ABSENT,
+        family_start=ABSENT,
+    )
+    return outline, Moments.of(response.y[:, None], response.weights)
+
+
+def outline_of(parts: Parts, family_start: tuple[Any, np.ndarray]) -> Outline:
+    """That of all the parts together, in one round trip."""
+    outlines, responses = zip(*parts.map(_outline_of_part), strict=True)
+    sizes, y = [one.n_rows for one in outlines], Moments.pooled(responses)
+    terms = tuple(
+        replace(
+            alike[0],
+            n_clusters=sum(term.n_clusters for term in alike),
+            largest=max(term.largest for term in alike),
+            z_products=np.average([term.z_products for term in alike], axis=0, weights=sizes),
+        )
+        for alike in zip(*(one.terms for one in outlines), strict=True)
+    )
+    spread = float(np.linalg.norm(y.root)) / math.sqrt(y.size)
+    return replace(
+        outlines[0],
+        response=replace(outlines[0].response, total_weight=y.size, spread=spread),
+        terms=terms,
+        n_rows=sum(sizes),
+        x_means=sum(one.x_means * one.n_rows for one in outlines) / sum(sizes),
+        parts=parts,
+        family_start=family_start,
+    )
 
 
 def parts_of(problem: Problem, family: Family) -> Parts:

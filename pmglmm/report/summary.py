@@ -13,7 +13,6 @@ from pmglmm.design import Design
 from pmglmm.estimation.estimate import Estimate
 from pmglmm.estimation.fitted import two_sided
 from pmglmm.families import Family
-from pmglmm.likelihood.partitions import Outline
 from pmglmm.markup import without_math
 from pmglmm.pickles import Storable
 
@@ -102,10 +101,8 @@ def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
         facts.append(("Categories", separator.join([base, *others])))
     counts = [f"{n:,} clusters of {factor}" for factor, n in clusters.items()]
     facts.append(("Data", ", ".join([f"{problem.n_rows:,} rows", *counts])))
-    total = problem.response.total(1.0)
-    # The outline of a Dask frame always has weights, so only their total tells.
-    given = problem.response.weights is not None and not isinstance(problem, Outline)
-    if given or not math.isclose(total, problem.n_rows):
+    if problem.response.weights is not None:
+        total = problem.response.total_weight
         facts.append(("Weights", f"each row counts as often as its weight, {total:,.10g} in all"))
     return facts
 

@@ -363,6 +363,21 @@ def test_what_cannot_be_split_is_refused(formula, weights, words):
         both(formula, family="bernoulli", weights=weights)
 
 
+def test_an_outline_has_the_moments_of_the_rows_and_none_of_the_rows():
+    model, _ = both("size ~ x + (x|g)", family="gaussian", weights="w")
+    outline, z = model._design.outline, np.column_stack([np.ones(len(DATA)), DATA.x])
+    (term,), response = outline.terms, outline.response
+    sizes = DATA.g.value_counts()
+    assert (outline.n_rows, term.n_clusters, term.largest) == (len(DATA), len(sizes), sizes.max())
+    assert response.total_weight == DATA.w.sum()
+    assert response.spread == pytest.approx(np.repeat(DATA["size"], DATA.w).std(ddof=0))
+    np.testing.assert_allclose(outline.x_means, z.mean(axis=0))
+    np.testing.assert_allclose(term.z_products, z.T @ z / len(z))
+    for rows in (outline.x, response.y, response.weights, term.z, term.codes, term.labels):
+        with pytest.raises(ValueError, match="needs the rows"):
+            np.asarray(rows)
+
+
 def test_whatever_needs_rows_says_so():
     model = both("successes ~ x + (1|g)", family="poisson")[0]
     fit = model.fit_ml()

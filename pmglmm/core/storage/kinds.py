@@ -71,6 +71,7 @@ KINDS = {
     "preparation": "pmglmm.estimation.fixed_parts.Preparation",
     "held": "pmglmm.design.partitioned.held.Held",
     "outline": "pmglmm.likelihood.partitions.Outline",
+    "outline response": "pmglmm.likelihood.partitions.OutlineResponse",
     "outline term": "pmglmm.likelihood.partitions.OutlineTerm",
     "absent": "pmglmm.likelihood.partitions.Absent",
 }

@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from pmglmm.core.storage.records import read_nested
 from pmglmm.core.storage.state import KIND, Node, is_node, node, rebuild, unchanged
@@ -82,6 +83,42 @@ def _held(old: Node) -> Node:
 @translates("preparation")
 def _preparation(old: Node) -> Node:
     return without(old, "key")
+
+
+# A model of a Dask frame, which held a few rows with the moments of the true ones
+
+
+@translates("cluster term", "outline term")
+def _term(old: Node) -> Node:
+    return without(old, "whole")
+
+
+@translates("outline term")
+def _outline_term(old: Node) -> Node:
+    z = np.ones((1, 1)) if old["z"] is None else old["z"]
+    columns = z.reshape(-1, len(old["names"]))
+    return without(old, "most_rows") | {
+        "labels": node("absent"),
+        "z": None if old["z"] is None else node("absent"),
+        "n_clusters": len(old["labels"]),
+        "largest": old["most_rows"],
+        "stacked": z.ndim == 3,
+        "z_products": columns.T @ columns / len(z),
+    }
+
+
+@translates("outline")
+def _outline(old: Node) -> Node:
+    y, total, n_rows = old["response"]["y"], old["response"]["weights"].sum(), old["n_rows_in_all"]
+    weights = None if np.isclose(total, n_rows) else node("absent")
+    known = {"total_weight": float(total), "spread": float(y.std())}
+    return without(old, "n_rows_in_all") | {
+        "response": node("outline response", y=node("absent"), weights=weights, **known),
+        "x": node("absent"),
+        "n_rows": n_rows,
+        "n_stacked": old["x"].shape[1] if old["x"].ndim == 3 else 0,
+        "x_means": old["x"].mean(axis=0),
+    }
 
 
 # Families

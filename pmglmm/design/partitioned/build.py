@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pmglmm.basis import Basis
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
 from pmglmm.design.expressions import Expression
-from pmglmm.design.formula import Atom, label_of
+from pmglmm.design.formula import Atom, Formula, label_of
 from pmglmm.design.matrix import plan_effects, plan_layout
 from pmglmm.design.partitioned import clusters, encoding, survey
 from pmglmm.design.partitioned.held import Held, result, task
@@ -24,8 +25,8 @@ from pmglmm.design.response import refuse_constant
 from pmglmm.errors import PmglmmWarning
 from pmglmm.families import Family
 from pmglmm.likelihood.moments import Moments
-from pmglmm.likelihood.partitions import ABSENT, Outline, OutlineTerm
-from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.likelihood.partitions import ABSENT, Outline, outline_of
+from pmglmm.problem import Response
 from pmglmm.stacking import n_blocks
 from pmglmm.threads import using_threads
 
@@ -126,18 +127,18 @@ def _plan(
     return encoding.Plan(formula, expressions, family, weights or "weights", coding, fixed, effects)
 
 
-def _miniature(
-    plan: encoding.Plan, summaries: Sequence[encoding.Summary], mixing: str
-) -> tuple[Encoder, Problem, np.ndarray]:
-    """The encoder, a problem of a few rows with the true moments, and a mask of its columns."""
-    formula, layouts = plan.formula, plan.layouts
+def _check_response(formula: Formula, summaries: Sequence[encoding.Summary]) -> None:
     y, trials = np.hstack([summary.extremes for summary in summaries])
     varied = any("trials" in summary.varied for summary in summaries)
     extremes = Response(y, trials if varied else None)
     refuse_constant(extremes, formula.response_name, bool(formula.offsets))
-    moments = Moments.pooled([summary.y for summary in summaries])
-    response = Response(moments.miniature()[:, 0], None, np.full(2, moments.size / 2))
 
+
+def _encoder(
+    plan: encoding.Plan, summaries: Sequence[encoding.Summary], mixing: str
+) -> tuple[Encoder, Basis]:
+    """Without the aliased columns, which the moments of all partitions show."""
+    formula, layouts = plan.formula, plan.layouts
     columns = Moments.pooled([summary.design for summary in summaries]).miniature()
     ends = np.cumsum([len(layout.names) for layout in layouts.values()])
     matrices = dict(zip(layouts, np.hsplit(columns, ends[:-1]), strict=True))
@@ -149,11 +150,9 @@ def _miniature(
         cluster_terms.append(terms[-1].of(np.zeros(len(index), np.int64), matrices.get(("z", i))))
     check_terms(terms, cluster_terms, index)
     thresholds = plan.family.response_kind == "ordered"
-    fixed, aliases, x, basis = settle_fixed(plan.fixed, matrices["x"], index, thresholds)
+    fixed, aliases, _, basis = settle_fixed(plan.fixed, matrices["x"], index, thresholds)
     offsets = tuple(plan.expressions[atom] for atom in formula.offsets)
-    encoder = Encoder(plan.fixed.predictors, offsets, fixed, aliases, tuple(terms))
-    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis)
-    return encoder, problem, np.array([name in fixed.names for name in plan.fixed.names], bool)
+    return Encoder(plan.fixed.predictors, offsets, fixed, aliases, tuple(terms)), basis
 
 
 def _doubt_labels(rows: Held, summaries: Sequence[encoding.Summary], reading: Reading) -> None:
@@ -164,15 +163,17 @@ def _doubt_labels(rows: Held, summaries: Sequence[encoding.Summary], reading: Re
             long[0]._replace(n_rows=sum(one.n_rows for one in long)).doubt(atom.label)
 
 
-def _counted(terms: Sequence[ClusterTerm], counts: np.ndarray) -> tuple[ClusterTerm, ...]:
-    """The terms with their numbers of clusters. `counts` is by partition and term."""
-    totals = counts[:, :, 0].sum(axis=0).tolist()
+def _count_clusters(rows: Held, formula: Formula) -> list[int]:
+    """Those of each term. It drops the partitions that have none."""
+    found = rows.map(encoding.count_clusters, formula)
+    rows.select([i for i, own in enumerate(found) if own])
+    totals = np.sum([own for own in found if own], axis=0).tolist()
     if 1 in totals:
         raise ValueError(
-            f'"{terms[totals.index(1)].factor}" has a single cluster, so variation between '
-            "clusters cannot be estimated. Name a column with several clusters."
+            f'"{label_of(formula.bars[totals.index(1)].factor)}" has a single cluster, so '
+            "variation between clusters cannot be estimated. Name a column with several clusters."
         )
-    return tuple(replace(t, labels=pd.RangeIndex(n)) for t, n in zip(terms, totals, strict=True))
+    return totals
 
 
 def _build(
@@ -190,31 +191,21 @@ def _build(
     plan = _plan(reading, rows, max(sizes), family, weights)
     rows = rows.derive(encoding.encode, plan)
     summaries = rows.map(encoding.summary_of)
-    encoder, miniature, kept = _miniature(plan, summaries, mixing)
+    _check_response(formula, summaries)
+    encoder, basis = _encoder(plan, summaries, mixing)
     levels, varied = summaries[0].levels, set().union(*(one.varied for one in summaries))
     family = family.for_levels(levels)
-    stacked = encoding.stacked(miniature, family, formula)
 
+    kept = np.array([name in encoder.fixed.names for name in plan.fixed.names], bool)
     rows = rows.derive(encoding.needed_columns, varied, kept)
     _doubt_labels(rows, summaries, reading)
     outer = clusters.outermost(rows, [bar.factor for bar in formula.bars])
     start = family_start(rows, sizes, ["y", *varied, *["offset"] * bool(formula.offsets)], family)
     shuffled = shuffle([task(clusters.keyed, one, outer) for one in rows.tasks])
     rows = Held([task(encoding.number, one, formula) for one in shuffled])
-    found = rows.map(encoding.count_clusters, formula)
-    rows.select([i for i, own in enumerate(found) if own])
-    counts = np.array([own for own in found if own])
-    whole = _counted(miniature.terms, counts)
-    rows = rows.derive(
-        encoding.as_part, formula, family, whole, miniature.coef_names, miniature.basis
-    )
-    rows.map(bool)  # so that any refusal comes now
-
-    terms = tuple(
-        OutlineTerm(**vars(term) | {"codes": ABSENT, "labels": own.labels}, most_rows=int(most))
-        for term, own, most in zip(stacked.terms, whole, counts[:, :, 1].max(axis=0), strict=True)
-    )
-    known = (stacked.response, terms, stacked.x, stacked.coef_names, stacked.basis)
+    n_clusters = _count_clusters(rows, formula)
+    rows = rows.derive(encoding.as_part, formula, family, encoder, basis, n_clusters)
+    outline = outline_of(rows, start)
     return PartitionedDesign(
         index=ABSENT,
         kept=ABSENT,
@@ -222,10 +213,10 @@ def _build(
         problem=ABSENT,
         response_name=formula.response_name,
         response_levels=levels,
-        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(stacked),
+        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(outline),
         _snapshot=ABSENT,
         _encoder=encoder,
         _trials=trial_sums(reading, weights if plan.coding.proportions else None),
-        _outline=Outline(*known, parts=rows, n_rows_in_all=sum(sizes), family_start=start),
+        _outline=outline,
         _expressions=reading.expressions,
     )

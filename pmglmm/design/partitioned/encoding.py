@@ -10,7 +10,7 @@ import pandas as pd
 from pmglmm.basis import Basis
 from pmglmm.design.clusters import LongFloats, group_column, long_floats
 from pmglmm.design.columns import Labels, as_labels
-from pmglmm.design.encoder import total_offset
+from pmglmm.design.encoder import Encoder, total_offset
 from pmglmm.design.expressions import Expression
 from pmglmm.design.formula import Atom, Formula
 from pmglmm.design.limits import check_magnitude
@@ -24,7 +24,7 @@ from pmglmm.families import Family
 from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood.moments import Moments
 from pmglmm.likelihood.partitions import Part
-from pmglmm.problem import INTERCEPT, ClusterTerm, Problem, Response
+from pmglmm.problem import INTERCEPT, Problem, Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,6 @@ class Summary(NamedTuple):
     """Of one partition's encoded rows."""
 
     design: Moments  # of the matrices of `Plan.layouts`, side by side
-    y: Moments
     extremes: np.ndarray  # of the response and its trials, which tell if it is constant
     levels: tuple[str, ...] | None
     varied: set[str]  # which of the trials and the weights are not all one
@@ -106,7 +105,6 @@ def encode(rows: Usable, plan: Plan) -> Encoded:
     telling = [y.argmin(), y.argmax(), (trials - y).argmax()]
     summary = Summary(
         design=Moments.of(np.hstack([columns[name] for name in plan.layouts])),
-        y=Moments.of(y[:, None], response.weights),
         extremes=np.array([y[telling], trials[telling]]),
         levels=levels,
         varied={name for name in ("trials", "weights") if (columns[name] != 1).any()},
@@ -138,32 +136,28 @@ def number(columns: dict[Any, Any], formula: Formula) -> dict[Any, Any]:
     return rest | {"codes": codes, LABEL: {factor: one[1] for factor, one in found.items()}}
 
 
-def count_clusters(numbered: dict[Any, Any], formula: Formula) -> list[tuple[int, int]]:
-    """For each term, the clusters and the rows of the largest. Nothing, if there is no row."""
-    sizes = (np.bincount(numbered["codes"][bar.factor]) for bar in formula.bars if numbered)
-    return [(len(one), int(one.max())) for one in sizes]
-
-
-def stacked(problem: Problem, family: Family, formula: Formula) -> Problem:
-    if not isinstance(family, VectorFamily):
-        return problem
-    return stack_problem(problem, family, formula.bars[0].correlated)
+def count_clusters(numbered: dict[Any, Any], formula: Formula) -> list[int]:
+    """For each term. Nothing, if there is no row."""
+    return [int(numbered["codes"][bar.factor].max()) + 1 for bar in formula.bars if numbered]
 
 
 def as_part(
     numbered: dict[Any, Any],
     formula: Formula,
     family: Family,
-    whole: tuple[ClusterTerm, ...],
-    names: tuple[str, ...],
+    encoder: Encoder,
     basis: Basis,
+    n_clusters: list[int],
 ) -> Part:
+    """`n_clusters` has those of each term in all partitions."""
     terms = []
-    for i, (bar, term) in enumerate(zip(formula.bars, whole, strict=True)):
+    for i, (bar, term) in enumerate(zip(formula.bars, encoder.terms, strict=True)):
         codes, z = numbered["codes"][bar.factor], numbered.get(("z", i))
-        labels, z = pd.RangeIndex(codes.max() + 1), z if z is None else np.asfortranarray(z)
-        terms.append(replace(term, codes=codes, labels=labels, z=z, whole=term))
+        own = term.of(codes, z if z is None else np.asfortranarray(z))
+        terms.append(replace(own, labels=pd.RangeIndex(codes.max() + 1), n_overall=n_clusters[i]))
     response = Response(numbered["y"], numbered.get("trials"), numbered.get("weights"))
     x = np.asfortranarray(numbered["x"])
-    problem = Problem(response, tuple(terms), x, names, basis, numbered.get("offset"))
-    return Part(stacked(problem, family, formula), family, numbered[LABEL])
+    problem = Problem(response, tuple(terms), x, encoder.fixed.names, basis, numbered.get("offset"))
+    if isinstance(family, VectorFamily):
+        problem = stack_problem(problem, family, formula.bars[0].correlated)
+    return Part(problem, family, numbered[LABEL])

@@ -1,10 +1,8 @@
 """The profiled Gaussian likelihood of a problem in memory, or of one in partitions."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
@@ -14,6 +12,7 @@ from pmglmm.integration.gaussian.profiled import (
 )
 from pmglmm.integration.laplace.structure import Structure
 from pmglmm.likelihood.partitions import Outline, Part, added
+from pmglmm.parameters import Covariance
 from pmglmm.problem import Problem
 
 
@@ -54,11 +53,14 @@ def _sums(part: Part, start: np.ndarray, *args: Any) -> Sums:
 
 
 class _Summed(ProfiledGaussian):
-    """A call is two round trips. Its structure is that of the miniature, taken as one cluster."""
+    """A call is two round trips."""
 
     def __init__(self, outline: Outline, reml: bool) -> None:
-        one = {"codes": np.zeros(len(outline.x), np.int64), "labels": pd.RangeIndex(1)}
-        self.structure = Structure(tuple(replace(term, **one) for term in outline.terms))
+        self.terms, cells, n_effects = outline.terms, [], 0
+        for term in outline.terms:
+            cells.append(n_effects + np.transpose(Covariance.of(term).cells))
+            n_effects += term.n_effects
+        self.scale_cell = np.vstack(cells)
         self._parts, self._reml, self._known_sigma = outline.parts, reml, False
         self.n_free = outline.response.total(1.0) - reml * len(outline.coef_names)
         self._start = np.linalg.lstsq(*added(self._parts.map(_normal_equations)))[0]

@@ -32,11 +32,13 @@ def precision_form(
     return weighted @ g.T - taken @ taken.T
 
 
-def boundary_curvature(structure: Structure, scale: np.ndarray, d_scale: np.ndarray) -> np.ndarray:
+def boundary_curvature(
+    scale_cell: np.ndarray, scale: np.ndarray, d_scale: np.ndarray
+) -> np.ndarray:
     """What the average information lacks near a boundary, and not at an inner maximum.
 
     The covariance is a square of Λ. So a slope towards a column of zeros is also a curvature.
     """
-    column = structure.pattern.scale_cell[:, 1]
+    column = scale_cell[:, 1]
     slope, size = np.bincount(column, scale * d_scale), np.bincount(column, scale**2)
     return np.diag(np.maximum(-slope / np.maximum(size, np.finfo(float).tiny), 0.0)[column])

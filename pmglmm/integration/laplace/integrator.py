@@ -241,5 +241,7 @@ class LaplaceLikelihood(Likelihood):
                 structure, mode.zt, mode.factor, weights, columns
             )
         information[own, own] /= 2
-        information[own, own] += boundary_curvature(structure, point[own], gradient[own])
+        information[own, own] += boundary_curvature(
+            structure.pattern.scale_cell, point[own], gradient[own]
+        )
         return information
