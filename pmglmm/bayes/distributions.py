@@ -181,7 +181,8 @@ def build_variable(
     _check_terms(terms, family)
     owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
     parts = list(map(partial(_read_term, family), terms, owners))
-    covariances, labels, term_columns = (tuple(part[i] for part in parts) for i in range(3))
+    covariances, labels = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+    term_columns = [part[2] for part in parts]
 
     def per_row(value: Any, name: str) -> Any:
         value = arguments.tensor(value, name)

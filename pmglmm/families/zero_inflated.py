@@ -5,7 +5,7 @@ A zero's density falls from 1 to 1 - psi as eta rises, so a cluster may have sev
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -115,7 +115,7 @@ NEGATIVE_BINOMIAL = Stages(prepare, RowFormulas(log_density, derivatives, aux_de
 @dataclass(frozen=True)
 class ZeroInflatedPoisson(WithZeros):
     name = "zero_inflated_poisson"
-    special_cases = (("poisson", 1),)
+    special_cases: ClassVar[tuple[tuple[str, int], ...]] = (("poisson", 1),)
     note = "psi is the probability of the count process, and 1 - psi that of an excess zero."
     count = Poisson("log")
     at_one = 'The other estimates are those of family="{}".'

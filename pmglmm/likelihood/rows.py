@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
 from pmglmm.likelihood.base import (
     NOTHING,
     ClusterValues,
@@ -36,12 +37,14 @@ class RowIntegrator(Integrator):
     def by_cluster(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
     ) -> ClusterValues:
-        rows = (self.response.y, self.response.trials, eta, aux)
+        # Compiled callers give several predictors as one flat vector.
+        shape = (len(self.codes), -1) if isinstance(self.family, VectorFamily) else eta.shape
+        rows = (self.response.y, self.response.trials, eta.reshape(shape), aux)
         loglik = self.weighted(self.family.log_density(*rows))
         if order == 0:
             return ClusterValues(loglik, np.empty(0), NOTHING, NOTHING)
         d_eta, d_aux = map(self.weighted, self.family.scores(*rows))
-        return ClusterValues(loglik, d_eta, np.empty((len(loglik), 0)), d_aux)
+        return ClusterValues(loglik, d_eta.reshape(eta.shape), np.empty((len(loglik), 0)), d_aux)
 
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
         return []
