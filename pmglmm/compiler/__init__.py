@@ -12,7 +12,7 @@ from pmglmm.compiler.pointers import (
     present,
     scatter,
 )
-from pmglmm.compiler.scratch import Scratch, scratch_size
+from pmglmm.compiler.scratch import Scratch, ScratchViews, scratch_size
 from pmglmm.compiler.structs import Packed, pack
 from pmglmm.compiler.values import LANES, Mask, Vec, any_lane, lane_max, lane_sum, lanes
 
@@ -25,6 +25,7 @@ __all__ = [
     "Mask",
     "Packed",
     "Scratch",
+    "ScratchViews",
     "Vec",
     "Vectors",
     "aligned",

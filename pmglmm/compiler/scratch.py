@@ -28,6 +28,18 @@ class Scratch:
         return self._scalars(n, Integers)
 
 
+class ScratchViews(Scratch):
+    """Hands out the same stretches to Python, as views of the array that a kernel is given."""
+
+    def __init__(self, array: Any) -> None:
+        super().__init__()
+        self._array = array.reshape(-1)
+
+    def floats(self, n: Any) -> Floats:
+        first = super().floats(n)
+        return self._array[first : first + n]
+
+
 def scratch_size(lay_out: Callable[..., Any], *sizes: Any) -> int:
     """The vectors that `lay_out(scratch, *sizes)` takes."""
     scratch = Scratch()

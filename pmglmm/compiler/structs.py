@@ -99,6 +99,12 @@ class Packed(NamedTuple):
     words: np.ndarray
     source: Any
 
+    def __getattr__(self, name: str) -> Any:
+        """Its fields and methods, as in a kernel, so that an inline function runs in Python too."""
+        if name in self.source._fields:
+            return getattr(self.source, name)
+        return getattr(type(self.source), name).__get__(self)
+
 
 def pack(struct: Any) -> Packed:
     """A tuple inside `struct` may be packed already."""

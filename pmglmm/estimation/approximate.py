@@ -97,11 +97,12 @@ def _fit_joint_mode(problem: Problem, integrator: LaplaceIntegrator) -> Estimate
     coef, scale = np.split(_point(problem, laplace), [x.shape[1]])
     for _ in range(MAX_ROUNDS):
         mode = integrator.mode(x @ coef + offset, scale, aux, order=0)
-        weights, change = np.maximum(-mode.terms[2], 0.0), np.abs(mode.eta - previous).max()
-        working = mode.eta - offset + mode.terms[1] / np.where(weights > 0, weights, np.inf)
+        (eta,), weights = mode.eta, np.maximum(-mode.second[0], 0.0)
+        change = np.abs(eta - previous).max()
+        working = eta - offset + mode.first[0] / np.where(weights > 0, weights, np.inf)
         profiled = ProfiledGaussian(structure, x, working, weights, reml=True, known_sigma=True)
         optimum, gauge = maximize_profile(profiled, scale)
-        scale, previous = gauge @ optimum.free, mode.eta
+        scale, previous = gauge @ optimum.free, eta
         if (at := profiled(scale, 1)) is None:
             raise ValueError('approximation="joint_mode" has no finite mode here. Leave it out.')
         solution, coef = at, at.coef

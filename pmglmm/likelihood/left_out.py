@@ -91,14 +91,8 @@ def _by_downdating(whole: LaplaceIntegrator) -> RowDensities:
     alone = InterceptIntegrator(whole.response, each, whole.family, None)
 
     def densities(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> ClusterValues:
-        mode = whole.mode(eta, scale, aux)
-        if not mode.found:
-            return mode.values._replace(loglik=np.full(n_rows, -np.inf))
-        variance, (_, first, second, third) = mode.variance, mode.terms
-        # Skewness moves the mean from the mode. The row's own share of that goes with the row.
-        skew = whole.structure.spread(mode.zt, mode.shift[None])[0] - third * variance**2 / 2
-        kept = 1 + second * variance
-        mean = mode.eta + (skew - first * variance) / kept
-        return alone.by_cluster(mean, np.sqrt(variance / kept), aux, order=0)
+        if (predictor := whole.left_out_predictor(eta, scale, aux)) is None:
+            return ClusterValues(np.full(n_rows, -np.inf), *np.empty((3, 0)))
+        return alone.by_cluster(*predictor, aux, order=0)
 
     return densities

@@ -7,10 +7,8 @@ from functools import partial
 import numpy as np
 
 from pmglmm.families import Family
-from pmglmm.integration.laplace.importance import draw_effects
 from pmglmm.kernels import intercept_draws
 from pmglmm.likelihood.choice import build_integrator
-from pmglmm.likelihood.compiled import CompiledIntegrator
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import aligned
@@ -35,9 +33,7 @@ class Recovery:
         if isinstance(integrator, InterceptIntegrator):
             room = aligned(intercept_draws.room_needed(integrator.tiles.max_rows))
             return partial(self._intercepts, integrator, rng, room)
-        if isinstance(integrator, CompiledIntegrator):
-            return partial(integrator.sample_effects, rng=rng)
-        return lambda *point: [one[0] for one in draw_effects(integrator, *point, rng)]
+        return partial(integrator.sample_effects, rng=rng)
 
     def _intercepts(
         self,

@@ -1,50 +1,47 @@
 """A Gaussian response with the identity link and normal effects, in closed form."""
 
-from collections.abc import Callable
-from functools import cached_property
-
 import numpy as np
 
+from pmglmm.compiler import Packed, aligned, pack, scratch_size
 from pmglmm.families import Family
-from pmglmm.integration.gaussian import kernel as normal_intercept
-from pmglmm.integration.laplace.integrator import LaplaceIntegrator, Workspace
-from pmglmm.likelihood.base import Likelihood, NativeCall
-from pmglmm.problem import ClusterTerm, Problem, Response
-from pmglmm.simd import LANES, pack
-from pmglmm.simd.compiler import Packed
+from pmglmm.integration.gaussian import kernel
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.likelihood.base import ClusterValues, NativeCall
+from pmglmm.problem import ClusterTerm, Response
 
 
 class GaussianIntegrator(LaplaceIntegrator):
-    """The integrand is a normal density, so Laplace's formula is its integral."""
+    """The integrand is a normal density, so Laplace's formula is its integral.
+
+    A lone intercept has a shorter kernel of its own.
+    """
 
     description = "exact, in closed form"
+    closed_form = True
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         super().__init__(response, terms, family)
-        self.has_coarse = self._lone_intercept is None
+        self._clusters: Packed | None = None
+        if len(terms) == 1 and terms[0].z is None:
+            weights = np.ones(len(response.y)) if response.weights is None else response.weights
+            y, weights = (np.ascontiguousarray(a, dtype=float) for a in (response.y, weights))
+            codes, size = np.ascontiguousarray(self.codes), np.bincount(self.codes, weights)
+            self._clusters = pack(kernel.NormalClusters(len(y), len(size), codes, y, weights, size))
+            self._n_scratch, self.has_coarse = scratch_size(kernel.lay_out, len(size)), False
 
-    @cached_property
-    def _lone_intercept(self) -> Packed | None:
-        """The data of the kernel for one intercept, if that is the only effect."""
-        if len(self.terms) > 1 or self.terms[0].z is not None:
-            return None
-        y, weights = self.response.y, self.response.weights
-        weights = np.ones(len(y)) if weights is None else weights
-        y, weights = (np.ascontiguousarray(values, dtype=float) for values in (y, weights))
-        codes, size = self.structure.pattern.codes, np.bincount(self.codes, weights)
-        return pack(normal_intercept.Data(len(y), len(size), codes, y, weights, size))
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        if self._clusters is None:
+            return super().by_cluster(eta, scale, aux, order=order)
+        loglik, d_scale, d_aux = np.empty((3, len(self.labels)))
+        gradients = (np.empty(len(self.codes)), d_scale[:, None], d_aux[:, None])
+        inputs, scratch = self.checked(eta, scale, aux), aligned(self._n_scratch)
+        kernel.by_cluster(self._clusters, *inputs, scratch, loglik, *gradients)
+        d_eta, d_scale, d_aux = (part[: None if order else 0] for part in gradients)
+        return ClusterValues(loglik, d_eta, d_scale, d_aux)
 
-    def bind(self, space: Workspace, stride: int, order: int, warm: bool) -> Callable[[], int]:
-        if (data := self._lone_intercept) is None:
-            return self.bind_general(space, stride, order, warm)
-        inputs = (data.words, space.eta, space.scale, stride, space.aux, space.room)
-        return normal_intercept.by_cluster.bind(*inputs, *space.mode.values[:4])
-
-    def native(self) -> NativeCall:
-        if (data := self._lone_intercept) is None:
+    def native(self) -> NativeCall | None:
+        if (clusters := self._clusters) is None:
             return super().native()
-        room = len(self.labels) // LANES + 1
-        return NativeCall(normal_intercept.by_cluster.address, data.words, room, data)
-
-    def over(self, problem: Problem) -> Likelihood:
-        return super().over(problem) if self._lone_intercept is None else Likelihood(self, problem)
+        return NativeCall(kernel.by_cluster.address, clusters.words, self._n_scratch, clusters)

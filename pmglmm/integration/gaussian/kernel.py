@@ -7,12 +7,14 @@ is sd² s / D, and the covariance of the rows has the determinant sigma^(2n - 2)
 import math
 from typing import NamedTuple
 
-from pmglmm.simd import Floats, Integers, Kernel, Vectors, cast, unpacker
+import numpy as np
+
+from pmglmm.compiler import Floats, Integers, Kernel, Scratch, Vectors
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-class Data(NamedTuple):
+class NormalClusters(NamedTuple):
     n_rows: int
     n_clusters: int
     codes: Integers
@@ -21,25 +23,26 @@ class Data(NamedTuple):
     size: Floats  # each cluster's total weight
 
 
-_read_data = unpacker(Data)
+def lay_out(scratch: Scratch, n_clusters: int) -> Floats:
+    return scratch.floats(n_clusters)
 
 
 @Kernel
 def by_cluster(
-    words: Integers,
+    data: NormalClusters,
     eta: Floats,
     scale: Floats,
     scale_stride: int,
     aux: Floats,
-    room: Vectors,
+    scratch: Vectors,
     loglik: Floats,
     d_eta: Floats,
     d_scale: Floats,
     d_aux: Floats,
-) -> int:
-    """A `NativeCall`, whose room has a value per cluster. What doubles cannot hold is -inf."""
-    data, effect, sigma = _read_data(words), cast(room, eta), aux[0]
-    variance, precision, log_sigma = sigma * sigma, 1.0 / (sigma * sigma), math.log(sigma)
+) -> None:
+    """A `NativeCall`. What doubles cannot hold is -inf."""
+    effect, sigma = lay_out(Scratch(scratch), data.n_clusters), aux[0]
+    variance, precision, log_sigma = sigma * sigma, 1.0 / (sigma * sigma), np.log(sigma)
     for c in range(data.n_clusters):
         effect[c] = d_aux[c] = 0.0
     for j in range(data.n_rows):
@@ -55,9 +58,8 @@ def by_cluster(
     for c in range(data.n_clusters):
         sd, n, score, misfit = scale[c * scale_stride], data.size[c], d_scale[c], d_aux[c]
         total = variance + n * sd * sd
-        value = -0.5 * (misfit + effect[c] * score + math.log(total * precision))
+        value = -0.5 * (misfit + effect[c] * score + np.log(total * precision))
         value -= n * (log_sigma + HALF_LOG_TWO_PI)
         loglik[c] = value if value < math.inf else -math.inf
         d_scale[c] = sd * (score * score - n / total)
         d_aux[c] = (misfit - n + n * sd * sd / total) / sigma
-    return 0

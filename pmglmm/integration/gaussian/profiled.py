@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.integration.laplace import elimination
 from pmglmm.integration.laplace.information import (
     boundary_curvature,
     precision_form,
     working_variates,
 )
-from pmglmm.integration.laplace.structure import Structure
+from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.likelihood.base import NOTHING, Evaluation
 
 
@@ -54,7 +53,7 @@ class ProfiledGaussian:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: EffectStructure,
         x: np.ndarray,
         y: np.ndarray,
         weights: np.ndarray,
@@ -65,7 +64,7 @@ class ProfiledGaussian:
     ) -> None:
         """`start` is the least-squares fit to all partitions, if these rows are one of them."""
         self.structure, self._weights = structure, weights
-        self.terms, self.scale_cell = structure.terms, structure.pattern.scale_cell
+        self.terms, self.scale_cell = structure.terms, structure.scale_cell
         self._reml, self._known_sigma = reml, known_sigma
         self.n_free = float(weights.sum()) - reml * x.shape[1]  # the divisor of sigma²
         self._start = (
@@ -82,7 +81,7 @@ class ProfiledGaussian:
         """M, or None if rounding prevails."""
         structure, weights, factor = self.structure, self._weights, self._factor
         zt, self._solved = structure.scaled_design(scale), ()
-        if not elimination.factor(structure.words, zt, -weights, factor):
+        if not structure.factor(zt, -weights, factor):
             return None
         u = structure.solve(factor, structure.collect(zt, self._weighted))
         left = self._columns - structure.spread(zt, u)
@@ -96,14 +95,17 @@ class ProfiledGaussian:
             self.moments(scale)
         structure, weights, (_, zt, u, left, weighted) = self.structure, self._weights, self._solved
         misfit = float(weights @ (mix @ left) ** 2 + np.sum((mix @ u) ** 2))
-        score, cross, form = structure.collect(structure.pattern.z, weighted), NOTHING, NOTHING
+        score, cross, form = structure.collect(structure.z, weighted), NOTHING, NOTHING
         if order == 2:
             variates = working_variates(structure, scale, mix @ u, mix @ score)
             cross = weighted[:-1] @ variates.T
             form = precision_form(structure, zt, self._factor, weights, variates)
-        half_log_det, self._solved = structure.half_log_det(self._factor).sum(), ()
-        slopes = (self._d_moments(score, u), self._d_half_log_det(zt))
-        return Sums(misfit, half_log_det, *slopes, cross, form)
+        half_log_det, self._solved = structure.half_log_det(self._factor, self._inverse), ()
+        gradients = (
+            self._d_moments(score, u),
+            structure.d_half_log_det(zt, -weights, self._inverse),
+        )
+        return Sums(misfit, half_log_det, *gradients, cross, form)
 
     def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
         """With the gradient, and at order 2 the average information. None if rounding prevails."""
@@ -138,18 +140,12 @@ class ProfiledGaussian:
         """M is a minimum over U, so only Λ's own change counts: dM = -2 sym(RᵀWZ dΛ U)."""
         half = np.array(
             [
-                score[:, placed.places[:, row]] @ u[:, placed.places[:, column]].T
-                for placed in self.structure.placed
-                for row, column in zip(*placed.covariance.cells, strict=True)
+                score[:, term.places[:, row]] @ u[:, term.places[:, column]].T
+                for term in self.structure.by_term
+                for row, column in zip(*term.covariance.cells, strict=True)
             ]
         )
         return -half - half.transpose(0, 2, 1)
-
-    def _d_half_log_det(self, zt: np.ndarray) -> np.ndarray:
-        pattern, solved = self.structure.pattern, np.empty_like(zt)
-        elimination.invert(self.structure.words, zt, self._factor, self._inverse, solved)
-        solved *= self._weights
-        return np.array([pattern.z[row] @ solved[column] for row, column in pattern.scale_cell])
 
 
 class LeastSquares(ProfiledGaussian):

@@ -10,7 +10,7 @@ from pmglmm.integration.gaussian.profiled import (
     Sums,
     normal_equations,
 )
-from pmglmm.integration.laplace.structure import Structure
+from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.likelihood.partitions import Outline, Part, added
 from pmglmm.parameters import Covariance
 from pmglmm.problem import Problem
@@ -28,7 +28,7 @@ def profiled_gaussian(problem: Problem, reml: bool, start: Any = None) -> Profil
         return _Summed(problem, reml)
     if not problem.terms:
         return LeastSquares(*_regression(problem), reml=reml)
-    structure = Structure(problem.terms)
+    structure = EffectStructure(problem.terms)
     return ProfiledGaussian(structure, *_regression(problem), reml=reml, start=start)
 
 

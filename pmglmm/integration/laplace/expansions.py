@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pmglmm.integration.laplace import elimination
-from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood, Mode
-from pmglmm.integration.laplace.skewness import sum_cubes
+from pmglmm.compiler.expressions import derivative
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
+from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.likelihood.base import COARSE, NOTHING, Evaluation
 from pmglmm.problem import Problem
 
-ETA_STEP = 1e-3  # for the fourth derivative, by a central difference of the third
 POINT_STEP = 5e-4  # for the gradient of what a series adds, in units of each value
+BATCH_CELLS = 50_000  # pairs of rows at a time, which then stay in the cache
 MAX_ROW_PAIRS = 25_000_000  # of the complete correction; a fit then takes a minute or more
 
 
@@ -24,13 +24,19 @@ class Expansion(LaplaceLikelihood):
 
     def __init__(self, integrator: LaplaceIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
-        pattern, family = integrator.structure.pattern, integrator.family
-        size = np.sqrt(np.mean(pattern.z**2, axis=1))[pattern.scale_cell[:, 0]]
+        structure, family, density = (
+            integrator.structure,
+            integrator.family,
+            integrator.rows.density,
+        )
+        self._formulas = [*density.in_predictor()]
+        self._formulas.append(derivative(self._formulas[3], density.predictors[0]))
+        size = np.sqrt(np.mean(structure.z**2, axis=1))[structure.scale_cell[:, 0]]
         self._units = np.r_[np.ones(problem.x.shape[1]), 1 / size, np.ones(integrator.n_aux)]
         relative = [a.support in ("positive", "unit") for a in family.aux for _ in a.labels]
         self._relative = np.r_[np.zeros(len(self._units) - len(relative)), relative] > 0
 
-    def correction(self, point: np.ndarray, mode: Mode) -> float:
+    def correction(self, point: np.ndarray, mode: JointMode) -> float:
         raise NotImplementedError
 
     def _correction_at(self, point: np.ndarray) -> float:
@@ -52,18 +58,10 @@ class Expansion(LaplaceLikelihood):
         value = laplace.value + self._correction_at(point)
         return Evaluation(value if np.isfinite(value) else -np.inf, gradient, NOTHING)
 
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        weights = self.problem.response.weights
-        return values if weights is None else np.where(weights > 0, weights * values, 0.0)
-
-    def _derivatives(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        """Each row's first three, weighted."""
-        response, family = self.problem.response, self.integrator.family
-        return self._weighted(np.array(family.derivatives(response.y, response.trials, eta, aux)))
-
-    def _fourth(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        above, below = (self._derivatives(eta + step, aux)[2] for step in (ETA_STEP, -ETA_STEP))
-        return (above - below) / (2 * ETA_STEP)
+    def _derivatives(self, orders: slice, eta: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Of each row's weighted log-density, less its constant."""
+        aux = point[len(point) - self.integrator.n_aux :]
+        return self.integrator.rows.evaluate(self._formulas[orders], [eta], aux)
 
 
 class FourthOrder(Expansion):
@@ -71,9 +69,9 @@ class FourthOrder(Expansion):
 
     description = "Laplace's approximation with Hunt's fourth-order term"
 
-    def correction(self, point: np.ndarray, mode: Mode) -> float:
-        aux = point[len(point) - self.integrator.n_aux :]
-        return float(self._fourth(mode.eta, aux) @ mode.variance**2) / 8
+    def correction(self, point: np.ndarray, mode: JointMode) -> float:
+        (fourth,) = self._derivatives(slice(4, 5), mode.eta[0], point)
+        return float(fourth @ mode.variance**2) / 8
 
 
 class Complete(FourthOrder):
@@ -83,6 +81,7 @@ class Complete(FourthOrder):
 
     @cached_property
     def _turns(self) -> np.ndarray:
+        """All the rows, in turns that have one of each set, or -1: (n_turns, n_sets)."""
         codes = self.integrator.codes
         sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
         if int(sizes.max()) * len(codes) > MAX_ROW_PAIRS:
@@ -97,15 +96,23 @@ class Complete(FourthOrder):
         )
         return turns
 
-    def correction(self, point: np.ndarray, mode: Mode) -> float:
-        structure, third, cubes = self.integrator.structure, mode.terms[3], np.zeros(1)
-        sum_cubes(
-            *(structure.words, elimination.solve.address, elimination.spread.address),
-            *(mode.zt, mode.factor, third, len(self._turns), self._turns),
-            *(np.empty(structure.n_all + structure.n_rows), cubes),
+    def _cubes(self, mode: JointMode, third: np.ndarray, turns: np.ndarray) -> float:
+        """C is zero between sets, so one solve gives a column of it for each of them."""
+        structure, (turn, own) = self.integrator.structure, np.nonzero(turns >= 0)
+        rows, columns = turns[turn, own], np.zeros((len(turns), structure.n_all))
+        columns[turn, structure.design.place[:, rows]] = mode.zt[:, rows]
+        c = structure.spread(mode.zt, structure.solve(mode.factor, columns))
+        return np.einsum("tk,tk,k->", c * c * c, third[turns][:, structure.codes], third)
+
+    def correction(self, point: np.ndarray, mode: JointMode) -> float:
+        structure, turns = self.integrator.structure, self._turns
+        (third,) = self._derivatives(slice(3, 4), mode.eta[0], point)
+        step = max(BATCH_CELLS // structure.n_rows, 1)
+        cubes = sum(
+            self._cubes(mode, third, turns[t : t + step]) for t in range(0, len(turns), step)
         )
-        chain = (third * mode.variance) @ structure.spread(mode.zt, mode.shift) / 4
-        return super().correction(point, mode) + float(chain + cubes[0] / 12)
+        chain = mode.skew[0] @ structure.spread(mode.zt, mode.shift) / 2
+        return super().correction(point, mode) + float(chain + cubes / 12)
 
 
 class SolomonCox(Expansion):
@@ -115,19 +122,17 @@ class SolomonCox(Expansion):
 
     description = "Solomon and Cox's expansion about effects of zero"
 
-    def correction(self, point: np.ndarray, mode: Mode) -> float:
-        structure, response = self.integrator.structure, self.problem.response
-        (eta, scale, aux), factor = self.split(point), structure.new_cells()
-        first, second, third = self._derivatives(eta, aux)
-        if not elimination.factor(structure.words, mode.zt, second, factor):
+    def correction(self, point: np.ndarray, mode: JointMode) -> float:
+        structure, (eta, scale, _) = self.integrator.structure, self.split(point)
+        density, first, second, third, fourth = self._derivatives(slice(5), eta, point)
+        if not structure.factor(mode.zt, second, factor := structure.new_cells()):
             return np.nan
         score = structure.collect(mode.zt, first)
-        density = self.integrator.family.log_density(response.y, response.trials, eta, aux)
-        value = self._weighted(density).sum() - structure.half_log_det(factor).sum()
+        value = np.sum(density + self.integrator.rows.constant()) - structure.half_log_det(factor)
         value += score @ structure.solve(factor, score) / 2
         if len(structure.terms) == 1 and structure.terms[0].z is None:
             cross = np.bincount(structure.codes, first) @ np.bincount(structure.codes, third)
-            value += scale[0] ** 4 * (cross / 2 + self._fourth(eta, aux).sum() / 8)
+            value += scale[0] ** 4 * (cross / 2 + fourth.sum() / 8)
         return float(value - mode.values.loglik.sum())
 
 

@@ -6,25 +6,29 @@ column (dV) V⁻¹r for each value.
 
 import numpy as np
 
-from pmglmm.integration.laplace.elimination import FORWARD
-from pmglmm.integration.laplace.structure import Structure
+from pmglmm.integration.laplace.solvers.base import FORWARD
+from pmglmm.integration.laplace.structure import EffectStructure
 
 
 def working_variates(
-    structure: Structure, scale: np.ndarray, u: np.ndarray, score: np.ndarray
+    structure: EffectStructure, scale: np.ndarray, u: np.ndarray, score: np.ndarray
 ) -> np.ndarray:
     """Gᵀ, given the mode u and the `score` ZᵀV⁻¹r of each effect."""
     moves = np.zeros((len(scale), structure.n_all))
-    for placed in structure.placed:
-        factor, index = placed.covariance.cholesky(scale[placed.scale]), placed.places
-        for move, row, column in zip(moves[placed.scale], *placed.covariance.cells, strict=True):
+    for term in structure.by_term:
+        factor, index = term.covariance.cholesky(scale[term.scale]), term.places
+        for move, row, column in zip(moves[term.scale], *term.covariance.cells, strict=True):
             move[index] = np.outer(score[index[:, row]], factor[:, column])
             move[index[:, row]] += u[index[:, column]]
-    return structure.spread(structure.pattern.z, moves)
+    return structure.spread(structure.z, moves)
 
 
 def precision_form(
-    structure: Structure, zt: np.ndarray, factor: np.ndarray, weights: np.ndarray, g: np.ndarray
+    structure: EffectStructure,
+    zt: np.ndarray,
+    factor: np.ndarray,
+    weights: np.ndarray,
+    g: np.ndarray,
 ) -> np.ndarray:
     """g V⁻¹ gᵀ, for `g` with a column per row of the data."""
     weighted = g * weights

@@ -1,21 +1,20 @@
-"""Which effects of any terms meet in a row, and the algebra that this pattern allows."""
+"""All the effects of any terms as one vector, and the algebra with their design and curvature."""
 
-from typing import NamedTuple
+from itertools import combinations, combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmglmm.integration.laplace import elimination
-from pmglmm.integration.laplace.elimination import BOTH, Pattern
-from pmglmm.integration.laplace.lapack import lapack
+from pmglmm.compiler import Kernel, pack
+from pmglmm.integration.laplace import products
+from pmglmm.integration.laplace.products import SparseDesign, pair
+from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
+from pmglmm.integration.laplace.solvers.choice import choose_solver
 from pmglmm.parameters import Covariance
 from pmglmm.problem import ClusterTerm
-from pmglmm.simd import Kernel, pack
 
-MAX_DENSE = 10_000  # effects in one dense block: 1.6 GB with its inverse, and 1e12 operations
 MAX_PAIRS = 500_000_000  # rows times the pairs of effects in a row: 4 GB
-BLAS_ADVANTAGE = 10  # how many times faster BLAS multiplies than a loop over scattered cells
-SMALLEST_FOR_BLAS = 8  # effects in a block; below, calling it costs more than it saves
 
 
 def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
@@ -23,6 +22,14 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
 
     They are the clusters of the outermost factor, if all the others nest in one.
     """
+    for term in terms:
+        counts = np.bincount(term.codes, minlength=term.n_clusters)
+        if (
+            len(counts) != term.n_clusters
+            or not counts.all()
+            or counts.sum() != len(terms[0].codes)
+        ):
+            raise ValueError("Every row needs a cluster, and every cluster a row.")
     outer = min(terms, key=lambda term: term.n_clusters)
     root, n_sets = np.arange(outer.n_clusters), 0
     while n_sets != (n_sets := int(np.sum(root == np.arange(len(root))))) and n_sets > 1:
@@ -38,217 +45,208 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
     return np.unique(root, return_inverse=True)[1][outer.codes], pd.RangeIndex(n_sets, name="set")
 
 
-def _starts(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+def moved_predictors(terms: tuple[ClusterTerm, ...]) -> list[int]:
+    """Those that have effects."""
+    return sorted({k for term in terms for k in term.predictor_of_effects})
 
 
-def _by_cluster(term: ClusterTerm, of_rows: np.ndarray) -> np.ndarray:
-    """Values that are the same for all of a cluster's rows, once per cluster."""
-    values = np.zeros(term.n_clusters, np.int64)
-    values[term.codes] = of_rows
-    return values
-
-
-def _rank(keys: np.ndarray) -> np.ndarray:
-    rank = np.empty(len(keys), np.int64)
-    rank[np.argsort(keys, kind="stable")] = np.arange(len(keys))
-    return rank
-
-
-def _distinct(keys: np.ndarray) -> np.ndarray:
-    """As np.unique, whose hashing is slower than sorting here."""
-    keys = np.sort(keys, axis=None)
-    return keys[np.diff(keys, prepend=-1) > 0]
-
-
-class Placed(NamedTuple):
+class TermPlaces(NamedTuple):
     """Where one term is."""
 
     covariance: Covariance
-    effects: np.ndarray  # its places among a row's effects
+    effects: np.ndarray  # among a row's effects, which are also its first entries
     places: np.ndarray  # (n_clusters, n_effects): among all effects
     scale: slice
 
 
-class Structure:
-    """The `Pattern` of some terms. Vectors of all effects are in its order; see `placed`."""
+class _Grouping(NamedTuple):
+    """The terms that have the same clusters."""
+
+    codes: np.ndarray
+    effects: np.ndarray  # among a row's
+    numbers: np.ndarray  # (n_clusters, n_effects): in the graph
+
+
+def _groupings(terms: tuple[ClusterTerm, ...], effects: list[np.ndarray]) -> list[_Grouping]:
+    """The one with most effects first."""
+    alike: dict[int, list[np.ndarray]] = {}
+    for term, own in zip(terms, effects, strict=True):
+        first = next(i for i, other in enumerate(terms) if np.array_equal(term.codes, other.codes))
+        alike.setdefault(first, []).append(own)
+    joined = [(terms[i], np.concatenate(own)) for i, own in alike.items()]
+    found, used = [], 0
+    for term, own in sorted(joined, key=lambda one: -one[0].n_clusters * len(one[1])):
+        numbers = used + np.arange(term.n_clusters * len(own)).reshape(-1, len(own))
+        found.append(_Grouping(term.codes, own, numbers))
+        used += numbers.size
+    return found
+
+
+def _graph(groupings: list[_Grouping], codes: np.ndarray) -> EffectGraph:
+    edges, owner, cluster = [], [], []
+    for own, _, numbers in groupings:
+        sets, width = np.empty(len(numbers), np.int64), numbers.shape[1]
+        sets[own] = codes
+        owner.append(sets.repeat(width))
+        cluster.append(numbers[:, 0].repeat(width))
+        edges.append([numbers[:, ends] for ends in np.nonzero(~np.tri(width, dtype=bool))])
+    for a, b in combinations(groupings, 2):
+        one, other = np.divmod(distinct(a.codes * len(b.numbers) + b.codes), len(b.numbers))
+        edges.append(np.broadcast_arrays(a.numbers[one, :, None], b.numbers[other, None, :]))
+    low, high = (np.concatenate(ends, axis=None) for ends in zip(*edges, strict=True))
+    n_lead = groupings[0].numbers.size
+    return EffectGraph(n_lead, np.concatenate(owner), np.concatenate(cluster), low, high)
+
+
+def _cells(groupings: list[_Grouping], rank: np.ndarray, locate: Any) -> np.ndarray:
+    """The cell of each pair of a row's effects, (n_pairs, n_rows)."""
+    n_effects = sum(len(grouping.effects) for grouping in groupings)
+    cell = np.empty((pair(n_effects, 0), len(groupings[0].codes)), np.int64)
+    for a, b in combinations_with_replacement(groupings, 2):
+        one, other = rank[a.numbers].T, rank[b.numbers].T
+        if a is b:
+            e, f = np.nonzero(np.tri(len(one), dtype=bool))
+            cell[pair(a.effects[e], a.effects[f])] = locate(one[e], one[f]).take(a.codes, axis=1)
+            continue
+        other = other.take(b.codes, axis=1)
+        for e, places in zip(a.effects, one, strict=True):
+            cell[pair(e, b.effects)] = locate(places[a.codes], other)
+    return cell
+
+
+class EffectStructure:
+    """Vectors of all effects are in the order of the `solver`; `by_term` says what is where.
+
+    One with a value per row has them for each predictor that has effects, one after the other.
+    """
 
     def __init__(self, terms: tuple[ClusterTerm, ...]) -> None:
         self.terms, self.n_rows = terms, len(terms[0].codes)
-        for term in terms:
-            counts = np.bincount(term.codes, minlength=term.n_clusters)
-            if len(counts) != term.n_clusters or not counts.all() or counts.sum() != self.n_rows:
-                raise ValueError("Every row needs a cluster, and every cluster a row.")
+        ends = starts(np.array([term.n_effects for term in terms]))
+        if self.n_rows * pair(int(ends[-1]), 0) > MAX_PAIRS:
+            raise ValueError(
+                f"{self.n_rows:,} rows with {ends[-1]:,} effects each make more than "
+                f"{MAX_PAIRS:,} pairs of effects, which is the limit. Leave slopes or terms out."
+            )
         self.codes, self.labels = connect(terms)
-        alike = [
-            [i for i, other in enumerate(terms) if np.array_equal(term.codes, other.codes)]
-            for term in terms
-        ]
-        self._lead = max(
-            alike, key=lambda group: sum(terms[i].n_clusters * terms[i].n_effects for i in group)
+        effects = [np.arange(*ends[i : i + 2]) for i in range(len(terms))]
+        groupings = _groupings(terms, effects)
+        graph = _graph(groupings, self.codes)
+        self.solver, rank, self._locate = choose_solver(graph)
+        self.n_all, self.owner = len(rank), np.empty_like(rank)
+        self.owner[rank] = graph.owner
+
+        places = {
+            e: rank[numbers]
+            for grouping in groupings
+            for e, numbers in zip(grouping.effects, grouping.numbers.T, strict=True)
+        }
+        self.by_term, self.n_scale = [], 0
+        for term, own in zip(terms, effects, strict=True):
+            covariance = Covariance.of(term)
+            scale = slice(self.n_scale, self.n_scale + covariance.n_scale)
+            own_places = np.column_stack([places[e] for e in own])
+            self.by_term.append(TermPlaces(covariance, own, own_places, scale))
+            self.n_scale = scale.stop
+        # The row and the column of each value of `scale`, among a row's effects.
+        self.scale_cell = np.vstack(
+            [term.effects[np.transpose(term.covariance.cells)] for term in self.by_term]
         )
-        self._rest = [i for i in range(len(terms)) if i not in self._lead]
-        self.pattern = self._lay_out()
-        self._packed = pack(self.pattern)
-        self.words, self.n_all = self._packed.words, self.pattern.n_all
+        self.design = pack(self._design(_cells(groupings, rank, self._locate)))
+        self.z = self.design.z
 
-    def _check_size(self, size: np.ndarray) -> None:
-        if np.sum(size.astype(float) ** 2) > MAX_DENSE**2:
-            names = ", ".join(dict.fromkeys(f'"{self.terms[i].factor}"' for i in self._rest))
-            raise ValueError(
-                f'Once "{self.terms[self._lead[0]].factor}" is eliminated, the effects of {names} '
-                f"need dense matrices of up to {size.max():,} rows. The limit is the memory of one "
-                f"of {MAX_DENSE:,}. Leave a term or its slopes out, or merge levels."
-            )
-        k = sum(term.n_effects for term in self.terms)
-        if self.n_rows * k * (k + 1) // 2 > MAX_PAIRS:
-            raise ValueError(
-                f"{self.n_rows:,} rows with {k:,} effects each make more than {MAX_PAIRS:,} pairs "
-                "of effects, which is the limit. Leave slopes or terms out."
-            )
-
-    def _place(self, lead_rank: np.ndarray, rest_place: np.ndarray, width: int) -> None:
-        """Set `placed`, from the order of the lead's clusters and of all the other effects."""
-        covariances = [Covariance.of(t) for t in self.terms]
-        scale, placed, used = _starts(np.array([c.n_scale for c in covariances])), {}, 0
-        for i in self._lead + self._rest:
-            term = self.terms[i]
-            effects, used = used + np.arange(term.n_effects), used + term.n_effects
-            if i in self._lead:
-                index = lead_rank[:, None] * width + effects
-            else:
-                index, rest_place = np.split(rest_place, [term.n_clusters * term.n_effects])
-            index = index.reshape(term.n_clusters, term.n_effects)
-            placed[i] = Placed(covariances[i], effects, index, slice(scale[i], scale[i + 1]))
-        self.placed = [placed[i] for i in range(len(self.terms))]
-
-    def _lay_out(self) -> Pattern:
-        terms, codes, n, n_sets = self.terms, self.codes, self.n_rows, len(self.labels)
-        lead, width = terms[self._lead[0]], sum(terms[i].n_effects for i in self._lead)
-        lead_owner, n_lead = _by_cluster(lead, codes), lead.n_clusters
-        owners = [_by_cluster(terms[i], codes).repeat(terms[i].n_effects) for i in self._rest]
-        rest_owner = np.concatenate([np.empty(0, np.int64), *owners])
-        size = np.bincount(rest_owner, minlength=n_sets)
-        self._check_size(size)
-        lead_rank, n_all = _rank(lead_owner), n_lead * width + len(rest_owner)
-        self._place(lead_rank, n_lead * width + _rank(rest_owner), width)
-        lead_owner, rest_owner = np.sort(lead_owner), np.sort(rest_owner)
-
-        k = sum(term.n_effects for term in terms)
-        z, index = np.ones((k, n)), np.empty((k, n), np.int64)
-        for term, placed in zip(terms, self.placed, strict=True):
-            index[placed.effects] = placed.places.T.take(term.codes, axis=1)
-            if term.z is not None:
-                z[placed.effects] = term.z.T
-
-        cluster, first = lead_rank[lead.codes], n_lead * width + _starts(size)
-        local = index[width:] - first[codes]
-        start, neighbour, slot, full = _neighbours(cluster, local, lead_owner, size)
-        at_b, m = (n_lead * width + start[cluster]) * width, np.diff(start)[cluster]
-        block = (n_lead * width + start[-1]) * width + _starts(size**2)
-        cell = np.empty((k * (k + 1) // 2, n), np.int64)
-        for pair, (e, f) in enumerate(np.transpose(np.tril_indices(k)).tolist()):
-            if e < width:
-                cell[pair] = (cluster * width + f) * width + e
-            elif f < width:
-                cell[pair] = at_b + f * m + slot[e - width]
-            else:
-                one, other = local[e - width], local[f - width]
-                low, high = np.minimum(one, other), np.maximum(one, other)
-                cell[pair] = block[codes] + low * size[codes] + high
-        diagonal = np.empty(n_all, np.int64)
-        for e in range(k):
-            diagonal[index[e]] = cell[e * (e + 3) // 2]
-
-        scale_cell = np.vstack([p.effects[np.transpose(p.covariance.cells)] for p in self.placed])
-        n_leads = np.bincount(lead_owner, minlength=n_sets)
-        owner = np.concatenate([lead_owner.repeat(width), rest_owner])
-        arrays = (z, index, cell, scale_cell, codes, owner, diagonal, start, neighbour)
-        arrays += (_starts(n_leads), first, size, block, full * n_leads * width)  # type: ignore
-        counts = (n, k, n_all, n_sets, n_lead, width, len(scale_cell), int(block[-1]))
-        return Pattern(*counts, *map(np.ascontiguousarray, arrays), lapack())  # type: ignore
+    def _design(self, cell: np.ndarray) -> SparseDesign:
+        moved = moved_predictors(self.terms)
+        predictor = [moved.index(k) for term in self.terms for k in term.predictor_of_effects]
+        entries = {(e, k): e for e, k in enumerate(predictor)}
+        # A column of Λ reaches the predictors of all its rows.
+        scale_entries = [
+            (row, entries.setdefault((column, predictor[row]), len(entries)))
+            for row, column in self.scale_cell.tolist()
+        ]
+        z = np.zeros((len(entries), self.n_rows))
+        place, own = np.empty((len(predictor), self.n_rows), np.int64), np.arange(self.n_all)
+        for term, where in zip(self.terms, self.by_term, strict=True):
+            place[where.effects] = where.places.T.take(term.codes, axis=1)
+            z[where.effects] = 1.0 if term.z is None else term.z.T
+        return SparseDesign(
+            n_rows=self.n_rows,
+            n_all=self.n_all,
+            n_sets=len(self.labels),
+            n_entries=len(entries),
+            n_predictors=len(moved),
+            n_scale=self.n_scale,
+            n_cells=self.solver.n_cells,
+            z=z,
+            effect=np.array([e for e, _ in entries], np.int64),
+            predictor=np.array([k for _, k in entries], np.int64),
+            scale_entries=np.array(scale_entries, np.int64),
+            place=place,
+            cell=cell,
+            diagonal=self._locate(own, own),
+            codes=np.ascontiguousarray(self.codes, np.int64),
+            owner=self.owner,
+        )
 
     def new_cells(self) -> np.ndarray:
-        return np.empty(self.pattern.n_cells + 1)
+        return np.empty(self.solver.n_cells)
 
     def scaled_design(self, scale: np.ndarray) -> np.ndarray:
-        zt = np.empty_like(self.pattern.z)
-        elimination.scale_design(self.words, np.ascontiguousarray(scale, dtype=float), 0, zt)
+        zt = np.empty_like(self.z)
+        products.scale_design(self.design, np.ascontiguousarray(scale, dtype=float), 0, zt)
         return zt
 
     def _product(self, kernel: Kernel, zt: np.ndarray, x: np.ndarray, size: int) -> np.ndarray:
-        x, out = np.ascontiguousarray(x), np.zeros((*x.shape[:-1], size))
-        sizes = (out.size // size, x.shape[-1], size)
-        elimination.for_each(kernel.address, self.words, zt, x, out, 0, *sizes)
+        out = np.zeros((*x.shape[:-1], size))
+        kernel(self.design, zt, np.ascontiguousarray(x), out, self.n_rows, out.size // size)
         return out
 
     def spread(self, zt: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Z̃u, for each vector of all effects in `u`."""
-        return self._product(elimination.spread, zt, u, self.n_rows)
+        return self._product(products.spread, zt, u, self.design.n_predictors * self.n_rows)
 
     def collect(self, zt: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Z̃ᵀv, for each vector v with a value per row in `values`."""
-        return self._product(elimination.collect, zt, values, self.n_all)
+        return self._product(products.collect, zt, values, self.n_all)
+
+    def factor(self, zt: np.ndarray, second: np.ndarray, out: np.ndarray) -> bool:
+        """Write the factor of H = I - Z̃ᵀ`second`Z̃, and say whether it has one."""
+        products.assemble(self.design, zt, second, self.n_rows, out)
+        return bool(self.solver.factor(out))
 
     def solve(self, factor: np.ndarray, x: np.ndarray, which: int = BOTH) -> np.ndarray:
-        x, sizes = np.array(x, order="C"), (x.size // self.n_all, self.n_all, 0)
-        elimination.for_each(elimination.solve.address, self.words, factor, x, None, which, *sizes)
-        return x
+        """For each vector of all effects in `x`. NaN if it fails."""
+        x = np.array(x, order="C")
+        return x if self.solver.solve(factor, x, x.size // self.n_all, which) else x * np.nan
 
-    def half_log_det(self, factor: np.ndarray) -> np.ndarray:
-        """Per component."""
-        return np.bincount(self.pattern.owner, np.log(factor[self.pattern.diagonal]))
+    def half_log_det(self, factor: np.ndarray, inverse: np.ndarray | None = None) -> float:
+        """Of H, and it writes the cells of its `inverse`. NaN if it fails."""
+        shares = np.empty(self.n_all)
+        return shares.sum() if self.solver.determinant(factor, shares, inverse) else np.nan
+
+    def d_half_log_det(self, zt: np.ndarray, second: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """Its gradient in the scale, for a fixed `second`."""
+        out = (np.empty_like(zt), np.empty_like(second))
+        products.differentiate_determinant(self.design, zt, second, self.n_rows, inverse, *out)
+        return -np.array([self.z[s] @ out[0][t] for s, t in self.design.scale_entries.tolist()])
 
     def cholesky_factors(self, scale: np.ndarray) -> list[np.ndarray]:
         """Each term's Λ, as (n_clusters, n_effects, n_effects). `scale` may have a row per set."""
         factors = []
-        by_set = np.broadcast_to(
-            scale.reshape(-1, self.pattern.n_scale), (len(self.labels), self.pattern.n_scale)
-        )
-        for placed in self.placed:
-            factor = np.zeros((*placed.places.shape, len(placed.effects)))
-            sets = self.pattern.owner[placed.places[:, 0]]
-            row, column = placed.covariance.cells
-            factor[:, row, column] = by_set[sets, placed.scale]
+        by_set = np.broadcast_to(scale.reshape(-1, self.n_scale), (len(self.labels), self.n_scale))
+        for term in self.by_term:
+            factor = np.zeros((*term.places.shape, len(term.effects)))
+            row, column = term.covariance.cells
+            factor[:, row, column] = by_set[self.owner[term.places[:, 0]], term.scale]
             factors.append(factor)
         return factors
 
     def effects(self, scale: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Each term's Λu, as (..., n_clusters, n_effects)."""
-        pairs = zip(self.cholesky_factors(scale), self.placed, strict=True)
-        return [np.einsum("cef,...cf->...ce", factor, u[..., p.places]) for factor, p in pairs]
+        pairs = zip(self.cholesky_factors(scale), self.by_term, strict=True)
+        return [np.einsum("cef,...cf->...ce", factor, u[..., t.places]) for factor, t in pairs]
 
     def own_blocks(self, inverse: np.ndarray) -> list[np.ndarray]:
         """For each term, the part of H⁻¹ for each cluster's own effects."""
-        blocks = []
-        for term, placed in zip(self.terms, self.placed, strict=True):
-            high = np.maximum.outer(placed.effects, placed.effects)
-            pair = high * (high + 1) // 2 + np.minimum.outer(placed.effects, placed.effects)
-            row = _by_cluster(term, np.arange(self.n_rows))
-            blocks.append(inverse[self.pattern.cell[pair, row[:, None, None]]])
-        return blocks
-
-
-def _neighbours(
-    cluster: np.ndarray, local: np.ndarray, owner: np.ndarray, size: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The other effects that each lead cluster meets, given those that each row does.
-
-    Returns the start of each cluster's list, the lists, the place in its list of each value of
-    `local`, and which components have their gaps filled because few were left.
-    """
-    span = max(int(size.max()), 1)
-    wanted = cluster * span + local
-    keys = _distinct(wanted)
-    met = np.bincount(keys // span, minlength=len(owner))
-    work = np.bincount(owner, met.astype(float) ** 2)
-    full = (size >= SMALLEST_FOR_BLAS) & (BLAS_ADVANTAGE * work > np.bincount(owner) * size**2)
-    filled = full[owner]
-    counts = np.where(filled, size[owner], met)
-    start = _starts(counts)
-    neighbour = np.arange(start[-1]) - start[:-1].repeat(counts)
-    if filled.all():
-        return start, neighbour, local, full
-    neighbour[~filled.repeat(counts)] = (keys % span)[~filled.repeat(met)]
-    slot = np.searchsorted(keys, wanted) - _starts(met)[cluster]
-    return start, neighbour, np.where(filled[cluster], local, slot), full
+        places = (term.places for term in self.by_term)
+        return [inverse[self._locate(own[:, :, None], own[:, None, :])] for own in places]

@@ -57,7 +57,8 @@ def matrices(terms, scale):
 def poisson_laplace(y, weights, eta, terms, scale):
     """The log-likelihood without its constant, the effects' mode, and their covariance."""
     z, factor = matrices(terms, scale)
-    design, u = z @ factor, np.zeros(len(factor))
+    design = z @ factor
+    u = np.linalg.lstsq(design, np.log(y + 0.5) - eta)[0]
     for _ in range(60):
         whole = eta + design @ u
         curvature = np.eye(len(u)) + design.T * (weights * np.exp(whole)) @ design

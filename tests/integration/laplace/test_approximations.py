@@ -8,7 +8,7 @@ from pmglmm.datasets import load
 from pmglmm.families import get_family
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.laplace.expansions import EXPANSIONS
-from pmglmm.integration.laplace.importance import draw_effects, importance_loglik
+from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.problem import Response
 from tests import oracles
@@ -20,6 +20,11 @@ MATING, NO_AUX = "mate ~ wsf * wsm + (1|female) + (1|male)", np.empty(0)
 @pytest.fixture(scope="module")
 def summer():
     return pmglmm.Model(MATING, load("salamander_summer"), family="bernoulli")
+
+
+def draw_effects(integrator, eta, scale, aux, rng, n_draws):
+    u = integrator.conditional(eta, scale, aux).draw(rng, n_draws)
+    return integrator.structure.effects(scale, u)
 
 
 def integrator_of(model):

@@ -7,13 +7,13 @@ import pytest
 from scipy import optimize, sparse, special, stats
 
 import pmglmm
+from pmglmm.compiler import aligned
 from pmglmm.families import get_family
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.integration.laplace.structure import Structure
+from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.likelihood import build_likelihood
 from pmglmm.problem import ClusterTerm, Response
-from pmglmm.simd import aligned
 from tests.families.support import Case, density
 from tests.integration.laplace import dense
 from tests.oracles import central_difference
@@ -37,7 +37,7 @@ def flat(effects, field):
 
 
 def test_the_designs_reach_both_kinds_of_panel():
-    full = {name: Structure(terms).pattern.full > 0 for name, terms in DESIGNS.items()}
+    full = {name: EffectStructure(terms).solver.n_full > 0 for name, terms in DESIGNS.items()}
     assert full["crossed"].all()
     assert not full["sparse"].any()
     assert 0 < full["islands"].sum() < len(full["islands"])
@@ -123,13 +123,15 @@ def test_wild_values_give_a_number_or_minus_infinity_and_leave_no_trace(name, fa
     np.testing.assert_array_equal(integrator.by_cluster(eta, scale, aux).d_eta, before.d_eta)
 
 
-def test_the_mode_is_found_from_afar():
-    integrator, eta, scale, aux = case("crossed", "poisson")
-    huge = LaplaceIntegrator(
-        Response(integrator.response.y * 1e8), integrator.terms, integrator.family
+@pytest.mark.parametrize(("times", "shift"), [(1, 40), (1, -40), (1e8, 0)])
+def test_the_mode_is_found_from_afar(times, shift):
+    near, eta, scale, aux = case("crossed", "poisson")
+    y = near.response.y * times
+    found = LaplaceIntegrator(Response(y), near.terms, near.family).by_cluster(
+        eta + shift, 5 * scale, aux
     )
-    for one, shift in ((integrator, 40), (integrator, -40), (huge, 0)):
-        assert np.isfinite(one.by_cluster(eta + shift, 5 * scale, aux).loglik).all()
+    value = dense.poisson_laplace(y, np.ones(N), eta + shift, near.terms, 5 * scale)[0]
+    assert found.loglik.sum() == pytest.approx(value - special.gammaln(y + 1).sum(), rel=1e-11)
 
 
 def test_threads_share_an_integrator():
@@ -161,8 +163,8 @@ def test_a_warm_start_gives_what_other_threads_get():
 def test_the_native_call_agrees(name):
     integrator, eta, scale, aux = case(name, "gaussian")
     want, native = integrator.by_cluster(eta, scale, aux), integrator.native()
-    got, room = [np.empty_like(part) for part in want[:4]], aligned(native.room)
-    pointers = [a.ctypes.data for a in (native.words, eta, scale, aux, room, *got)]
+    got, scratch = [np.empty_like(part) for part in want[:4]], aligned(native[2])
+    pointers = [a.ctypes.data for a in (native.words, eta, scale, aux, scratch, *got)]
     call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 10)(native.address)
     assert call(*pointers[:3], 0, *pointers[3:]) == 0
     for one, other in zip(got, want, strict=False):
@@ -174,8 +176,8 @@ def test_wrong_sizes_and_huge_dense_blocks_are_refused():
     with pytest.raises(ValueError, match="Expected 90 values of eta"):
         integrator.by_cluster(eta[1:], scale, aux)
     rows = np.arange(24_000)
-    with pytest.raises(ValueError, match=r'"a" need dense matrices of up to 12,000 rows'):
-        Structure((dense.term("a", rows // 2), dense.term("b", (rows + 1) // 2)))
+    with pytest.raises(ValueError, match=r"need dense matrices of up to 12,000 rows"):
+        EffectStructure((dense.term("a", rows // 2), dense.term("b", (rows + 1) // 2)))
 
 
 @pytest.mark.parametrize(

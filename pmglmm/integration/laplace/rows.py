@@ -1,0 +1,124 @@
+"""The rows' weighted log-densities and their derivatives, on lanes and on arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmglmm.compiler import LANES, Floats, Kernel, Vectors, by_address, lanes
+from pmglmm.compiler.expressions import (
+    Density,
+    Expression,
+    derivative,
+    evaluate,
+    gradient,
+    variable,
+)
+from pmglmm.problem import Response
+
+# Variables with a value per row, and what to compute from them, the columns and `aux`.
+Formulas = tuple[Sequence[Expression], Sequence[Expression]]
+
+
+@cache
+def expansion(density: Density, n_moved: int) -> Formulas:
+    """The log-density, its gradient in the first `n_moved` predictors, and its Hessian by pairs."""
+    moved = density.predictors[:n_moved]
+    first = [derivative(density.expression, predictor) for predictor in moved]
+    second = [derivative(first[a], moved[b]) for a in range(n_moved) for b in range(a + 1)]
+    return density.predictors, (density.expression, *first, *second)
+
+
+def _through_second(density: Density, n_moved: int) -> tuple[list[Expression], Any]:
+    second = expansion(density, n_moved)[1][1 + n_moved :]
+    weights = [variable(f"d_second[{i}]") for i in range(len(second))]
+    return weights, sum(weight * part for weight, part in zip(weights, second, strict=True))
+
+
+def skewness(density: Density, n_moved: int) -> Formulas:
+    """The gradient in the moved predictors that comes from `d_second`."""
+    weights, total = _through_second(density, n_moved)
+    return (*density.predictors, *weights), gradient(total, density.predictors[:n_moved])
+
+
+def other_gradients(density: Density, n_moved: int) -> Formulas:
+    """The whole gradient in the other predictors and in `aux`, given `d_second` and `d_first`."""
+    weights, total = _through_second(density, n_moved)
+    value, *first = expansion(density, n_moved)[1][: 1 + n_moved]
+    moves = [variable(f"d_first[{i}]") for i in range(n_moved)]
+    total += value + sum(move * part for move, part in zip(moves, first, strict=True))
+    others = density.predictors[n_moved:] + density.aux
+    return (*density.predictors, *weights, *moves), gradient(total, others)
+
+
+class PaddedRows(NamedTuple):
+    """Padded with rows of weight zero to whole vectors."""
+
+    n_vectors: int
+    weight: Vectors
+    columns: Vectors  # one after the other
+
+
+@Kernel
+def on_rows(
+    rows: PaddedRows,
+    inputs: Vectors,
+    aux: Floats,
+    out: Vectors,
+    *,
+    formulas: Callable[[Density, int], Formulas],
+    density: Density,
+    n_moved: int,
+) -> None:
+    """Overwrite `out` with the weighted outputs. Those, like the inputs, follow one another."""
+    names, outputs = formulas(density, n_moved)
+    n, shared = rows.n_vectors, [(name, lanes(aux[i])) for i, name in enumerate(density.aux)]
+    for j in range(n):
+        data = [(name, rows.columns[i * n + j]) for i, name in enumerate(density.columns)]
+        given = [(name, inputs[i * n + j]) for i, name in enumerate(names)]
+        weight = rows.weight[j]
+        for i, value in enumerate(evaluate(outputs, (*shared, *data, *given))):
+            out[i * n + j] = np.where(weight > 0.0, weight * value, 0.0)
+
+
+call_on_rows = by_address(on_rows.function)
+
+
+class RowDensity:
+    """A density with its data. Its predictors are in `order`: first those that effects move."""
+
+    def __init__(self, response: Response, density: Density, moved: list[int]) -> None:
+        n = len(density.predictors)
+        if moved[-1] >= n:
+            raise ValueError(f"An effect is added to predictor {moved[-1]}, but there are {n}.")
+        self.order, self.n_moved = moved + [k for k in range(n) if k not in moved], len(moved)
+        self._whole = replace(density, predictors=tuple(density.predictors[k] for k in self.order))
+        self.density = self._whole.without_constant()
+        self._n_rows, self._weights = len(response.y), response.weights
+        found = {name: response.column(name) for name in density.column_names}
+        self._columns = {name: 1.0 if part is None else part for name, part in found.items()}
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        weights = self._weights
+        return values if weights is None else weights * np.where(weights > 0, values, 0.0)
+
+    def constant(self) -> np.ndarray:
+        """What `density` leaves out."""
+        return self._weighted(np.broadcast_to(self._whole.constant(self._columns), self._n_rows))
+
+    def evaluate(self, outputs: Sequence[Expression], eta: Any, aux: np.ndarray) -> np.ndarray:
+        """Weighted, with the outputs as the first axis, as the predictors are of `eta`."""
+        return self._weighted(np.array(self.density.evaluate(outputs, eta, aux, self._columns)))
+
+    def padded(self) -> PaddedRows:
+        n, n_vectors = self._n_rows, -(-self._n_rows // LANES)
+        table = np.zeros((1 + len(self._columns), n_vectors * LANES))
+        table[0, :n] = 1.0 if self._weights is None else self._weights
+        for target, values in zip(table[1:], self._columns.values(), strict=True):
+            target[:n] = values
+        return PaddedRows(n_vectors, table[0], table[1:])
+
+    def address(self, formulas: Callable[[Density, int], Formulas]) -> int:
+        return on_rows.given(formulas=formulas, density=self.density, n_moved=self.n_moved).address

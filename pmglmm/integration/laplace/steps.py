@@ -1,0 +1,268 @@
+"""The passes over the rows that make up Laplace's approximation, and the arrays that they share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.compiler import (
+    LANES,
+    Floats,
+    Integers,
+    Kernel,
+    Scratch,
+    Vectors,
+    cast,
+    inline,
+    lane_sum,
+    lanes,
+)
+from pmglmm.integration.laplace import products
+from pmglmm.integration.laplace.loops import add_by_code, add_multiple, copy, dot, fill
+from pmglmm.integration.laplace.products import SparseDesign, pair
+from pmglmm.integration.laplace.rows import PaddedRows, call_on_rows
+
+STIFFEST = 1e13  # the trace of H, beside which its identity still has some digits
+NOISE = 1e-13  # of a sum of log-densities, relative to the sum of their sizes
+VALUE, VALUE_NOISE, DECREMENT = range(3)  # the places in `totals`
+
+
+class JointDensity(NamedTuple):
+    """Of the rows and the effects."""
+
+    design: SparseDesign
+    rows: PaddedRows
+    stride: int  # the rows with their padding
+    n_predictors: int
+    n_aux: int
+    order: Integers  # of the predictors, as `RowDensity` has them
+    constant: Floats  # of each set's log-likelihood
+    linear: int  # whether the log-density is quadratic, so that one step finds the mode
+    # The addresses of the kernels for these formulas of `rows`.
+    expansion: int
+    skewness: int
+    other_gradients: int
+
+
+class JointState(NamedTuple):
+    """A `d_` is the gradient of the log-likelihood in that array, with those before it held."""
+
+    aux: Floats
+    offset: Floats  # eta without the effects
+    zt: Floats
+    u: Floats
+    # The next three follow one another, as the inputs of `on_rows`, and so do its three outputs.
+    eta: Floats
+    d_second: Floats
+    d_first: Floats
+    value: Floats
+    first: Floats
+    second: Floats
+    skew: Floats  # the gradient in eta that comes through `second`
+    others: Floats
+    d_zt: Floats
+    gradient: Floats
+    step: Floats  # Newton's; after the gradient of the log-likelihood, H⁻¹Z̃ᵀ skew
+    half_log: Floats
+    factor: Floats
+    inverse: Floats
+    totals: Floats
+
+
+def lay_out(scratch: Scratch, joint: JointDensity) -> JointState:
+    d, stride = joint.design, joint.stride
+    n_first, n_second = d.n_predictors * stride, pair(d.n_predictors, 0) * stride
+    return JointState(
+        aux=scratch.floats(joint.n_aux),
+        offset=scratch.floats(joint.n_predictors * stride),
+        zt=scratch.floats(d.n_entries * d.n_rows),
+        u=scratch.floats(d.n_all),
+        eta=scratch.floats(joint.n_predictors * stride),
+        d_second=scratch.floats(n_second),
+        d_first=scratch.floats(n_first),
+        value=scratch.floats(stride),
+        first=scratch.floats(n_first),
+        second=scratch.floats(n_second),
+        skew=scratch.floats(n_first),
+        others=scratch.floats((1 + joint.n_predictors + joint.n_aux) * stride - n_first),
+        d_zt=scratch.floats(d.n_entries * d.n_rows),
+        gradient=scratch.floats(d.n_all),
+        step=scratch.floats(d.n_all),
+        half_log=scratch.floats(d.n_all),
+        factor=scratch.floats(d.n_cells),
+        inverse=scratch.floats(d.n_cells),
+        totals=scratch.floats(3),
+    )
+
+
+def _on_rows(address: int, joint: JointDensity, at: JointState, out: Floats) -> None:
+    call_on_rows(address, joint.rows, cast(at.eta, Vectors), at.aux, cast(out, Vectors))
+
+
+@Kernel
+def begin(
+    joint: JointDensity,
+    at: JointState,
+    eta: Floats,
+    scale: Floats,
+    scale_stride: int,
+    aux: Floats,
+    warm: int,
+) -> None:
+    """Take the parameters in. Unless `warm`, the effects start at zero."""
+    d, n = joint.design, joint.n_predictors
+    products.scale_design(d, scale, scale_stride, at.zt)
+    copy(at.aux, aux, joint.n_aux)
+    for k in range(n):
+        offset, given = at.offset + k * joint.stride, eta + joint.order[k]
+        for j in range(d.n_rows):
+            offset[j] = given[j * n]
+        fill(offset + d.n_rows, joint.stride - d.n_rows, 0.0)
+    if not warm:
+        fill(at.u, d.n_all, 0.0)
+
+
+@Kernel
+def move(joint: JointDensity, at: JointState, by: float) -> None:
+    """Move u `by` times the step, update the rows, and total the joint density and its noise."""
+    d = joint.design
+    if by:
+        add_multiple(at.u, at.step, d.n_all, by)
+    copy(at.eta, at.offset, joint.n_predictors * joint.stride)
+    products.spread(d, at.zt, at.u, at.eta, joint.stride, 1)
+    _on_rows(joint.expansion, joint, at, at.value)
+    total = size = lanes(0.0)
+    for j in range(joint.rows.n_vectors):
+        value = cast(at.value, Vectors)[j]
+        total, size = total + value, size + abs(value)
+    for j in range(d.n_predictors * joint.stride // LANES):
+        size += abs(cast(at.first, Vectors)[j] * cast(at.eta, Vectors)[j])
+    at.totals[VALUE] = lane_sum(total) - 0.5 * dot(at.u, at.u, d.n_all)
+    at.totals[VALUE_NOISE] = NOISE * lane_sum(size)
+
+
+@Kernel
+def find_gradient(joint: JointDensity, at: JointState) -> None:
+    """That of the joint density in u, also as the step, for a solver to finish."""
+    d = joint.design
+    for i in range(d.n_all):
+        at.gradient[i] = -at.u[i]
+    products.collect(d, at.zt, at.first, at.gradient, joint.stride, 1)
+    copy(at.step, at.gradient, d.n_all)
+
+
+@Kernel
+def find_decrement(joint: JointDensity, at: JointState) -> None:
+    at.totals[DECREMENT] = dot(at.gradient, at.step, joint.design.n_all)
+
+
+@Kernel
+def make_concave(joint: JointDensity, at: JointState) -> None:
+    """Write to `d_second` curvatures that give a step uphill where the true ones fail.
+
+    Each row's diagonal dominates, and all are small enough that rounding spares the identity in H.
+    """
+    d, stride, out = joint.design, joint.stride, at.d_second
+    n_values = pair(d.n_predictors, 0) * stride
+    copy(out, at.second, n_values)
+    for a in range(d.n_predictors):
+        own = out + pair(a, a) * stride
+        for j in range(d.n_rows):
+            bound = 0.0
+            for b in range(d.n_predictors):
+                bound -= 0.0 if a == b else abs(out[pair(a, b) * stride + j])
+            own[j] = min(own[j], bound)
+    trace = STIFFEST
+    for s in range(d.n_entries):
+        own, z = out + pair(d.predictor[s], d.predictor[s]) * stride, at.zt + s * d.n_rows
+        for j in range(d.n_rows):
+            trace -= own[j] * z[j] * z[j]
+    for j in range(n_values):
+        out[j] *= STIFFEST / trace
+
+
+@Kernel
+def add_up(joint: JointDensity, at: JointState, loglik: Floats) -> None:
+    d = joint.design
+    copy(loglik, joint.constant, d.n_sets)
+    add_by_code(loglik, 1, d.codes, at.value, d.n_rows)
+    for i in range(d.n_all):
+        loglik[d.owner[i]] -= 0.5 * at.u[i] * at.u[i] + at.half_log[i]
+
+
+@Kernel
+def find_skew(joint: JointDensity, at: JointState) -> None:
+    """Write `d_zt`, `d_second` and `skew`, and Z̃ᵀ skew as the step, for a solver to finish."""
+    d, stride = joint.design, joint.stride
+    products.differentiate_determinant(
+        d, at.zt, at.second, stride, at.inverse, at.d_zt, at.d_second
+    )
+    fill(at.step, d.n_all, 0.0)
+    if joint.linear:
+        fill(at.skew, d.n_predictors * stride, 0.0)
+    else:
+        _on_rows(joint.skewness, joint, at, at.skew)
+        products.collect(d, at.zt, at.skew, at.step, stride, 1)
+
+
+@inline
+def _differentiate_moved(joint: JointDensity, at: JointState, d_eta: Floats) -> None:
+    d, stride, total = joint.design, joint.stride, at.others
+    for a in range(d.n_predictors):
+        for j in range(d.n_rows):
+            total[j] = at.first[a * stride + j] + at.skew[a * stride + j]
+        for b in range(d.n_predictors):
+            second, d_first = at.second + pair(a, b) * stride, at.d_first + b * stride
+            for j in range(d.n_rows):
+                total[j] += second[j] * d_first[j]
+        for j in range(d.n_rows):
+            d_eta[j * joint.n_predictors + joint.order[a]] = total[j]
+
+
+@inline
+def _differentiate_scale(
+    joint: JointDensity, at: JointState, d_eta: Floats, d_scale: Floats
+) -> None:
+    d, n, by_row = joint.design, joint.design.n_rows, at.others
+    fill(d_scale, d.n_sets * d.n_scale, 0.0)
+    for s in range(d.n_scale):
+        z, entry = d.z + d.scale_entries[2 * s] * n, d.scale_entries[2 * s + 1]
+        place, a, d_zt = d.places(entry), d.predictor[entry], at.d_zt + entry * n
+        own, first = d_eta + joint.order[a], at.first + a * joint.stride
+        for j in range(n):
+            direct = own[j * joint.n_predictors] * at.u[place[j]]
+            by_row[j] = z[j] * (direct + first[j] * at.step[place[j]] + d_zt[j])
+        add_by_code(d_scale + s, d.n_scale, d.codes, by_row, n)
+
+
+@Kernel
+def differentiate(
+    joint: JointDensity, at: JointState, d_eta: Floats, d_scale: Floats, d_aux: Floats
+) -> None:
+    d, stride, n = joint.design, joint.stride, joint.n_predictors
+    fill(at.d_first, d.n_predictors * stride, 0.0)
+    if not joint.linear:
+        products.spread(d, at.zt, at.step, at.d_first, stride, 1)
+    _differentiate_moved(joint, at, d_eta)
+    _differentiate_scale(joint, at, d_eta, d_scale)
+    if joint.other_gradients:
+        _on_rows(joint.other_gradients, joint, at, at.others)
+    found = at.others
+    for k in range(d.n_predictors, n):
+        for j in range(d.n_rows):
+            d_eta[j * n + joint.order[k]] = found[j]
+        found += stride
+    fill(d_aux, d.n_sets * joint.n_aux, 0.0)
+    for i in range(joint.n_aux):
+        add_by_code(d_aux + i, joint.n_aux, d.codes, found + i * stride, d.n_rows)
+
+
+@Kernel
+def give_up(
+    joint: JointDensity, loglik: Floats, d_eta: Floats, d_scale: Floats, d_aux: Floats, order: int
+) -> None:
+    d = joint.design
+    fill(loglik, d.n_sets, -np.inf)
+    if order:
+        fill(d_eta, d.n_rows * joint.n_predictors, 0.0)
+        fill(d_scale, d.n_sets * d.n_scale, 0.0)
+        fill(d_aux, d.n_sets * joint.n_aux, 0.0)

@@ -1,0 +1,83 @@
+"""The arrays of one evaluation of Laplace's approximation at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmglmm.compiler import ScratchViews, aligned, pack, scratch_size
+from pmglmm.integration.laplace import kernel, steps
+from pmglmm.likelihood.base import ClusterValues
+
+
+class JointMode(NamedTuple):
+    """The effects' joint mode, and what is known there. The arrays are views of scratch space.
+
+    Those of the rows have the predictors, in the order of `RowDensity`, or their pairs first.
+    """
+
+    values: ClusterValues
+    eta: np.ndarray  # with the effects
+    first: np.ndarray  # derivatives of the weighted log-density
+    second: np.ndarray
+    u: np.ndarray
+    zt: np.ndarray
+    factor: np.ndarray
+    # These need order 1.
+    inverse: np.ndarray
+    d_second: np.ndarray
+    skew: np.ndarray
+    shift: np.ndarray  # from the mode of u towards its mean, to first order in the skewness
+
+    @property
+    def found(self) -> bool:
+        return bool(np.isfinite(self.values.loglik[0]))
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of each row's sum of effects, in the first predictor that has any."""
+        return 2 * self.d_second[0]
+
+
+class LaplaceWorkspace:
+    def __init__(self, joint: Any, solver: Any) -> None:
+        self._joint, self._solver, d = joint, solver, joint.design
+        self._scratch = aligned(scratch_size(steps.lay_out, joint))
+        self._state = at = steps.lay_out(ScratchViews(self._scratch), joint)
+        shape = (d.n_rows,) if joint.n_predictors == 1 else (d.n_rows, joint.n_predictors)
+        self._inputs = (np.empty(shape).ravel(), np.empty(d.n_sets * d.n_scale), at.aux)
+        shapes = (d.n_sets, shape, (d.n_sets, d.n_scale), (d.n_sets, joint.n_aux))
+
+        def by_row(values: np.ndarray) -> np.ndarray:
+            return values.reshape(-1, joint.stride)[:, : d.n_rows]
+
+        self.mode = JointMode(
+            values=ClusterValues(*map(np.empty, shapes)),  # type: ignore[arg-type]
+            eta=by_row(at.eta),
+            first=by_row(at.first),
+            second=by_row(at.second),
+            u=at.u,
+            zt=at.zt.reshape(d.z.shape),
+            factor=at.factor,
+            inverse=at.inverse,
+            d_second=by_row(at.d_second),
+            skew=by_row(at.skew),
+            shift=at.step,
+        )
+        self._calls: dict[tuple[int, int, bool], Callable[[], Any]] = {}
+
+    def _bind(self, scale_stride: int, order: int, warm: bool) -> Callable[[], Any]:
+        (eta, scale, aux), out = self._inputs, self.mode.values[:4]
+        task = pack(kernel.LaplaceTask(self._joint, self._solver, order, warm))
+        return kernel.by_cluster.bind(task, eta, scale, scale_stride, aux, self._scratch, *out)
+
+    def run(self, inputs: tuple[Any, ...], order: int, warm: bool = False) -> JointMode:
+        """At checked `inputs`. If `warm`, the search starts from the last mode found."""
+        eta, scale, scale_stride, aux = inputs
+        for target, values in zip(self._inputs, (eta, scale, aux), strict=True):
+            target[: values.size] = values
+        key = (scale_stride, min(order, 1), warm)
+        if key not in self._calls:
+            self._calls[key] = self._bind(*key)
+        self._calls[key]()
+        return self.run(inputs, order) if warm and not self.mode.found else self.mode
