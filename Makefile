@@ -33,7 +33,7 @@ test-pymc6: .venv/ready-to-test
 test-pymc5: $(UV)
 	@if [ -f .venv-pymc5/pyvenv.cfg ] || $(FIND) --python 3.11 .venv-pymc5; then \
 		$(UV) pip install --quiet --python .venv-pymc5 --editable . --group test && \
-		$(ONE_THREAD) .venv-pymc5/bin/python -m pytest -q -p no:cacheprovider --ignore tests/partitions \
+		$(ONE_THREAD) .venv-pymc5/bin/python -m pytest -q -p no:cacheprovider --ignore tests/design/partitioned \
 			-m "stack and not one_stack and not slow"; \
 	else echo "Python 3.11 was not found, so PyMC 5 was not tested."; [ -z "$$CI" ]; fi
 

@@ -17,7 +17,7 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 import pmglmm
-from pmglmm.likelihood.partitions import integrator_of
+from pmglmm.integration.partitions.problem import integrator_of
 
 FORMULA = "y ~ a + b + c + (1|g)"
 N_WORKERS, CLUSTER_ROWS = 2, 10

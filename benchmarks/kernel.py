@@ -9,7 +9,7 @@ import numpy as np
 import pmglmm
 from benchmarks.harness import Result, best_times
 from benchmarks.workloads import COEF, WORKLOADS
-from pmglmm.likelihood import build_likelihood
+from pmglmm.integration.choice import build_likelihood
 from pmglmm.simd import LANES, Kernel, Vectors, aligned
 
 N_NODES, N_MODE_STEPS, ROUNDS = 15, 4, 100

@@ -10,8 +10,8 @@ import pandas as pd
 import pmglmm
 from benchmarks.harness import Result, best_times
 from benchmarks.workloads import WORKLOADS
-from pmglmm.likelihood import build_likelihood
-from pmglmm.threads import share, using_threads
+from pmglmm.integration.choice import build_likelihood
+from pmglmm.parallel.threads import share, using_threads
 
 LARGE = WORKLOADS["large"]
 ROUNDS = 30  # so that some find both cores of a shared machine free

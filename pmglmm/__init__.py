@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import pmglmm.core.storage.old_modules  # noqa: F401  (first, since it adds old names to modules)
 from pmglmm import datasets
-from pmglmm.errors import (
+from pmglmm.core.errors import (
     AccuracyWarning,
     ConvergenceWarning,
     DataWarning,
     DegenerateFitWarning,
     PmglmmWarning,
 )
-from pmglmm.estimation.overdispersion import OverdispersionTest
 from pmglmm.fit import Fit, anova
+from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest
 from pmglmm.model import Model
 from pmglmm.version import __version__
 
@@ -22,14 +22,7 @@ if TYPE_CHECKING:
     from pmglmm.bayes.given import given_effects
     from pmglmm.bayes.marginalize import marginalize
     from pmglmm.bayes.mode import Mode, find_map
-    from pmglmm.comparison import compare_estimates
-    from pmglmm.custom_family import check_family, register_family
-    from pmglmm.estimation.clustering import ClusteringTest
-    from pmglmm.estimation.hausman import HausmanTest
-    from pmglmm.estimation.homogeneity import MeanVarianceTest
-    from pmglmm.mean_variance import plot_mean_variance, test_mean_variance
-    from pmglmm.plots import plot_effect_quantiles, plot_effects, plot_quadrature
-    from pmglmm.posterior import (
+    from pmglmm.bayes.workflow import (
         check_integration,
         compute_log_likelihood,
         concat_chains,
@@ -37,37 +30,44 @@ if TYPE_CHECKING:
         recover_effects,
         reweight,
     )
+    from pmglmm.inference.hypotheses.clustering import ClusteringTest
+    from pmglmm.inference.hypotheses.hausman import HausmanTest
+    from pmglmm.inference.hypotheses.homogeneity import MeanVarianceTest
+    from pmglmm.integration.custom_family import check_family, register_family
+    from pmglmm.report.compare import compare_estimates
     from pmglmm.report.comparison import Comparison
     from pmglmm.report.integration import IntegrationCheck
+    from pmglmm.report.mean_variance import plot_mean_variance, test_mean_variance
+    from pmglmm.report.plots.effects import plot_effect_quantiles, plot_effects, plot_quadrature
 
 # Imported at first use, since PyMC and matplotlib take longer to import than most fits to run.
 _LAZY = {
-    "ClusteringTest": "estimation.clustering",
+    "ClusteringTest": "inference.hypotheses.clustering",
     "Comparison": "report.comparison",
-    "HausmanTest": "estimation.hausman",
+    "HausmanTest": "inference.hypotheses.hausman",
     "IntegrationCheck": "report.integration",
-    "MeanVarianceTest": "estimation.homogeneity",
+    "MeanVarianceTest": "inference.hypotheses.homogeneity",
     "MixedEffects": "bayes.distributions",
     "Mode": "bayes.mode",
     "RandomIntercept": "bayes.distributions",
     "Term": "bayes.distributions",
-    "check_family": "custom_family",
-    "check_integration": "posterior",
-    "compare_estimates": "comparison",
-    "compute_log_likelihood": "posterior",
-    "concat_chains": "posterior",
+    "check_family": "integration.custom_family",
+    "check_integration": "bayes.workflow",
+    "compare_estimates": "report.compare",
+    "compute_log_likelihood": "bayes.workflow",
+    "concat_chains": "bayes.workflow",
     "find_map": "bayes.mode",
     "given_effects": "bayes.given",
-    "loo_predictive": "posterior",
+    "loo_predictive": "bayes.workflow",
     "marginalize": "bayes.marginalize",
-    "plot_effect_quantiles": "plots",
-    "plot_effects": "plots",
-    "plot_mean_variance": "mean_variance",
-    "plot_quadrature": "plots",
-    "recover_effects": "posterior",
-    "register_family": "custom_family",
-    "reweight": "posterior",
-    "test_mean_variance": "mean_variance",
+    "plot_effect_quantiles": "report.plots.effects",
+    "plot_effects": "report.plots.effects",
+    "plot_mean_variance": "report.mean_variance",
+    "plot_quadrature": "report.plots.effects",
+    "recover_effects": "bayes.workflow",
+    "register_family": "integration.custom_family",
+    "reweight": "bayes.workflow",
+    "test_mean_variance": "report.mean_variance",
 }
 
 __all__ = [

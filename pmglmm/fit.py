@@ -8,19 +8,23 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.errors import warn
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design
-from pmglmm.errors import warn
-from pmglmm.estimation import averages, contrasts, intervals, nesting, prediction, simulation
-from pmglmm.estimation.effects import effect_frames
-from pmglmm.estimation.estimate import Estimate
-from pmglmm.estimation.fitted import Fitted
-from pmglmm.estimation.overdispersion import OverdispersionTest, overdispersion_test
-from pmglmm.estimation.residuals import Kind, find_residuals
 from pmglmm.families import Family
-from pmglmm.likelihood.partitions import Outline, refuse_without_rows
+from pmglmm.fitting.estimate import Estimate
+from pmglmm.inference import contrasts, intervals
+from pmglmm.inference.effects import effect_frames
+from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.hypotheses import nesting
+from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
+from pmglmm.inference.prediction import averages
+from pmglmm.inference.prediction import rows as prediction
+from pmglmm.inference.residuals import Kind, find_residuals
+from pmglmm.inference.simulation import studies as simulation
+from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.pickles import Storable
-from pmglmm.report import inference_plots
+from pmglmm.report.plots import inference as inference_plots
 from pmglmm.report.summary import Summary, summarize
 
 
@@ -101,7 +105,7 @@ class Fit(Storable):
     @cached_property
     def _effects(self) -> dict[str, pd.DataFrame]:
         if self._partitioned:
-            from pmglmm.estimation.gathered import gather_effects
+            from pmglmm.inference.gathered import gather_effects
 
             return gather_effects(self._design, self._estimate)
         return effect_frames(self._design.problem, self._family, self._estimate)
@@ -201,7 +205,7 @@ class Fit(Storable):
         if self._partitioned and new_data is None:
             refuse_without_rows("predict() without new_data", "Give it a pandas frame of rows.")
         if self._partitioned and given == "cluster":
-            from pmglmm.estimation.gathered import with_effects
+            from pmglmm.inference.gathered import with_effects
 
             if interval:
                 refuse_without_rows(

@@ -4,26 +4,26 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+from pmglmm.core.errors import warn
+from pmglmm.core.parameters import Parameters
+from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import build_design
-from pmglmm.errors import warn
-from pmglmm.estimation.default_priors import default_pieces
-from pmglmm.estimation.dispatch import estimate
-from pmglmm.estimation.estimate import Effects, Estimate, Options
-from pmglmm.estimation.priors import Prior
 from pmglmm.families import get_family
 from pmglmm.fit import Fit
-from pmglmm.likelihood import NodeChoice
+from pmglmm.fitting.default_priors import default_pieces
+from pmglmm.fitting.dispatch import estimate
+from pmglmm.fitting.estimate import Effects, Estimate, Options
+from pmglmm.fitting.priors import Prior
+from pmglmm.integration.choice import NodeChoice
 from pmglmm.mixing import get_mixing
-from pmglmm.parameters import Parameters
+from pmglmm.parallel.threads import using_threads
 from pmglmm.pickles import Storable
-from pmglmm.problem import need_clusters
 from pmglmm.report.summary import Summary, Table, describe_model
-from pmglmm.threads import using_threads
 
 if TYPE_CHECKING:
-    from pmglmm.estimation.clustering import ClusteringTest
-    from pmglmm.estimation.hausman import HausmanTest
+    from pmglmm.inference.hypotheses.clustering import ClusteringTest
+    from pmglmm.inference.hypotheses.hausman import HausmanTest
 
 
 class Model(Storable):
@@ -74,7 +74,7 @@ class Model(Storable):
         if mixing != "normal":
             need_clusters(self._design.outline.terms, f'mixing="{mixing}"')
         if priors:
-            from pmglmm.bayes.priors import given_pieces
+            from pmglmm.bayes.formula.priors import given_pieces
 
             parameters, defaults = self._prior.parameters, self._prior.pieces
             self._prior = Prior(parameters, given_pieces(priors, parameters, defaults))
@@ -163,7 +163,7 @@ class Model(Storable):
         `tune` and `draws` count per chain. A keyword that is not listed here, other than
         `target_accept`, makes `pm.sample` do the work on `to_pymc()`, which compiles first.
         """
-        from pmglmm.bayes.sampling import Settings, sample
+        from pmglmm.bayes.formula.sampling import Settings, sample
 
         settings = Settings(method, draws, tune, chains, cores, random_seed, progressbar, others)
         return sample(self._design, self._family, self._prior, n_nodes, settings)
@@ -184,7 +184,7 @@ class Model(Storable):
         It is a frame of means, sds and intervals, or with `summary=False` the draws themselves.
         `scale="observation"` draws new responses instead.
         """
-        from pmglmm.bayes.prediction import predict
+        from pmglmm.bayes.formula.prediction import predict
 
         options: dict[str, Any] = dict(given=given, scale=scale, level=level, summary=summary)
         return predict(
@@ -193,7 +193,7 @@ class Model(Storable):
 
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
         """A new `pm.Model` with the same priors and likelihood, to sample or to extend."""
-        from pmglmm.bayes.pymc_model import build_pymc_model
+        from pmglmm.bayes.formula.pymc_model import build_pymc_model
 
         return build_pymc_model(self._design, self._family, self._prior, n_nodes)
 
@@ -217,7 +217,7 @@ class Model(Storable):
         on `executor`, a `concurrent.futures` executor or a Dask client, with the same result.
         `effects` picks the model that is set against one without clusters, as in `fit_ml`.
         """
-        from pmglmm.estimation.clustering import clustering_test
+        from pmglmm.inference.hypotheses.clustering import clustering_test
 
         need_clusters(self._design.outline.terms, "test_clustering")
         return clustering_test(
@@ -235,7 +235,7 @@ class Model(Storable):
 
     def test_effects(self, *, n_nodes: NodeChoice = "auto") -> "HausmanTest":
         """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""
-        from pmglmm.estimation.hausman import hausman_test
+        from pmglmm.inference.hypotheses.hausman import hausman_test
 
         need_clusters(self._design.outline.terms, "test_effects")
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)

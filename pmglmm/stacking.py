@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pmglmm.basis import Basis
-from pmglmm.problem import ClusterTerm, Problem
+from pmglmm.core.basis import Basis
+from pmglmm.core.problem import ClusterTerm, Problem
 
 
 @dataclass(frozen=True)

@@ -7,32 +7,27 @@ import pmglmm
 
 PACKAGE = Path(pmglmm.__file__).parent
 LAYERS = [
-    {
-        "basis",
-        "core",
-        "correlation",
-        "errors",
-        "markup",
-        "parameters",
-        "pareto",
-        "pickles",
-        "problem",
-        "simd",
-        "compiler",
-        "stacking",
-        "threads",
-        "version",
-    },
-    {"families", "mixing"},
+    {"core", "pickles", "stacking", "version"},
+    {"parallel"},
+    {"compiler", "simd"},
+    {"families", "mixing", "covariance"},
     {"kernels"},
     {"likelihood", "integration"},
     {"design"},
-    {"estimation"},
+    {"fitting"},
+    {"inference"},
+    {"sampling"},
     {"bayes"},
     {"report"},
-    {"__init__", "datasets", "fit", "model", "plots", "posterior"}
-    | {"comparison", "custom_family", "mean_variance"},
+    {"__init__", "datasets", "fit", "model"},
 ]
+# These take a `Model` or a `Fit` from the user.
+ENTRIES = {
+    "bayes/workflow.py",
+    "report/compare.py",
+    "report/mean_variance.py",
+    "report/plots/effects.py",
+}
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
 
@@ -53,12 +48,13 @@ def test_a_layer_imports_only_from_those_below_it():
         f"{path.relative_to(PACKAGE)} imports {module}"
         for path, part, module in imports()
         if module.startswith("pmglmm.") and RANK[module.split(".")[1]] > RANK[part]
+        if path.relative_to(PACKAGE).as_posix() not in ENTRIES
     ]
     assert not upward
 
 
 def test_only_bayes_imports_pymc():
-    importers = {p for _, p, m in imports() if m.split(".")[0] in ("pymc", "pytensor", "nutpie")}
+    importers = {p for _, p, m in imports() if m.split(".")[0] in ("pymc", "pytensor")}
     assert importers == {"bayes"}
 
 

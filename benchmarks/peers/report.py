@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.peers.judging import agrees
 from benchmarks.peers.races import RACES, Entrant
-from pmglmm.likelihood.base import TOTAL_TOLERANCE
+from pmglmm.integration.base import TOTAL_TOLERANCE
 
 Results = dict[str, dict[str, dict[str, Any]]]  # by workload, and then by entrant
 BEGIN, END = "<!-- bench-peers begins -->", "<!-- bench-peers ends -->"

@@ -14,13 +14,13 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
+from pmglmm.core.errors import DataWarning, offenders, warn
+from pmglmm.core.limits import MAX_CATEGORIES
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import check_finite
 from pmglmm.design.clusters import read_clusters
-from pmglmm.design.limits import MAX_CATEGORIES
-from pmglmm.errors import DataWarning, offenders, warn
 from pmglmm.families import Family
 from pmglmm.families.vector import VectorFamily
-from pmglmm.parameters import Covariance
-from pmglmm.problem import check_finite
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6

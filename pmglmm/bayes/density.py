@@ -11,10 +11,10 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 
 from pmglmm.bayes.graphs import interpret, observed_variables, parents, starting_points
-from pmglmm.bayes.op import cluster_loglik
+from pmglmm.bayes.ops.op import cluster_loglik
 from pmglmm.bayes.variable import Marginal
-from pmglmm.estimation.newton import Function
-from pmglmm.likelihood.base import NOTHING, Evaluation
+from pmglmm.fitting.optimisation.newton import Function
+from pmglmm.integration.base import NOTHING, Evaluation
 
 
 class Density:

@@ -12,16 +12,15 @@ from pytensor.graph import Constant
 
 from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, current_value, some_value
-from pmglmm.bayes.structure import Structure, check_lengths, one_per_cluster
+from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.variable import MarginalRV
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import INTERCEPT, ClusterTerm
 from pmglmm.families import Family, get_family
 from pmglmm.families.vector import VectorFamily
-from pmglmm.likelihood import NodeChoice, check_nodes
-from pmglmm.likelihood.choice import refuse_heavy_tails
+from pmglmm.integration.choice import NodeChoice, check_nodes, refuse_heavy_tails
 from pmglmm.mixing import get_mixing
-from pmglmm.parameters import Covariance
 from pmglmm.pickles import Storable
-from pmglmm.problem import INTERCEPT, ClusterTerm
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import pandas as pd
 from pmglmm.bayes.density import Density
 from pmglmm.bayes.graphs import current_shape
 from pmglmm.bayes.variable import require_marginals, require_pymc
-from pmglmm.errors import (
+from pmglmm.core.errors import (
     AccuracyWarning,
     ConvergenceWarning,
     DegenerateFitWarning,
@@ -20,9 +20,9 @@ from pmglmm.errors import (
     suggestion,
     warn,
 )
-from pmglmm.estimation.newton import Optimum, factor_hessian, maximize
-from pmglmm.likelihood.base import TOTAL_TOLERANCE
-from pmglmm.markup import without_math
+from pmglmm.core.markup import without_math
+from pmglmm.fitting.optimisation.newton import Optimum, factor_hessian, maximize
+from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.pickles import Storable
 
 DECREMENT = 1e-8  # the squared length of the last step, in standard errors

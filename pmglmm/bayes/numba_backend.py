@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 from numba.np.numpy_support import as_dtype
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
-from pmglmm.bayes import slots, table
-from pmglmm.bayes.table import CompiledCallError
+from pmglmm.bayes.ops import slots, table
+from pmglmm.bayes.ops.table import CompiledCallError
 from pmglmm.simd import LANES
 from pmglmm.simd.cache import source_digest
 

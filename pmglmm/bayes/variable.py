@@ -14,12 +14,12 @@ from pymc.logprob.abstract import _logprob
 from pytensor.scalar import Cast
 
 from pmglmm.bayes.compat import random_seed
-from pmglmm.bayes.draws import Draw
 from pmglmm.bayes.graphs import current_value, is_constant, is_elemwise, observed_variables
-from pmglmm.bayes.op import RowClusters, cluster_loglik, fingerprint, scale_by_cluster
-from pmglmm.bayes.structure import Structure
-from pmglmm.likelihood import Integrator
-from pmglmm.problem import ClusterTerm, Response
+from pmglmm.bayes.ops.draws import Draw
+from pmglmm.bayes.ops.op import RowClusters, cluster_loglik, fingerprint, scale_by_cluster
+from pmglmm.bayes.ops.structure import Structure
+from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.integration.base import Integrator
 
 Labels = tuple[pd.Index | None, ...]  # per term; None where the `groups` column holds the labels
 

@@ -4,8 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
+from pmglmm.core.errors import check_choice
 from pmglmm.datasets._catalogue import CATALOGUE
-from pmglmm.errors import check_choice
 
 __all__ = ["describe", "load", "names"]
 

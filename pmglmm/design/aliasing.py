@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmglmm.basis import ALIAS_TOLERANCE, Basis
+from pmglmm.core.basis import ALIAS_TOLERANCE, Basis
+from pmglmm.core.errors import DegenerateFitWarning, warn
+from pmglmm.design.frames.text import listed
 from pmglmm.design.matrix import Layout
-from pmglmm.design.text import listed
-from pmglmm.errors import DegenerateFitWarning, warn
 
 
 @dataclass(frozen=True, eq=False)

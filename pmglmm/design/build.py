@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels
+from pmglmm.core.errors import DataWarning, warn
+from pmglmm.core.limits import check_magnitude
+from pmglmm.core.problem import Problem, Response, check_weights
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
-from pmglmm.design.expressions import Expression, as_numbers, resolve
-from pmglmm.design.formula import Atom, Formula, parse_formula
-from pmglmm.design.frames import (
+from pmglmm.design.formula.expressions import Expression, as_numbers, resolve
+from pmglmm.design.formula.terms import Atom, Formula, parse_formula
+from pmglmm.design.frames.columns import Column, Labels
+from pmglmm.design.frames.table import (
     Rows,
     Source,
     Table,
@@ -20,13 +23,10 @@ from pmglmm.design.frames import (
     is_dask_frame,
     read_table,
 )
-from pmglmm.design.limits import check_magnitude
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.design.vectors import stack_problem, stack_rows
-from pmglmm.errors import DataWarning, warn
 from pmglmm.families.base import Family
 from pmglmm.families.vector import VectorFamily
-from pmglmm.problem import Problem, Response, check_weights
 from pmglmm.stacking import n_blocks
 
 LEAST_NARROWED = 50_000  # rows, from which a narrower copy of integers repays the look at them

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import (
+from pmglmm.core.errors import DataWarning, offenders, warn
+from pmglmm.core.problem import check_finite, encode_clusters
+from pmglmm.design.formula.expressions import Expression, one_column, refuse_undefined
+from pmglmm.design.frames.columns import (
     MAX_EXACT_INTEGER,
     Column,
     Labels,
@@ -15,12 +18,9 @@ from pmglmm.design.columns import (
     exact_limit,
     is_blank,
 )
-from pmglmm.design.expressions import Expression, one_column, refuse_undefined
-from pmglmm.design.frames import Source, Table, read_table
-from pmglmm.design.libraries import plain_column
-from pmglmm.design.text import doubt_labels, listed, rewritten
-from pmglmm.errors import DataWarning, offenders, warn
-from pmglmm.problem import check_finite, encode_clusters
+from pmglmm.design.frames.libraries import plain_column
+from pmglmm.design.frames.table import Source, Table, read_table
+from pmglmm.design.frames.text import doubt_labels, listed, rewritten
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.basis import Basis
+from pmglmm.core.basis import Basis
+from pmglmm.core.errors import DataWarning, warn
+from pmglmm.core.problem import INTERCEPT, ClusterTerm, Problem, Response
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
-from pmglmm.design.columns import Column
-from pmglmm.design.expressions import Expression, as_numbers
-from pmglmm.design.formula import Atom, Formula
-from pmglmm.design.frames import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.formula.expressions import Expression, as_numbers
+from pmglmm.design.formula.terms import Atom, Formula
+from pmglmm.design.frames.columns import Column
+from pmglmm.design.frames.table import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.frames.text import listed
 from pmglmm.design.matrix import Layout, plan_effects, plan_layout, repeated
 from pmglmm.design.predictors import Predictor, fit_predictor
-from pmglmm.design.text import listed
-from pmglmm.errors import DataWarning, warn
-from pmglmm.problem import INTERCEPT, ClusterTerm, Problem, Response
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.basis import Basis, find_basis
-from pmglmm.design.formula import Atom, Bar, Linear, label_of
-from pmglmm.design.limits import check_effects, check_magnitude, check_size
+from pmglmm.core.basis import Basis, find_basis
+from pmglmm.core.limits import check_effects, check_magnitude, check_size
+from pmglmm.core.problem import INTERCEPT, check_finite
+from pmglmm.design.formula.terms import Atom, Bar, Linear, label_of
 from pmglmm.design.predictors import Predictor
-from pmglmm.problem import INTERCEPT, check_finite
 
 
 class Part(NamedTuple):

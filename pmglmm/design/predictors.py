@@ -5,12 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels, as_labels
-from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
-from pmglmm.design.frames import Table
-from pmglmm.design.limits import MAX_LEVELS
-from pmglmm.design.text import doubt_dates, doubt_labels, listed, refuse_numbers_as_text, written
-from pmglmm.errors import offenders, suggestion
+from pmglmm.core.errors import offenders, suggestion
+from pmglmm.core.limits import MAX_LEVELS
+from pmglmm.design.formula.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.frames.columns import Column, Labels, as_labels
+from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.text import (
+    doubt_dates,
+    doubt_labels,
+    listed,
+    refuse_numbers_as_text,
+    written,
+)
 
 
 @dataclass(frozen=True, eq=False)

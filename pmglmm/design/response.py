@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels, as_labels
-from pmglmm.design.expressions import Expression, as_numbers, one_column, refuse_undefined
-from pmglmm.design.frames import Table
-from pmglmm.design.limits import MAX_CATEGORIES, check_magnitude
-from pmglmm.design.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
-from pmglmm.errors import DataWarning, offenders, warn
+from pmglmm.core.errors import DataWarning, offenders, warn
+from pmglmm.core.limits import MAX_CATEGORIES, check_magnitude
+from pmglmm.core.problem import Response, check_finite
+from pmglmm.design.formula.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.frames.columns import Column, Labels, as_labels
+from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
 from pmglmm.families.base import Family
-from pmglmm.problem import Response, check_finite
 
 # A proportion may have been rounded to three decimals, if that leaves no doubt of the count.
 PROPORTION_TOLERANCE = 5.1e-4

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pmglmm.design.build import Design
 from pmglmm.design.clusters import fit_factor, read_groups
-from pmglmm.design.columns import Labels, as_labels
 from pmglmm.design.encoder import NewRows
-from pmglmm.design.frames import Source, count_missing, read_table
+from pmglmm.design.frames.columns import Labels, as_labels
+from pmglmm.design.frames.table import Source, count_missing, read_table
 
 RELATIVE_STEP = 1e-4  # of a column's spread; a central difference then errs by about 1e-8
 MOST_STEPS = 50  # values of a column of numbers that are each compared with the first

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from pmglmm.core.limits import check_size
+from pmglmm.core.problem import Problem
 from pmglmm.design.encoder import NewRows
-from pmglmm.design.limits import check_size
 from pmglmm.families.vector import VectorFamily
-from pmglmm.problem import Problem
 from pmglmm.stacking import BlockBasis, n_blocks, stack_columns, stack_offset, stack_term
 
 

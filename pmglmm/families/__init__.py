@@ -1,6 +1,6 @@
 """The distributions of a row's response, under Bambi's names."""
 
-from pmglmm.errors import check_choice
+from pmglmm.core.errors import check_choice
 from pmglmm.families.base import Family
 from pmglmm.families.binomial import Bernoulli, Binomial
 from pmglmm.families.categorical import Categorical

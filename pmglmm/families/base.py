@@ -10,10 +10,10 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from pmglmm.compiler.expressions import Density, Expression, as_expression, variable
-from pmglmm.errors import offenders
+from pmglmm.core.errors import offenders
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response, check_finite
 from pmglmm.families.link import LINKS
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response, check_finite
 from pmglmm.simd import Floats, Vec, inline
 from pmglmm.simd.cache import source_digest
 

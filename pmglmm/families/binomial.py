@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import gammaln, xlogy
+from pmglmm.core.problem import Response
 from pmglmm.families import logit_sums
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
 from pmglmm.families.links import BINARY_LINKS
-from pmglmm.problem import Response
 
 
 @dataclass(frozen=True)

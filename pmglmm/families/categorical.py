@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import log_share
+from pmglmm.core.problem import INTERCEPT, Response
 from pmglmm.families.base import is_count
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.vector import VectorFamily
 from pmglmm.families.vector_rows import SAFE_MOVE, softmax_row
-from pmglmm.problem import INTERCEPT, Response
 from pmglmm.simd import Kernel
 
 

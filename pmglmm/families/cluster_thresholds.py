@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import clamp
+from pmglmm.core.problem import INTERCEPT, Response
 from pmglmm.families.base import joined
 from pmglmm.families.cumulative import STAGES, Cumulative
 from pmglmm.families.link import LINKS
 from pmglmm.families.links import BINARY_LINKS
 from pmglmm.families.vector import VectorFamily
 from pmglmm.families.vector_rows import SECOND, THIRD, Row, row_at
-from pmglmm.problem import INTERCEPT, Response
 from pmglmm.simd import Kernel, Vec, Vectors, helper, inline, lanes
 
 LARGEST_LOG_GAP = 100.0  # either way; the cube of such a gap, or of its inverse, is still finite

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, Pair, RowFormulas, Stages, Three, is_count, joined
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.link import LINKS
@@ -19,8 +21,6 @@ from pmglmm.families.links import (
     logit_derivatives,
     normal_tail,
 )
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
 
 NEGLIGIBLE = 40.0  # standard deviations further out than another, a normal tail is 0 beside it

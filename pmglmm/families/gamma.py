@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler import expressions
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
 from pmglmm.simd.stirling import stirling_error
 

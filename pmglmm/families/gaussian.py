@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, RowFormulas
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
 
 Three = tuple[Vec, Vec, Vec]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import clamp, log1mexp
+from pmglmm.core.problem import Response
 from pmglmm.families import negativebinomial, poisson
 from pmglmm.families.base import Pair, RowFormulas, Stages, Three
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import LARGEST_MEAN, Poisson
 from pmglmm.families.zeros import WithZeros, aux_chain, chain
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
 
 STRAIGHT = -100.0  # below this eta, the log-density is a line of slope y - 1

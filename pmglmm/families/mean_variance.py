@@ -5,10 +5,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, RowFormulas
 from pmglmm.families.gaussian import Gaussian
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 
 AT_KAPPA_ZERO = Gaussian("identity")
 RESTART_SD = 0.3  # in units of sigma: clear of the ridge on which sd falls as kappa grows

@@ -11,10 +11,10 @@ import numpy as np
 
 from pmglmm.compiler import expressions
 from pmglmm.compiler.expressions import gammaln, log_chance_of_zero, log_damped_mean
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
 from pmglmm.families.poisson import LARGEST_MEAN, Poisson
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, helper, inline
 from pmglmm.simd.stirling import log1p_less_x, stirling_error
 

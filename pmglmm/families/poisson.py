@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import gammaln, xlogy
+from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
 from pmglmm.families.tile_sums import DONE, EXTRA_WORK, Tile, weighted
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, Vectors, inline, lanes
 
 COUNT, AT_ZERO, TOP, EXPOSURE = range(4)  # places in `Tile.work`

@@ -12,12 +12,12 @@ import cloudpickle
 import numpy as np
 
 from pmglmm.compiler.expressions import as_expression, may_have_kinks
+from pmglmm.core.parameters import Aux
+from pmglmm.core.problem import Response
 from pmglmm.families import user_functions
 from pmglmm.families.base import Family, RowFormulas
 from pmglmm.families.gaussian import Gaussian
 from pmglmm.families.user_formulas import frozen, row_formulas
-from pmglmm.parameters import Aux
-from pmglmm.problem import Response
 
 FORMULAS = ("log_density", "derivatives", "aux_derivatives")
 # A smooth density is often pieced together at eta = 0, where a fit may well start. With this

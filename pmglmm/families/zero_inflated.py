@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmglmm.core.problem import Response
 from pmglmm.families import negativebinomial, poisson
 from pmglmm.families.base import Pair, RowFormulas, Stages, Three
 from pmglmm.families.negativebinomial import NegativeBinomial
 from pmglmm.families.poisson import Poisson
 from pmglmm.families.zeros import WithZeros, aux_chain, chain
-from pmglmm.problem import Response
 from pmglmm.simd import Floats, Vec, inline
 
 SLIVER = 1e-300  # added to 1 - psi, so that the derivative at psi = 1 is not 0 / 0

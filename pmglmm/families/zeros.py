@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from pmglmm.core.parameters import Aux
 from pmglmm.families.base import Family, Limit, RowFormulas, Stages, Three, joined
 from pmglmm.families.negativebinomial import CountFamily, alpha_limits
 from pmglmm.families.tile_sums import weighted
-from pmglmm.parameters import Aux
 from pmglmm.simd import inline
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import COARSE, ClusterValues, Integrator, NativeCall
 from pmglmm.kernels.slopes import Entry, by_cluster
-from pmglmm.likelihood.base import COARSE, ClusterValues, Integrator, NativeCall
 from pmglmm.likelihood.intercept import DEPTH_PER_LEVEL, describe_nodes
 from pmglmm.likelihood.parts import cut_tiles
-from pmglmm.problem import ClusterTerm, Response
+from pmglmm.parallel.threads import share
 from pmglmm.simd import Kernel, aligned, pack
 from pmglmm.simd.compiler import Packed
-from pmglmm.threads import share
 
 THIRD_DIMENSION = 1.5  # more depth, since a third dimension has that many more nodes that err
 LEAST_DEPTH = 14.0  # so that few clusters too have a gradient that is smooth enough to difference

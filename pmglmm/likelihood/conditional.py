@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pmglmm.likelihood.base import Evaluation
+from pmglmm.core.problem import Problem
+from pmglmm.integration.base import Evaluation
 from pmglmm.likelihood.profile import ProfileIntegrator, ProfileLikelihood
-from pmglmm.problem import Problem
 
 DEPTH = 36.0  # terms below exp(-DEPTH) are lost in rounding
 

@@ -6,17 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.mirrored import MIRRORED
-from pmglmm.kernels import intercept as kernel
-from pmglmm.kernels.family_calls import FamilyCalls, family_calls
-from pmglmm.kernels.logit_hermite import logit_hermite
-from pmglmm.kernels.logit_rule import logit_trapezoid
-from pmglmm.kernels.mirrored_rule import mirrored_rule
-from pmglmm.kernels.rules import USUAL_DEPTH
-from pmglmm.kernels.tiles import Tiles
-from pmglmm.likelihood.base import (
+from pmglmm.integration.base import (
     COARSE,
     ClusterValues,
     Effects,
@@ -24,9 +18,15 @@ from pmglmm.likelihood.base import (
     Likelihood,
     NativeCall,
 )
+from pmglmm.kernels import intercept as kernel
+from pmglmm.kernels.family_calls import FamilyCalls, family_calls
+from pmglmm.kernels.logit_hermite import logit_hermite
+from pmglmm.kernels.logit_rule import logit_trapezoid
+from pmglmm.kernels.mirrored_rule import mirrored_rule
+from pmglmm.kernels.rules import USUAL_DEPTH
+from pmglmm.kernels.tiles import Tiles
 from pmglmm.likelihood.layout import lay_out
 from pmglmm.mixing import get_mixing
-from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import aligned, pack
 from pmglmm.simd.compiler import Packed
 

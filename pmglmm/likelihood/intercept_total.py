@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmglmm.core.problem import Problem
+from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.kernels import intercept as kernel
-from pmglmm.likelihood.base import NOTHING, Evaluation, Likelihood
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.likelihood.layout import tile_runs
 from pmglmm.likelihood.sections import Section, lay_out_sections
 from pmglmm.likelihood.subsets import Subset, distinct_clusters, sampled_clusters
-from pmglmm.problem import Problem
+from pmglmm.parallel.threads import share
 from pmglmm.simd import aligned
 from pmglmm.simd.compiler import Packed
-from pmglmm.threads import share
 
 
 class Run(NamedTuple):

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.basis import Basis
+from pmglmm.core.basis import Basis
+from pmglmm.core.problem import Response
 from pmglmm.families import Family
 from pmglmm.kernels.tiles import Tiles, add_by_cluster, place_rows, tile_design
 from pmglmm.likelihood.parts import cut
-from pmglmm.problem import Response
+from pmglmm.parallel.threads import share
 from pmglmm.simd import LANES, aligned
-from pmglmm.threads import share
 
 # A cluster above this size has a tile to itself: its rows fill the lanes, and none is padding.
 SPREAD_ROWS = 12 * LANES

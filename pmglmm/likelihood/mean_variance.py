@@ -4,12 +4,12 @@ import copy
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import Effects
 from pmglmm.kernels import mean_variance as kernel
-from pmglmm.likelihood.base import Effects
 from pmglmm.likelihood.compiled import CompiledIntegrator
 from pmglmm.likelihood.intercept import hermite_table
-from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import pack
 from pmglmm.simd.compiler import Packed
 

@@ -7,19 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import COARSE, ClusterValues, Effects, Integrator
+from pmglmm.integration.effects.draws import conditional_loglik, draw_by_metropolis
 from pmglmm.kernels import intercept
 from pmglmm.kernels import nested as kernel
 from pmglmm.kernels.nested_modes import Plan
-from pmglmm.likelihood.base import COARSE, ClusterValues, Effects, Integrator
 from pmglmm.likelihood.compiled import CompiledIntegrator
-from pmglmm.likelihood.draws import conditional_loglik, draw_by_metropolis
 from pmglmm.likelihood.intercept import InterceptIntegrator, hermite_table
 from pmglmm.likelihood.parts import cut
-from pmglmm.problem import ClusterTerm, Response
+from pmglmm.parallel.threads import share
 from pmglmm.simd import pack
 from pmglmm.simd.compiler import Packed
-from pmglmm.threads import share
 
 MOST_EACH_WAY = {2: 384, 3: 128}  # trapezoid nodes, by the number of levels
 PART_ROWS = 8192  # a part has tiles of its own, and fewer rows would leave them with more padding

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
 from pmglmm.families.poisson import Poisson
-from pmglmm.kernels import profile as kernel
-from pmglmm.kernels.family_calls import family_calls
-from pmglmm.likelihood.base import (
+from pmglmm.integration.base import (
     NOTHING,
     ClusterValues,
     Effects,
@@ -21,11 +20,12 @@ from pmglmm.likelihood.base import (
     Likelihood,
     NativeCall,
 )
+from pmglmm.kernels import profile as kernel
+from pmglmm.kernels.family_calls import family_calls
 from pmglmm.likelihood.layout import lay_out, lay_out_design
 from pmglmm.likelihood.parts import cut_tiles
-from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.parallel.threads import share
 from pmglmm.simd import LANES, aligned, pack
-from pmglmm.threads import share
 
 PART_ROWS = 32_768  # about half a millisecond, which repays waking a thread
 

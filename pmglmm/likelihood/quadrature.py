@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import Integrator
 from pmglmm.kernels.product_rule import MOST_EFFECTS
-from pmglmm.likelihood.base import Integrator
 from pmglmm.likelihood.nested import NestedIntegrator
 from pmglmm.likelihood.slopes import SlopesIntegrator
-from pmglmm.problem import ClusterTerm, Response
 
 MOST_POINTS = 125_000  # of a product rule; more would add time and no accuracy
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.kernels import intercept, profile, replicates
 from pmglmm.likelihood.intercept import InterceptIntegrator
 from pmglmm.likelihood.layout import lay_out_design
 from pmglmm.likelihood.profile import ProfileIntegrator
-from pmglmm.problem import Problem
 from pmglmm.simd import LANES, aligned, pack
 
 

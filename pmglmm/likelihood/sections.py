@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.kernels.tiles import Tiles
 from pmglmm.likelihood.layout import lay_out, lay_out_design
 from pmglmm.likelihood.subsets import take_response
-from pmglmm.problem import Problem
+from pmglmm.parallel.threads import share
 from pmglmm.simd.compiler import Packed, pack
-from pmglmm.threads import share
 
 SECTION_ROWS = 200_000  # at least, so that a section's fixed cost in Python is negligible
 

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import COARSE, Effects
+from pmglmm.integration.effects.draws import conditional_loglik, draw_by_metropolis
 from pmglmm.kernels import slopes as kernel
 from pmglmm.kernels.family_calls import family_calls
 from pmglmm.kernels.product_rule import walk
 from pmglmm.kernels.slope_leaves import Plan, line, point
 from pmglmm.kernels.tiles import Tiles
-from pmglmm.likelihood.base import COARSE, Effects
 from pmglmm.likelihood.compiled import CompiledIntegrator
-from pmglmm.likelihood.draws import conditional_loglik, draw_by_metropolis
 from pmglmm.likelihood.intercept import hermite_table
 from pmglmm.likelihood.layout import lay_out
-from pmglmm.parameters import Covariance
-from pmglmm.problem import ClusterTerm, Response
 from pmglmm.simd import LANES, aligned, pack
 from pmglmm.simd.compiler import Packed
 

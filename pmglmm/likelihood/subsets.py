@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.problem import Problem, Response
+from pmglmm.core.problem import Problem, Response
 
 PROBED_ROWS = 256  # if most of these differ, no search for identical clusters is made
 LEAST_SAVING = 2  # clusters for each distinct one

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families.vector import VectorFamily
 from pmglmm.families.vector_rows import softmax_row
-from pmglmm.kernels import vectors as kernel
-from pmglmm.kernels.product_rule import MOST_EFFECTS, walk
-from pmglmm.kernels.vector_leaves import Plan, point, softmax_point
-from pmglmm.likelihood.base import (
+from pmglmm.integration.base import (
     NOTHING,
     ClusterValues,
     Effects,
@@ -17,14 +16,15 @@ from pmglmm.likelihood.base import (
     Likelihood,
     NativeCall,
 )
+from pmglmm.integration.effects.draws import draw_by_metropolis
+from pmglmm.kernels import vectors as kernel
+from pmglmm.kernels.product_rule import MOST_EFFECTS, walk
+from pmglmm.kernels.vector_leaves import Plan, point, softmax_point
 from pmglmm.likelihood.compiled import CompiledIntegrator
-from pmglmm.likelihood.draws import draw_by_metropolis
 from pmglmm.likelihood.intercept import hermite_table
 from pmglmm.likelihood.layout import lay_out
 from pmglmm.likelihood.quadrature import MOST_POINTS
 from pmglmm.likelihood.slopes import RELIEF_MARGIN, _phases
-from pmglmm.parameters import Covariance
-from pmglmm.problem import ClusterTerm, Problem, Response
 from pmglmm.simd import pack
 from pmglmm.simd.compiler import Packed
 from pmglmm.stacking import first_block, n_blocks, stacked_eta

@@ -1,6 +1,6 @@
 """The distributions of the cluster effects."""
 
-from pmglmm.errors import check_choice
+from pmglmm.core.errors import check_choice
 from pmglmm.mixing import cauchy, logistic, normal
 from pmglmm.mixing.base import Mixing
 from pmglmm.simd import Vec, inline

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.markup import without_math
+from pmglmm.core.markup import without_math
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import WIDTH, number
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmglmm.errors import AccuracyWarning, warn
-from pmglmm.likelihood.base import TOTAL_TOLERANCE
-from pmglmm.likelihood.reference import Exact
-from pmglmm.pareto import TRUSTED_K
+from pmglmm.core.errors import AccuracyWarning, warn
+from pmglmm.core.pareto import TRUSTED_K
+from pmglmm.integration.base import TOTAL_TOLERANCE
+from pmglmm.integration.reference import Exact
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary
 

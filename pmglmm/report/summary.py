@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmglmm.core.markup import without_math
 from pmglmm.design import Design
-from pmglmm.estimation.estimate import Estimate
-from pmglmm.estimation.fitted import two_sided
 from pmglmm.families import Family
-from pmglmm.markup import without_math
+from pmglmm.fitting.estimate import Estimate
+from pmglmm.inference.fitted import two_sided
 from pmglmm.pickles import Storable
 
 METHODS = {"ML": "maximum likelihood", "REML": "REML", "MAP": "maximum a posteriori"}

@@ -13,7 +13,7 @@ from scipy import special, stats
 import pmglmm
 from pmglmm import compute_log_likelihood
 from tests import oracles
-from tests.bayes.posteriors import QUIET, cbpp, counts
+from tests.bayes.posteriors.support import QUIET, cbpp, counts
 
 pytestmark = pytest.mark.slow
 N_SIMULATIONS, N_KEPT, THINNING = 150, 19, 8

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pmglmm
-from pmglmm.bayes.op import ClusterLoglik, Fingerprint, RowClusters
+from pmglmm.bayes.ops.op import ClusterLoglik, Fingerprint, RowClusters
 from pmglmm.bayes.variable import marginal_variables
 from tests import oracles
 from tests.bayes.models import exact_loglik, interpreted, loglik, regression, simulate  # noqa: F401

@@ -13,7 +13,7 @@ import pmglmm
 from pmglmm.bayes.compat import get_groups, inference_data
 from tests import oracles
 from tests.bayes.models import interpreted, regression, simulate  # noqa: F401
-from tests.bayes.posteriors import cbpp
+from tests.bayes.posteriors.support import cbpp
 
 pytestmark = pytest.mark.stack
 DATA = simulate("poisson", "log", n_clusters=25)

@@ -14,7 +14,7 @@ import pandas as pd
 
 import pmglmm
 from pmglmm.families import FAMILIES
-from tests.bayes.posteriors import QUIET, counts
+from tests.bayes.posteriors.support import QUIET, counts
 
 HERE = Path(__file__).parent
 TRANSFORMS = "y ~ scale(x) + bs(t, df=3) + C(half, Sum) + I(o - mean(o)) + offset(log(t)) + (1|g)"
@@ -104,7 +104,7 @@ def write_pickles(folder, found):
 
 
 def write_posteriors():
-    from pmglmm.bayes.posterior import FORMAT
+    from pmglmm.bayes.posteriors.posterior import FORMAT
 
     for name in POSTERIORS:
         if not (path := HERE / f"format_{FORMAT}" / f"{name}.nc").exists():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pmglmm.design.first_release import restore_expression
-from pmglmm.design.frames import Table
+from pmglmm.design.formula.first_release import restore_expression
+from pmglmm.design.frames.table import Table
 from tests.design.support import sample
 
 X = sample().x.to_numpy()

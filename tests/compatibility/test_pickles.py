@@ -84,7 +84,7 @@ def test_models_and_fits_go_on_working(path):
 
 
 def test_a_prior_of_another_stack_is_refused_only_where_it_is_needed(monkeypatch):
-    from pmglmm.bayes import priors
+    from pmglmm.bayes.formula import priors
 
     fit, _ = opened(RELEASES[0])["given priors"]
     monkeypatch.setattr(priors, "STACK", "Python 4.0 with PyMC 9.0")

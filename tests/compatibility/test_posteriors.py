@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import pmglmm
-from pmglmm.bayes import stored
-from pmglmm.bayes.posterior import groups
-from tests.bayes.posteriors import QUIET, cbpp
+from pmglmm.bayes.posteriors import stored
+from pmglmm.bayes.posteriors.posterior import groups
+from tests.bayes.posteriors.support import QUIET, cbpp
 from tests.compatibility import store
 
 FOLDER = store.HERE / "format_1"

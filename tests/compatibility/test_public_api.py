@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import pmglmm
-from tests.bayes.posteriors import QUIET, cbpp, sampled
+from tests.bayes.posteriors.support import QUIET, cbpp, sampled
 from tests.compatibility import public_api
 
 PINNED = public_api.PINNED.read_text(encoding="utf-8").splitlines()

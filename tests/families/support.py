@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from pmglmm.core.problem import ClusterTerm, Response, encode_clusters
 from pmglmm.families import FAMILIES, get_family
 from pmglmm.likelihood.intercept import InterceptIntegrator
-from pmglmm.problem import ClusterTerm, Response, encode_clusters
 from tests.oracles import log_probabilities, row_log_density
 
 AUX = {"sigma": [0.7], "alpha": [2.5], "psi": [0.7], "threshold": [-1.0, 0.2, 1.5]}

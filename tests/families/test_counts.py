@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmglmm
+from pmglmm.core.problem import Response
 from pmglmm.families import get_family
-from pmglmm.likelihood.family_checks import compiled_values
-from pmglmm.problem import Response
+from pmglmm.integration.family_checks import compiled_values
 from tests.families.support import Case, draw, given_effect, integrator
 from tests.oracles import dense_loglik
 

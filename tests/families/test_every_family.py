@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.problem import Response
+from pmglmm.core.problem import Response
 from tests.families.support import CASES, density, draw, given_effect, integrator
 from tests.oracles import central_difference, dense_loglik, hermite_loglik
 

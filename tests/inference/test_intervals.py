@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
-from pmglmm.estimation import dispatch
+from pmglmm.fitting import dispatch
 from tests.inference.support import cbpp, clustered, fit_ml, quietly, sleepstudy
 
 CUTOFF = stats.chi2.ppf(0.95, 1)

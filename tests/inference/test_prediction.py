@@ -9,9 +9,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import pmglmm
-from pmglmm.estimation.effects import conditional_variance
-from pmglmm.estimation.means import population_mean
 from pmglmm.families import get_family
+from pmglmm.inference.effects import conditional_variance
+from pmglmm.inference.prediction.means import population_mean
 from tests.inference.support import cbpp, clustered, fit_ml, ohio, quietly, sleepstudy
 from tests.oracles import MIXINGS, central_difference, log_probabilities
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import pmglmm
-from pmglmm.estimation import executors
-from pmglmm.estimation.workers import Workers
+from pmglmm.parallel import executors
+from pmglmm.parallel.workers import Workers
 from tests.inference.support import clustered
 
 MODEL = pmglmm.Model("n ~ x + (1|g)", clustered(0, 20, 5, sd=0.25), family="poisson")

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 
 import pmglmm
-from pmglmm.estimation import refits
-from pmglmm.estimation.workers import Workers
-from pmglmm.likelihood import build_integrator, compiled, nested, profile
+from pmglmm.inference.simulation import refits
+from pmglmm.integration.choice import build_integrator
+from pmglmm.likelihood import compiled, nested, profile
 from pmglmm.likelihood.parts import MOST_PARTS, cut
+from pmglmm.parallel.workers import Workers
 from pmglmm.simd import Kernel
 from tests.inference.support import clustered, quietly
 

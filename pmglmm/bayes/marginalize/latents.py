@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pmglmm.bayes.graphs import observed_variables, parents, starting_points, value_at
-from pmglmm.errors import suggestion
+from pmglmm.core.errors import suggestion
 
 MIXINGS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
 N_POINTS = 3

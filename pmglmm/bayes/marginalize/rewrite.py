@@ -16,7 +16,7 @@ from pmglmm.bayes.marginalize.pieces import Rows, Walk
 from pmglmm.bayes.marginalize.response import Regression, read_response
 from pmglmm.bayes.marginalize.terms import Factor, build_term, find_factors, without_effects
 from pmglmm.bayes.variable import require_pymc
-from pmglmm.likelihood import NodeChoice, check_nodes
+from pmglmm.integration.choice import NodeChoice, check_nodes
 
 
 class Agreement(NamedTuple):

@@ -9,26 +9,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pmglmm.basis import Basis
+from pmglmm.core.basis import Basis
+from pmglmm.core.errors import PmglmmWarning
+from pmglmm.core.problem import Response
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
-from pmglmm.design.expressions import Expression
-from pmglmm.design.formula import Atom, Formula, label_of
+from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.terms import Atom, Formula, label_of
 from pmglmm.design.matrix import plan_effects, plan_layout
 from pmglmm.design.partitioned import clusters, encoding, survey
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import shuffle
 from pmglmm.design.partitioned.start import family_start
 from pmglmm.design.response import refuse_constant
-from pmglmm.errors import PmglmmWarning
 from pmglmm.families import Family
-from pmglmm.likelihood.moments import Moments
-from pmglmm.likelihood.partitions import ABSENT, Outline, outline_of
-from pmglmm.problem import Response
+from pmglmm.integration.partitions.moments import Moments
+from pmglmm.integration.partitions.problem import ABSENT, Outline, outline_of
+from pmglmm.parallel.threads import using_threads
 from pmglmm.stacking import n_blocks
-from pmglmm.threads import using_threads
 
 MOST_RECOUNTED = 5_000_000  # rows, up to which one worker reads them all to describe bad input
 

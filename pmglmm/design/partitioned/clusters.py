@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.design.clusters import Factor, combine, fit_factor
-from pmglmm.design.columns import Column, Labels, as_labels
-from pmglmm.design.expressions import Expression
-from pmglmm.design.formula import Atom, Product, label_of
+from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.terms import Atom, Product, label_of
+from pmglmm.design.frames.columns import Column, Labels, as_labels
+from pmglmm.design.frames.text import doubt_labels, doubtful_levels, loosely
 from pmglmm.design.partitioned.held import Held, task
 from pmglmm.design.partitioned.shuffle import (
     KEY,
@@ -24,8 +25,7 @@ from pmglmm.design.partitioned.shuffle import (
     shuffle,
     take,
 )
-from pmglmm.design.text import doubt_labels, doubtful_levels, loosely
-from pmglmm.likelihood.partitions import Part, Parts
+from pmglmm.integration.partitions.problem import Part, Parts
 
 LABEL, RANK = "label", "rank"  # with an atom, the names of columns
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.basis import Basis
+from pmglmm.core.basis import Basis
+from pmglmm.core.limits import check_magnitude
+from pmglmm.core.problem import INTERCEPT, Problem, Response
 from pmglmm.design.clusters import LongFloats, group_column, long_floats
-from pmglmm.design.columns import Labels, as_labels
 from pmglmm.design.encoder import Encoder, total_offset
-from pmglmm.design.expressions import Expression
-from pmglmm.design.formula import Atom, Formula
-from pmglmm.design.limits import check_magnitude
+from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.terms import Atom, Formula
+from pmglmm.design.frames.columns import Labels, as_labels
 from pmglmm.design.matrix import Layout
 from pmglmm.design.partitioned.clusters import LABEL, label_columns, number_clusters
 from pmglmm.design.partitioned.shuffle import Columns
@@ -22,9 +23,8 @@ from pmglmm.design.response import read_response
 from pmglmm.design.vectors import stack_problem
 from pmglmm.families import Family
 from pmglmm.families.vector import VectorFamily
-from pmglmm.likelihood.moments import Moments
-from pmglmm.likelihood.partitions import Part
-from pmglmm.problem import INTERCEPT, Problem, Response
+from pmglmm.integration.partitions.moments import Moments
+from pmglmm.integration.partitions.problem import Part
 
 
 @dataclass(frozen=True, eq=False)

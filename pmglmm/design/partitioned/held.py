@@ -10,7 +10,7 @@ from uuid import uuid4
 import dask
 import numpy as np
 
-from pmglmm.threads import share
+from pmglmm.parallel.threads import share
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.columns import Column, Labels, as_labels
+from pmglmm.core.problem import encode_clusters
+from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.partitioned.held import task
-from pmglmm.problem import encode_clusters
 
 Columns = dict[Any, Column]
 

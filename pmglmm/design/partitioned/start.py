@@ -7,11 +7,11 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from pmglmm.core.problem import Response
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.families import Family
 from pmglmm.families.registered import Registered
 from pmglmm.families.vector import VectorFamily
-from pmglmm.problem import Response
 
 
 def _start(columns: dict[str, Any], family: Family) -> tuple[Any, np.ndarray]:

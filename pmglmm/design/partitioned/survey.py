@@ -9,17 +9,17 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.limits import MAX_LEVELS
 from pmglmm.design.build import has_trials, read_weights, warn_dropped
-from pmglmm.design.columns import Column, Labels, as_labels
-from pmglmm.design.expressions import Expression, one_column, refuse_undefined
-from pmglmm.design.frames import Source, Table, read_table
-from pmglmm.design.limits import MAX_LEVELS
+from pmglmm.design.formula.expressions import Expression, one_column, refuse_undefined
+from pmglmm.design.frames.columns import Column, Labels, as_labels
+from pmglmm.design.frames.table import Source, Table, read_table
+from pmglmm.design.frames.text import doubt_labels
 from pmglmm.design.partitioned.clusters import CannotSplitError
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import join, join_column
 from pmglmm.design.predictors import Predictor, learn_predictor, numeric_predictor
 from pmglmm.design.response import read_response
-from pmglmm.design.text import doubt_labels
 from pmglmm.families import Family
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pmglmm.compiler import Packed, aligned, pack, scratch_size
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.integration.base import ClusterValues, NativeCall
 from pmglmm.integration.gaussian import kernel
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.likelihood.base import ClusterValues, NativeCall
-from pmglmm.problem import ClusterTerm, Response
 
 
 class GaussianIntegrator(LaplaceIntegrator):

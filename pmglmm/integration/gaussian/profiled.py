@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmglmm.integration.base import NOTHING, Evaluation
 from pmglmm.integration.laplace.information import (
     boundary_curvature,
     precision_form,
     working_variates,
 )
 from pmglmm.integration.laplace.structure import EffectStructure
-from pmglmm.likelihood.base import NOTHING, Evaluation
 
 
 def normal_equations(

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import Problem
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
     ProfiledGaussian,
@@ -11,9 +13,7 @@ from pmglmm.integration.gaussian.profiled import (
     normal_equations,
 )
 from pmglmm.integration.laplace.structure import EffectStructure
-from pmglmm.likelihood.partitions import Outline, Part, added
-from pmglmm.parameters import Covariance
-from pmglmm.problem import Problem
+from pmglmm.integration.partitions.problem import Outline, Part, added
 
 
 def _regression(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from pmglmm.compiler.expressions import derivative
+from pmglmm.core.problem import Problem
+from pmglmm.integration.base import COARSE, NOTHING, Evaluation
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
 from pmglmm.integration.laplace.workspace import JointMode
-from pmglmm.likelihood.base import COARSE, NOTHING, Evaluation
-from pmglmm.problem import Problem
 
 POINT_STEP = 5e-4  # for the gradient of what a series adds, in units of each value
 BATCH_CELLS = 50_000  # pairs of rows at a time, which then stay in the cache

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.errors import check_count
+from pmglmm.core.errors import check_count
+from pmglmm.core.pareto import pareto_k
+from pmglmm.integration.base import Integrator
 from pmglmm.integration.laplace.conditional import ConditionalEffects
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.solvers.base import FORWARD
-from pmglmm.likelihood.base import Integrator
-from pmglmm.pareto import pareto_k
 
 # The tail's shape knows no scale, so it is fitted only if some weight is this many times the mean.
 LARGE_WEIGHT = 3.0

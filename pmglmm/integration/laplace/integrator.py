@@ -7,17 +7,10 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler import LANES, Packed, pack, scratch_size
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
-from pmglmm.integration.laplace import kernel, rows, steps
-from pmglmm.integration.laplace.conditional import ConditionalEffects
-from pmglmm.integration.laplace.information import (
-    boundary_curvature,
-    precision_form,
-    working_variates,
-)
-from pmglmm.integration.laplace.structure import EffectStructure, connect, moved_predictors
-from pmglmm.integration.laplace.workspace import JointMode, LaplaceWorkspace
-from pmglmm.likelihood.base import (
+from pmglmm.integration.base import (
     COARSE,
     NOTHING,
     ClusterValues,
@@ -27,8 +20,15 @@ from pmglmm.likelihood.base import (
     Likelihood,
     NativeCall,
 )
-from pmglmm.parameters import Covariance
-from pmglmm.problem import ClusterTerm, Problem, Response
+from pmglmm.integration.laplace import kernel, rows, steps
+from pmglmm.integration.laplace.conditional import ConditionalEffects
+from pmglmm.integration.laplace.information import (
+    boundary_curvature,
+    precision_form,
+    working_variates,
+)
+from pmglmm.integration.laplace.structure import EffectStructure, connect, moved_predictors
+from pmglmm.integration.laplace.workspace import JointMode, LaplaceWorkspace
 
 
 class LaplaceIntegrator(Integrator):

@@ -16,7 +16,7 @@ from pmglmm.compiler.expressions import (
     gradient,
     variable,
 )
-from pmglmm.problem import Response
+from pmglmm.core.problem import Response
 
 # Variables with a value per row, and what to compute from them, the columns and `aux`.
 Formulas = tuple[Sequence[Expression], Sequence[Expression]]

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.compiler import Kernel, pack
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import ClusterTerm
 from pmglmm.integration.laplace import products
 from pmglmm.integration.laplace.products import SparseDesign, pair
 from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import choose_solver
-from pmglmm.parameters import Covariance
-from pmglmm.problem import ClusterTerm
 
 MAX_PAIRS = 500_000_000  # rows times the pairs of effects in a row: 4 GB
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmglmm.compiler import ScratchViews, aligned, pack, scratch_size
+from pmglmm.integration.base import ClusterValues
 from pmglmm.integration.laplace import kernel, steps
-from pmglmm.likelihood.base import ClusterValues
 
 
 class JointMode(NamedTuple):

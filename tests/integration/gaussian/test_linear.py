@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize
 
 import pmglmm
+from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.datasets import load
-from pmglmm.errors import DegenerateFitWarning
 from tests.integration.laplace import dense
 from tests.oracles import central_difference
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmglmm.problem import ClusterTerm
+from pmglmm.core.problem import ClusterTerm
 
 
 def term(name, codes, z=None, correlated=True):

@@ -4,13 +4,13 @@ import pytest
 from scipy import special, stats
 
 import pmglmm
+from pmglmm.core.problem import Response
 from pmglmm.datasets import load
 from pmglmm.families import get_family
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.laplace.expansions import EXPANSIONS
 from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.problem import Response
 from tests import oracles
 from tests.integration.laplace import dense
 
@@ -156,7 +156,7 @@ def test_a_failed_climb_starts_again_from_the_joint_mode(monkeypatch):
     model = pmglmm.Model("ticks ~ height + (1|brood)", ticks, family="poisson")
     usual = model.fit_ml()
     hopeless = np.array([0.0, 0.0, 1e60])  # an sd at which there is no likelihood
-    monkeypatch.setattr("pmglmm.estimation.marginal.starting_values", lambda *_: hopeless)
+    monkeypatch.setattr("pmglmm.fitting.marginal.starting_values", lambda *_: hopeless)
     again = model.fit_ml()
     assert again.converged
     assert again.loglik == pytest.approx(usual.loglik, abs=1e-6)

@@ -8,12 +8,12 @@ from scipy import optimize, sparse, special, stats
 
 import pmglmm
 from pmglmm.compiler import aligned
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import get_family
+from pmglmm.integration.choice import build_likelihood
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.structure import EffectStructure
-from pmglmm.likelihood import build_likelihood
-from pmglmm.problem import ClusterTerm, Response
 from tests.families.support import Case, density
 from tests.integration.laplace import dense
 from tests.oracles import central_difference

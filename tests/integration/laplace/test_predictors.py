@@ -8,9 +8,9 @@ import pytest
 from scipy import optimize, special, stats
 
 from pmglmm.compiler.expressions import Density, variable
+from pmglmm.core.problem import Response
 from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.problem import Response
 from tests.integration.laplace import dense
 from tests.oracles import central_difference
 

@@ -1,0 +1,1 @@
+"""A formula's Bayesian side: its priors, its PyMC model, sampling and prediction."""

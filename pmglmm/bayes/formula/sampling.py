@@ -1,0 +1,248 @@
+"""Sample a formula's posterior, and check the draws."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+from rich.progress import Progress
+
+from pmglmm.bayes.posteriors import posterior, stored
+from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
+from pmglmm.core.pareto import TRUSTED_K
+from pmglmm.design import Design
+from pmglmm.families import Family
+from pmglmm.fitting.priors import Prior
+from pmglmm.inference.fitted import check_share
+from pmglmm.integration.base import TOTAL_TOLERANCE
+from pmglmm.integration.choice import NodeChoice
+from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
+from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
+from pmglmm.parallel.workers import generator
+from pmglmm.sampling.independence import fit_proposal, run_chains
+from pmglmm.sampling.target import Target, build_target
+
+# Both samplers start at the mode and know its curvature, so they need little warm-up.
+TUNE = {"nuts": 250, "independence": 150}
+BATCH = 64  # proposals for one thread at a time
+ROUND_TRIP = 1024  # proposals that go to the partitions at a time
+LEAST_ACCEPTANCE = 0.25
+# The weights' effective share of the proposals. Above it, a high Pareto k is the noise of its own
+# estimate: the proposal's heavy part bounds the weights, and none of them stands out.
+LEAST_EVENNESS = 0.5
+# Sound chains of ordinary length pass these, and chains that fail them cannot be used.
+MOST_RHAT, LEAST_ESS = 1.05, 100
+MOST_CHAINS = 1_000
+MOST_DRAWS = 10_000_000  # in all chains, with warm-up: their statistics take a few GB
+MOST_VALUES = 100_000_000  # those draws times the parameters: 0.8 GB, of which there are copies
+NOT_FOR_PYMC = ("model", "var_names", "return_inferencedata")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Model.sample`. `others` go to `pm.sample`."""
+
+    method: str
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int | None
+    random_seed: Any
+    progressbar: bool
+    others: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, TUNE)
+        check_count("draws", self.draws)
+        check_count("chains", self.chains, most=MOST_CHAINS)
+        check_count("tune", self.n_tune, least=int(self.method == "nuts"))
+        check_count("cores", self.n_cores)
+        if self.method == "independence" and self.others:
+            raise ValueError(
+                f'method="independence" takes no {", ".join(self.others)}: that is for NUTS. '
+                "Leave it out."
+            )
+        check_share("target_accept", self.target_accept)
+        if refused := [name for name in NOT_FOR_PYMC if name in self.others]:
+            raise ValueError(
+                f"sample() takes no {refused[0]}: it returns this model's whole posterior. Leave "
+                "it out, or call pm.sample on model.to_pymc()."
+            )
+
+    def check_size(self, n_parameters: int) -> None:
+        """Raise if the draws would not fit in memory."""
+        total = int(self.chains) * (int(self.draws) + int(self.n_tune))
+        if total > (most := min(MOST_DRAWS, MOST_VALUES // n_parameters)):
+            raise ValueError(
+                f"chains={self.chains:,} with draws={self.draws:,} and tune={self.n_tune:,} make "
+                f"{total:,} draws in all, and the limit for {n_parameters:,} parameters is "
+                f"{most:,}. Ask for fewer: a few thousand serve most purposes."
+            )
+
+    @property
+    def target_accept(self) -> float:
+        return self.others.get("target_accept", 0.8)
+
+    @property
+    def n_tune(self) -> int:
+        return TUNE[self.method] if self.tune is None else self.tune
+
+    @property
+    def n_cores(self) -> int:
+        return min(self.chains, os.cpu_count() or 1) if self.cores is None else self.cores
+
+    @property
+    def needs_pymc(self) -> bool:
+        others = {"nuts_sampler": "nutpie", **self.others}
+        return others.pop("nuts_sampler") != "nutpie" or bool(others.keys() - {"target_accept"})
+
+
+def sample(
+    design: Design, family: Family, prior: Prior, n_nodes: NodeChoice, settings: Settings
+) -> Any:
+    settings.check_size(prior.parameters.size)
+    partitioned = isinstance(design.outline, Outline)
+    if partitioned and settings.method == "nuts":
+        refuse_without_rows("NUTS", 'Use sample(method="independence").')
+    target = build_target(design.outline, family, prior, n_nodes)
+    rng = generator(settings.random_seed)
+    if settings.needs_pymc:
+        from pmglmm.bayes.formula.pymc_model import build_pymc_model
+
+        idata = _through_pymc(build_pymc_model(design, family, prior, n_nodes), target, settings)
+    else:
+        run = _nuts if settings.method == "nuts" else _independence
+        z, stats, attrs = run(target, settings, rng)
+        stats["lp"] = stats["lp"] + target.log_constant
+        values = target.values(z)
+        observed = None if partitioned else design
+        idata = posterior.to_arviz(
+            observed, prior.parameters, values, stats, attrs, family.discrete
+        )
+    _check_draws(idata, target, settings)
+    integration = target.objective.likelihood.integrator.description
+    if not partitioned:
+        posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
+    made = {
+        "integration": integration,
+        "n_nodes": str(n_nodes),
+        "priors": posterior.priors_text(prior),
+    }
+    return posterior.stamp(idata, made)
+
+
+def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+    from pmglmm.sampling.nuts import run_nuts
+
+    z, stats = run_nuts(
+        target,
+        draws=settings.draws,
+        tune=settings.n_tune,
+        chains=settings.chains,
+        cores=min(settings.n_cores, settings.chains),
+        seed=int(rng.integers(2**31)),
+        progress_bar=bool(settings.progressbar),
+        target_accept=settings.target_accept,
+    )
+    return z, stats, {"method": "nuts"}
+
+
+def _independence(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+    n_tune = settings.chains * settings.n_tune
+    size = ROUND_TRIP if isinstance(target.objective.likelihood.problem, Outline) else BATCH
+    bar = Progress(disable=not settings.progressbar, transient=True)
+    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
+        task = bar.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
+
+        def evaluate(batch: np.ndarray) -> np.ndarray:
+            found = target.log_densities(batch)
+            bar.advance(task, len(batch))
+            return found
+
+        def log_densities(points: np.ndarray) -> np.ndarray:
+            batches = np.split(points, range(size, len(points), size))
+            if size == ROUND_TRIP:  # then it is the partitions that share the work
+                return np.concatenate([evaluate(batch) for batch in batches])
+            return np.concatenate(share(evaluate, batches))
+
+        proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
+        found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
+    acceptance = float(found.accepted.mean())
+    evenness = 1 / (1 + found.accepted.size * found.log_integral_se**2)
+    heavy = found.pareto_k > TRUSTED_K and not evenness >= LEAST_EVENNESS
+    if acceptance < LEAST_ACCEPTANCE or heavy:
+        warn(
+            f"The independence sampler's proposal fits this posterior poorly: it accepted "
+            f"{acceptance:.0%} of draws, with a Pareto k of {found.pareto_k:.2f}. Its draws and "
+            'its marginal likelihood cannot be trusted. Use NUTS: sample(method="nuts").',
+            ConvergenceWarning,
+        )
+    if not _is_proper(target.prior):
+        found = found._replace(log_integral=np.nan, log_integral_se=np.nan)
+    attrs = {
+        "method": "independence",
+        "pareto_k": found.pareto_k,
+        "log_marginal_likelihood": found.log_integral + target.log_constant,
+        "log_marginal_likelihood_se": found.log_integral_se,
+    }
+    return found.points, {"lp": found.log_density, "accepted": found.accepted}, attrs
+
+
+def _is_proper(prior: Prior) -> bool:
+    """A flat prior's height is arbitrary, and so would the marginal likelihood be."""
+    return not any(piece.text.partition(",")[0] in ("Flat", "HalfFlat") for piece in prior.pieces)
+
+
+def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
+    import pymc as pm
+
+    parameters = target.objective.coordinates.parameters
+    mode = target.values(np.zeros(len(target.center)))
+    start = {
+        name: mode[places] if dim else mode[places[0]]
+        for name, (places, dim) in posterior.variables(parameters).items()
+    }
+    for name, value in start.items():
+        model.set_initval(model[name], np.asarray(value, dtype=model[name].dtype))
+    return pm.sample(
+        model=model,
+        draws=settings.draws,
+        chains=settings.chains,
+        cores=min(settings.n_cores, settings.chains),
+        random_seed=settings.random_seed,
+        progressbar=settings.progressbar,
+        **({} if settings.tune is None else {"tune": settings.tune}),
+        **settings.others,
+    )
+
+
+def _check_draws(idata: Any, target: Target, settings: Settings) -> None:
+    parameters = target.objective.coordinates.parameters
+    values, faults = posterior.flat_draws(idata, parameters), []
+    if "diverging" in idata["sample_stats"] and (
+        n := int(idata["sample_stats"]["diverging"].sum())
+    ):
+        faults.append(f"{n:,} of its transitions diverged (try target_accept=0.95)")
+    if values.shape[1] >= 4:  # the fewest for which ArviZ has diagnostics
+        series, labels = np.moveaxis(values, -1, 0), parameters.full_labels
+        ess = np.nan_to_num([float(az.ess(one)) for one in series])
+        rhat = np.array([float(az.rhat(one)) if len(one) > 1 else 1.0 for one in series])
+        if not rhat.max() <= MOST_RHAT:
+            faults.append(f"R-hat is {rhat.max():.2f} for {labels[rhat.argmax()]}")
+        if ess.min() < LEAST_ESS:
+            faults.append(f"the bulk ESS is {ess.min():.0f} for {labels[ess.argmin()]}")
+    if faults:
+        warn(
+            f"The posterior may be unreliable: {', and '.join(faults)}. "
+            "Take more draws, or give firmer priors.",
+            ConvergenceWarning,
+        )
+    if (error := target.integration_error(values)) > TOTAL_TOLERANCE:
+        warn(
+            f"On some draws a finer rule changes the log-likelihood by {error:.2g}, which is more "
+            f'than the {TOTAL_TOLERANCE} that n_nodes="auto" promises. Give sd a prior that keeps '
+            "it from extreme values.",
+            AccuracyWarning,
+        )

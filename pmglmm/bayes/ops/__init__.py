@@ -1,0 +1,1 @@
+"""The PyTensor Ops, and how each backend reaches the kernels."""

@@ -1,0 +1,1 @@
+"""Posteriors: how they are stored, and what is computed from their draws."""

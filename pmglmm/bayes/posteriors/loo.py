@@ -1,0 +1,69 @@
+"""Pointwise log-likelihoods for ArviZ's `loo`, which say what is left out."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from pmglmm.bayes.posteriors.posterior import storable
+from pmglmm.bayes.posteriors.sampled import Sampled
+from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.core.errors import AccuracyWarning, DataWarning, warn
+from pmglmm.integration.base import ClusterValues
+from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.effects.left_out import row_densities
+
+
+def _fill(
+    out: np.ndarray,
+    columns: np.ndarray,
+    function: Callable[..., ClusterValues],
+    sampled: Sampled,
+    walk: Walk,
+) -> None:
+    n_doubtful = 0
+    results = walk.over(len(out), len(columns), lambda _: lambda i: function(*sampled.at(i)))
+    for i, found in enumerate(results):
+        out[i, columns] = found.loglik
+        n_doubtful += bool(found.n_doubtful)
+    if n_doubtful:
+        warn(
+            f"At {n_doubtful:,} draws an integral could not be made accurate. Give sd a prior "
+            "that keeps it from extreme values.",
+            AccuracyWarning,
+        )
+
+
+def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+    integrator, name = sampled.integrator, sampled.name
+    n = len(integrator.labels)
+    if not sampled.terms:
+        axes, unit = {sampled.rows.name: storable(sampled.rows)}, "one row"
+    elif n == min(term.n_clusters for term in sampled.terms):
+        term = next(t for t in sampled.terms if np.array_equal(t.codes, integrator.codes))
+        axes, unit = {f"{name}_cluster": storable(term.labels)}, f"one cluster of {term.factor}"
+    else:
+        factors = " and ".join(dict.fromkeys(f'"{term.factor}"' for term in sampled.terms))
+        if n == 1:
+            raise ValueError(
+                f"Crossing {factors} ties all rows together, so no cluster is independent of the "
+                'rest and none can be left out. Use leave_out="row".'
+            )
+        axes, unit = {f"{name}_set": np.arange(n)}, "one set of crossed clusters"
+        warn(
+            f"Crossing {factors} ties clusters together, so LOO will leave out not one cluster "
+            f'but one of {n:,} independent sets of them. leave_out="row" leaves out less.',
+            DataWarning,
+        )
+    out = sampled.allocate((n,), "log-likelihoods", "Compare models on fewer clusters")
+    _fill(out, np.arange(n), lambda *at: integrator.by_cluster(*at, order=0), sampled, walk)
+    return {name: sampled.labelled(out, axes).assign_attrs(leaves_out=unit)}
+
+
+def by_row(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+    out = sampled.allocate((len(sampled.rows),), "log-likelihoods", 'Use leave_out="cluster"')
+    exact = build_integrator(sampled.response, sampled.terms, sampled.family, "auto")
+    for rows, function in row_densities(exact):
+        _fill(out, rows, function, sampled, walk)
+    array = sampled.labelled(out, {sampled.rows.name: storable(sampled.rows)})
+    return {f"{sampled.name}_by_row": array.assign_attrs(leaves_out="one row")}

@@ -1,0 +1,202 @@
+"""What follows sampling: the effects, predictions, LOO, and the accuracy of the integrals.
+
+Each function takes the `model` that was sampled: a `pm.Model` or a `pmglmm.Model`. A posterior from
+`Model.sample` carries its own and needs none. For any other, the default is the one in context.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmglmm.core.errors import check_choice, check_count
+from pmglmm.core.problem import need_clusters
+from pmglmm.fit import Fit
+from pmglmm.inference.fitted import check_share
+from pmglmm.integration.reference import Exact, Reference
+from pmglmm.model import Model
+from pmglmm.parallel.workers import MOST_REPLICATES, generator
+from pmglmm.report.integration import IntegrationCheck, judge
+
+if TYPE_CHECKING:
+    from pmglmm.bayes.posteriors.sampled import Sampled
+
+
+def read_posterior(idata: Any, model: Any, caller: str) -> list["Sampled"]:
+    """Each response of a posterior, beside the likelihood that it was sampled from."""
+    from pmglmm.bayes.posteriors.sampled import read_sampled
+    from pmglmm.bayes.posteriors.stored import record_of
+
+    if isinstance(idata, Fit):
+        raise ValueError(
+            f"{caller} needs a posterior from sample(), not a Fit. A Fit has its clusters' "
+            "effects in .effects, and is compared by .aic or anova()."
+        )
+    if isinstance(model, Model):
+        model = record_of(model._design, model._family)
+    return read_sampled(idata, model, caller)
+
+
+def recover_effects(
+    idata: Any,
+    *,
+    model: Any = None,
+    summary: bool = False,
+    level: float = 0.95,
+    random_seed: Any = None,
+    n_threads: int | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """For each draw of the parameters, draw every cluster's effects given the data.
+
+    They are added to `idata`'s posterior, and `idata` is returned. For a response "y" they are
+    named `y_effect`, or `y_{factor}_effect` if there are slopes or several terms.
+
+    Parameters
+    ----------
+    model
+        A `pm.Model` or a `pmglmm.Model`. By default it is the one that `Model.sample` stored in
+        `idata`, or else the one in context.
+    summary, level
+        With `summary=True`, `idata` is left alone and no draws are kept. The result maps each name
+        to a frame of `mean`, `sd`, and the `lower` and `upper` limits of a central interval.
+    n_threads
+        All cores by default. The draws do not depend on it.
+    """
+    from pmglmm.bayes.posteriors.effects import effect_draws, effect_summaries
+    from pmglmm.bayes.posteriors.posterior import add_variables
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    check_share("level", level)
+    walk = Walk("Recovering effects", generator(random_seed), n_threads, progressbar)
+    found: dict[str, Any] = {}
+    for sampled in read_posterior(idata, model, "recover_effects"):
+        need_clusters(sampled.terms, "recover_effects")
+        found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
+    if summary:
+        return found
+    add_variables(idata, "posterior", found)
+    return idata
+
+
+def compute_log_likelihood(
+    idata: Any,
+    *,
+    model: Any = None,
+    leave_out: str = "cluster",
+    n_threads: int | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Add the pointwise log-likelihood that `az.loo` and `az.compare` need, and return `idata`.
+
+    `leave_out="cluster"` judges predictions for a new cluster, and has the response's name.
+    `"row"` judges those for a new row of a known cluster, and adds `_by_row` to that name. The
+    effects are integrated out of both. The other arguments are those of `recover_effects`.
+    """
+    from pmglmm.bayes.posteriors import loo
+    from pmglmm.bayes.posteriors.posterior import add_variables
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    check_choice("leave_out", leave_out, ("cluster", "row"))
+    walk = Walk("Computing log-likelihoods", np.random.default_rng(0), n_threads, progressbar)
+    found: dict[str, Any] = {}
+    for sampled in read_posterior(idata, model, "compute_log_likelihood"):
+        found |= (loo.by_row if leave_out == "row" else loo.by_cluster)(sampled, walk)
+    add_variables(idata, "log_likelihood", found)
+    return idata
+
+
+def loo_predictive(
+    idata: Any,
+    *,
+    model: Any = None,
+    leave_out: str = "cluster",
+    random_seed: Any = None,
+    n_threads: int | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """A new ArviZ object for `az.loo_pit`, `az.loo_metrics` and their plots.
+
+    Its `observed_data`, `posterior_predictive` and `log_likelihood` pair up, under the response's
+    name. With `leave_out="cluster"` an observation is a cluster's mean response, predicted as for a
+    new cluster. With `"row"` it is a row, predicted from the rest of its cluster. The other
+    arguments are those of `recover_effects`.
+    """
+    from pmglmm.bayes.posteriors.loo_predictive import paired_groups
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    check_choice("leave_out", leave_out, ("cluster", "row"))
+    walk = Walk("Predicting what is left out", generator(random_seed), n_threads, progressbar)
+    return paired_groups(read_posterior(idata, model, "loo_predictive"), leave_out, walk)
+
+
+def concat_chains(posteriors: Sequence[Any]) -> Any:
+    """A new ArviZ object with the chains of several posteriors of one model, numbered from 0.
+
+    They need the same data, priors, `n_nodes` and number of draws, and different seeds.
+    """
+    from pmglmm.bayes.posteriors.chains import concatenated
+
+    return concatenated(posteriors)
+
+
+def check_integration(
+    result: Any, *, model: Any = None, n_samples: int = 4000, random_seed: Any = None
+) -> IntegrationCheck:
+    """The error in the log-likelihood of a `Fit`, or on typical and extreme draws of a posterior.
+
+    The rule that was used is compared with a finer one or, where no quadrature is feasible, with
+    `n_samples` importance samples. It warns only if `n_nodes="auto"` promised more than it gave.
+    """
+    rng, n_samples = generator(random_seed), _check_samples(n_samples)
+    if isinstance(result, Fit):
+        if model is not None:
+            raise ValueError("A Fit knows its own model. Leave model= out.")
+        return _check_fit(result, rng, n_samples)
+    from pmglmm.bayes.posteriors.accuracy import Logliks
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    both = Logliks(read_posterior(result, model, "check_integration"))
+    draws, n_typical = both.telling_draws()
+    used, exact = zip(*both.at(draws, n_samples, Walk("", rng)), strict=True)
+    return judge(both.integration, both.reference, used, exact, n_typical, both.promised)
+
+
+def _check_samples(n_samples: int) -> int:
+    return check_count("n_samples", n_samples, least=100, most=MOST_REPLICATES)
+
+
+def _check_fit(fit: Fit, rng: np.random.Generator, n_samples: int) -> IntegrationCheck:
+    problem, estimate = fit._design.problem, fit._estimate
+    if estimate.fixed_effects is not None:
+        raise ValueError('effects="fixed" has no integral to check. Fit with effects="random".')
+    reference, options = Reference(problem.response, problem.terms, fit._family), estimate.options
+    scale = estimate.parameters.scale(estimate.values)
+    point = (problem.eta(estimate.part("coef")), scale, estimate.part("aux"))
+    exact = Exact(fit.loglik) if options.reml else reference(point, rng, n_samples)
+    promised = options.n_nodes == "auto" and not (options.approximation or reference.is_random)
+    return judge(fit.integration, reference.description, [fit.loglik], [exact], 1, promised)
+
+
+def reweight(
+    idata: Any,
+    *,
+    model: Any = None,
+    n_samples: int = 200,
+    random_seed: Any = None,
+    n_threads: int | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Resample a posterior that was drawn under Laplace's approximation towards the exact one.
+
+    A draw's weight is the exact likelihood over the approximate one. Where no quadrature is
+    feasible, the former is estimated from `n_samples` importance samples. The result is a new
+    object, whose posterior has the attributes `reweighting_pareto_k` and `reweighting_ess`; a
+    warning says if they are poor. The other arguments are those of `recover_effects`.
+    """
+    from pmglmm.bayes.posteriors.accuracy import Logliks, reweighted
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    walk = Walk("Reweighting", generator(random_seed), n_threads, progressbar)
+    both = Logliks(read_posterior(idata, model, "reweight"))
+    return reweighted(idata, both, _check_samples(n_samples), walk)

@@ -1,0 +1,1 @@
+"""The language of formulas: its syntax, its terms and its functions."""

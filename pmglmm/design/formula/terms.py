@@ -1,0 +1,330 @@
+"""lme4's formulas, expanded to lists of terms by the rules of Wilkinson and Rogers (1973).
+
+formulaic has a parser too, but it knows no `(x|g)`, and importing it takes longer than most fits.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from pmglmm.core.limits import MAX_COLUMNS
+from pmglmm.design.formula.functions import FUNCTIONS
+from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable
+
+_EXAMPLE = '"y ~ x + (1|g)"'
+STRUCTURES = {"us": True, "diag": False}  # of a cluster term, and whether its effects correlate
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A column or an expression. Spellings that differ only in spaces or quotes are equal."""
+
+    key: tuple[str, ...]
+    label: str = field(compare=False)
+    computed: bool = field(default=False, compare=False)
+
+
+Product = tuple[Atom, ...]  # a main effect or an interaction
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The fixed part, or what stands left of a bar, in R's order."""
+
+    intercept: bool
+    products: tuple[Product, ...]
+
+    @property
+    def atoms(self) -> list[Atom]:
+        return list(dict.fromkeys(atom for product in self.products for atom in product))
+
+
+@dataclass(frozen=True)
+class Bar:
+    """One `(effects|factor)`."""
+
+    effects: Linear
+    factor: Product
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    response_name: str
+    response: tuple[Atom, ...]  # two for `cbind`
+    total: Atom | None  # the `n` of `cbind(s, n - s)`
+    fixed: Linear
+    offsets: tuple[Atom, ...]
+    bars: tuple[Bar, ...]
+
+
+def label_of(product: Product) -> str:
+    return ":".join(atom.label for atom in product)
+
+
+@lru_cache(maxsize=64)
+def parse_formula(text: str, columns: tuple[str, ...] = ()) -> Formula:
+    """Parse a formula, or raise and say what is wrong with it.
+
+    A dot stands for the `columns` that the left side does not name.
+    """
+    sides = split(tokenize(text), "~")
+    if len(sides) != 2 or not all(sides):
+        raise unreadable(text, f'it needs a response, one "~" and terms, as in {_EXAMPLE}.')
+    left, right = sides
+    parts = call_arguments(left, "cbind")
+    if parts is not None and (len(parts) != 2 or not all(parts)):
+        raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
+    response = tuple(_atom(text, part) for part in parts or [left])
+    named = {token.name for token in left}
+    others = [Atom((name,), name) for name in columns if name not in named]
+    whole = _Parser(text, right, dot=others).parse()
+    if response in whole.products:
+        raise unreadable(text, f'"{response[0].label}" is on both sides. Remove it on the right.')
+    total = None
+    if parts is not None and len(parts[1]) == 3:
+        first, operator, second = parts[1]
+        if operator.text == "-" and _atom(text, [second]) == response[0]:
+            total = _atom(text, [first])
+    name = _atom(text, left).label
+    return Formula(name, response, total, whole.linear(), whole.offsets, whole.bars)
+
+
+def _atom(text: str, tokens: Sequence[Token]) -> Atom:
+    key = tuple("**" if token.text == "^" else token.name for token in tokens)
+    label = tokens[0].name if len(tokens) == 1 else text[tokens[0].start : tokens[-1].end]
+    return Atom(key, label, len(tokens) > 1 or tokens[0].kind not in ("name", "quoted"))
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """The value of a part of a formula."""
+
+    products: tuple[Product, ...] = ()
+    intercept: bool | None = None  # None unless a 0 or a 1 was written
+    offsets: tuple[Atom, ...] = ()
+    bars: tuple[Bar, ...] = ()
+
+    def linear(self) -> Linear:
+        return Linear(self.intercept is not False, tuple(sorted(self.products, key=len)))
+
+
+class _Parser:
+    """Recursive descent. From loosest to tightest: `+ -`, `* /`, `%in%`, `:`, `^`."""
+
+    def __init__(
+        self,
+        text: str,
+        tokens: Sequence[Token],
+        *,
+        factors: bool = False,
+        dot: Sequence[Atom] | None = None,
+    ) -> None:
+        self.text, self.tokens, self.position = text, tokens, 0
+        self.factors = factors  # right of a bar, where `a/b` is named `b:a`
+        self.dot = dot  # None inside a cluster term
+        self.seen: dict[Atom, int] = {}
+
+    def parse(self) -> _Sum:
+        if self.dot is not None and len(sides := split(self.tokens, "|", "||")) == 2:
+            # A bar binds loosest, so x in `y ~ x + 1|g` would be a slope and have no coefficient.
+            if [token.text for token in sides[0][-2:]] == ["+", "1"] or len(
+                split(sides[1], "+")
+            ) > 1:
+                raise self._unexpected(self.tokens[len(sides[0])])
+            return _Sum(bars=self._bars(self.tokens))
+        value = self._sum()
+        if self.position < len(self.tokens):
+            raise self._unexpected(self.tokens[self.position])
+        if self.factors:
+            return value
+        # R writes the parts of an interaction in the order in which the formula first names them.
+        ordered = (tuple(sorted(product, key=self.seen.__getitem__)) for product in value.products)
+        return replace(value, products=tuple(ordered))
+
+    def _accept(self, *symbols: str) -> str | None:
+        if self.position < len(self.tokens) and self.tokens[self.position].text in symbols:
+            self.position += 1
+            return self.tokens[self.position - 1].text
+        return None
+
+    def _next(self) -> Token:
+        if self.position == len(self.tokens):
+            raise unreadable(self.text, f"a term is missing. Write it like {_EXAMPLE}.")
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def _sum(self) -> _Sum:
+        total = _Sum()
+        sign: str | None = self._sign() or "+"
+        while sign:
+            part = self._crossing()
+            intercept = total.intercept
+            if part.intercept is not None:
+                intercept = part.intercept == (sign == "+")
+            if sign == "+":
+                products = self._distinct(total.products + part.products)
+            else:
+                removed = set(map(frozenset, self._plain(replace(part, intercept=None))))
+                products = tuple(p for p in total.products if frozenset(p) not in removed)
+            offsets = tuple(dict.fromkeys(total.offsets + part.offsets))
+            total = _Sum(products, intercept, offsets, tuple(dict.fromkeys(total.bars + part.bars)))
+            sign = self._sign()
+        return total
+
+    def _sign(self) -> str | None:
+        """Spare plus signs mean nothing."""
+        sign = None
+        while found := (self._accept("+") if sign == "-" else self._accept("+", "-")):
+            sign = sign if sign == "-" else found
+        return sign
+
+    def _crossing(self) -> _Sum:
+        value = self._interaction()
+        while operator := self._accept("*", "/"):
+            left, right = self._plain(value), self._plain(self._interaction())
+            if operator == "*":
+                products = left + right + self._interact(left, right)
+            elif self.factors:
+                products = left + self._interact(right, [_merge(reversed(left))])
+            else:
+                products = left + self._interact([_merge(left)], right)
+            value = _Sum(self._distinct(products))
+        return value
+
+    def _interaction(self) -> _Sum:
+        value = self._colon()
+        while self._accept("%in%"):
+            value = _Sum(self._interact(self._plain(value), [_merge(self._plain(self._colon()))]))
+        return value
+
+    def _colon(self) -> _Sum:
+        value = self._power()
+        while self._accept(":"):
+            value = _Sum(self._interact(self._plain(value), self._plain(self._power())))
+        return value
+
+    def _power(self) -> _Sum:
+        value = self._primary()
+        if not (operator := self._accept("^", "**")):
+            return value
+        products = base = self._plain(value)
+        order = self._next().text
+        if len(base) == 1:  # R would drop the power in silence
+            power = f"{label_of(base[0])}{operator}{order}"
+            raise unreadable(self.text, f"for a power, write I({power}) instead of {power}.")
+        if not order.isdecimal() or int(order) < 1:
+            raise unreadable(self.text, "the order of interactions is a whole number: (a + b)^2.")
+        for _ in range(min(int(order), len(base)) - 1):
+            products = self._interact(base, products)
+        return _Sum(products)
+
+    def _primary(self) -> _Sum:
+        start, token = self.position, self._next()
+        if token.text == "(":
+            inner = self._until_closed(token)
+            if len(split(inner, "|", "||")) > 1:
+                return _Sum(bars=self._bars(inner))
+            self.position = start + 1
+            value = self._sum()
+            if not self._accept(")"):
+                raise self._unexpected(self._next())
+            return value
+        if token.text in ("0", "1"):
+            return _Sum(intercept=token.text == "1")
+        if token.text == "." and self.dot is not None:
+            return self._main_effects(self.dot)
+        if token.kind not in ("name", "quoted") or token.text == ".":
+            raise self._unexpected(token)
+        if token.kind == "name" and self._accept("("):
+            first, *options = split(self._until_closed(token), ",")
+            is_function = token.text in (*FUNCTIONS, "offset") or "." in token.text
+            if not is_function and len(split(first, "|", "||")) > 1:
+                return _Sum(bars=self._structured(token.text, first, options))
+        tokens = self.tokens[start : self.position]
+        if (arguments := call_arguments(tokens, "offset")) is not None:
+            if len(arguments) != 1 or not arguments[0]:
+                raise unreadable(self.text, "offset takes one value, as in offset(log(t)).")
+            return _Sum(offsets=(_atom(self.text, arguments[0]),))
+        return self._main_effects([_atom(self.text, tokens)])
+
+    def _main_effects(self, atoms: Sequence[Atom]) -> _Sum:
+        for atom in atoms:
+            self.seen.setdefault(atom, len(self.seen))
+        return _Sum(tuple((atom,) for atom in atoms))
+
+    def _structured(
+        self, name: str, tokens: Sequence[Token], options: Sequence[Sequence[Token]]
+    ) -> tuple[Bar, ...]:
+        """`name(effects|factor, options)`."""
+        if name not in STRUCTURES:
+            known = " or ".join(f"{known}(x|g)" for known in STRUCTURES)
+            raise unreadable(self.text, f'"{name}" is not a covariance structure. Use {known}.')
+        if options:
+            raise unreadable(self.text, f"{name} takes no options. Write {name}(x|g).")
+        bars = self._bars(tokens)
+        return tuple(replace(bar, correlated=bar.correlated and STRUCTURES[name]) for bar in bars)
+
+    def _until_closed(self, outside: Token) -> Sequence[Token]:
+        start = self.position
+        while self._next().depth > outside.depth:
+            pass
+        return self.tokens[start : self.position - 1]
+
+    def _bars(self, tokens: Sequence[Token]) -> tuple[Bar, ...]:
+        sides = split(tokens, "|", "||")
+        if len(sides) == 2 and all(sides):
+            left = _Parser(self.text, sides[0]).parse()
+            right = _Parser(self.text, sides[1], factors=True).parse()
+            effects = left.linear()
+            simple = not (left.bars or left.offsets or right.bars or right.offsets)
+            filled = (effects.intercept or effects.products) and right.products
+            if simple and filled and right.intercept is None:
+                correlated = tokens[len(sides[0])].text == "|"
+                return tuple(Bar(effects, factor, correlated) for factor in right.products)
+        raise unreadable(
+            self.text,
+            f"({self.text[tokens[0].start : tokens[-1].end]}) needs effects left of one bar and "
+            "a column of cluster labels right of it, as in (1|g) or (x|g).",
+        )
+
+    def _plain(self, value: _Sum) -> tuple[Product, ...]:
+        if value.bars or value.offsets or value.intercept is not None:
+            raise unreadable(
+                self.text,
+                'cluster terms, offsets, 0 and 1 can only be added with "+". '
+                "For arithmetic, use I(), as in I(1/x).",
+            )
+        return value.products
+
+    def _interact(self, left: Sequence[Product], right: Sequence[Product]) -> tuple[Product, ...]:
+        return self._distinct(_merge([a, b]) for a in left for b in right)
+
+    def _distinct(self, products: Iterable[Product]) -> tuple[Product, ...]:
+        found: dict[frozenset[Atom], Product] = {}
+        for product in products:
+            found.setdefault(frozenset(product), product)
+            if len(found) > MAX_COLUMNS:
+                raise ValueError(
+                    f"The formula expands to more terms than the limit of {MAX_COLUMNS:,}. "
+                    "Leave out interactions of high order."
+                )
+        return tuple(product for product in found.values() if product)
+
+    def _unexpected(self, token: Token) -> ValueError:
+        remedy = {
+            "|": "Put each cluster term in brackets, as in (1|g).",
+            "||": "Put each cluster term in brackets, as in (x||g).",
+            ".": "In a cluster term, name each column.",
+        }.get(
+            token.text,
+            'Join terms with "+", put arithmetic inside I(), and put a name with spaces or '
+            "symbols in back-quotes, as in `my x`.",
+        )
+        return unreadable(
+            self.text, f'"{token.text}" at character {token.start + 1} is out of place. {remedy}'
+        )
+
+
+def _merge(products: Iterable[Product]) -> Product:
+    return tuple(dict.fromkeys(atom for product in products for atom in product))

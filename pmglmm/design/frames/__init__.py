@@ -1,0 +1,1 @@
+"""Frames and columns of any library, as numbers and coded labels."""

@@ -1,1 +1,0 @@
-"""Point estimates, intervals and tests. A prior is a callable."""

@@ -1,0 +1,106 @@
+"""Weak priors, which a change of a predictor's units or origin leaves the same."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from pmglmm.core.parameters import Aux, Covariance, Parameters
+from pmglmm.core.problem import Problem
+from pmglmm.covariance.correlation import lkj_log_density
+from pmglmm.families import Family
+from pmglmm.fitting.optimisation.coordinates import effect_units
+from pmglmm.fitting.priors import Piece
+from pmglmm.stacking import first_basis, first_means
+
+# In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
+WIDTH = 2.5
+LKJ_ETA = 2.0  # the smallest whole number that keeps a mode away from a singular covariance
+CENTERED = ", with the predictors at their means"
+
+
+def default_pieces(problem: Problem, family: Family) -> list[Piece]:
+    parameters = Parameters.of(problem, family.aux)
+    width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
+    level, aux_start = problem.start(family)
+    has_level = any(aux.support == "ordered" for aux in family.aux)
+    pieces = [
+        piece
+        for k, own in enumerate(np.atleast_1d(level).tolist())  # one per unordered category
+        for piece in _coef_pieces(problem, parameters, k, None if has_level else own, width)
+    ]
+    for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
+        for i, sd in zip(places, effect_units(term, width), strict=False):
+            pieces.append(Piece(np.array([i]), labels[i], f"HalfNormal({sd:.3g})", (0.0, sd)))
+        if covariance.pairs:
+            pieces.append(lkj_piece(covariance, places[term.n_effects :], LKJ_ETA))
+    first = parameters.slices["aux"].start
+    for aux in family.aux:
+        places = first + np.arange(len(aux.labels))
+        start = aux_start[places - parameters.slices["aux"].start]
+        unit = family.aux_unit(aux, problem.response)
+        pieces.append(_aux_piece(aux, places, start, unit, problem))
+        first += len(places)
+    return pieces
+
+
+def _coef_pieces(
+    problem: Problem, parameters: Parameters, k: int, level: float | None, width: float
+) -> Iterator[Piece]:
+    """Of predictor k. `level` is a rough intercept, or None if thresholds take its place."""
+    basis = first_basis(problem)
+    n_columns = len(basis.center)
+    first, center = k * n_columns, np.zeros(len(parameters.coef_names))
+    labels, center[first : first + n_columns] = parameters.full_labels[first:], basis.center
+    spreads = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
+    if basis.intercept is None and level is not None:  # the columns must carry the level
+        width = math.hypot(width, level)
+    for i in range(n_columns):
+        place = np.array([first + i])
+        if i == basis.intercept:
+            text = f"Normal({level:.3g}, {width:.3g}){CENTERED}"
+            yield Piece(place, labels[i], text, (level, width), center=center)
+        else:
+            sd = width / spreads[i]
+            yield Piece(place, labels[i], f"Normal(0, {sd:.3g})", (0.0, sd))
+
+
+def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
+    label = f"corr[{','.join(covariance.names)}|{covariance.factor}]"
+    density = partial(lkj_log_density, eta)
+    return Piece(places, label, f"LKJ({eta:.3g})", log_density=density, named=("LKJ", (eta,)))
+
+
+def _aux_piece(
+    aux: Aux, places: np.ndarray, start: np.ndarray, unit: float, problem: Problem
+) -> Piece:
+    if aux.support == "unit":
+        return Piece(places, aux.name, "Uniform(0, 1)", None, _flat, named=("Uniform", (0.0, 1.0)))
+    if aux.support == "positive":
+        mean = float(np.log(start).mean())
+        text, density = f"LogNormal({mean:.3g}, {WIDTH:.3g})", partial(_log_normal, mean, WIDTH)
+        return Piece(places, aux.name, text, None, density, named=("LogNormal", (mean, WIDTH)))
+    mean = float(start.mean())
+    if aux.support == "real":
+        sd = WIDTH * unit
+        return Piece(places, aux.name, f"Normal({mean:.3g}, {sd:.3g})", (mean, sd))
+    return Piece(
+        places,
+        aux.name,
+        f"sorted draws of Normal({mean:.3g}, {2 * WIDTH:.3g}){CENTERED}",
+        (mean, 2 * WIDTH),
+        center=-first_means(problem),
+        log_constant=math.lgamma(len(places) + 1),
+    )
+
+
+def _flat(values: np.ndarray) -> tuple[float, np.ndarray]:
+    return 0.0, np.zeros(len(values))
+
+
+def _log_normal(mean: float, sd: float, values: np.ndarray) -> tuple[float, np.ndarray]:
+    logs = np.log(values)
+    z = (logs - mean) / sd
+    total = np.sum(-0.5 * z * z - logs - math.log(sd * math.sqrt(2 * math.pi)))
+    return float(total), -(z / sd + 1) / values

@@ -1,0 +1,72 @@
+"""Name a family's own parameter that has run to an end of its range, as `alpha` to infinity."""
+
+import math
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from pmglmm.families import Family
+from pmglmm.families.base import Limit
+from pmglmm.fitting.diagnosis.boundaries import AT_BOUNDARY, doubted, value_bounds
+from pmglmm.fitting.estimate import Estimate
+from pmglmm.fitting.optimisation.newton import Optimum, hold, maximize
+from pmglmm.fitting.optimisation.objective import Objective
+from pmglmm.integration.base import TOTAL_TOLERANCE
+
+# A vast or missing standard error proves nothing alone, so the estimate must also be this near.
+NEAR = 1e-4
+# Coordinates, which are logs or logits, from `NEAR` a limit to within rounding error of it.
+RUNGS = np.arange(9.0, 36.0, 2.0)
+LEVEL_OFF = 1e-12  # stands for the curvature at the last rung, which is all rounding error
+
+
+def climb_at_limits(objective: Objective, stalled: Optimum, tolerance: float) -> Optimum | None:
+    """The peak with `aux` held at the upper limits that a stalled search was nearing, if any.
+
+    On the way there the likelihood levels off, until its slope and curvature are lost in rounding.
+    """
+    own, free = objective.coordinates.parameters.slices["aux"], stalled.free.copy()
+    aux, moving = objective.coordinates(free).values[own], np.ones(len(free), dtype=bool)
+    for limit in objective.likelihood.integrator.family.limits(aux):
+        if limit.valid and free[own][limit.place] > RUNGS[0]:
+            moving[own][limit.place] = False
+    if objective.prior is not None or moving.all():
+        return None
+    free[~moving] = RUNGS[-1]
+    peak = maximize(hold(objective, free, moving), free[moving], tolerance)
+    if not (peak.converged and peak.value > stalled.value - TOTAL_TOLERANCE):
+        return None
+    free[moving] = peak.free
+    for place, rung in product(np.flatnonzero(~moving), RUNGS):
+        nearer = np.where(np.arange(len(free)) == place, rung, free)
+        if objective(nearer, 0).value > peak.value + TOTAL_TOLERANCE:
+            return None
+    hessian = -LEVEL_OFF * np.eye(len(free))
+    hessian[np.ix_(moving, moving)] = peak.hessian
+    return Optimum(free, peak.value, hessian, True, peak.n_doubtful)
+
+
+def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:
+    value, se = estimate.values[i], math.sqrt(estimate.covariance[i, i])
+    distance = abs(value - limit.value)
+    if math.isinf(limit.value):  # then the reciprocal runs to zero
+        distance, se = 1 / value, se / value / value
+    allowed = limit.value in value_bounds(estimate)[:, i]
+    return allowed and distance <= NEAR and not distance > AT_BOUNDARY * se
+
+
+def settle_aux(estimate: Estimate, family: Family) -> Estimate:
+    """The estimate with each such parameter at its limit, and with a doubt that says so."""
+    first, places = estimate.parameters.slices["aux"].start, np.arange(estimate.parameters.size)
+    limits = family.limits(estimate.part("aux")) if estimate.converged else []
+    limits = [limit for limit in limits if _reached(estimate, first + limit.place, limit)]
+    masks = [places == first + limit.place for limit in limits]
+    # The family's words take the place of the general diagnosis of the same parameters.
+    settled = {first + limit.place for limit in limits}
+    doubts = tuple(one for one in estimate.doubts if not (one.places and one.places <= settled))
+    estimate = replace(estimate, doubts=doubts)
+    for limit, mask in zip(limits, masks, strict=True):
+        values = np.where(mask & limit.valid, limit.value, estimate.values)
+        estimate = doubted(replace(estimate, values=values), limit.message, mask)
+    return estimate

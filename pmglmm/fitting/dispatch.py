@@ -1,0 +1,120 @@
+"""The ways to reach a point estimate, and which of them go together."""
+
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from pmglmm.core.errors import ConvergenceWarning, check_choice
+from pmglmm.core.problem import Problem, need_clusters
+from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.aux_limits import settle_aux
+from pmglmm.fitting.diagnosis.identification import find_ridge, name_ridge
+from pmglmm.fitting.estimate import Effects, Estimate, Options
+from pmglmm.fitting.marginal import fit_marginal
+from pmglmm.fitting.priors import Prior
+from pmglmm.integration.choice import check_nodes
+from pmglmm.integration.partitions.problem import Outline, integrator_of, refuse_without_rows
+
+APPROXIMATIONS = ("fourth_order", "complete", "solomon_cox", "joint_mode")
+
+
+def _check(options: Options, family: Family) -> None:
+    nodes = check_nodes(options.n_nodes)
+    check_choice("effects", options.effects, get_args(Effects))
+    if not isinstance(options.reml, bool | np.bool_):
+        raise ValueError(f"reml must be True or False, not {options.reml!r}.")
+    if options.reml and not family.linear:
+        raise ValueError(
+            f'reml=True needs family="gaussian" with the identity link: family="{family.name}" '
+            f'with link="{family.link}" has no residuals that are free of the coefficients. '
+            "Use reml=False."
+        )
+    if options.approximation is not None:
+        check_choice("approximation", options.approximation, APPROXIMATIONS)
+        if nodes not in (None, 1) or family.linear:
+            raise ValueError(
+                f'approximation="{options.approximation}" takes the place of quadrature, so it '
+                "goes with neither more than one node nor a Gaussian response's closed form. "
+                "Leave it out."
+            )
+    if options.effects == "fixed" and (nodes or options.reml or options.approximation):
+        raise ValueError(
+            'effects="fixed" integrates nothing out, so n_nodes, reml and approximation do not '
+            "apply. Leave them out."
+        )
+    if options.effects == "random" and options.bias_correction is not None:
+        raise ValueError(
+            'bias_correction mends a fit with effects="fixed". Random effects have no such bias: '
+            "leave it out."
+        )
+
+
+def _may_try_again(found: Estimate, problem: Problem, family: Family, options: Options) -> bool:
+    """Whether a climb over rows in memory failed for no known reason."""
+    if options.effects == "fixed" or options.approximation or family.linear:
+        return False
+    failed = any(doubt.category is ConvergenceWarning for doubt in found.doubts)
+    return failed and bool(problem.terms) and not isinstance(problem, Outline)
+
+
+def _from_joint_mode(
+    problem: Problem, family: Family, options: Options, prior: Prior | None
+) -> Estimate | None:
+    """A second try, from another start."""
+    from pmglmm.fitting.approximate import fit_approximate
+
+    try:
+        rough = fit_approximate(problem, family, "joint_mode")
+    except ValueError:  # it does not serve this model
+        return None
+    if not (np.isfinite(rough.values).all() and (rough.part("sd") > 0).all()):
+        return None
+    found = fit_marginal(problem, family, options.n_nodes, prior=prior, start=rough.values)
+    return found if found.converged else None
+
+
+def _fit(
+    problem: Problem, family: Family, options: Options, prior: Prior | None, on_ridge: bool
+) -> Estimate:
+    if options.effects == "fixed":
+        from pmglmm.fitting.fixed.estimates import fit_fixed
+
+        return fit_fixed(problem, family, prior=prior, bias_correction=options.bias_correction)
+    if options.approximation is not None:
+        from pmglmm.fitting.approximate import fit_approximate
+
+        if isinstance(problem, Outline):
+            refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
+        return fit_approximate(problem, family, options.approximation)
+    if family.linear and prior is None and problem.mixing == "normal":
+        from pmglmm.fitting.linear import fit_linear
+
+        return fit_linear(problem, family, reml=options.reml, on_ridge=on_ridge)
+    if options.reml:
+        raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
+    likelihood = integrator_of(problem, family, options.n_nodes).over(problem)
+    return fit_marginal(
+        problem, family, options.n_nodes, prior=prior, likelihood=likelihood, on_ridge=on_ridge
+    )
+
+
+def estimate(
+    problem: Problem, family: Family, options: Options, prior: Prior | None = None
+) -> Estimate:
+    """The ML estimate, or with a prior the MAP one."""
+    _check(options, family)
+    if options.effects == "fixed":
+        need_clusters(problem.terms, 'effects="fixed"')
+    if options.approximation is not None:
+        need_clusters(problem.terms, f'approximation="{options.approximation}"')
+    found = _fit(problem, family, options, prior, on_ridge=False)
+    if (ridge := find_ridge(found, problem, family)) is not None:
+        if options.approximation is None and not ridge.held_by_prior:
+            found = _fit(problem, family, options, prior, on_ridge=True)
+    elif _may_try_again(found, problem, family, options):
+        found = _from_joint_mode(problem, family, options, prior) or found
+    if family.aux:
+        found = settle_aux(found, family)
+    found = replace(found, options=options, prior=prior)
+    return found if ridge is None else name_ridge(found, ridge)

@@ -1,0 +1,1 @@
+"""Fits with a fixed effect for every cluster."""

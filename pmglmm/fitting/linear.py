@@ -1,0 +1,223 @@
+"""Linear mixed models by ML and REML, with Satterthwaite's degrees of freedom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from pmglmm.core.errors import DegenerateFitWarning
+from pmglmm.core.parameters import Covariance, Parameters
+from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.doubts import diagnose_values
+from pmglmm.fitting.estimate import Doubt, Estimate, Options
+from pmglmm.fitting.marginal import FINAL_TOLERANCE
+from pmglmm.fitting.optimisation.blocks import SignedCholesky
+from pmglmm.fitting.optimisation.newton import (
+    Function,
+    Optimum,
+    factor_hessian,
+    maximize,
+    maximize_on_ridge,
+)
+from pmglmm.integration.base import NOTHING, Evaluation
+from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
+from pmglmm.integration.gaussian.profiled_parts import profiled_gaussian
+from pmglmm.integration.rows import RowIntegrator
+
+ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
+CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
+PROBES = (0.01, 2.0)  # relative sds from which to look for one
+WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
+RIDGE = 1e-12  # keeps the coordinates finite if a term's own columns are collinear
+EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
+NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
+
+
+@dataclass(frozen=True, eq=False)
+class LinearEstimate(Estimate):
+    # How the coefficients' covariance moves with one standard error of each of some independent
+    # combinations of the variance parameters, as (n, n_coef, n_coef).
+    d_coef_cov: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
+
+    def contrast_df(self, contrasts: np.ndarray) -> np.ndarray:
+        """Satterthwaite's degrees of freedom for each row of `contrasts`, (n, n_coef).
+
+        They are those of the χ² that has the mean and the variance of the contrast's variance.
+        """
+        own, contrasts = self.parameters.slices["coef"], np.atleast_2d(contrasts)
+        variance = np.sum((contrasts @ self.covariance[own, own]) * contrasts, axis=1)
+        moves = np.sum((contrasts @ self.d_coef_cov) * contrasts, axis=2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return 2 / np.sum((moves / variance) ** 2, axis=0)
+
+
+def _scale_slices(terms: Sequence[ClusterTerm]) -> list[slice]:
+    ends = np.cumsum([Covariance.of(term).n_scale for term in terms]).tolist()
+    return list(map(slice, [0, *ends], ends))
+
+
+def _gauge(terms: Sequence[ClusterTerm]) -> tuple[np.ndarray, np.ndarray]:
+    """The map to the scale from Cholesky factors for orthonormal columns of each term, and the
+    identity in those. So neither the unit nor the origin of a slope's covariate matters.
+    """
+    slices = _scale_slices(terms)
+    n = slices[-1].stop
+    gauge, identity = np.zeros((n, n)), np.zeros(n)
+    for term, own in zip(terms, slices, strict=True):
+        products, covariance = term.z_products, Covariance.of(term)
+        row, column = covariance.cells
+        size = np.sqrt(products.diagonal())
+        size[size == 0] = 1.0
+        root = np.eye(term.n_effects)
+        if covariance.pairs:
+            gram = products / np.outer(size, size) + RIDGE * root
+            root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
+        root = root / size[:, None]
+        gauge[own, own] = root[row[:, None], row] * (column[:, None] == column)
+        identity[own] = row == column
+    return gauge, identity
+
+
+def _highest_peak(
+    function: Function, best: Optimum, terms: Sequence[ClusterTerm], identity: np.ndarray
+) -> Optimum:
+    """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
+    for own in _scale_slices(terms):
+        free = best.free.copy()
+        if -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
+            continue
+        for size in PROBES:
+            free[own] = size * identity[own]
+            if function(free, 0).value > best.value - WORTH_A_CLIMB:
+                rival = maximize(function, free.copy(), ROUGH_TOLERANCE)
+                if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
+                    best = rival
+    return best
+
+
+def maximize_profile(
+    profiled: ProfiledGaussian, start: np.ndarray | None = None, *, on_ridge: bool = False
+) -> tuple[Optimum, np.ndarray]:
+    """The maximum in free coordinates, and the matrix that takes those to the relative scale."""
+
+    def function(gauge: np.ndarray, rough: bool, free: np.ndarray, order: int) -> Evaluation:
+        if (solution := profiled(gauge @ free, order if rough else 1)) is None:
+            return Evaluation(-np.inf, np.full(len(free), np.nan), NOTHING)
+        value, gradient, hessian, _ = solution.evaluation
+        hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
+        return Evaluation(value, gradient @ gauge, hessian)
+
+    gauge, identity = _gauge(profiled.terms)
+    free = identity / 2 if start is None else np.linalg.solve(gauge, start)
+    if on_ridge:
+        held = np.ones(len(free), dtype=bool)
+        return maximize_on_ridge(
+            partial(function, gauge, False), free, held, FINAL_TOLERANCE
+        ), gauge
+    rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
+    if start is None and rough.converged:
+        rough = _highest_peak(partial(function, gauge, True), rough, profiled.terms, identity)
+    # Effects far larger than the noise set their own unit.
+    row = profiled.scale_cell[:, 0]
+    unit = np.sqrt(np.maximum(np.bincount(row, rough.free**2), 1.0))[row]
+    guess = rough.hessian * np.outer(unit, unit) if rough.converged else None
+    exact = partial(function, gauge * unit, False)
+    return maximize(exact, rough.free / unit, FINAL_TOLERANCE, guess), gauge * unit
+
+
+def scale_errors(optimum: Optimum, gauge: np.ndarray) -> np.ndarray:
+    """A root of the relative scale's covariance: NaN unless the maximum is a proper one."""
+    if (
+        np.isfinite(optimum.hessian).all()
+        and (curvature := factor_hessian(optimum.hessian)).concave
+    ):
+        return gauge @ curvature.root
+    return np.full_like(gauge, np.nan)
+
+
+def report(
+    problem: Problem, parameters: Parameters, at: Solution, scale: np.ndarray, d_scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat values but `aux`, and a root of their covariance.
+
+    The root's columns are those of `d_scale`, a root of the covariance of `scale`, and then one per
+    coefficient: as in lme4, the coefficients' covariance takes the variances as known.
+    """
+    n_coef, n_errors, first = len(at.coef), d_scale.shape[1], 0
+    values, root = np.zeros(parameters.size), np.zeros((parameters.size, n_errors + n_coef))
+    values[:n_coef] = problem.basis.to_coef @ at.coef
+    root[:n_coef, n_errors:] = at.sigma * problem.basis.to_coef @ np.linalg.cholesky(at.inverse)
+    for term, places in parameters.term_places():
+        own, first = slice(first, first + term.n_scale), first + term.n_scale
+        mapped = SignedCholesky(term, np.ones(len(term.names)))(scale[own])
+        values[places], root[places, :n_errors] = mapped.values, mapped.d_values @ d_scale[own]
+    return values, root
+
+
+def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
+    profiled, n_coef = profiled_gaussian(problem, reml), len(problem.coef_names)
+    if profiled.n_free <= 0:
+        raise ValueError(
+            f"REML needs more rows than the {n_coef} coefficients, but the weights, which count "
+            f"rows, add up to {problem.response.total(1.0):.6g}. Give larger weights, or use "
+            "reml=False."
+        )
+    if profiled.squares[0] <= EXACT_FIT**2 * profiled.squares[1]:
+        raise ValueError(
+            "The predictors give the response exactly, so no variation is left for sigma or the "
+            "effects. Check that the response varies, and that no predictor is computed from it."
+        )
+    return profiled
+
+
+def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool = False) -> Estimate:
+    """The ML or REML estimate for a Gaussian response with the identity link."""
+    profiled, parameters = _profile(problem, reml), Parameters.of(problem, family.aux)
+    optimum, gauge = Optimum(np.empty(0), np.nan, NOTHING, True, 0), NOTHING
+    if problem.terms:
+        optimum, gauge = maximize_profile(profiled, on_ridge=on_ridge)
+    relative, to_coef = gauge @ optimum.free, problem.basis.to_coef
+    if (at := profiled(relative, 1)) is None:
+        raise ValueError(
+            "The rows that have weight do not determine the coefficients. Leave out the rows of "
+            "weight 0, so that aliased columns are found."
+        )
+
+    # Given the relative scale, log sigma has an error of its own, with variance 1 / (2 n_free).
+    d_relative = np.c_[scale_errors(optimum, gauge), np.zeros(len(relative))]
+    d_log_sigma = at.d_log_sigma @ d_relative
+    d_log_sigma[-1] = (2 * profiled.n_free) ** -0.5
+    d_scale = at.sigma * (d_relative + np.outer(relative, d_log_sigma))
+    values, root = report(problem, parameters, at, at.sigma * relative, d_scale)
+    values[-1], root[-1, : len(d_log_sigma)] = at.sigma, at.sigma * d_log_sigma
+    covariance, n_coef = root @ root.T, len(at.coef)
+    covariance[:n_coef, n_coef:] = covariance[n_coef:, :n_coef] = 0.0
+
+    outer = at.sigma * to_coef @ at.inverse
+    d_coef_cov = 2 * d_log_sigma[:, None, None] * covariance[:n_coef, :n_coef]
+    d_coef_cov -= outer @ np.tensordot(d_relative.T, at.d_precision, 1) @ outer.T
+    estimate = LinearEstimate(
+        method="REML" if reml else "ML",
+        parameters=parameters,
+        values=values,
+        covariance=covariance,
+        # REML's determinant is that for the design's own columns, as in lme4.
+        loglik=at.evaluation.value + reml * np.linalg.slogdet(to_coef)[1],
+        n_parameters=parameters.size,
+        converged=optimum.converged,
+        integration=(GaussianIntegrator if problem.terms else RowIntegrator).description,
+        options=Options(reml=reml),
+        d_coef_cov=d_coef_cov,
+    )
+    estimate = replace(estimate, df=estimate.contrast_df(np.eye(n_coef)))
+    if at.sigma < NO_NOISE * np.sqrt(profiled.squares[0] / profiled.n_free):
+        message = (
+            "sigma is zero, on its boundary: the predictors and the effects give the response "
+            "exactly, so the likelihood has no maximum. If the response is measured once per "
+            "cluster, analyse one row per cluster."
+        )
+        return replace(estimate, converged=False, doubts=(Doubt(message, DegenerateFitWarning),))
+    return diagnose_values(estimate, problem, family)

@@ -1,0 +1,275 @@
+"""Maximum likelihood and MAP estimates, with the effects integrated out."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pmglmm.core.problem import Problem
+from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits
+from pmglmm.fitting.diagnosis.boundaries import sd_units
+from pmglmm.fitting.diagnosis.doubts import diagnose, is_immense
+from pmglmm.fitting.estimate import Estimate, Options
+from pmglmm.fitting.optimisation.coordinates import Coordinates, build_coordinates, effect_units
+from pmglmm.fitting.optimisation.newton import (
+    Optimum,
+    approach,
+    factor_hessian,
+    hold,
+    maximize,
+    maximize_on_ridge,
+)
+from pmglmm.fitting.optimisation.objective import Objective
+from pmglmm.fitting.priors import Prior
+from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Likelihood
+from pmglmm.integration.choice import NodeChoice, build_likelihood
+from pmglmm.kernels.replicates import SUSPECT_SD, VAST_SD
+from pmglmm.stacking import first_basis, first_means
+
+# Newton decrements at which to stop. Each stage takes one more step, which squares the error.
+COARSE_TOLERANCE = 0.5
+COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
+CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
+FINAL_TOLERANCE = 1e-8
+NEAR_TOLERANCE = 1e-9  # for steps without a Hessian, so that the one that follows is the last
+# A variance of a free coordinate above this, over the rows, shows that a sample misses something.
+SAMPLE_VARIANCE_TIMES_ROWS = 1e3
+FINEST_LEVEL = 3
+# A second peak at a smaller sd needs weak evidence for this one, or clusters of unlike sizes.
+CLEAR_OF_ZERO = 4.0  # standard errors
+FAR_FROM_ZERO = 8.0  # likewise, beyond which a family's other starts are not tried
+UNLIKE_SIZES = 5.0  # the largest over the mean
+LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
+# A binary or ordered response can have one at a vast sd too, if this one is large and vague.
+VAGUE = 1.5  # standard errors from zero
+RESTART_SHARE = 0.02  # of the effects' first estimate
+
+
+def starting_values(problem: Problem, family: Family) -> np.ndarray:
+    """The response's overall level, no other coefficient, and effects of a moderate size."""
+    level, aux = problem.start(family)
+    basis, unit = first_basis(problem), family.eta_scale(problem.response)
+    if basis.intercept is None:
+        constant = basis.to_coef @ basis.apply(first_means(problem))
+    else:
+        constant = np.arange(len(basis.center)) == basis.intercept
+    coef = np.outer(level, constant).ravel()  # unordered categories have a level each
+    sd = [effect_units(term, unit / np.sqrt(len(problem.terms))) for term in problem.terms]
+    n_corr = sum(t.n_effects * (t.n_effects - 1) // 2 for t in problem.terms if t.correlated)
+    return np.concatenate([coef, *sd, np.zeros(n_corr), aux])
+
+
+def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
+    n_clusters = len(objective.likelihood.integrator.labels)
+    tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * n_clusters
+    return maximize(replace(objective, level=COARSE), start, tolerance)
+
+
+def _sample_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
+    """That of a sample of the clusters, if there is one and it determines every parameter."""
+    if (sample := objective.likelihood.sampled()) is None:
+        return None
+    rough = _coarse_optimum(replace(objective, likelihood=sample), start)
+    if not rough.converged:
+        return None
+    variance = np.square(rough.curvature.root).sum(axis=1).max()
+    return rough if variance * sample.problem.n_rows < SAMPLE_VARIANCE_TIMES_ROWS else None
+
+
+def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
+    """Newton's method on a cheap stand-in, and then gradients alone on the objective itself."""
+    if (rough := _sample_optimum(objective, start)) is not None:
+        near = approach(objective, rough, NEAR_TOLERANCE)
+        if near.converged:
+            return near
+    rough = _coarse_optimum(objective, start)
+    if not rough.converged:
+        return None
+    return approach(objective, rough, NEAR_TOLERANCE)
+
+
+def _climb(
+    objective: Objective, start: np.ndarray, tolerance: float, guess: np.ndarray | None
+) -> Optimum:
+    optimum = maximize(objective, start, tolerance, guess, partial(is_immense, objective))
+    if optimum.converged:
+        return optimum
+    return climb_at_limits(objective, optimum, tolerance) or optimum
+
+
+def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
+    """Climb with ever finer rules. Also returns how far the last two differ at the optimum."""
+    integrator, guess = objective.likelihood.integrator, None
+    optimum = _near_optimum(objective, start) if integrator.has_coarse else None
+    if optimum is not None:
+        start, guess = optimum.free, optimum.hessian
+    if not integrator.refinable:
+        return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
+    if optimum is None or not optimum.converged:
+        hopeless = partial(is_immense, objective)
+        optimum = maximize(objective, start, CHECKED_TOLERANCE, guess, hopeless)
+        if optimum.n_doubtful and not optimum.converged:  # finer rules would need still more nodes
+            return optimum, np.inf
+    for level in range(1, FINEST_LEVEL + 1):
+        previous = optimum
+        optimum = _climb(
+            replace(objective, level=level), previous.free, FINAL_TOLERANCE, previous.hessian
+        )
+        error = abs(optimum.value - previous.value)
+        if error < TOTAL_TOLERANCE or not optimum.converged:
+            break
+    return optimum, error
+
+
+def _find_on_ridge(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
+    """As `find_optimum`, where the maximum is not unique."""
+    optimum = maximize_on_ridge(objective, start, objective.coordinates.of_effects, FINAL_TOLERANCE)
+    if not objective.likelihood.integrator.refinable:
+        return optimum, 0.0
+    finer = replace(objective, level=1)(optimum.free, 0)
+    return optimum, abs(finer.value - objective(optimum.free, 0).value)
+
+
+def _climb_from_zero(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if the model without one of the terms beats this one."""
+    problem, coordinates = objective.likelihood.problem, objective.coordinates
+    clear = estimate.values > CLEAR_OF_ZERO * np.sqrt(estimate.covariance.diagonal())
+    for term, (block, own, places) in zip(problem.terms, coordinates.blocks[1:], strict=False):
+        if clear[places[: term.n_effects]].all() and (
+            term.largest * term.n_clusters < UNLIKE_SIZES * problem.n_rows
+        ):
+            continue
+        start, rest = optimum.free.copy(), np.ones(coordinates.size, dtype=bool)
+        rest[own] = False
+        if block.linear:
+            start[own] = 0.0
+        else:
+            start[own][: term.n_effects] = LOG_OF_NOTHING
+        without, guess = hold(objective, start, rest), optimum.hessian[np.ix_(rest, rest)]
+        with np.errstate(all="ignore"):
+            there = without(start[rest], 1)
+            # Twice what Newton's method expects to gain.
+            hope = np.square(there.gradient @ factor_hessian(guess).root).sum()
+        if not there.value + hope > optimum.value + TOTAL_TOLERANCE:
+            continue
+        rival = maximize(without, start[rest], CHECKED_TOLERANCE, guess)
+        if not rival.value > optimum.value + TOTAL_TOLERANCE:
+            continue
+        start[rest] = rival.free
+        for share in (RESTART_SHARE, RESTART_SHARE**3):
+            values = coordinates(start).values
+            values[places] = estimate.values[places]
+            values[places[: term.n_effects]] *= share
+            found = find_optimum(objective, coordinates.free(values))
+            if found[0].value > rival.value - TOTAL_TOLERANCE:
+                return found
+    return None
+
+
+def _climb_from_afar(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if a lone `sd` does better when it is vast and the rest have grown with it."""
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    if estimate.prior or family.response_kind == "numbers" or len(estimate.part("sd")) != 1:
+        return None
+    place = estimate.parameters.slices["sd"].start
+    sd = estimate.values[place]
+    if not sd * sd < VAGUE**2 * estimate.covariance[place, place]:
+        return None
+    size = sd / sd_units(problem, family)[0]
+    if not SUSPECT_SD < size < VAST_SD:
+        return None
+    start = objective.coordinates.free(estimate.values * VAST_SD / size)
+    rest = np.arange(len(start)) != place
+    rival = maximize(hold(objective, start, rest), start[rest], CHECKED_TOLERANCE)
+    if not rival.value > optimum.value + TOTAL_TOLERANCE:
+        return None
+    start[rest] = rival.free
+    found = find_optimum(objective, start)
+    return found if found[0].value > optimum.value else None
+
+
+def _climb_from_others(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if one of the family's other starts leads to it."""
+    slices, higher = estimate.parameters.slices, None
+    sd, se = estimate.part("sd"), np.sqrt(estimate.covariance.diagonal()[slices["sd"]])
+    if optimum.converged and (sd > FAR_FROM_ZERO * se).all():
+        return None
+    for other in objective.likelihood.integrator.family.other_starts(sd, estimate.part("aux")):
+        values = estimate.values.copy()
+        values[slices["sd"]], values[slices["aux"]] = other
+        found = find_optimum(objective, objective.coordinates.free(values))
+        if found[0].value > optimum.value + TOTAL_TOLERANCE:
+            higher, optimum = found, found[0]
+    return higher
+
+
+def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
+    """The inverse of the observed information, carried to the values by the delta method."""
+    if np.isfinite(optimum.hessian).all():
+        root, concave = optimum.curvature
+        if concave:
+            root = coordinates(optimum.free).d_values @ root
+            return root @ root.T
+    return np.full_like(optimum.hessian, np.nan)
+
+
+def fit_marginal(
+    problem: Problem,
+    family: Family,
+    n_nodes: NodeChoice,
+    *,
+    prior: Prior | None = None,
+    start: np.ndarray | None = None,
+    likelihood: Likelihood | None = None,
+    on_ridge: bool = False,
+) -> Estimate:
+    """ML, or with a prior the mode of the posterior density of the values as users read them.
+
+    `start` is a flat vector of values, and `likelihood` one already built for these arguments.
+    `on_ridge` says that the design cannot identify every variance.
+    """
+    likelihood = likelihood or build_likelihood(problem, family, n_nodes)
+    coordinates = build_coordinates(problem, family, None if prior is None else prior.bounds)
+    objective = Objective(likelihood, coordinates, prior)
+    start = starting_values(problem, family) if start is None else start
+    if on_ridge:
+        optimum, error = _find_on_ridge(objective, coordinates.free(start))
+        return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
+    optimum, error = find_optimum(objective, coordinates.free(start))
+    estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    if higher := _climb_from_others(objective, optimum, estimate):
+        optimum, error = higher
+        estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    for climb in (_climb_from_zero, _climb_from_afar):
+        if optimum.converged and (higher := climb(objective, optimum, estimate)):
+            optimum, error = higher
+            estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    return diagnose(estimate, objective, optimum, error)
+
+
+def _as_estimate(
+    objective: Objective, optimum: Optimum, n_nodes: NodeChoice, prior: Prior | None
+) -> Estimate:
+    coordinates = objective.coordinates
+    values = coordinates(optimum.free).values
+    log_prior = None if prior is None else prior(values)[0]
+    return Estimate(
+        method="ML" if prior is None else "MAP",
+        parameters=coordinates.parameters,
+        values=values,
+        covariance=_covariance(coordinates, optimum),
+        loglik=optimum.value - (log_prior or 0.0),
+        n_parameters=coordinates.size,
+        converged=optimum.converged,
+        options=Options(n_nodes),
+        prior=prior,
+        integration=objective.likelihood.integrator.description,
+        log_prior=log_prior,
+    )

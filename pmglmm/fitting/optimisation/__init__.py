@@ -1,0 +1,1 @@
+"""Free coordinates, the objective in them, and the search for its maximum."""

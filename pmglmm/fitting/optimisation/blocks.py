@@ -1,0 +1,227 @@
+"""Maps from free coordinates, a block at a time, to the values of parameters."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.core.basis import Basis
+from pmglmm.core.parameters import Covariance
+from pmglmm.covariance.correlation import (
+    correlations_of,
+    factor_from_partials,
+    partials_from_correlations,
+)
+
+LARGEST_LOG = 300.0  # keeps an exponential and its square finite
+LARGEST_ANGLE = 17.0  # whose tanh is still below 1
+COMPLEX_STEP = 1e-100
+
+
+class Mapped(NamedTuple):
+    """Values as users read them, the same as a likelihood takes them, and their Jacobians."""
+
+    values: np.ndarray
+    d_values: np.ndarray
+    point: np.ndarray
+    d_point: np.ndarray
+    log_det: float  # of `d_values`, less any constant
+    d_log_det: np.ndarray
+
+
+class Many(NamedTuple):
+    """As `Mapped`, with a row for each of many points."""
+
+    values: np.ndarray
+    point: np.ndarray
+    log_det: np.ndarray
+
+
+class Block(ABC):
+    size: int
+    linear = False  # whether `point` has no curvature in the free coordinates
+    exponential = False  # whether it is linear in their exponentials
+
+    @abstractmethod
+    def __call__(self, free: np.ndarray) -> Mapped: ...
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """For a linear block: `point` over the coordinates, which is quicker than all the rest."""
+        raise NotImplementedError
+
+    def many(self, free: np.ndarray) -> Many:
+        """For coordinates as rows, and without derivatives."""
+        found = [self(one) for one in free]
+        return Many(*(np.array([getattr(one, name) for one in found]) for name in Many._fields))
+
+    @abstractmethod
+    def free(self, values: np.ndarray) -> np.ndarray:
+        """The inverse, which moves values inside the support if need be."""
+
+
+class Coefficients(Block):
+    """The working coefficients, in multiples of `unit`."""
+
+    linear = True
+
+    def __init__(self, basis: Basis, unit: float) -> None:
+        self.size, self._basis, self._unit = len(basis.center), basis, unit
+        self._d_values, self._d_point = basis.to_coef * unit, np.eye(self.size) * unit
+        self._zero = np.zeros(self.size)
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        return self._d_point.diagonal()
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        values = self._d_values @ free
+        return Mapped(values, self._d_values, self._unit * free, self._d_point, 0.0, self._zero)
+
+    def many(self, free: np.ndarray) -> Many:
+        return Many(free @ self._d_values.T, self._unit * free, np.zeros(len(free)))
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._basis.from_coef @ values / self._unit
+
+
+class Interval(Block):
+    """Values between bounds, by an exponential if one is finite and a logistic if both are.
+
+    The likelihood takes `to_point @ values`, or the values themselves.
+    """
+
+    def __init__(
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        unit: np.ndarray | float = 1.0,
+        to_point: np.ndarray | None = None,
+    ) -> None:
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self.size, self._to_point = len(lower), to_point
+        self._bounded, self._both = below | above, below & above
+        self.exponential = bool((below != above).all())
+        self._origin = np.where(below, lower, np.where(above, upper, 0.0))
+        self._span = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0) * unit)
+        self._ones, self._spans = np.ones(self.size), np.diag(self._span)
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        values, log_slope, d_log_det = self._each(free)
+        d_values = self._spans * np.exp(np.minimum(log_slope, LARGEST_LOG))
+        point, d_point = values, d_values
+        if self._to_point is not None:
+            point, d_point = self._to_point @ values, self._to_point @ d_values
+        return Mapped(values, d_values, point, d_point, float(log_slope.sum()), d_log_det)
+
+    def _each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each value, the log of its slope over its span, and that log's derivative."""
+        shape = np.exp(np.minimum(free, LARGEST_LOG))
+        if self.exponential:
+            return self._origin + self._span * shape, free, self._ones
+        q = 1 / (1 + self._both * shape)
+        return (
+            self._origin + self._span * np.where(self._bounded, shape * q, free),
+            np.where(self._bounded, free - 2 * self._both * np.logaddexp(0.0, free), 0.0),
+            np.where(self._bounded, 2 * q - 1, 0.0),
+        )
+
+    def many(self, free: np.ndarray) -> Many:
+        values, log_slope, _ = self._each(free)
+        point = values if self._to_point is None else values @ self._to_point.T
+        return Many(values, point, log_slope.sum(axis=1))
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        shape = (values - self._origin) / self._span
+        inside = np.where((shape > 0) & ~(self._both & (shape >= 1)), shape, 0.5)
+        return np.where(self._bounded, np.log(inside / (1 - self._both * inside)), shape)
+
+
+class Ordered(Block):
+    """Rising values, by the first and the logs of the gaps."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        gaps = np.exp(np.minimum(free[1:], LARGEST_LOG))
+        values, d_values = np.cumsum([free[0], *gaps]), np.tri(self.size) * [1.0, *gaps]
+        d_log_det = np.minimum(np.arange(self.size), 1.0)
+        return Mapped(values, d_values, values, d_values, float(free[1:].sum()), d_log_det)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[:1], np.log(np.diff(values))])
+
+
+class Correlated(Block):
+    """Positive sds through `sd`, and correlations through the atanh of partial correlations."""
+
+    def __init__(self, term: Covariance, sd: Interval) -> None:
+        self.size, self._term, self._sd = term.n_scale, term, sd
+        # A partial correlation in column i scales the correlations of all later columns.
+        self._powers = np.array([(len(term.names) - i) / 2 for i, _ in term.pairs])
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        n, (row, column) = len(self._term.names), self._term.cells
+        sd, angles = self._sd(free[:n]), np.clip(free[n:], -LARGEST_ANGLE, LARGEST_ANGLE)
+        # Complex steps give exact derivatives: one lane for each partial correlation.
+        partial = np.tanh(angles[:, None] + 1j * COMPLEX_STEP * np.eye(len(angles)))
+        factor = factor_from_partials(list(partial), n)
+        corr = np.array(correlations_of(factor))
+        cells = np.array([factor[i][j] + 0 * partial[0] for i, j in zip(row, column, strict=True)])
+        d_values = np.zeros((self.size, self.size))
+        d_values[:n, :n], d_values[n:, n:] = sd.d_values, corr.imag / COMPLEX_STEP
+        unit, d_unit = cells.real[:, 0], cells.imag / COMPLEX_STEP
+        return Mapped(
+            np.concatenate([sd.values, corr.real[:, 0]]),
+            d_values,
+            sd.values[row] * unit,
+            np.hstack([sd.d_values[row] * unit[:, None], sd.values[row, None] * d_unit]),
+            sd.log_det - 2 * self._powers @ np.log(np.cosh(angles)),
+            np.concatenate([sd.d_log_det, -2 * self._powers * np.tanh(angles)]),
+        )
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        n = len(self._term.names)
+        inside = np.nan_to_num(values[n:]) * (1 - 1e-9)
+        partial = partials_from_correlations(list(inside), n)
+        return np.concatenate([self._sd.free(values[:n]), np.arctanh(partial)])
+
+
+class SignedCholesky(Block):
+    """A Cholesky factor with any signs, so that a singular covariance is an ordinary point.
+
+    For maximum likelihood only: it has no density.
+    """
+
+    linear = True
+
+    def __init__(self, term: Covariance, unit: np.ndarray) -> None:
+        self.size, self._term, self._unit = term.n_scale, term, unit[term.cells[0]]
+        row, column = term.cells
+        self._diagonal = np.flatnonzero(row == column)[column]  # the top of each cell's column
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        return np.copysign(self._unit, free[self._diagonal])
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        term, (row, column), signed_unit = self._term, self._term.cells, self.slopes(free)
+        point = signed_unit * free
+        if not term.pairs:
+            jacobian = np.diag(signed_unit)
+            return Mapped(point, jacobian, point, jacobian, 0.0, np.zeros(self.size))
+        factor = term.cholesky(point)
+        sd = np.linalg.norm(factor, axis=1)
+        rays = factor / np.where(sd > 0, sd, np.nan)[:, None]
+        corr, d_corr = [], []
+        for i, j in term.pairs:
+            corr.append(rays[i] @ rays[j])
+            d_corr.append(
+                (row == i) * (rays[j] - corr[-1] * rays[i])[column] / (sd[i] or np.nan)
+                + (row == j) * (rays[i] - corr[-1] * rays[j])[column] / (sd[j] or np.nan)
+            )
+        d_sd = (row == np.arange(len(sd))[:, None]) * np.nan_to_num(rays[row, column])
+        d_values = np.vstack([d_sd, d_corr]) * signed_unit
+        values = np.concatenate([sd, corr])
+        return Mapped(values, d_values, point, np.diag(signed_unit), 0.0, np.zeros(self.size))
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._term.scale(*np.split(values, [len(self._term.names)])) / self._unit

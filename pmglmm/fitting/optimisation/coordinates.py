@@ -1,0 +1,142 @@
+"""Free coordinates for all of a model's parameters, in which a change of 1 is a large one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmglmm.core.parameters import Parameters
+from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.families import Family
+from pmglmm.fitting.optimisation.blocks import (
+    Block,
+    Coefficients,
+    Correlated,
+    Interval,
+    Many,
+    Mapped,
+    Ordered,
+    SignedCholesky,
+)
+
+SUPPORTS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0)}
+
+
+class Coordinates:
+    """Blocks side by side, in the order of a likelihood's point.
+
+    Each comes with the places of its values in the flat order of `parameters`. Thresholds absorb
+    the intercept, so their block holds them less `center @ coef`, as a likelihood takes them.
+    """
+
+    def __init__(
+        self, parameters: Parameters, blocks: Sequence[tuple[Block, np.ndarray]], center: np.ndarray
+    ) -> None:
+        ordered = [aux.support == "ordered" for aux in parameters.aux for _ in aux.labels]
+        self._thresholds = parameters.slices["aux"].start + np.flatnonzero(ordered)
+        self._center = center
+        self.parameters, self.size = parameters, parameters.size
+        ends = np.cumsum([block.size for block, _ in blocks]).tolist()
+        self.blocks = [
+            (block, slice(end - block.size, end), places)
+            for (block, places), end in zip(blocks, ends, strict=True)
+        ]
+        self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
+        self.linear = not self.curved.any()
+
+    @property
+    def of_effects(self) -> np.ndarray:
+        """A mask of the coordinates of `sd` and `corr`."""
+        slices, places = self.parameters.slices, np.arange(self.size)
+        return (slices["sd"].start <= places) & (places < slices["corr"].stop)
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """If every block is linear: the point over the coordinates."""
+        return np.concatenate([block.slopes(free[own]) for block, own, _ in self.blocks])
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        n, log_det = self.size, 0.0
+        values, point, d_log_det = np.empty(n), np.empty(n), np.empty(n)
+        d_values, d_point = np.zeros((n, n)), np.zeros((n, n))
+        for block, own, places in self.blocks:
+            part = block(free[own])
+            values[places], d_values[places, own] = part.values, part.d_values
+            point[own], d_point[own, own] = part.point, part.d_point
+            log_det, d_log_det[own] = log_det + part.log_det, part.d_log_det
+        self._shift(values, 1)
+        self._shift(d_values.T, 1)
+        return Mapped(values, d_values, point, d_point, log_det, d_log_det)
+
+    def many(self, free: np.ndarray) -> Many:
+        """For coordinates as rows, and without derivatives."""
+        values, point, log_det = np.empty_like(free), np.empty_like(free), np.zeros(len(free))
+        for block, own, places in self.blocks:
+            part = block.many(free[:, own])
+            values[:, places], point[:, own] = part.values, part.point
+            log_det += part.log_det
+        return Many(self._shift(values, 1), point, log_det)
+
+    def _shift(self, values: np.ndarray, sign: int) -> np.ndarray:
+        if self._thresholds.size:
+            level = values[..., : len(self._center)] @ self._center
+            values[..., self._thresholds] += sign * level[..., None]
+        return values
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        values = self._shift(np.array(values, dtype=float), -1)
+        return np.concatenate([block.free(values[places]) for block, _, places in self.blocks])
+
+
+def effect_units(term: ClusterTerm, unit: float) -> np.ndarray:
+    """For each of a term's effects, the size at which it changes `eta` by `unit`."""
+    return unit / np.sqrt(term.z_products.diagonal())
+
+
+def natural_bounds(parameters: Parameters) -> np.ndarray:
+    """Each value's lower and upper bound, as two rows."""
+    bounds = np.tile([[-np.inf], [np.inf]], parameters.size)
+    bounds[0, parameters.slices["sd"]] = 0.0
+    bounds[:, parameters.slices["corr"]] = [[-1.0], [1.0]]
+    supports = [
+        SUPPORTS.get(a.support, (-np.inf, np.inf)) for a in parameters.aux for _ in a.labels
+    ]
+    bounds[:, parameters.slices["aux"]] = np.reshape(supports, (-1, 2)).T
+    return bounds
+
+
+def build_coordinates(
+    problem: Problem, family: Family, bounds: np.ndarray | None = None
+) -> Coordinates:
+    """Coordinates that keep the values within a prior's `bounds`, and have a density.
+
+    Without bounds they are those of maximum likelihood, which reach an `sd` of zero.
+    """
+    parameters = Parameters.of(problem, family.aux)
+    unit, basis = family.eta_scale(problem.response), problem.basis
+    lower, upper = natural_bounds(parameters) if bounds is None else bounds
+
+    places = np.arange(len(problem.coef_names))
+    block: Block = Coefficients(basis, unit)
+    if np.isfinite(lower[places]).any() or np.isfinite(upper[places]).any():
+        units = unit / np.linalg.norm(basis.from_coef, axis=0)
+        block = Interval(lower[places], upper[places], units, basis.from_coef)
+    blocks = [(block, places)]
+
+    for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
+        # Under Cauchy mixing the likelihood has a kink at sd = 0, which Newton's method must avoid.
+        if bounds is None and term.mixing != "cauchy":
+            block = SignedCholesky(covariance, effect_units(term, unit))
+        else:
+            own = places[: term.n_effects]
+            sd = Interval(lower[own], upper[own], effect_units(term, unit))
+            block = Correlated(covariance, sd) if covariance.pairs else sd
+        blocks.append((block, places))
+
+    first = parameters.slices["aux"].start
+    for aux in parameters.aux:
+        places = first + np.arange(len(aux.labels))
+        ordered = aux.support == "ordered"
+        size = family.aux_unit(aux, problem.response)
+        block = Ordered(len(places)) if ordered else Interval(lower[places], upper[places], size)
+        blocks.append((block, places))
+        first += len(places)
+    return Coordinates(parameters, blocks, basis.center)

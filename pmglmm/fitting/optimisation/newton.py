@@ -1,0 +1,249 @@
+"""Newton's method with a line search, and a test of convergence that no rescaling changes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.integration.base import Evaluation
+
+# Takes coordinates and the order of derivatives. If its Hessian is empty, gradients stand in.
+Function = Callable[[np.ndarray, int], Evaluation]
+Region = Callable[[np.ndarray], bool]  # says whether coordinates lie in it
+
+MAX_STEPS = 200
+MAX_HALVINGS = 25
+# Where clusters have run out of nodes, values are dear and rough. Steps that fail there although
+# they are within a standard error are lost in that roughness, and a search may make this many.
+MAX_ROUGH_FAILURES = 8
+FIRST_REACH = 2.0  # the longest first move of any coordinate
+# Below this decrement the quadratic model is better than a test of values, which has their noise.
+TRUSTED = 1e-4
+LEAST_SHRINKING = 0.25  # of the decrement at each step, for steps without a Hessian to pay
+FLAT = 1e-13  # an eigenvalue below this, with the diagonal scaled to one, is rounding error
+DIFFERENCE_STEP = 3e-3  # in standard errors
+LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
+TETHER = 0.03  # a curvature far below that which data give, and above the ripples of quadrature
+MAX_TETHERS = 20
+
+
+class Curvature(NamedTuple):
+    """`root @ root.T` inverts minus the Hessian, made positive where it was not."""
+
+    root: np.ndarray
+    concave: bool  # if not, the first column of `root` is a direction that bends upwards
+
+
+class Optimum(NamedTuple):
+    free: np.ndarray
+    value: float
+    hessian: np.ndarray
+    converged: bool
+    n_doubtful: int
+    factored: Curvature | None = None  # the Hessian, if the search had it so
+
+    @property
+    def curvature(self) -> Curvature:
+        return self.factored or factor_hessian(self.hessian)
+
+
+def factor_hessian(hessian: np.ndarray) -> Curvature:
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-100))
+    eigenvalues, vectors = np.linalg.eigh(-hessian * scale * scale[:, None])
+    root = scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), FLAT))
+    return Curvature(root, bool((eigenvalues > FLAT).all()))
+
+
+def difference_hessian(
+    function: Function, free: np.ndarray, guess: np.ndarray | None = None
+) -> np.ndarray:
+    """Central differences of the gradient, along the axes of `guess` if there is one.
+
+    Steps in proportion to the standard errors keep a flat direction accurate beside a sharp one.
+    """
+    steps = 0.1 * LONGEST_DIFFERENCE * np.eye(len(free))
+    if guess is not None:
+        steps = DIFFERENCE_STEP * factor_hessian(guess).root
+        steps /= np.maximum(np.abs(steps).max(axis=0) / LONGEST_DIFFERENCE, 1.0)
+    changes = [function(free + s, 1).gradient - function(free - s, 1).gradient for s in steps.T]
+    inner, inverse = np.array(changes) @ steps, np.linalg.inv(steps)
+    return inverse.T @ (inner + inner.T) @ inverse / 4
+
+
+def hold(function: Function, point: np.ndarray, moving: np.ndarray) -> Function:
+    """A function of the coordinates in the mask `moving`, with the others as in `point`."""
+
+    def restricted(part: np.ndarray, order: int) -> Evaluation:
+        whole = point.copy()
+        whole[moving] = part
+        value, gradient, hessian, n_doubtful = function(whole, order)
+        hessian = hessian[np.ix_(moving, moving)] if hessian.size else hessian
+        return Evaluation(value, gradient[moving] if order else gradient, hessian, n_doubtful)
+
+    return restricted
+
+
+def tether(function: Function, anchor: np.ndarray, held: np.ndarray) -> Function:
+    """The function, less a weak spring from `anchor` on the coordinates in the mask `held`."""
+    # What the data say of a scale falls with its square, and so must the spring.
+    stiffness = TETHER * held / np.abs(anchor[held]).max(initial=1.0) ** 2
+
+    def tethered(free: np.ndarray, order: int) -> Evaluation:
+        value, gradient, hessian, n_doubtful = function(free, order)
+        pull = stiffness * (free - anchor)
+        hessian = hessian - np.diag(stiffness) if hessian.size else hessian
+        gradient = gradient - pull if order else gradient
+        return Evaluation(value - pull @ (free - anchor) / 2, gradient, hessian, n_doubtful)
+
+    return tethered
+
+
+def maximize_on_ridge(
+    function: Function, start: np.ndarray, held: np.ndarray, tolerance: float
+) -> Optimum:
+    """One of many equal maxima, where some combinations of the `held` coordinates are flat.
+
+    Each climb is tethered to the end of the last (the proximal point method), which keeps it from
+    wandering and makes the Hessian negative definite.
+    """
+    last = -math.inf
+    for _ in range(MAX_TETHERS):
+        optimum = maximize(tether(function, start, held), start, tolerance)
+        if not optimum.converged or optimum.value < last + TRUSTED:
+            return optimum
+        start, last = optimum.free, optimum.value
+    return optimum._replace(converged=False)
+
+
+def _usable(found: Evaluation) -> bool:
+    hessian = found.hessian.sum() if found.hessian.size else 0.0
+    return math.isfinite(found.value + found.gradient.sum() + hessian)
+
+
+def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS with Powell's damping, which keeps the Hessian negative definite."""
+    inverse = np.linalg.inv(root)
+    bend = inverse.T @ inverse
+    predicted, fall = bend @ step, -change
+    expected, observed = step @ predicted, step @ fall
+    if observed < 0.2 * expected:
+        fall = predicted + 0.8 * expected / (expected - observed) * (fall - predicted)
+    return np.outer(predicted, predicted) / expected - np.outer(fall, fall) / (step @ fall) - bend
+
+
+def _search_line(
+    function: Function,
+    free: np.ndarray,
+    here: Evaluation,
+    step: np.ndarray,
+    trusted: bool,
+    n_tries: int,
+) -> tuple[float, Evaluation | None, int]:
+    """The fraction of `step` that gains enough, the function there, and the tries that failed."""
+    fraction, slope = 1.0, here.gradient @ step
+    for n_failed in range(n_tries):
+        there = function(free + fraction * step, 2)
+        gain = there.value - here.value
+        if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * slope):
+            return fraction, there, n_failed
+        fraction *= 0.4
+    return 0.0, None, n_tries
+
+
+def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
+    """Close in on a peak by gradients alone, from that of a like function, while that pays.
+
+    It takes BFGS's whole steps until the decrement is below `tolerance`, and then that step too.
+    `converged` says whether it got that far, not that this is a peak: `maximize` must confirm it.
+    """
+    root, guess = rough.curvature.root, rough.hessian
+    inverse, free, step = root @ root.T, rough.free, np.zeros(len(root))
+    before, last = None, np.inf
+    with np.errstate(all="ignore"):
+        while _usable(here := function(free + step, 1)):
+            if before is not None:
+                fall = before.gradient - here.gradient
+                bend = step @ fall
+                if not (bend > 0 and here.value > before.value - 1e2 * TRUSTED):
+                    break
+                turn = np.eye(len(free)) - np.outer(step, fall / bend)
+                inverse = turn @ inverse @ turn.T + np.outer(step, step / bend)
+            free, before, step = free + step, here, inverse @ here.gradient
+            decrement = step @ here.gradient
+            if decrement < tolerance:
+                return Optimum(free + step, here.value + decrement / 2, guess, True, 0)
+            if not decrement < LEAST_SHRINKING * last or np.abs(step).max() > FIRST_REACH:
+                break
+            last = decrement
+    return Optimum(free, np.nan if before is None else before.value, guess, False, 0)
+
+
+def maximize(
+    function: Function,
+    start: np.ndarray,
+    tolerance: float,
+    guess: np.ndarray | None = None,
+    hopeless: Region = lambda _: False,
+) -> Optimum:
+    """Climb until the Newton decrement, the next step's squared length in standard errors, is
+    below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
+
+    It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
+    """
+    with np.errstate(all="ignore"):
+        return _maximize(function, start, tolerance, guess, hopeless)
+
+
+def _maximize(
+    function: Function,
+    free: np.ndarray,
+    tolerance: float,
+    guess: np.ndarray | None,
+    hopeless: Region,
+) -> Optimum:
+    here, reach, spare = function(free, 2), FIRST_REACH, MAX_ROUGH_FAILURES
+    analytic = fresh = here.hessian.size > 0 or free.size == 0
+    if not _usable(here):
+        return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
+    hessian = (
+        here.hessian if analytic else difference_hessian(function, free) if guess is None else guess
+    )
+
+    for _ in range(MAX_STEPS):
+        if not np.isfinite(hessian).all():
+            break
+        root, concave = factored = factor_hessian(hessian)
+        whitened = here.gradient @ root
+        decrement, there = whitened @ whitened, None
+        if decrement < tolerance and concave and fresh:
+            step = root @ whitened
+            step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
+            value = here.value + decrement / 2
+            return Optimum(free + step, value, hessian, True, here.n_doubtful, factored)
+        if decrement >= tolerance or fresh:
+            if not concave and abs(whitened[0]) < 1:  # near a saddle, such as sd = 0: leave it
+                whitened[0] = np.copysign(1.0, whitened[0])
+            step = root @ whitened
+            length = np.abs(step).max()
+            step /= max(1.0, length / reach)
+            if here.n_doubtful and hopeless(free) and hopeless(free + step):
+                break
+            trusted = concave and fresh and decrement < TRUSTED
+            rough = here.n_doubtful > 0 and decrement < 1
+            n_tries = spare if rough else MAX_HALVINGS
+            fraction, there, n_failed = _search_line(function, free, here, step, trusted, n_tries)
+            spare -= n_failed * rough
+        if there is None:
+            if fresh or not spare:
+                break
+            hessian, fresh = difference_hessian(function, free, hessian), True
+            continue
+        if analytic:
+            hessian = there.hessian
+        else:
+            hessian = _secant_update(root, fraction * step, there.gradient - here.gradient)
+        if fraction == 1 and length > reach:
+            reach *= 2
+        free, here, fresh = free + fraction * step, there, analytic
+    return Optimum(free, here.value, hessian, False, here.n_doubtful)

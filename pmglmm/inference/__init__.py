@@ -1,0 +1,1 @@
+"""What is asked of a fit: predictions, intervals, tests and simulations."""

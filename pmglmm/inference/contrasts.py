@@ -1,0 +1,169 @@
+"""Linear combinations of the coefficients, their ratios, and cluster-robust errors."""
+
+import ast
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.errors import AccuracyWarning, suggestion
+from pmglmm.design.frames.text import listed
+from pmglmm.fitting.estimate import Doubt, Estimate
+from pmglmm.inference.fitted import ROBUST, Fitted, wald_table
+from pmglmm.inference.prediction.rows import locate
+
+RATIO_LINKS = ("logit", "log", "cloglog")  # of odds, of rates or means, and of hazards
+FEW_CLUSTERS = 30  # below which the sandwich is well known to be too small
+SCALE_STEP = 1e-6  # relative, for the derivative of a Cholesky factor
+
+
+def _evaluate(node: ast.expr, axes: Mapping[str, np.ndarray]) -> Any:
+    """A number or a vector of weights, from sums, differences and multiples alone."""
+    match node:
+        case ast.Name(id=name):
+            return axes[name]
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
+            return _evaluate(operand, axes) * (-1 if isinstance(op, ast.USub) else 1)
+        case ast.BinOp(left=first, op=op, right=second):
+            a, b = _evaluate(first, axes), _evaluate(second, axes)
+            if isinstance(op, ast.Add | ast.Sub) and np.ndim(a) == np.ndim(b):
+                return a + b if isinstance(op, ast.Add) else a - b
+            if isinstance(op, ast.Mult) and np.ndim(a) + np.ndim(b) < 2:
+                return a * b
+            if isinstance(op, ast.Div) and np.ndim(b) == 0 and b != 0:
+                return a / b
+    raise SyntaxError
+
+
+def _weights(contrast: Any, names: Sequence[str]) -> np.ndarray:
+    """From an expression in the coefficients' names, or from a mapping of names to weights."""
+    axes, advice = np.eye(len(names)), f"The coefficients are {listed(names, 12)}."
+    if isinstance(contrast, Mapping | pd.Series):
+        for name, _ in contrast.items():
+            if name not in names:
+                nearest = suggestion(name, names)
+                raise ValueError(f'There is no coefficient "{name}".{nearest} {advice}')
+        return np.array([contrast.get(name, 0.0) for name in names], dtype=float)
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    pattern = rf"(?<![\w.])(?:{longest_first or '(?!)'})(?!\w)"
+    source = re.sub(pattern, lambda found: f"_{names.index(found[0])}_", contrast)
+    try:
+        tree = ast.parse(source.strip(), mode="eval").body
+        weights = _evaluate(tree, {f"_{i}_": axis for i, axis in enumerate(axes)})
+    except KeyError as error:
+        return _weights({error.args[0]: 1.0}, names)
+    except SyntaxError:
+        weights = None
+    if np.ndim(weights) != 1:
+        raise ValueError(
+            f'"{contrast}" is not a linear combination of coefficients. Add, subtract and scale '
+            f'their names, as in "a - (b + c) / 2". {advice}'
+        )
+    return weights
+
+
+def _matrix(contrasts: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    if isinstance(contrasts, str | Mapping | pd.Series):
+        contrasts = [contrasts]
+    elif isinstance(contrasts, pd.DataFrame):
+        return list(contrasts.index), _matrix([row for _, row in contrasts.iterrows()], names)[1]
+    contrasts = list(contrasts) if np.iterable(contrasts) else [contrasts]
+    if all(isinstance(one, str | Mapping | pd.Series) for one in contrasts):
+        matrix = np.reshape(
+            [_weights(one, names) for one in contrasts], (len(contrasts), len(names))
+        )
+    else:
+        matrix = np.atleast_2d(np.asarray(contrasts, dtype=float))
+    if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+        raise ValueError(f"A contrast needs one finite weight for each of {listed(names, 12)}.")
+    if all(isinstance(one, str) for one in contrasts):
+        return contrasts, matrix
+    parts = ([f"{w:+g}*{name}" for w, name in zip(row, names, strict=True) if w] for row in matrix)
+    return [" ".join(part).removeprefix("+") for part in parts], matrix
+
+
+def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.DataFrame:
+    """Without `contrasts`, each coefficient by itself."""
+    estimate, names = fitted.estimate, fitted.estimate.parameters.coef_names
+    if ratio and fitted.family.link not in RATIO_LINKS:
+        raise ValueError(
+            f'Under link="{fitted.family.link}", exp(coef) is no ratio of odds, rates or hazards. '
+            "Use contrast() or marginal_effects()."
+        )
+    n = len(names)
+    labels, matrix = (list(names), np.eye(n)) if contrasts is None else _matrix(contrasts, names)
+    covariance = estimate.covariance[:n, :n]
+    variance = (matrix @ np.nan_to_num(covariance) * matrix).sum(axis=1)
+    variance[matrix[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
+    value = matrix @ estimate.part("coef")
+    table = wald_table(labels, value, np.sqrt(variance), level, fitted.df(matrix))
+    if ratio:
+        with np.errstate(over="ignore"):
+            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        table["se"] *= table["estimate"]
+    return table.loc[:, :"upper"] if estimate.method == "MAP" else table
+
+
+def _scores(fitted: Fitted) -> np.ndarray:
+    """The gradient of each independent cluster's log-likelihood in the values."""
+    problem, values, response = fitted.problem, fitted.estimate.values, fitted.problem.response
+    parameters, aux = fitted.estimate.parameters, fitted.aux(values)
+    if fitted.fixed:
+        eta, codes = locate(fitted, problem, "cluster", values)[0], problem.terms[0].codes
+        d_eta = fitted.family.derivatives(response.y, response.trials, eta, aux)[0]
+        d_eta = d_eta * (1.0 if response.weights is None else response.weights)
+        scores = np.zeros((problem.terms[0].n_clusters, len(values)))
+    else:
+        found = fitted.integrator.by_cluster(fitted.eta(values), parameters.scale(values), aux)
+        d_eta, codes = found.d_eta, fitted.integrator.codes
+        scores = np.zeros((len(found.loglik), len(values)))
+        scores[:, parameters.slices["aux"]] = found.d_aux
+        se = np.sqrt(fitted.estimate.covariance.diagonal())
+        for i in fitted.select(["sd", "corr"]):
+            if se[i] > 0:
+                step = SCALE_STEP * se[i] * (np.arange(len(values)) == i)
+                change = parameters.scale(values + step) - parameters.scale(values - step)
+                scores[:, i] = found.d_scale @ change / (2 * step[i])
+    for j, column in enumerate(np.moveaxis(fitted.columns(problem.x), -1, 0)):
+        by_row = (d_eta * column).reshape(len(codes), -1).sum(axis=1)
+        scores[:, j] = np.bincount(codes, by_row, len(scores))
+    return scores
+
+
+def robust(fitted: Fitted) -> Estimate:
+    """The estimate with the sandwich covariance, scaled by G / (G - 1) for G clusters."""
+    estimate, options = fitted.estimate, fitted.estimate.options
+    if fitted.robust:
+        return estimate
+    if estimate.prior is not None or options.bias_correction or options.approximation:
+        raise ValueError(
+            "robust() needs a maximum of the likelihood itself. Use fit_ml() without "
+            "bias_correction or approximation."
+        )
+    scores = _scores(fitted)
+    count, coef = len(scores), estimate.parameters.slices["coef"]
+    if count <= max(coef.stop, 1):
+        raise ValueError(
+            f"robust() needs more independent clusters than coefficients, but there are {count}"
+            "; crossed factors tie all rows into one. Use the model's own errors."
+        )
+    influence = (scores - scores.mean(axis=0)) @ np.nan_to_num(estimate.covariance)
+    covariance = influence.T @ influence * count / (count - 1)
+    covariance[np.isnan(estimate.covariance)] = np.nan
+    if fitted.fixed:  # `aux` has no score here
+        covariance[coef.stop :] = covariance[:, coef.stop :] = np.nan
+    doubts = estimate.doubts
+    if count < FEW_CLUSTERS:
+        message = (
+            f"Cluster-robust errors from only {count} clusters tend to be too small. Compare them "
+            "with the model's own, and report the larger."
+        )
+        doubts = (*doubts, Doubt(message, AccuracyWarning))
+    notes = (*estimate.notes, f"{ROBUST}, from {count:,} independent clusters.")
+    df = None if estimate.df is None else np.full(coef.stop, count - 1.0)
+    return replace(estimate, covariance=covariance, doubts=doubts, notes=notes, df=df)

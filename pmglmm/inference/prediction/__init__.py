@@ -1,0 +1,1 @@
+"""Expected responses, for rows and for the population."""

@@ -1,0 +1,160 @@
+"""What a fit implies for the whole population: average effects, and the strength of clustering."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.core.problem import ClusterTerm, need_clusters
+from pmglmm.design import Design
+from pmglmm.design.scenarios import Change, changes, predictor_columns
+from pmglmm.families.links import BINARY_LINKS
+from pmglmm.families.vector import refuse_vectors
+from pmglmm.inference.fitted import Fitted, wald_table
+from pmglmm.inference.prediction.means import average, unknown_sd
+from pmglmm.inference.prediction.rows import expected, locate, unseen, why_not_finite
+
+MEDIAN_GAP = 0.9538725524089398  # the median of |a - b| for standard normal a and b
+NEARLY_ONE = 1 - 1e-12  # a probability above this has too few digits left for its link
+
+
+def _row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
+    return np.average(values, axis=0, weights=fitted.problem.response.weights)
+
+
+def _need_mean(fitted: Fitted, given: str, what: str) -> None:
+    fitted.need_random(what)
+    values = fitted.estimate.values
+    if not np.isfinite(expected(fitted, fitted.problem, given, values)).all():
+        sd = locate(fitted, fitted.problem, given, values)[1]
+        raise ValueError(why_not_finite(fitted.family, fitted.mixing, sd, fitted.aux(values)))
+
+
+def marginal_effects(
+    fitted: Fitted, design: Design, columns: str | Iterable[str] | None, given: str, level: float
+) -> pd.DataFrame:
+    check_choice("given", given, ("population", "typical"))
+    _need_mean(fitted, given, "A marginal effect")
+    known = predictor_columns(design)
+    names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    for name in names:
+        check_choice("columns", name, known)
+
+    def effect(change: Change, values: np.ndarray) -> np.ndarray:
+        after, before = (expected(fitted, r, given, values) for r in (change.after, change.before))
+        return np.atleast_1d(_row_mean(fitted, ((after - before).T / change.width).T))
+
+    labels, found, variance, df = [], [np.empty(0)], [np.empty(0)], []
+    for change in (change for name in names for change in changes(design, name)):
+        found.append(effect(change, fitted.estimate.values))
+        variance.append(fitted.delta_variance(partial(effect, change)))
+        by_category = [f"{change.label}: {category}" for category in design.response_levels or ()]
+        labels += by_category if len(found[-1]) > 1 else [change.label]
+        weights = _row_mean(fitted, ((change.after.x - change.before.x).T / change.width).T)
+        df += fitted.df(weights[None]).tolist() * len(found[-1])
+    se = np.sqrt(np.concatenate(variance))
+    return wald_table(labels, np.concatenate(found), se, level, np.array(df))
+
+
+def _link(fitted: Fitted, mean: np.ndarray) -> np.ndarray:
+    from scipy.special import logit, ndtri
+
+    link = fitted.family.link
+    if link in ("log", "identity"):
+        return np.log(mean) if link == "log" else mean
+    if not ((mean > 0) & (mean < NEARLY_ONE)).all():
+        raise ValueError(
+            "Some rows have an average probability of 0 or 1, so no coefficients describe them. "
+            "Use marginal_effects()."
+        )
+    return {"logit": logit, "probit": ndtri, "cloglog": lambda p: np.log(-np.log1p(-p))}[link](mean)
+
+
+def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
+    """Regress the link of each row's population mean on the design (Hedeker et al., 2018)."""
+    if fitted.family.response_kind in ("ordered", "categories"):
+        raise ValueError("Categories have no single mean to describe. Use marginal_effects().")
+    _need_mean(fitted, "population", "An average over the population")
+    problem, weights = fitted.problem, fitted.problem.response.weights
+    root = np.ones(problem.n_rows) if weights is None else np.sqrt(weights)
+    solver = problem.basis.to_coef @ np.linalg.pinv(problem.basis.apply(problem.x) * root[:, None])
+
+    def coef(values: np.ndarray) -> np.ndarray:
+        eta = _link(fitted, expected(fitted, problem, "population", values))
+        return solver @ (root * (eta if problem.offset is None else eta - problem.offset))
+
+    se, df = np.sqrt(fitted.delta_variance(coef)), fitted.df(np.eye(len(solver)))
+    return wald_table(problem.coef_names, coef(fitted.estimate.values), se, level, df)
+
+
+def _need_normal(fitted: Fitted, what: str) -> None:
+    fitted.need_random(what)
+    need_clusters(fitted.problem.terms, what)
+    refuse_vectors(fitted.family, what, "Read the fit's sd and corr.")
+    if fitted.mixing != "normal":
+        raise ValueError(f'{what} is defined for normal effects. Fit with mixing="normal".')
+    if fitted.estimate.unidentified:
+        warn(
+            f"{what} rests on variances that the design cannot identify, so it may be arbitrary "
+            "too. The fit's summary names them.",
+            DegenerateFitWarning,
+        )
+
+
+def _lies_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:
+    parent = np.empty(inner.n_clusters, dtype=np.int64)
+    parent[inner.codes] = outer.codes
+    return bool((parent[inner.codes] == outer.codes).all())
+
+
+def icc(fitted: Fitted) -> pd.DataFrame:
+    """Per factor, the correlation of two rows that have the same predictors and share a cluster."""
+    _need_normal(fitted, "The intraclass correlation")
+    family, values, terms = fitted.family, fitted.estimate.values, fitted.problem.terms
+    eta, aux = fitted.eta(values), fitted.aux(values)
+    variances = [
+        unknown_sd([term], [factor]) ** 2
+        for term, factor in zip(unseen(terms), fitted.choleskys(values), strict=True)
+    ]
+    total, noise = np.sum(variances, axis=0), math.nan
+    if family.linear:
+        noise = float(aux[0] ** 2)
+    elif family.link in BINARY_LINKS and family.response_kind in ("successes", "ordered"):
+        noise = BINARY_LINKS[family.link].latent_variance
+
+    def observed(shared: np.ndarray) -> float:
+        if family.response_kind in ("ordered", "categories"):
+            return math.nan
+        over = partial(average, growth=2.0 * (family.link == "log"))
+        mean, own = over(lambda at: family.mean(at, aux), eta, np.sqrt(total)), total - shared
+
+        def gap(at: np.ndarray, sd: np.ndarray | float = 0.0) -> np.ndarray:
+            given = over(lambda inner: family.mean(inner, aux), at, np.resize(sd, len(at)) ** 0.5)
+            return (given - np.resize(mean, len(at))) ** 2
+
+        between = over(lambda at: gap(at, np.maximum(own, 0.0)), eta, np.sqrt(shared))
+        whole = over(lambda at: gap(at) + family.variance(at, aux), eta, np.sqrt(total))
+        return float(_row_mean(fitted, between) / _row_mean(fitted, whole))
+
+    table = {}
+    for term in terms:
+        parts = [v for other, v in zip(terms, variances, strict=True) if _lies_within(term, other)]
+        shared = np.sum(parts, axis=0)
+        latent = float(_row_mean(fitted, shared) / (_row_mean(fitted, total) + noise))
+        table[term.factor] = [latent, latent if family.linear else observed(shared)]
+    return pd.DataFrame.from_dict(table, orient="index", columns=["latent", "observed"])
+
+
+def median_odds_ratio(fitted: Fitted) -> pd.Series:
+    """Larsen and Merlo (2005)."""
+    _need_normal(fitted, "The median odds ratio")
+    terms = fitted.problem.terms
+    if fitted.family.link != "logit" or any(term.z is not None for term in terms):
+        raise ValueError(
+            'The median odds ratio needs link="logit" and effects that are intercepts. Use icc().'
+        )
+    ratios = np.exp(MEDIAN_GAP * fitted.estimate.part("sd"))
+    return pd.Series(ratios, [term.factor for term in terms], name="median_odds_ratio")

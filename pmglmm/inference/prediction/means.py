@@ -1,0 +1,116 @@
+"""The expected response given `eta`, for a known, a typical or an average cluster.
+
+Everything here takes plain arrays, so it serves one estimate and many posterior draws alike.
+A typical cluster's mean is `family.mean(eta, aux)`; a known one's has `add_effects` in `eta`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pmglmm.core.problem import ClusterTerm
+from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
+from pmglmm.inference.prediction.vector_means import vector_mean
+from pmglmm.mixing import get_mixing
+from pmglmm.stacking import is_stacked
+
+# The trapezoid rule errs by about exp(-pi**2 / step) on the sharpest inverse link, cloglog's.
+ETA_STEP = 0.4
+NORMAL_STEP, NORMAL_REACH = 0.6, 8.5  # in sds: errors of 1e-24 and 1e-17
+STRETCHED_STEP, STRETCHED_REACH = 0.15, 22.0  # in asinh(u); Cauchy's tails then hold 4e-10
+FURTHEST_BEND = 60.0  # a distance in eta beyond which heavy tails need no finer nodes
+BLOCK_VALUES = 20_000  # rows times nodes in one call, so that few rows need few calls
+MOST_NODES = 20_000  # on each side; only an sd that has run away needs more
+
+
+def add_effects(
+    eta: np.ndarray, terms: Sequence[ClusterTerm], effects: Sequence[np.ndarray]
+) -> np.ndarray:
+    """`eta` plus each row's effects, (n_clusters, n_effects) per term. Unseen clusters add none."""
+    for term, values in zip(terms, effects, strict=True):
+        own = np.where(term.codes[:, None] >= 0, values[term.codes], 0.0)
+        eta = eta + (own[:, 0] if term.z is None else np.einsum("j...a,ja->j...", term.z, own))
+    return eta
+
+
+def unknown_sd(terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray]) -> np.ndarray:
+    """Per row, the scale of the sum of the effects of those clusters that are unseen.
+
+    For a row with several predictors it is a Cholesky factor.
+    """
+    if is_stacked(terms[0]):
+        return (terms[0].codes < 0)[:, None, None] * choleskys[0]
+    variance = np.zeros(len(terms[0].codes))
+    for term, factor in zip(terms, choleskys, strict=True):
+        loadings = factor if term.z is None else term.z @ factor
+        variance += (term.codes < 0) * np.square(loadings).sum(axis=1)
+    return np.sqrt(variance)
+
+
+def average(
+    function: Callable[[np.ndarray], np.ndarray],
+    eta: np.ndarray,
+    sd: np.ndarray,
+    mixing: str = "normal",
+    growth: float = 0.0,
+) -> np.ndarray:
+    """The mean of `function(eta + sd * u)` over `u`. It may grow like exp(growth * eta).
+
+    `function` gets a flat array, with all the rows for one node after another. It may give
+    several values for each entry.
+    """
+    largest = float(np.max(sd, initial=0.0))
+    if largest == 0:
+        return function(eta)
+    if mixing == "normal":
+        step, reach = min(NORMAL_STEP, ETA_STEP / largest), NORMAL_REACH + growth * largest
+    else:
+        bend = min(float(np.abs(eta).max()), FURTHEST_BEND) + math.pi
+        step, reach = min(STRETCHED_STEP, ETA_STEP / math.hypot(largest, bend)), STRETCHED_REACH
+    half = min(math.ceil(reach / step), MOST_NODES)
+    t = np.linspace(-reach, reach, 2 * half + 1)
+    u, width = (t, 1.0) if mixing == "normal" else (np.sinh(t), np.cosh(t))
+    weights = width * np.exp(get_mixing(mixing).log_density(u))
+    u, weights = u[weights > 0], weights[weights > 0] / weights.sum()
+    eta, sd = np.broadcast_arrays(eta, sd)
+    total, size = np.zeros(()), max(BLOCK_VALUES // eta.size, 1)
+    for first in range(0, len(u), size):
+        at = eta.ravel() + np.outer(u[first : first + size], sd)
+        values = function(at.ravel())
+        shape = (len(at), *eta.shape, *values.shape[1:])
+        total = total + np.tensordot(weights[first : first + size], values.reshape(shape), 1)
+    return total
+
+
+def population_mean(
+    family: Family, eta: np.ndarray, sd: np.ndarray, aux: np.ndarray, mixing: str = "normal"
+) -> np.ndarray:
+    """The mean over effects of scale `sd`: infinite or NaN where heavy tails leave it none."""
+    if isinstance(family, VectorFamily):
+        return vector_mean(family, eta, sd, aux)
+    if family.response_kind != "numbers" or not sd.any():
+        return average(lambda at: family.mean(at, aux), eta, sd, mixing)
+    mean = family.mean(eta, aux)
+    if family.link == "identity":
+        return np.where((sd > 0) & (mixing == "cauchy"), np.nan, mean)
+    if family.link != "log":
+        raise ValueError(
+            f'Under link="{family.link}" some effects give no valid mean, so there is no average '
+            'over the population. Use given="typical".'
+        )
+    at_zero, at_one = family.mean(np.array([0.0, 1.0]), aux)
+    if not math.isclose(at_one, math.e * at_zero):  # as when zeros are cut off
+        if mixing != "normal":
+            raise ValueError(
+                f'The average of family="{family.name}" over the population needs normal mixing. '
+                'Use given="typical".'
+            )
+        return average(lambda at: family.mean(at, aux), eta, sd, growth=1.0)
+    with np.errstate(over="ignore", divide="ignore"):
+        if mixing == "normal":
+            return mean * np.exp(sd * sd / 2)
+        if mixing == "logistic":  # its moment generating function is pi s / sin(pi s)
+            return np.where(sd < 1, mean / np.sinc(sd), np.inf)
+    return np.where(sd > 0, np.inf, mean)

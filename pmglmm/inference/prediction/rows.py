@@ -1,0 +1,150 @@
+"""Predictions for rows, with intervals by the delta method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.design import Design, NewRows
+from pmglmm.families import Family
+from pmglmm.families.vector import VectorFamily
+from pmglmm.inference.effects import conditional_variance
+from pmglmm.inference.fitted import Fitted, critical_value
+from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd
+
+Given = Literal["cluster", "typical", "population"]
+Scale = Literal["response", "link"]
+
+SLOPE_STEP = 1e-3  # in eta, for the slope of a mean
+
+
+def unseen(terms: Sequence[ClusterTerm]) -> tuple[ClusterTerm, ...]:
+    return tuple(replace(term, codes=np.full(len(term.codes), -1)) for term in terms)
+
+
+def locate(
+    fitted: Fitted, rows: Problem | NewRows, given: str, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's predictor with the effects that are given, and the scale of those that are not."""
+    eta = fitted.eta(values, rows)
+    if given == "cluster":
+        eta = add_effects(eta, rows.terms, fitted.modes(values))
+    if given == "typical" or fitted.fixed or not rows.terms:
+        return eta, np.zeros(len(eta))
+    terms = rows.terms if given == "cluster" else unseen(rows.terms)
+    return eta, unknown_sd(terms, fitted.choleskys(values))
+
+
+def expected(fitted: Fitted, rows: Problem | NewRows, given: str, values: np.ndarray) -> np.ndarray:
+    eta, sd = locate(fitted, rows, given, values)
+    return population_mean(fitted.family, eta, sd, fitted.aux(values), fitted.mixing)
+
+
+def why_not_finite(family: Family, mixing: str, sd: np.ndarray, aux: np.ndarray) -> str:
+    """Of a prediction that averages over effects of these scales, one per row."""
+    if mixing != "normal":
+        with np.errstate(all="ignore"):
+            at_zero = population_mean(family, np.zeros(len(sd)), sd, aux, mixing)
+        if not np.isfinite(at_zero).all():
+            kind = "infinite" if np.isinf(at_zero).any() else "undefined"
+            return (
+                f'The mean over the population is {kind}: under link="{family.link}", {mixing} '
+                "effects of this size have tails too heavy for one. Use "
+                'given="typical", which is the median cluster, or mixing="normal".'
+            )
+    return (
+        "A prediction overflows: it is too large for a floating-point number. Look for predictors "
+        "or offsets far outside the fitted range, or in other units, and for a vast sd."
+    )
+
+
+def column_labels(design: Design, family: Family, scale: str) -> list[str]:
+    """Of a prediction that has several values per row."""
+    if scale == "link" and isinstance(family, VectorFamily):
+        return list(family.predictor_names)
+    return list(design.response_levels or ())
+
+
+def predict(
+    fitted: Fitted, design: Design, new_data: object, given: str, scale: str, level: float | None
+) -> pd.Series | pd.DataFrame:
+    """With a `level`, also the standard error and the limits of an interval."""
+    check_choice("given", given, get_args(Given))
+    check_choice("scale", scale, get_args(Scale))
+    new = None if new_data is None else design.encode(new_data, clusters=given == "cluster")
+    rows, owner = (fitted.problem, design) if new is None else (new, new)
+    if given != "cluster" or any((term.codes < 0).any() for term in rows.terms):
+        fitted.need_random("A prediction for any but a fitted cluster")
+    if level is not None:
+        fitted.need_random("An interval for a prediction")
+
+    values, aux = fitted.estimate.values, fitted.estimate.part("aux")
+    with np.errstate(all="ignore"):
+        eta, sd = locate(fitted, rows, given, values)
+        endless = np.zeros(len(eta), dtype=bool)  # rows of which the fit has already warned
+        if (intercepts := fitted.estimate.fixed_effects) is not None:
+            own = intercepts[rows.terms[0].codes, 0]
+            endless = np.isinf(own)
+            eta = np.where(endless, own, eta)  # which `locate` keeps finite
+        found = {"estimate": eta}
+        if scale == "response":
+            found["estimate"] = population_mean(fitted.family, eta, sd, aux, fitted.mixing)
+        if level is not None:
+            found |= _limits(fitted, rows, given, scale, level)
+    finite = np.isfinite(found["estimate"][~endless]).all()
+    if not finite or any(np.isinf(part[~endless]).any() for part in found.values()):
+        averaged = sd * (scale == "response")
+        warn(why_not_finite(fitted.family, fitted.mixing, averaged, aux), DegenerateFitWarning)
+
+    columns = {name: owner.align(part, design.response_name) for name, part in found.items()}
+    if found["estimate"].ndim == 2:
+        labels = column_labels(design, fitted.family, scale)
+        columns = {k: v.set_axis(labels, axis=1) for k, v in columns.items()}
+    return columns["estimate"] if level is None else pd.concat(columns, axis=1)
+
+
+def _limits(
+    fitted: Fitted, rows: Problem | NewRows, given: str, scale: str, level: float
+) -> dict[str, np.ndarray]:
+    """An interval for the shift in `eta` that the error amounts to, so it stays in the range.
+
+    A known cluster adds its effects' conditional variance (Booth and Hobert, 1998).
+    """
+    values = fitted.estimate.values
+    reach = critical_value(level, fitted.df(fitted.columns(rows.x)))
+    eta, sd = locate(fitted, rows, given, values)
+    own = np.zeros(eta.shape + eta.shape[1:])
+    if given == "cluster" and rows.terms:
+        own = conditional_variance(fitted, rows.terms)
+    if scale == "link":
+        own = own if eta.ndim == 1 else np.einsum("jaa->ja", own)
+        reach = reach if eta.ndim == 1 else reach[:, None]
+        se = np.sqrt(own + fitted.delta_variance(lambda at: locate(fitted, rows, given, at)[0]))
+        return {"se": se, "lower": eta - reach * se, "upper": eta + reach * se}
+
+    def mean(at: np.ndarray, spread: np.ndarray = sd, theta: np.ndarray = values) -> np.ndarray:
+        return population_mean(fitted.family, at, spread, fitted.aux(theta), fitted.mixing)
+
+    centre, steps = mean(eta), SLOPE_STEP * np.eye(math.prod(eta.shape[1:]))
+    slopes = np.array([mean(eta + step) - mean(eta - step) for step in steps]) / (2 * SLOPE_STEP)
+    slope = slopes[0]
+    if centre.ndim == 2:  # a category's probability is not monotone in eta, so use its log odds
+        shared = fitted.delta_variance(lambda at: expected(fitted, rows, given, at))
+        own = own.reshape(len(eta), *steps.shape)
+        se = np.sqrt(shared + np.einsum("ajk,jab,bjk->jk", slopes, own, slopes))
+        factor = np.exp(np.nan_to_num(reach[:, None] / (centre * (1 - centre)), posinf=0.0) * se)
+        lower, upper = (centre / (centre + (1 - centre) * f) for f in (factor, 1 / factor))
+        return {"se": se, "lower": lower, "upper": upper}
+
+    def shifted(at: np.ndarray) -> np.ndarray:
+        moved, spread = locate(fitted, rows, given, at)
+        return moved + np.where(slope != 0, (mean(eta, spread, at) - centre) / slope, 0.0)
+
+    shift = np.sqrt(own + fitted.delta_variance(shifted))
+    lower, upper = np.sort([mean(eta - reach * shift), mean(eta + reach * shift)], axis=0)
+    return {"se": np.abs(slope) * shift, "lower": lower, "upper": upper}

@@ -1,0 +1,82 @@
+"""Residuals, given the clusters' modes or among simulated responses."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from pmglmm.core.errors import check_choice
+from pmglmm.families.vector import refuse_vectors
+from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.prediction.rows import locate
+from pmglmm.inference.simulation.responses import Responses
+from pmglmm.parallel.workers import Workers, check_replicates, generator
+
+Kind = Literal["deviance", "pearson", "response", "quantile"]
+
+# The best eta for one row lies within this of zero, or is infinite and gains nothing beyond it.
+WIDEST_ETA = 256.0
+N_BISECTIONS = 50
+
+
+def find_residuals(
+    fitted: Fitted,
+    kind: str,
+    n_replicates: int = 1,
+    random_seed: Any = None,
+    *,
+    n_threads: int | None = None,
+    executor: Any = None,
+) -> np.ndarray:
+    """Of one copy of each row, whatever its weight."""
+    workers = Workers(n_threads, executor)
+    check_choice("kind", kind, get_args(Kind))
+    if fitted.family.response_kind == "categories":
+        raise ValueError(
+            "Unordered categories have no residuals, since none lies above another. Compare the "
+            "data with predict() or simulate()."
+        )
+    if kind == "quantile":
+        return _quantile(fitted, check_replicates(n_replicates), random_seed, workers)
+    refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
+    family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
+    eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
+    family = family.given(eta - fitted.eta(values))
+    if kind == "deviance":
+        return _deviance(replace(fitted, family=family), eta, aux)
+    if family.response_kind in ("ordered", "categories"):
+        raise ValueError(
+            f'Categories have no mean, so they have no {kind} residuals. Use kind="quantile" or '
+            '"deviance".'
+        )
+    trials = 1.0 if response.trials is None else response.trials
+    gap = response.y / trials - family.mean(eta, aux)
+    if kind == "response":
+        return gap
+    with np.errstate(all="ignore"):
+        return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(eta, aux) / trials))
+
+
+def _deviance(fitted: Fitted, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    """The signed root of twice what a row would gain from an `eta` of its own."""
+    family, y, trials = fitted.family, fitted.problem.response.y, fitted.problem.response.trials
+    best = y
+    if family.link != "identity":
+        best = np.zeros(len(y))
+        for halving in range(1, N_BISECTIONS):
+            best += np.sign(family.derivatives(y, trials, best, aux)[0]) * WIDEST_ETA / 2**halving
+    gain = family.log_density(y, trials, best, aux) - family.log_density(y, trials, eta, aux)
+    return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), best - eta)
+
+
+def _quantile(fitted: Fitted, count: int, random_seed: Any, workers: Workers) -> np.ndarray:
+    """Each row's rank among simulated ones, with ties broken at random, as a normal score."""
+    from scipy.special import ndtri
+
+    rng, y = generator(random_seed), fitted.problem.response.y
+    responses = Responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population")
+    draw, size = partial(responses.compare, y), responses.batch_size
+    counts = workers.replicate(draw, count, size, rng, "", n_cells=2 * len(y))
+    below, ties = sum(counts, np.zeros((2, len(y))))
+    return ndtri((below + rng.random(len(y)) * (ties + 1)) / (count + 1))

@@ -1,0 +1,111 @@
+"""Fits to simulated responses, which the bootstrap, power and the test of overdispersion need."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pmglmm.core.errors import ConvergenceWarning, warn
+from pmglmm.core.limits import check_size
+from pmglmm.core.problem import Problem, Response
+from pmglmm.families import Family
+from pmglmm.fitting import dispatch
+from pmglmm.fitting.estimate import Options
+from pmglmm.fitting.priors import Prior
+from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.simulation.responses import Responses
+from pmglmm.parallel.workers import Workers, check_replicates, generator
+
+NOTABLE_FAILURES = 0.025  # a share of refits that could move a limit of a 95% interval
+# A batch is the unit of seeding, of a worker's task, and of the wait after Ctrl-C.
+BATCH_WORK, LARGEST_BATCH = 20_000, 8
+EFFECT_COST = 10  # how many times more work each further effect makes of a row
+# A smaller fit is mostly Python, for which threads would only queue. A larger one has enough parts
+# to occupy them itself, and several at once would take much memory.
+LEAST_WORK, MOST_ROWS = 20_000, 1_000_000
+MOST_REPEATED = 20_000_000  # rows, to which weights are expanded
+
+
+def _work(problem: Problem) -> int:
+    return problem.n_rows * EFFECT_COST ** max(sum(term.n_effects for term in problem.terms) - 1, 0)
+
+
+def repays_threads(problem: Problem) -> bool:
+    """Whether threads should each make a fit of their own."""
+    return _work(problem) >= LEAST_WORK and problem.n_rows <= MOST_ROWS
+
+
+def unweighted(problem: Problem) -> Problem:
+    """Each row as often as its weight says, since each copy would have a response of its own."""
+    y, trials, weights = problem.response.y, problem.response.trials, problem.response.weights
+    if weights is None:
+        return problem
+    if (weights != np.round(weights)).any():
+        raise ValueError(
+            "Refitting to simulated data needs weights that count rows, but some are not whole "
+            "numbers. Use Wald or profile intervals, or robust()."
+        )
+    if weights.sum() > MOST_REPEATED:
+        raise ValueError(
+            f"Refitting to simulated data repeats each row as often as its weight. The weights sum "
+            f"to {weights.sum():,.0f}, and the limit is {MOST_REPEATED:,}. Use Wald or profile "
+            "intervals, or give successes and failures with cbind()."
+        )
+    check_size(int(weights.sum()), {"the weights": max(problem.x[0].size, 1)})
+    rows = np.repeat(np.arange(len(y)), weights.astype(np.int64))
+
+    def repeated(values: np.ndarray | None) -> Any:
+        return None if values is None else values[rows]
+
+    terms = tuple(replace(t, codes=t.codes[rows], z=repeated(t.z)) for t in problem.terms)
+    response, offset = Response(y[rows], repeated(trials)), repeated(problem.offset)
+    return replace(problem, response=response, terms=terms, x=problem.x[rows], offset=offset)
+
+
+def _refit(
+    model: tuple[Problem, Family, Options, Prior | None],
+    responses: Responses,
+    read: Callable[[Fitted], Any],
+    rng: np.random.Generator,
+    n: int,
+) -> list[tuple[Any, bool]]:
+    """For each fit that did not fail, what `read` finds, and whether an estimate is infinite."""
+    (problem, family, options, prior), found = model, []
+    for _ in range(n):
+        response = replace(problem.response, y=responses.draw(rng).astype(float))
+        new = replace(problem, response=response)
+        estimate = dispatch.estimate(new, family, options, prior)
+        if not any(doubt.category is ConvergenceWarning for doubt in estimate.doubts):
+            found.append((read(Fitted(new, family, estimate)), not estimate.converged))
+    return found
+
+
+def refits(
+    fitted: Fitted,
+    problem: Problem,
+    read: Callable[[Fitted], Any],
+    n_replicates: int,
+    random_seed: Any,
+    workers: Workers,
+    values: np.ndarray | None = None,
+) -> np.ndarray:
+    """A row of what `read` finds in each fit. Those that failed are left out, and counted."""
+    count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
+    model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)
+    draw = partial(_refit, model, Responses(fitted, problem, "population", values), read)
+    size = min(max(BATCH_WORK // _work(problem), 1), LARGEST_BATCH)
+    batches = list(workers.replicate(draw, count, size, rng, "Refitting", repays_threads(problem)))
+    found = [one for batch in batches for one in batch]
+    if not found:
+        raise ValueError("No fit to the simulated data converged. Simplify the model.")
+    n_failed, n_infinite = count - len(found), sum(infinite for _, infinite in found)
+    if n_failed + n_infinite > NOTABLE_FAILURES * count:
+        warn(
+            f"Of {count:,} fits to simulated data, {n_failed:,} did not converge, and "
+            f"{n_infinite:,} had an infinite estimate, as from separation. The data are too sparse "
+            "for this model: simplify it, or use a prior.",
+            ConvergenceWarning,
+        )
+    return np.array([values for values, _ in found])

@@ -1,0 +1,123 @@
+"""What every way of integrating the effects out provides.
+
+`scale` is the flat vector of every term's Cholesky factor, as `Parameters` lays it out; for one
+intercept it is `[sd]`. `level` picks the rule's accuracy: 0 is the one that the user asked for,
+-1 a cheap stand-in for use far from an optimum, and each level above 0 is finer.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.problem import ClusterTerm, Problem, Response
+from pmglmm.families import Family
+
+COARSE = -1
+TOTAL_TOLERANCE = 1e-3  # what n_nodes="auto" promises of the total log-likelihood
+
+
+class ClusterValues(NamedTuple):
+    """Per independent cluster, and `d_eta` per row. Without derivatives, those are empty."""
+
+    loglik: np.ndarray
+    d_eta: np.ndarray
+    d_scale: np.ndarray  # (n_clusters, n_scale)
+    d_aux: np.ndarray  # (n_clusters, n_aux)
+    n_doubtful: int = 0  # clusters whose integral may be less accurate than promised
+
+
+class Effects(NamedTuple):
+    """One term's effects given the data, each (n_clusters, n_effects), on the scale of `eta`."""
+
+    mode: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class NativeCall(NamedTuple):
+    """A C function that computes `ClusterValues` without the GIL, for compiled callers.
+
+    It is annotated like `kernels.intercept.by_cluster`, and returns `n_doubtful`. Cluster c reads
+    its scale from `scale + c * scale_stride`.
+    """
+
+    address: int
+    words: np.ndarray  # its first argument
+    room: int  # the vectors of scratch space that it needs
+    keep_alive: Any  # whatever `words` points to
+
+
+class Evaluation(NamedTuple):
+    """A function's value, with such derivatives as were asked for.
+
+    `hessian` is analytic, and covers only as many of the first coordinates as it can: maybe none.
+    """
+
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    n_doubtful: int = 0
+
+
+NOTHING = np.empty((0, 0))
+
+
+class Integrator(ABC):
+    """The marginal likelihood of a response as a function of `eta`. Safe to share among threads."""
+
+    response: Response
+    terms: tuple[ClusterTerm, ...]
+    family: Family
+    codes: np.ndarray  # each row's independent cluster
+    labels: pd.Index  # of those clusters
+    description: str  # of the rule, for `Fit.integration`
+    refinable: bool  # whether it promises the exact integral, and has levels above 0 to check that
+    has_coarse: bool  # whether it has a level -1
+
+    @abstractmethod
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        """Order 0 or 1. Where the structure allows, `scale` may have a row per cluster."""
+
+    @abstractmethod
+    def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]: ...
+
+    def native(self) -> NativeCall | None:
+        """None if `by_cluster` needs Python."""
+        return None
+
+    def over(self, problem: Problem) -> "Likelihood":
+        """The likelihood as a function of the coefficients of `problem`."""
+        return Likelihood(self, problem)
+
+
+class Likelihood:
+    """The total log-likelihood at a point: working coefficients, then `scale`, then `aux`."""
+
+    def __init__(self, integrator: Integrator, problem: Problem) -> None:
+        self.integrator, self.problem = integrator, problem
+        self._x: np.ndarray | None = None
+
+    def sampled(self) -> "Likelihood | None":
+        """A rough stand-in from a sample of the clusters, if there is a much cheaper one."""
+        return None
+
+    def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The point as `eta`, `scale` and `aux`."""
+        problem = self.problem
+        if self._x is None:
+            self._x = problem.basis.apply(problem.x)
+        n_coef, first_aux = self._x.shape[-1], len(point) - len(self.integrator.family.aux_labels)
+        eta = self._x @ point[:n_coef] + (0.0 if problem.offset is None else problem.offset)
+        return eta, point[n_coef:first_aux], point[first_aux:]
+
+    def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
+        found = self.integrator.by_cluster(*self.split(point), order=min(order, 1), level=level)
+        gradient = np.empty(0)
+        if order > 0:
+            parts = (found.d_eta @ self._x, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
+            gradient = np.concatenate(parts)
+        return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)

@@ -1,0 +1,98 @@
+"""Each row's density given the parameters and the other rows, with the effects integrated out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.integration.base import ClusterValues, Integrator
+from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.likelihood.intercept import InterceptIntegrator
+
+MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB
+
+# From `eta`, `scale` and `aux` to the log-density of some rows, as `loglik`.
+RowDensities = Callable[[np.ndarray, np.ndarray, np.ndarray], ClusterValues]
+
+
+def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensities]]:
+    """Batches of rows that cover them all, each with its function."""
+    if isinstance(integrator, LaplaceIntegrator):
+        yield np.arange(len(integrator.codes)), _by_downdating(integrator)
+        return
+    copied = np.cumsum(np.bincount(integrator.codes)[integrator.codes])
+    starts = np.flatnonzero(np.diff(copied // MOST_COPIED_ROWS)) + 1
+    for rows in np.split(np.arange(len(copied)), starts):
+        yield rows, _by_ratio(integrator, rows)
+
+
+def _take(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    return None if values is None else values[rows]
+
+
+def _companions(codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a position in `rows` and another row of that row's cluster."""
+    sizes = np.bincount(codes)
+    own = sizes[codes[rows]]
+    owner = np.repeat(np.arange(len(rows)), own)
+    within = np.arange(len(owner)) - (np.cumsum(own) - own)[owner]
+    other = np.argsort(codes, kind="stable")[
+        (np.cumsum(sizes) - sizes)[codes[rows]][owner] + within
+    ]
+    kept = other != rows[owner]
+    return owner[kept], other[kept]
+
+
+def _by_ratio(whole: Integrator, rows: np.ndarray) -> RowDensities:
+    """The cluster's likelihood over that of a copy without the row.
+
+    The copy gets nodes of its own: the cluster's would miss it if the row carries most of the
+    information.
+    """
+    owner, other = _companions(whole.codes, rows)
+    rest = None
+    if len(other):
+        terms = []
+        for term in whole.terms:
+            found, codes = np.unique(
+                owner * term.n_clusters + term.codes[other], return_inverse=True
+            )
+            labels = pd.RangeIndex(len(found))
+            terms.append(replace(term, codes=codes, labels=labels, z=_take(term.z, other)))
+        given = whole.response
+        response = Response(given.y[other], _take(given.trials, other), _take(given.weights, other))
+        rest = build_integrator(response, tuple(terms), whole.family, "auto")
+        left_out = np.empty(len(rest.labels), np.int64)
+        left_out[rest.codes] = owner
+    clusters = whole.codes[rows]
+
+    def densities(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> ClusterValues:
+        found = whole.by_cluster(eta, scale, aux, order=0)
+        loglik, n_doubtful = found.loglik[clusters], found.n_doubtful
+        if rest is not None:
+            own = scale[clusters[left_out]] if scale.ndim == 2 else scale
+            without = rest.by_cluster(eta[other], own, aux, order=0)
+            loglik -= np.bincount(left_out, without.loglik, len(rows))
+            n_doubtful += without.n_doubtful
+        return found._replace(loglik=loglik, n_doubtful=n_doubtful)
+
+    return densities
+
+
+def _by_downdating(whole: LaplaceIntegrator) -> RowDensities:
+    """Take the row's own part out of the normal approximation to its predictor, and integrate its
+    density over what is left. That is exact for a Gaussian response.
+    """
+    n_rows = len(whole.codes)
+    each = ClusterTerm("row", np.arange(n_rows), pd.RangeIndex(n_rows))
+    alone = InterceptIntegrator(whole.response, each, whole.family, None)
+
+    def densities(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> ClusterValues:
+        if (predictor := whole.left_out_predictor(eta, scale, aux)) is None:
+            return ClusterValues(np.full(n_rows, -np.inf), *np.empty((3, 0)))
+        return alone.by_cluster(*predictor, aux, order=0)
+
+    return densities

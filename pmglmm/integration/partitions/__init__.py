@@ -1,0 +1,1 @@
+"""The likelihood of rows that lie in partitions of whole clusters."""

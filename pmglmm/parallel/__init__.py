@@ -1,0 +1,1 @@
+"""Threads and executors, whose number never changes a result."""

@@ -1,0 +1,1 @@
+"""Plots of fits, effects and rules of integration."""

@@ -1,0 +1,137 @@
+"""Plots of a fit's or a posterior's effects, and of the quadrature's error."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.bayes.workflow import read_posterior
+from pmglmm.core.errors import check_choice
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import need_clusters
+from pmglmm.fit import Fit
+from pmglmm.inference.fitted import check_share, critical_value
+from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.effects.recovery import Recovery
+from pmglmm.mixing import get_mixing
+from pmglmm.parallel.workers import generator
+from pmglmm.report.plots import drawing as effect_plots
+
+MOST_DRAWS, LEAST_DRAWS = 500, 50
+MOST_ROWS = 5e7  # summed over draws, which take some seconds
+USUAL_NODES = (1, 2, 3, 5, 7, 10, 15, 25, 50)
+
+
+class _Drawn(NamedTuple):
+    name: str
+    labels: pd.Index
+    effects: np.ndarray  # (draw, cluster), and so `sd`
+    sd: np.ndarray
+    mixing: str
+
+
+def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller: str) -> _Drawn:
+    """One effect's draws given the data: at a fit's estimate, or across a posterior."""
+    at: Callable[[int], tuple[np.ndarray, ...]]
+    if isinstance(result, Fit):
+        fitted, estimate = result._fitted, result._estimate
+        fitted.need_random(caller)
+        response, own, family = fitted.problem.response, fitted.problem.terms, fitted.family
+        values = estimate.values
+        point = (fitted.eta(values), estimate.parameters.scale(values), fitted.aux(values))
+        n_draws, at = MOST_DRAWS, lambda _: point
+    else:
+        sampled, *_ = read_posterior(result, model, caller)
+        response, own, family = sampled.response, sampled.terms, sampled.family
+        n_draws, at = sampled.n_draws, sampled.at
+    need_clusters(own, caller)
+    terms = [Covariance.of(t) for t in own]
+    places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.sd_labels)}
+    name = next(iter(places)) if effect is None else effect
+    check_choice("effect", name, places)
+    (i, j), first = places[name], np.cumsum([0] + [term.n_scale for term in terms])
+    cells = first[i] + np.flatnonzero(terms[i].cells[0] == j)
+
+    wanted = np.clip(MOST_ROWS // len(response.y), LEAST_DRAWS, MOST_DRAWS)
+    chosen = np.linspace(0, n_draws - 1, int(min(wanted, n_draws))).astype(int)
+    sampler = Recovery(response, own, family).sampler(generator(random_seed))
+    effects, sd = [], []
+    for eta, scale, aux in map(at, chosen):
+        effects.append(sampler(eta, scale, aux)[i][:, j])
+        sd.append(np.linalg.norm(np.reshape(scale, (-1, first[-1]))[:, cells], axis=1))
+    return _Drawn(name, own[i].labels, np.array(effects), np.array(sd), terms[i].mixing)
+
+
+def plot_effects(
+    result: Any,
+    *,
+    effect: str | None = None,
+    level: float = 0.95,
+    model: Any = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A caterpillar plot of each cluster's effect, its median and interval. Returns the axes.
+
+    `result` is a `Fit` or a posterior, and `model` is as in `recover_effects`. `effect` is a label
+    such as "Days|Subject", by default the first.
+    """
+    tail = (1 - check_share("level", level)) / 2
+    if isinstance(result, Fit) and result._fitted.fixed:
+        ((factor, found),) = result.effects.items()
+        found, name = found[np.isfinite(found["estimate"])], f"Intercept|{factor}"
+        check_choice("effect", effect or name, [name])
+        reach = np.outer(found["se"], [0, -1, 1]) * critical_value(level)
+        values, labels = found[["estimate"]].to_numpy() + reach, found.index
+    else:
+        name, labels, effects, _, _ = _draw(result, effect, model, random_seed, "plot_effects")
+        values = np.quantile(effects, [0.5, tail, 1 - tail], axis=0).T
+    frame = pd.DataFrame(values, labels, ["center", "lower", "upper"])
+    return effect_plots.caterpillar(frame, name, ax)
+
+
+def plot_effect_quantiles(
+    result: Any,
+    *,
+    effect: str | None = None,
+    level: float = 0.95,
+    model: Any = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The sorted effects against the mixing distribution's quantiles, as in `plot_effects`.
+
+    They lie near the line if that distribution suits the data. The band is their own uncertainty,
+    and leaves out the chance by which the few most extreme clusters stray from it.
+    """
+    level = check_share("level", level)
+    drawn = _draw(result, effect, model, random_seed, "plot_effect_quantiles")
+    if not (drawn.sd > 0).all():
+        raise ValueError(f"sd[{drawn.name}] is zero, so its effects have no distribution to plot.")
+    mixing = get_mixing(drawn.mixing)
+    return effect_plots.quantile_plot(drawn.effects / drawn.sd, mixing, drawn.name, level, ax)
+
+
+def plot_quadrature(fit: Fit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: Any = None) -> Any:
+    """The error of the log-likelihood at a fit's estimate, by Gauss-Hermite's number of nodes."""
+    if not isinstance(fit, Fit):
+        raise ValueError("plot_quadrature takes the result of fit_ml() or fit_map().")
+    if not (np.iterable(n_nodes) and (n_nodes := list(n_nodes))):
+        raise ValueError(f"n_nodes must list numbers of nodes, such as [1, 5], not {n_nodes!r}.")
+    fitted, values = fit._fitted, fit._estimate.values
+    fitted.need_random("plot_quadrature")
+    need_clusters(fitted.problem.terms, "plot_quadrature")
+    data = (fitted.problem.response, fitted.problem.terms, fitted.family)
+    point = (fitted.eta(values), fit._estimate.parameters.scale(values), fitted.aux(values))
+    exact = build_integrator(*data, "auto")
+    if not exact.refinable:
+        raise ValueError(
+            f"This model uses no quadrature: its likelihood is by {exact.description}. "
+            "check_integration(fit) gives its error."
+        )
+    truth = exact.by_cluster(*point, order=0, level=2).loglik.sum()
+    errors = {
+        n: build_integrator(*data, n).by_cluster(*point, order=0).loglik.sum() for n in n_nodes
+    }
+    return effect_plots.error_plot(pd.Series(errors).sort_index() - truth, ax)

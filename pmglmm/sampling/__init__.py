@@ -1,0 +1,1 @@
+"""Targets and samplers that need no PyMC model."""

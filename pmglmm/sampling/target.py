@@ -1,0 +1,115 @@
+"""The posterior as a sampler sees it: in coordinates whitened by the curvature at its mode."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pmglmm.core.problem import Problem
+from pmglmm.families import Family
+from pmglmm.fitting.marginal import find_optimum, starting_values
+from pmglmm.fitting.optimisation.blocks import LARGEST_LOG, Mapped
+from pmglmm.fitting.optimisation.coordinates import build_coordinates
+from pmglmm.fitting.optimisation.newton import factor_hessian
+from pmglmm.fitting.optimisation.objective import Objective
+from pmglmm.fitting.priors import Prior
+from pmglmm.integration.choice import NodeChoice
+from pmglmm.integration.partitions.problem import SummedLikelihood, integrator_of
+
+N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
+WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
+
+
+@dataclass(frozen=True)
+class Target:
+    """The density of z, where the free coordinates are `center + root @ z`."""
+
+    objective: Objective
+    prior: Prior
+    center: np.ndarray
+    root: np.ndarray
+
+    def free(self, z: np.ndarray) -> np.ndarray:
+        return self.center + z @ self.root.T
+
+    def log_densities(self, z: np.ndarray) -> np.ndarray:
+        """At each row of z."""
+        with np.errstate(all="ignore"):
+            values, points, log_det = self.objective.coordinates.many(self.free(z))
+            likelihood = self.objective.likelihood
+            if isinstance(likelihood, SummedLikelihood):
+                loglik = likelihood.many(points)
+            else:
+                loglik = np.array([likelihood(point, 0).value for point in points])
+            found = loglik + self.prior.many(values) + log_det
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if (at := self._at_center) is None:
+            found = self.objective(self.free(z), 1)
+            return found.value, found.gradient @ self.root
+        moved, curved = self.root @ z, self.objective.coordinates.curved
+        slope = np.exp(np.minimum(moved * curved, LARGEST_LOG))
+        change = np.where(curved, slope, moved)
+        found = self.objective.likelihood(at.point + at.d_point @ change, 1)
+        log_prior, d_prior = self.prior(at.values + at.d_values @ change)
+        gradient = (found.gradient @ at.d_point + d_prior @ at.d_values) * slope + at.d_log_det
+        return found.value + log_prior + at.log_det + at.d_log_det @ moved, gradient @ self.root
+
+    @cached_property
+    def _at_center(self) -> Mapped | None:
+        """Where every block is linear or exponential, the map anywhere follows from this one.
+
+        It is that at the center, with the exponentials' own part taken out.
+        """
+        coordinates = self.objective.coordinates
+        if not all(block.linear or block.exponential for block, _, _ in coordinates.blocks):
+            return None
+        at, curved = coordinates(self.center), coordinates.curved
+        return at._replace(
+            values=at.values - at.d_values @ curved, point=at.point - at.d_point @ curved
+        )
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """The parameters' values, for any array of z along its last axis."""
+        return self.objective.coordinates.many(
+            self.free(z.reshape(-1, z.shape[-1]))
+        ).values.reshape(z.shape)
+
+    @property
+    def log_constant(self) -> float:
+        """Added to the log-density, it makes the integral over z the marginal likelihood."""
+        mapped = self.objective.coordinates(self.center)
+        return (
+            np.linalg.slogdet(mapped.d_values)[1] - mapped.log_det + np.linalg.slogdet(self.root)[1]
+        )
+
+    def integration_error(self, values: np.ndarray) -> float:
+        """The most that a finer rule changes the log-likelihood, on typical and extreme draws."""
+        if not self.objective.likelihood.integrator.refinable:
+            return 0.0
+        coordinates, values = self.objective.coordinates, values.reshape(-1, values.shape[-1])
+        scales = values[:, coordinates.parameters.slices["coef"].stop :]
+        spaced = np.linspace(0, len(values) - 1, N_CHECKED).astype(int)
+        finer, worst = replace(self.objective, level=1), 0.0
+        for draw in values[np.unique([*spaced, *scales.argmin(axis=0), *scales.argmax(axis=0)])]:
+            free = coordinates.free(draw)
+            used, check = self.objective(free, 0), finer(free, 0)
+            worst = max(worst, np.inf if used.n_doubtful else abs(used.value - check.value))
+        return worst
+
+
+def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeChoice) -> Target:
+    coordinates = build_coordinates(problem, family, prior.bounds)
+    likelihood = integrator_of(problem, family, n_nodes).over(problem)
+    objective = Objective(likelihood, coordinates, prior, True)
+    mode, _ = find_optimum(objective, coordinates.free(starting_values(problem, family)))
+    if not np.isfinite(mode.hessian).all():
+        raise ValueError(
+            "The posterior density is not finite where the search for its mode began or led. "
+            "Check that the priors allow plausible values, and look for extreme offsets."
+        )
+    root = factor_hessian(mode.hessian).root
+    return Target(
+        objective, prior, mode.free, root / np.maximum(np.abs(root).max(axis=0) / WIDEST, 1.0)
+    )
