@@ -11,15 +11,15 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
-from pmglmm.compiler.expressions import as_expression, may_have_kinks
+from pmglmm.compiler.expressions import as_number, may_have_kinks
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families import user_functions
 from pmglmm.families.base import Family, RowFormulas
+from pmglmm.families.custom.user_functions import frozen
 from pmglmm.families.gaussian import Gaussian
-from pmglmm.families.user_formulas import frozen, row_formulas
+from pmglmm.families.user_formulas import derived_formulas
 
-FORMULAS = ("log_density", "derivatives", "aux_derivatives")
+
 # A smooth density is often pieced together at eta = 0, where a fit may well start. With this
 # added to eta, all its conditions take the same side there.
 OFF_ZERO = 1e-300
@@ -28,6 +28,11 @@ USUAL = {"real": 0.0, "positive": 3.0, "unit": 0.5}  # a value of each support
 SEARCH_ROWS, SEARCH_ROUNDS = 500, 3
 LADDER = np.linspace(-12, 12, 49)
 CANDIDATES = {"real": np.sinh(LADDER), "positive": np.exp(LADDER), "unit": np.arange(1, 10) / 10}
+RESPONSES = np.unique([*np.sinh(1.2 * LADDER), *np.arange(-10, 30), *np.arange(1, 20) / 20])
+ALLOWED = (
+    "It may use arithmetic, comparisons inside np.where (not with if), NumPy's elementary "
+    "functions, and scipy.special's expit, ndtr, gammaln, betaln and their relatives."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +50,7 @@ class Registered(Family):
 
     definition: ClassVar[Definition]
     packed: ClassVar[bytes]
-    compilable: ClassVar[RowFormulas]
 
-    support = "values that its in_support function accepts"
     remedy = "Correct those rows, or choose another family."
 
     def _state(self) -> dict[str, Any]:
@@ -74,23 +77,73 @@ class Registered(Family):
     def aux(self) -> tuple[Aux, ...]:
         return self.definition.aux
 
+    @property
+    def formulas(self) -> RowFormulas:
+        return derived_formulas(self.density)
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        return self.density.constant({"y": y})
+
     def from_predictors(self, *eta: Any) -> Any:
         return eta[0]
 
     def logp(self, y: Any, eta: Any, *aux: Any) -> Any:
-        own = user_functions.frozen(self.definition.functions["log_density"], {}, for_tracing=True)
-        value = as_expression(own(y, eta, *aux))
+        own = frozen(self.definition.functions["log_density"], {}, for_tracing=True)
+        try:
+            value = as_number(own(y, eta, *aux))
+        except (TypeError, AttributeError) as error:
+            arguments = ", ".join(["y", "eta", *self.aux_labels])
+            raise ValueError(
+                f'log_density({arguments}) of family="{self.name}" cannot be compiled: {error}. '
+                f"{ALLOWED}"
+            ) from error
         return own(y, eta + OFF_ZERO, *aux) if may_have_kinks(value, [eta]) else value
 
-    @property
-    def formulas(self) -> RowFormulas:
-        return self.compilable
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.zeros(np.shape(y))
-
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.broadcast_to(self._call("in_support", y), np.shape(y)).astype(bool)
+        if self.definition.functions["in_support"] is not None:
+            return np.broadcast_to(self._call("in_support", y), np.shape(y)).astype(bool)
+        aux = np.array([USUAL[parameter.support] for parameter in self.aux])
+        inside = np.zeros(np.shape(y), dtype=bool)
+        with np.errstate(all="ignore"):
+            for eta in (0.0, np.log(np.abs(y)), y, y - 1.0, y + 1.0):
+                if not inside.all():
+                    inside |= np.isfinite(self.log_density(y, None, eta, aux))
+        return inside & (y == np.floor(y)) if self.discrete else inside
+
+    def likely_responses(
+        self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rough draws from a grid, for want of a sampler, with the `eta` that have one."""
+        y = RESPONSES[self.in_support(RESPONSES, 1.0)]
+        logs = self.log_density(y, None, eta[:, None], aux)
+        logs = np.where(np.isfinite(logs), logs + rng.gumbel(size=logs.shape), -np.inf)
+        possible = np.isfinite(logs).any(axis=1)
+        if not possible.any():
+            raise ValueError(
+                f'log_density of family="{self.name}" is not finite at any response that was '
+                "tried. Correct it, or give sample=, whose draws are then tried."
+            )
+        return y[logs[possible].argmax(axis=1)], eta[possible]
+
+    def given_derivatives(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> dict[int, Any]:
+        """Those that the user wrote, numbered from 1 for `eta`, and on from 4 for `aux`."""
+        found, arguments = {}, np.broadcast_arrays(y, eta, *aux)
+        for name, first, n_triples in (("derivatives", 1, 1), ("aux_derivatives", 4, len(aux))):
+            if (function := self.definition.functions[name]) is None:
+                continue
+            try:
+                with np.errstate(all="ignore"):
+                    result = function(*arguments)
+                triples = [result] if first == 1 else [result[i] for i in range(n_triples)]
+                rows = [np.broadcast_to(x, y.shape) for a, b, c in triples for x in (a, b, c)]
+            except (TypeError, ValueError, IndexError) as error:
+                raise ValueError(
+                    f'{name} of family="{self.name}" fails on arrays: {error}. derivatives returns '
+                    "three values, and aux_derivatives a tuple of such triples, one per parameter. "
+                    "Both may be left out."
+                ) from error
+            found |= dict(enumerate(rows, start=first))
+        return found
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self._call("mean", eta, *aux) + np.zeros(np.shape(eta))
@@ -120,9 +173,9 @@ class Registered(Family):
         point: list[Any] = [np.median(levels), *(USUAL[p.support] for p in self.aux)]
         for _, i in itertools.product(range(SEARCH_ROUNDS), range(len(grids))):
             point[i] = grids[i][:, None]
-            eta = point[0] + shift + 0 * point[i]
+            eta = point[0] + shift
             with np.errstate(all="ignore"):
-                totals = self.formulas.log_density(y, 1.0, eta, point[1:]) @ weights
+                totals = self.density.value([eta], point[1:], {"y": y}) @ weights
             point[i] = grids[i][np.argmax(np.where(np.isfinite(totals), totals, -np.inf))]
         return float(point[0]), np.array(point[1:], dtype=float)
 
@@ -146,8 +199,9 @@ def pack(definition: Definition) -> bytes:
 def family_class(packed: bytes) -> type[Registered]:
     fields = cloudpickle.loads(packed)
     definition = Definition(**fields | {"aux": tuple(Aux(*pair) for pair in fields["aux"])})
-    copies: dict[Any, Any] = {}
-    own = {name: frozen(definition.functions[name], copies) for name in FORMULAS}
+    support = "values that its in_support function accepts"
+    if definition.functions["in_support"] is None:
+        support = f"{'whole numbers' if definition.discrete else 'values'} of finite log-density"
     members = {
         "__module__": __name__,
         "name": definition.name,
@@ -155,7 +209,7 @@ def family_class(packed: bytes) -> type[Registered]:
         "discrete": definition.discrete,
         "definition": definition,
         "packed": packed,
-        "compilable": row_formulas(own, len(definition.aux)),
+        "support": support,
     }
     return type("Registered", (Registered,), members)
 

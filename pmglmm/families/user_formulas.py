@@ -1,12 +1,14 @@
 """A user's functions of `(y, eta, *aux)`, as the row formulas that NumPy and kernels take."""
 
-import types
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numba.extending import overload
 
-import pmglmm.simd.special  # noqa: F401  (teaches numba scipy.special.gammaln and others)
+from pmglmm.compiler.expressions import Density, Expression, derivative
+from pmglmm.compiler.expressions.evaluation import program
+from pmglmm.compiler.expressions.primitives import PRIMITIVES
 from pmglmm.families.base import RowFormulas, Three
 from pmglmm.simd import Vec, helper, inline, lanes
 
@@ -38,42 +40,6 @@ def _three(values: Any, y: Vec, eta: Vec) -> Three:
     return _widen(first, y, eta), _widen(second, y, eta), _widen(third, y, eta)
 
 
-def _is_users(value: Any) -> bool:
-    library = str(getattr(value, "__module__", "")).split(".")[0] in ("numpy", "scipy")
-    return isinstance(value, types.FunctionType) and not library
-
-
-def frozen(function: Any, copies: dict[Any, Any]) -> Any:
-    """A copy that keeps today's values of the names it reads, as compiled code does.
-
-    The user's other functions that it calls are copied too, and kernels may call them all.
-    """
-    if not _is_users(function):
-        return function
-    if function not in copies:
-        scope = dict(function.__globals__)
-        cells = tuple(types.CellType() for _ in function.__closure__ or ())
-        copy = copies[function] = types.FunctionType(
-            function.__code__, scope, function.__name__, function.__defaults__, cells
-        )
-        copy.__kwdefaults__ = function.__kwdefaults__
-        for cell, old in zip(cells, function.__closure__ or (), strict=True):
-            cell.cell_contents = frozen(old.cell_contents, copies)
-        read = _names(function.__code__) | {"__builtins__", "__name__"}
-        for name in list(scope):
-            if name in read:
-                scope[name] = frozen(scope[name], copies)
-            else:
-                del scope[name]
-        helper(copy)
-    return copies[function]
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return set(code.co_names).union(*inner)
-
-
 def row_formulas(own: dict[str, Any], n_aux: int) -> RowFormulas:
     """From the frozen functions `own`, which are keyed by the fields of `RowFormulas`."""
     values = ["y", "eta", *(f"aux[{i}]" for i in range(n_aux))]
@@ -87,3 +53,31 @@ def row_formulas(own: dict[str, Any], n_aux: int) -> RowFormulas:
     exec(compile(source, "<registered family>", "exec"), scope)
     in_aux = inline(scope["aux_derivatives"]) if n_aux else None
     return RowFormulas(inline(scope["log_density"]), inline(scope["derivatives"]), in_aux)
+
+
+def _written_out(density: Density, outputs: list[Expression], result: str) -> Any:
+    """A function of `(y, eta, *aux)` with a line for each step. `result` has a {} per output."""
+    plain = program(tuple(outputs), (*density.columns, *density.predictors, *density.aux), False)
+    names = {part: f"v{i}" for i, part in enumerate([*plain.inputs, *plain.steps])}
+    scope: dict[str, Any] = {f"do_{name}": x.formula for name, x in PRIMITIVES.items()}
+    lines = [f"def own({', '.join(names[part] for part in plain.inputs)}):"]
+    for step in plain.steps:
+        if step.is_constant:
+            scope[names[step]] = step.value
+        elif step.args:
+            lines.append(f"{names[step]} = do_{step.op}({', '.join(map(names.get, step.args))})")
+    lines.append("return " + result.format(*map(names.get, plain.outputs)))
+    exec(compile("\n    ".join(lines), "<registered family>", "exec"), scope)
+    return helper(scope["own"])
+
+
+@cache
+def derived_formulas(density: Density) -> RowFormulas:
+    value, *in_eta = density.without_constant().in_predictor()
+    in_aux = [derivative(x, part) for part in density.aux for x in (value, *in_eta[:2])]
+    own = {
+        "log_density": _written_out(density, [value], "{}"),
+        "derivatives": _written_out(density, in_eta, "{}, {}, {}"),
+        "aux_derivatives": _written_out(density, in_aux, "({}, {}, {})," * len(density.aux)),
+    }
+    return row_formulas(own, len(density.aux))

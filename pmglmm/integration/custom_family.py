@@ -9,17 +9,16 @@ import pandas as pd
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import GROUPS, Aux
 from pmglmm.families import FAMILIES, Family, get_family
+from pmglmm.families.custom.checks import Finding, compare, compare_given, draw_faults
 from pmglmm.families.registered import USUAL, Definition, Registered, family_class, pack
 from pmglmm.families.vector import refuse_vectors
-from pmglmm.integration.family_checks import TOLERANCE, compare, plain_values
 from pmglmm.parallel.workers import generator
 
 Function = Callable[..., Any]
 
 N_POINTS = 320
+SCORE_COPIES = 30  # of those points, to test that scores average zero
 USUAL_ETA = np.linspace(-2.0, 2.0, 20)
-# The mean score of N_POINTS * SCORE_COPIES draws may be this many standard errors from zero.
-SCORE_COPIES, SCORE_LIMIT = 30, 6.0
 
 
 def register_family(
@@ -27,30 +26,30 @@ def register_family(
     *,
     link: str,
     log_density: Function,
-    derivatives: Function,
-    in_support: Function,
-    mean: Function,
-    sample: Function,
+    derivatives: Function | None = None,
+    in_support: Function | None = None,
+    mean: Function | None = None,
+    sample: Function | None = None,
     aux: Mapping[str, str] | None = None,
     aux_derivatives: Function | None = None,
     variance: Function | None = None,
     cdf: Function | None = None,
     discrete: bool = False,
 ) -> None:
-    """Make `family=name` available, once it has passed `check_family`.
+    """Make `family=name` available. `link`, `log_density` and any `aux` are enough to fit.
 
     `aux` maps the family's own parameters to "real", "positive" or "unit". They follow `eta` as
     arguments, in that order. `link` names the link that the functions have built in.
     `discrete` says that the response is a whole number.
 
-    - `log_density(y, eta, *aux)` has all its constants.
-    - `derivatives(y, eta, *aux)` returns its first three derivatives in `eta`.
-    - `aux_derivatives(y, eta, *aux)` returns a triple per parameter: the derivatives, in that
-      parameter, of the log-density and of its first two derivatives in `eta`.
-    - `in_support(y)`, `mean(eta, *aux)`, `sample(rng, eta, *aux)`, and for residuals
-      `variance(eta, *aux)` and `cdf(y, eta, *aux)`, are ordinary functions of arrays.
-
-    The first three are compiled, so they may use only what docs/adding-a-family.md lists.
+    - `log_density(y, eta, *aux)` has all its constants. It is differentiated and compiled, so it
+      may use only what docs/adding-a-family.md lists.
+    - `mean(eta, *aux)` serves prediction, `sample(rng, eta, *aux)` simulation, and
+      `variance(eta, *aux)` and `cdf(y, eta, *aux)` residuals. They are functions of arrays.
+    - `in_support(y)` says which responses are possible: by default, those of finite log-density.
+    - `derivatives(y, eta, *aux)` and `aux_derivatives(y, eta, *aux)` are only checked against the
+      derived ones. The first returns three derivatives in `eta`. The second returns a triple per
+      parameter: the derivatives in it of the log-density and of its first two in `eta`.
     """
     for argument, value in (("name", name), ("link", link)):
         if not (isinstance(value, str) and value):
@@ -58,19 +57,25 @@ def register_family(
     if name in FAMILIES and not issubclass(FAMILIES[name], Registered):
         raise ValueError(f'family="{name}" is built in. Choose another name for yours.')
     parameters = _read_aux(aux)
-    if bool(parameters) != (aux_derivatives is not None):
-        raise ValueError("aux and aux_derivatives go together. Give both, or neither.")
-    required = {"log_density": log_density, "derivatives": derivatives, "in_support": in_support}
-    required |= {"mean": mean, "sample": sample}
-    optional = {"aux_derivatives": aux_derivatives, "variance": variance, "cdf": cdf}
-    for argument, function in (required | optional).items():
-        if not (callable(function) or (function is None and argument in optional)):
+    if aux_derivatives is not None and not parameters:
+        raise ValueError("aux_derivatives needs aux. Name the parameters there, or leave it out.")
+    functions = {
+        "log_density": log_density,
+        "derivatives": derivatives,
+        "aux_derivatives": aux_derivatives,
+        "in_support": in_support,
+        "mean": mean,
+        "sample": sample,
+        "variance": variance,
+        "cdf": cdf,
+    }
+    for argument, function in functions.items():
+        if not (callable(function) or (function is None and argument != "log_density")):
             raise ValueError(f"{argument} must be a function, not {function!r}.")
 
-    definition = Definition(name, link, parameters, bool(discrete), {**required, **optional})
-    kind = family_class(pack(definition))
+    kind = family_class(pack(Definition(name, link, parameters, bool(discrete), functions)))
     usual = np.array([USUAL[parameter.support] for parameter in parameters])
-    _check(kind(link), USUAL_ETA, usual, np.random.default_rng(0))
+    _check(kind(link), USUAL_ETA, usual, np.random.default_rng(0), thorough=False)
     FAMILIES[name] = kind
 
 
@@ -101,7 +106,9 @@ def check_family(
     points = USUAL_ETA if eta is None else np.asarray(eta, dtype=float).ravel()
     if len(values) != len(family.aux_labels) or not points.size:
         raise ValueError("Give at least one value of eta, and one number for each name in aux.")
-    return _check(family, points, values, generator(random_seed))
+    findings = _check(family, points, values, generator(random_seed), thorough=True)
+    errors = pd.Series([f.errors.max() for f in findings], [f.label for f in findings], name="error")
+    return errors.groupby(level=0, sort=False).max()
 
 
 def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:
@@ -116,46 +123,38 @@ def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:
     return tuple(Aux(*item) for item in (aux or {}).items())
 
 
-def _check(family: Family, eta: np.ndarray, aux: np.ndarray, rng: np.random.Generator) -> pd.Series:
-    n = max(N_POINTS, len(eta))
-    eta = np.resize(eta, n * SCORE_COPIES)
+def _draws(
+    family: Family, eta: np.ndarray, aux: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Responses with their `eta`, and whether they are a fair sample of the family."""
+    if isinstance(family, Registered) and family.definition.functions["sample"] is None:
+        return *family.likely_responses(rng, eta, aux), False
+    eta = np.tile(eta, SCORE_COPIES)
     y = np.asarray(family.sample(rng, None, eta, aux), dtype=float)
     if y.shape != eta.shape:
         raise ValueError(f'sample of family="{family.name}" must draw one y for each eta.')
     inside = family.in_support(y, 1.0)  # rounding may put a draw on the edge
     if inside.mean() < 0.5:
-        raise ValueError(f'in_support of family="{family.name}" refuses most of what sample draws.')
-    y, eta = y[inside], eta[inside]
-    try:
-        plain = plain_values(family, y, eta, aux)
-    except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
-            f'The formulas of family="{family.name}" fail on arrays: {error}. Each takes (y, eta, '
-            "*aux). derivatives returns three values, and aux_derivatives a tuple of such triples, "
-            "one per parameter. Choose between values with np.where, not with if."
-        ) from error
+            f'family="{family.name}" refuses most of what sample draws: it needs {family.support}.'
+        )
+    return y[inside], eta[inside], bool(inside.all())
 
-    errors, faults = {}, []
-    for finding in compare(family, y[:n], eta[:n], aux):
-        worst = int(np.argmax(finding.errors))
-        errors[finding.label] = finding.errors[worst]
-        if errors[finding.label] > TOLERANCE:
-            faults.append(
-                f"- {finding.label} is {finding.found[worst]:.8g}, but by {finding.against} "
-                f"{finding.expected[worst]:.8g} (at y = {y[worst]:.6g}, eta = {eta[worst]:.6g})"
-            )
-    if not faults and inside.all():
-        # A density that sums to one has scores whose mean is zero under its own draws.
-        for label, score in zip(["eta", *family.aux_labels], plain[1::3], strict=True):
-            if abs(score.mean()) > SCORE_LIMIT * score.std() / np.sqrt(len(score)) + TOLERANCE:
-                faults.append(
-                    f"- the derivative in {label} averages {score.mean():.3g} over the draws, not "
-                    f"0: the log-density lacks a term in {label}, or sample does not match it"
-                )
+
+def _check(
+    family: Family, eta: np.ndarray, aux: np.ndarray, rng: np.random.Generator, *, thorough: bool
+) -> list[Finding]:
+    """Check what the user wrote, and if `thorough`, what was derived from it too."""
+    n = max(N_POINTS, len(eta))
+    y, eta, fair = _draws(family, np.resize(eta, n), aux, rng)
+    some = y[:n], eta[:n]
+    findings = list(compare(family, *some, aux)) if thorough else []
+    if isinstance(family, Registered):
+        findings += compare_given(family, family.given_derivatives(*some, aux), *some, aux)
+    faults = [fault for finding in findings if (fault := finding.fault(*some))]
+    if fair and not faults:
+        faults += draw_faults(family, y, eta, aux)
     if faults:
         at = "".join(f", {k} = {value:g}" for k, value in zip(family.aux_labels, aux, strict=True))
-        raise ValueError(
-            "\n".join([f'family="{family.name}"{at} fails its check:', *faults])
-            + "\nMend the first of these: each result is judged by the one before it."
-        )
-    return pd.Series(errors, name="error")
+        raise ValueError("\n- ".join([f'family="{family.name}"{at} fails its check:', *faults]))
+    return findings

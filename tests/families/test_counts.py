@@ -1,6 +1,7 @@
 """The limits of `alpha` and `psi`, and clusters that zeros give two peaks or none."""
 
 import pickle
+import math
 from decimal import Decimal, localcontext
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 import pmglmm
 from pmglmm.core.problem import Response
 from pmglmm.families import get_family
-from pmglmm.integration.family_checks import compiled_values
+from pmglmm.families.custom.checks import compiled_values
 from tests.families.support import Case, draw, given_effect, integrator
 from tests.oracles import dense_loglik
 
@@ -46,7 +47,7 @@ def test_value_and_gradient_keep_their_digits_for_any_alpha(prefix, alpha):
             for at in (Decimal(alpha) - step, Decimal(alpha) + step)
         )
         slope = (above - below) / (2 * step)
-    assert_allclose(found[0], above.astype(float), 1e-12, 1e-12)
+    assert_allclose(found[0] + [math.lgamma(k + 1) for k in y], above.astype(float), 1e-12, 1e-12)
     assert_allclose(found[4], slope.astype(float), 1e-9)
 
 

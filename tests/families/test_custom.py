@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pmglmm
-from pmglmm.families import FAMILIES
-from pmglmm.simd import LANES, Kernel, Vectors
+from pmglmm.compiler import LANES, Kernel, Vectors
+from pmglmm.compiler.expressions import evaluate, variable
+from pmglmm.families import FAMILIES, get_family
+from pmglmm.families.custom.user_functions import frozen
 
 # As a notebook's cell, whose functions have no file.
 CELL = """
@@ -101,14 +103,16 @@ def wrong_mixed(y, eta, shape):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"derivatives": wrong_third}, r"check:\n- the third derivative in eta is .*\nMend"),
-        ({"aux_derivatives": wrong_mixed}, r":\n- the derivative in shape of the second .*\nMend"),
+        ({"derivatives": wrong_third}, r"check:\n- the third derivative in eta is .*$"),
+        ({"aux_derivatives": wrong_mixed}, r":\n- the derivative in shape of the second .*$"),
         ({"sample": lambda rng, eta, a: rng.gamma(a, np.exp(eta))}, "sample does not match"),
-        ({"derivatives": lambda y, eta, a: slopes(y, np.arcsinh(np.sinh(eta)), a)}, "be compiled"),
-        ({"log_density": lambda y, eta, a: eta if y > 1 else y}, "np.where, not with if"),
+        ({"log_density": lambda y, eta, a: special.j0(eta)}, "j0 cannot be compiled"),
+        ({"log_density": lambda y, eta, a: eta if y > 1 else y}, "cannot decide an `if`.*np.where"),
+        ({"log_density": lambda y, eta: y}, r"log_density\(y, eta, shape\)"),
+        ({"log_density": lambda y, eta, a: np.log(-y * y - 1), "sample": None}, "not finite"),
         ({"aux_derivatives": lambda y, eta, a: (y, y, y)}, "a tuple of such triples"),
         ({"in_support": lambda y: y < 0}, "refuses most"),
-        ({"aux_derivatives": None}, "go together"),
+        ({"aux": None}, "needs aux"),
         ({"aux": {"shape": "postive"}}, 'Did you mean "positive"'),
         ({"aux": {"sd": "positive"}}, "cannot name a parameter"),
         ({"mean": 3}, "mean must be a function"),
@@ -144,22 +148,64 @@ def offered(x):
 
 
 def test_the_offered_functions_match_scipy_when_compiled():
-    import pmglmm.simd.special  # noqa: F401
-    from pmglmm.simd import helper
+    symbol = variable("x")
+    traced = frozen(offered, {}, for_tracing=True)(symbol)
 
-    helper(offered)
-
-    def apply(x: Vectors, out: Vectors) -> int:
-        for i, value in enumerate(offered(x[0])):
+    def write(x, out):
+        for i, value in enumerate(evaluate(traced, {symbol: x[0]})):
             out[i] = value
+
+    @Kernel
+    def kernel(x: Vectors, out: Vectors) -> int:
+        write(x, out)
         return 0
 
-    kernel = Kernel(apply, (NOTEBOOK["ratio"],))  # a function without a file keeps it uncached
     for x in np.geomspace(1e-12, 1e12, 8 * LANES).reshape(8, LANES):
         out = np.empty((13, LANES))
         kernel(x, out)
         assert_allclose(out[:3], offered(x)[:3], 1e-13, 1e-13)
         assert_allclose(out[3:], offered(x)[3:], 1e-12, 1e-300)
+
+
+@pytest.fixture
+def bare():
+    """Registers a family from its log-density alone."""
+
+    def register(log_density, link, **options):
+        pmglmm.register_family("bare", link=link, log_density=log_density, **options)
+        return get_family("bare")
+
+    yield register
+    FAMILIES.pop("bare", None)
+
+
+def test_a_log_density_is_enough_to_fit(fit, bare):
+    bare(GAMMA["log_density"], "log", aux=GAMMA["aux"])
+    sleep = pmglmm.datasets.load("sleepstudy")
+    found = pmglmm.Model(FORMULA, sleep, family="bare").fit_ml()
+    assert found.loglik == pytest.approx(fit.loglik, abs=1e-9)
+    assert "shape" in repr(found)
+    assert_allclose(found.effects["Subject"], fit.effects["Subject"], 1e-6)
+    assert pmglmm.check_family("bare").max() < 1e-7
+    for call, missing in ((found.predict, "mean"), (found.simulate, "sample")):
+        with pytest.raises(ValueError, match=f"Give {missing}= to register_family"):
+            call()
+    sleep.loc[7, "Reaction"] = 0.0
+    with pytest.raises(ValueError, match=r'finite log-density, but "Reaction" has 1 .*index 7'):
+        pmglmm.Model(FORMULA, sleep, family="bare")
+
+
+def test_a_discrete_family_takes_whole_numbers_of_finite_density(bare):
+    family = bare(lambda y, eta: y * eta - np.exp(eta) - special.gammaln(y + 1), "log", discrete=True)
+    assert family.in_support(np.array([0, 1e6, 2.5, -1]), 1.0).tolist() == [1, 1, 0, 0]
+
+
+def test_a_density_that_is_pieced_together_at_zero_is_smooth_there(bare):
+    def logit(y, eta):
+        return -np.where(eta > 0, 1 - y, y) * abs(eta) - np.log1p(np.exp(-abs(eta)))
+
+    found = bare(logit, "logit").derivatives(np.array([0.0, 1.0]), None, np.zeros(2), [])
+    assert_allclose(found, [[-0.5, 0.5], [-0.25, -0.25], [0, 0]], atol=1e-15)
 
 
 def test_what_cannot_be_checked_is_refused():

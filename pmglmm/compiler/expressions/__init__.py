@@ -13,7 +13,7 @@ from pmglmm.compiler.expressions.graph import (
     variables,
 )
 from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_have_kinks, separated
-from pmglmm.compiler.expressions.primitives import clamp
+from pmglmm.compiler.expressions.primitives import as_number, clamp
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
     log1p_less_x,
@@ -37,6 +37,7 @@ __all__ = [
     "Expression",
     "TracingError",
     "as_expression",
+    "as_number",
     "betaln",
     "clamp",
     "constant",

@@ -131,6 +131,7 @@ TRACED.update(
     gammaln=gammaln,
     psi=digamma,
     digamma=digamma,
+    beta=lambda a, b: np.exp(betaln(a, b)),
     betaln=betaln,
     xlogy=lambda x, y: xlogy(as_number(x), as_number(y)),
     xlog1py=lambda x, y: _times_logarithm(as_number(x), np.log1p(as_number(y))),

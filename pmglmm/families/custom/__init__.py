@@ -1,0 +1,1 @@
+"""Families that users define, and the check of any family."""
