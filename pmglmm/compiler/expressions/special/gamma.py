@@ -20,7 +20,7 @@ BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2,
 HIGHEST_ORDER = 16
 LOG1P_SERIES = tuple((-1) ** (k + 1) / (k + 2) for k in range(12))
 SERIES_LIMIT = 0.05  # of those twelve terms; above it a subtraction loses under two digits
-LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
+AT_WHOLE_NUMBERS = np.array([math.inf, *map(math.lgamma, range(1, 257))])
 
 
 def _leading(n: int, x: Any) -> Any:
@@ -81,8 +81,10 @@ def _log_gamma(n: int, x: Any) -> Any:
 
 def _gammaln_of_arrays(x: Any) -> Any:
     """From a table where it can be, which is quicker and spares importing scipy.special."""
-    if np.all((x >= 1) & (x <= len(LOG_FACTORIALS)) & (x == np.floor(x))):
-        return LOG_FACTORIALS[np.asarray(x, dtype=np.int64) - 1]
+    if np.min(x, initial=1) >= 1 and np.max(x, initial=1) < len(AT_WHOLE_NUMBERS):
+        whole = np.asarray(x).astype(np.int64)
+        if np.all(whole == x):
+            return AT_WHOLE_NUMBERS[whole]
     return from_scipy("gammaln")(x)
 
 
