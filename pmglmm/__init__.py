@@ -30,10 +30,10 @@ if TYPE_CHECKING:
         recover_effects,
         reweight,
     )
+    from pmglmm.families.custom.register import check_family, register_family
     from pmglmm.inference.hypotheses.clustering import ClusteringTest
     from pmglmm.inference.hypotheses.hausman import HausmanTest
     from pmglmm.inference.hypotheses.homogeneity import MeanVarianceTest
-    from pmglmm.integration.custom_family import check_family, register_family
     from pmglmm.report.compare import compare_estimates
     from pmglmm.report.comparison import Comparison
     from pmglmm.report.integration import IntegrationCheck
@@ -51,7 +51,7 @@ _LAZY = {
     "Mode": "bayes.mode",
     "RandomIntercept": "bayes.distributions",
     "Term": "bayes.distributions",
-    "check_family": "integration.custom_family",
+    "check_family": "families.custom.register",
     "check_integration": "bayes.workflow",
     "compare_estimates": "report.compare",
     "compute_log_likelihood": "bayes.workflow",
@@ -65,7 +65,7 @@ _LAZY = {
     "plot_mean_variance": "report.mean_variance",
     "plot_quadrature": "report.plots.effects",
     "recover_effects": "bayes.workflow",
-    "register_family": "integration.custom_family",
+    "register_family": "families.custom.register",
     "reweight": "bayes.workflow",
     "test_mean_variance": "report.mean_variance",
 }

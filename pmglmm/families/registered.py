@@ -19,7 +19,6 @@ from pmglmm.families.custom.user_functions import frozen
 from pmglmm.families.gaussian import Gaussian
 from pmglmm.families.user_formulas import derived_formulas
 
-
 # A smooth density is often pieced together at eta = 0, where a fit may well start. With this
 # added to eta, all its conditions take the same side there.
 OFF_ZERO = 1e-300

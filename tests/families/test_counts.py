@@ -1,7 +1,7 @@
 """The limits of `alpha` and `psi`, and clusters that zeros give two peaks or none."""
 
-import pickle
 import math
+import pickle
 from decimal import Decimal, localcontext
 
 import numpy as np

@@ -196,7 +196,9 @@ def test_a_log_density_is_enough_to_fit(fit, bare):
 
 
 def test_a_discrete_family_takes_whole_numbers_of_finite_density(bare):
-    family = bare(lambda y, eta: y * eta - np.exp(eta) - special.gammaln(y + 1), "log", discrete=True)
+    family = bare(
+        lambda y, eta: y * eta - np.exp(eta) - special.gammaln(y + 1), "log", discrete=True
+    )
     assert family.in_support(np.array([0, 1e6, 2.5, -1]), 1.0).tolist() == [1, 1, 0, 0]
 
 

@@ -123,7 +123,7 @@ def draw_faults(family: Family, y: np.ndarray, eta: np.ndarray, aux: np.ndarray)
     plain = plain_values(family, y, eta, aux)
     if not np.isfinite(plain[0]).all():
         bad = np.argmin(np.isfinite(plain[0]))
-        yield f"the log-density is {plain[0, bad]} at the draw y = {y[bad]:.6g} (eta = {eta[bad]:.6g})"
+        yield f"the log-density is {plain[0, bad]} at the draw {y[bad]:.6g}, eta = {eta[bad]:.6g}"
         return
     for label, score in zip(["eta", *family.aux_labels], plain[1::3], strict=True):
         if abs(score.mean()) > SCORE_LIMIT * score.std() / np.sqrt(len(score)) + TOLERANCE:

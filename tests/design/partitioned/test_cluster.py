@@ -8,10 +8,10 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from tests.design.partitioned.support import assert_same_fit, from_parquet, simulate
 
 import pmglmm
 from pmglmm.design.partitioned.held import Held
+from tests.design.partitioned.support import assert_same_fit, from_parquet, simulate
 
 FORMULA = "y ~ scale(x) + f + (1|g)"
 DATA = simulate(n_rows=40_000, n_clusters=8_000)

@@ -7,6 +7,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+
+import pmglmm
+from pmglmm.design.partitioned import shuffle
+from pmglmm.families import FAMILIES
 from tests.design.partitioned.support import (
     AGREEMENT,
     assert_same_fit,
@@ -14,10 +18,6 @@ from tests.design.partitioned.support import (
     simulate,
     with_warnings,
 )
-
-import pmglmm
-from pmglmm.design.partitioned import shuffle
-from pmglmm.families import FAMILIES
 
 DATA = simulate()
 # Under "auto", neighbours in a tile share their number of nodes, and partitions have other

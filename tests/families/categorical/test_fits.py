@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+
+import pmglmm
 from tests.families.categorical.support import (
     chances,
     dense,
@@ -14,8 +16,6 @@ from tests.families.categorical.support import (
     study,
     truth,
 )
-
-import pmglmm
 
 KINDS = ["categorical", "logit"]
 FORMULA = "y ~ x + (1|g)"

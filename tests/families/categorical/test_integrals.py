@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from tests.families.categorical.support import arrays, dense, integrator, lower, true_aux
 
 RAGGED = [1, 2, 3, 5, 9, 30]

@@ -5,9 +5,9 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from tests.families.categorical.support import dense, options, predictors, study
 
 import pmglmm
+from tests.families.categorical.support import dense, options, predictors, study
 
 KINDS = ["categorical", "logit"]
 QUIET = {"progressbar": False, "random_seed": 0}

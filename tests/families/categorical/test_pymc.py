@@ -3,6 +3,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+
+import pmglmm
 from tests.families.categorical.support import (
     arrays,
     chances,
@@ -13,8 +15,6 @@ from tests.families.categorical.support import (
     study,
     true_aux,
 )
-
-import pmglmm
 
 KINDS = ["categorical", "logit"]
 SD, CORR = np.array([1.2, 0.5]), 0.6

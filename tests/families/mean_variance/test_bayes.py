@@ -1,10 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from tests.families.mean_variance.support import dense_loglik, simulate
-from tests.families.mean_variance.test_model import assert_follows_the_model
 
 import pmglmm
+from tests.families.mean_variance.support import dense_loglik, simulate
+from tests.families.mean_variance.test_model import assert_follows_the_model
 
 QUIET = {"progressbar": False, "random_seed": 0}
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import roots_genlaguerre
-from tests.families.mean_variance.support import dense_loglik, simulate
 
 import pmglmm
 from pmglmm.inference.hypotheses.homogeneity import METHODS, Null, score
 from pmglmm.report.mean_variance import plot_mean_variance, test_mean_variance
+from tests.families.mean_variance.support import dense_loglik, simulate
 
 
 def gaussian(data, formula="y ~ x + (1|g)", **options):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
+
 from tests.families.mean_variance.support import dense, dense_loglik, integrator
 
 # Residuals, sd, sigma and kappa at which the integrand has two peaks that both count.

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from tests.families.mean_variance.support import dense_loglik, simulate
 
 import pmglmm
+from tests.families.mean_variance.support import dense_loglik, simulate
 
 FORMULA = "y ~ x + (1|g)"
 

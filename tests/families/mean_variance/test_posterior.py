@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from tests.families.mean_variance.support import dense, dense_loglik, simulate
-from tests.families.mean_variance.test_model import model_of
 
 import pmglmm
+from tests.families.mean_variance.support import dense, dense_loglik, simulate
+from tests.families.mean_variance.test_model import model_of
 
 QUIET = {"progressbar": False, "random_seed": 0}
 DATA = simulate(0, 25, 6, kappa=0.6)

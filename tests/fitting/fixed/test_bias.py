@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from tests.fitting.fixed.support import LINKS, glm, informative, simulate, with_dummies
 
 from pmglmm import DegenerateFitWarning, Model
+from tests.fitting.fixed.support import LINKS, glm, informative, simulate, with_dummies
 
 
 def fit(frame, correction, formula="y ~ x + z + offset(o) + (1|g)", family="bernoulli", **options):

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from tests.fitting.fixed.support import glm, informative, simulate, with_dummies
 
 import pmglmm
 from pmglmm import DegenerateFitWarning, Model
 from pmglmm.core.parameters import Parameters
 from pmglmm.fitting.fixed.estimates import fit_fixed
 from pmglmm.fitting.priors import Piece, Prior
+from tests.fitting.fixed.support import glm, informative, simulate, with_dummies
 
 SIZES = np.array([1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 9, 12] * 2 + [210])
 

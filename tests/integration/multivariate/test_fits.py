@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from tests.integration.multivariate.support import LOGIT, POISSON, with_nesting, with_slopes
 
 import pmglmm
 from pmglmm.fitting.diagnosis.doubts import IMMENSE_SD
 from pmglmm.fitting.optimisation.newton import MAX_ROUGH_FAILURES, maximize
 from pmglmm.integration.base import TOTAL_TOLERANCE, Evaluation
+from tests.integration.multivariate.support import LOGIT, POISSON, with_nesting, with_slopes
 
 
 def test_laplace_fit_of_slopes_matches_lme4():

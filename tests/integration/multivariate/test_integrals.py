@@ -8,6 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
+
+from pmglmm.integration.base import COARSE
+from pmglmm.likelihood.quadrature import build_quadrature
+from pmglmm.simd import aligned
+from tests.families.support import Case
 from tests.integration.multivariate.support import (
     LOGIT,
     POISSON,
@@ -20,11 +25,6 @@ from tests.integration.multivariate.support import (
     with_nesting,
     with_slopes,
 )
-
-from pmglmm.integration.base import COARSE
-from pmglmm.likelihood.quadrature import build_quadrature
-from pmglmm.simd import aligned
-from tests.families.support import Case
 from tests.oracles import central_difference
 
 COUNTS, TRIALS = Case("negativebinomial", "log"), Case("binomial", "logit")

@@ -107,7 +107,9 @@ def check_family(
     if len(values) != len(family.aux_labels) or not points.size:
         raise ValueError("Give at least one value of eta, and one number for each name in aux.")
     findings = _check(family, points, values, generator(random_seed), thorough=True)
-    errors = pd.Series([f.errors.max() for f in findings], [f.label for f in findings], name="error")
+    errors = pd.Series(
+        [f.errors.max() for f in findings], [f.label for f in findings], name="error"
+    )
     return errors.groupby(level=0, sort=False).max()
 
 
