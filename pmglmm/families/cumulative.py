@@ -165,7 +165,8 @@ def probit_aux_slopes(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Thre
 
 def _ends(y: Any, thresholds: Any) -> tuple[Any, Any]:
     """The thresholds below and above each category."""
-    lower, upper = -np.inf, np.inf
+    lower: Any = -np.inf
+    upper: Any = np.inf
     for k, cut in enumerate(thresholds):
         lower, upper = np.where(y == k + 1, cut, lower), np.where(y == k, cut, upper)
     return lower, upper

@@ -104,7 +104,7 @@ class Registered(Family):
         aux = np.array([USUAL[parameter.support] for parameter in self.aux])
         inside = np.zeros(np.shape(y), dtype=bool)
         with np.errstate(all="ignore"):
-            for eta in (0.0, np.log(np.abs(y)), y, y - 1.0, y + 1.0):
+            for eta in (np.zeros(()), np.log(np.abs(y)), y, y - 1.0, y + 1.0):
                 if not inside.all():
                     inside |= np.isfinite(self.log_density(y, None, eta, aux))
         return inside & (y == np.floor(y)) if self.discrete else inside
@@ -126,7 +126,8 @@ class Registered(Family):
 
     def given_derivatives(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> dict[int, Any]:
         """Those that the user wrote, numbered from 1 for `eta`, and on from 4 for `aux`."""
-        found, arguments = {}, np.broadcast_arrays(y, eta, *aux)
+        found: dict[int, Any] = {}
+        arguments = np.broadcast_arrays(y, eta, *aux)
         for name, first, n_triples in (("derivatives", 1, 1), ("aux_derivatives", 4, len(aux))):
             if (function := self.definition.functions[name]) is None:
                 continue

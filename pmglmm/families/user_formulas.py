@@ -65,7 +65,7 @@ def _written_out(density: Density, outputs: list[Expression], result: str) -> An
         if step.is_constant:
             scope[names[step]] = step.value
         elif step.args:
-            lines.append(f"{names[step]} = do_{step.op}({', '.join(map(names.get, step.args))})")
+            lines.append(f"{names[step]} = do_{step.op}({', '.join(names[x] for x in step.args)})")
     lines.append("return " + result.format(*map(names.get, plain.outputs)))
     exec(compile("\n    ".join(lines), "<registered family>", "exec"), scope)
     return helper(scope["own"])

@@ -53,7 +53,7 @@ class Density:
         self,
         outputs: Sequence[Expression],
         predictors: Sequence[Any],
-        aux: Sequence[Any] = (),
+        aux: Sequence[Any] | np.ndarray = (),
         columns: Mapping[str, Any] | None = None,
     ) -> list[np.ndarray]:
         """Expressions in the same variables, on arrays that are broadcast together."""
@@ -64,7 +64,7 @@ class Density:
     def value(
         self,
         predictors: Sequence[Any],
-        aux: Sequence[Any] = (),
+        aux: Sequence[Any] | np.ndarray = (),
         columns: Mapping[str, Any] | None = None,
     ) -> np.ndarray:
         return self.evaluate([self.expression], predictors, aux, columns)[0]
@@ -72,7 +72,7 @@ class Density:
     def derivatives(
         self,
         predictors: Sequence[Any],
-        aux: Sequence[Any] = (),
+        aux: Sequence[Any] | np.ndarray = (),
         columns: Mapping[str, Any] | None = None,
         *,
         which: int = 0,

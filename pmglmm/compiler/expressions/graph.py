@@ -126,8 +126,8 @@ def node(op: str, *args: Expression, value: Any = None) -> Expression:
             may_overflow = op in UNBOUNDED or any(arg.may_overflow for arg in args)
             fields = ("op", "args", "value", "digest", "depth", "may_overflow")
             contents = (op, args, value, digest, depth, may_overflow)
-            for field, content in zip(fields, contents, strict=True):
-                object.__setattr__(found, field, content)
+            for field, held in zip(fields, contents, strict=True):
+                object.__setattr__(found, field, held)
     return found
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from pmglmm.compiler.expressions.graph import ONE, Expression, as_expression
+from pmglmm.compiler.expressions.graph import ONE, ZERO, Expression, as_expression
 from pmglmm.compiler.expressions.primitives import PRIMITIVES, as_number, exp, expm1
 from pmglmm.compiler.expressions.special.gamma import log_gamma
 from pmglmm.compiler.expressions.special.logistic import (
@@ -107,7 +107,7 @@ def _factors(x: Expression, depth: int) -> tuple[Expression, Expression] | None:
     ]
     if found[0] is None and found[1] is None:
         return None
-    (log_a, a), (log_b, b) = (pair or (0.0, arg) for pair, arg in zip(found, x.args, strict=True))
+    (log_a, a), (log_b, b) = (pair or (ZERO, arg) for pair, arg in zip(found, x.args, strict=True))
     return (log_a + log_b, a * b) if x.op == "multiply" else (log_a - log_b, a / b)
 
 

@@ -90,7 +90,7 @@ floor = _elementary("floor", np.floor)
 # On lanes, only a NaN on the left survives these two.
 minimum = _elementary("minimum", np.minimum, lambda _, a, b: _either(_is_below(a, b)))
 maximum = _elementary("maximum", np.maximum, lambda _, a, b: _either(~_is_below(a, b)))
-where = _elementary("where", np.where, lambda _, mask, a, b: (0.0, *_either(mask)))
+where: Primitive = _elementary("where", np.where, lambda _, mask, a, b: (0.0, *_either(mask)))
 less = _elementary("less", operator.lt)
 less_equal = _elementary("less_equal", operator.le)
 equal = _elementary("equal", operator.eq)

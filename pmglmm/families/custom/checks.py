@@ -60,7 +60,7 @@ def plain_values(family: Family, y: np.ndarray, eta: np.ndarray, aux: np.ndarray
 
 def compiled_values(family: Family, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
     """The rows of `plain_values`, from compiled code."""
-    density, columns = family.density, {"y": y, "trials": 1.0}
+    density, columns = family.density, {"y": y, "trials": np.ones(1)}
     results, inputs = _results(density), (*density.predictors, *density.aux, *density.columns)
     n_results, n_inputs = len(results), len(inputs)
 

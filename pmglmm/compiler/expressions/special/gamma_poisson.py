@@ -51,7 +51,7 @@ _log_zero = Primitive(
     lambda eta, alpha, inverse: alpha * _log_q(eta, inverse),
     lambda _, *at: (-_damped(*at), _log_zero_by_alpha(*at), 0.0),
 )
-_log_zero_by_alpha = Primitive(
+_log_zero_by_alpha: Primitive = Primitive(
     "log_chance_of_zero_by_alpha",
     _log_zero_in_alpha,
     lambda _, *at: (-_p(*at) * _p(*at), _p(*at) * _p(*at) * at[2], 0.0),

@@ -29,13 +29,13 @@ softplus = Primitive(
     lambda _, x: (expit(x),),
     saturates=True,
 )
-expit = Primitive(
+expit: Primitive = Primitive(
     "expit",
     lambda x: np.where(x > 0.0, *_chances(x)),
     lambda _, x: (logistic_density(x),),
     saturates=True,
 )
-logistic_density = Primitive(
+logistic_density: Primitive = Primitive(
     "logistic_density",
     lambda x: math.prod(_chances(x)),
     lambda f, x: (f * (expit(-x) - expit(x)),),
@@ -67,7 +67,7 @@ def _log1mexp(x: Any) -> Any:
 
 # log(1 - exp(x)) for x <= 0, and minus its derivative.
 log1mexp = Primitive("log1mexp", _log1mexp, lambda _, x: (-odds_of_exp(x),), saturates=True)
-odds_of_exp = Primitive(
+odds_of_exp: Primitive = Primitive(
     "odds_of_exp", lambda x: 1.0 / np.expm1(np.abs(x)), lambda f, x: (f * (1.0 + f),)
 )
 
@@ -82,7 +82,7 @@ log_inverse_cloglog = Primitive(
     lambda x: np.where(x < CLOGLOG_LOW, x, np.log(-np.expm1(-_hazard(x)))),
     lambda _, x: (cloglog_score(x),),
 )
-cloglog_score = Primitive(
+cloglog_score: Primitive = Primitive(
     "cloglog_score",
     lambda x: _hazard(x) / np.expm1(_hazard(x)),
     lambda f, x: (f * (1.0 - _hazard(x) - f),),

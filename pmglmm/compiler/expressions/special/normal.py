@@ -70,12 +70,12 @@ def _information_partials(v: Any, x: Any) -> tuple[Any]:
 
 ndtr = Primitive("ndtr", _ndtr, lambda _, x: (PEAK * np.exp(-0.5 * x * x),), saturates=True)
 log_ndtr = Primitive("log_ndtr", _log_ndtr, lambda _, x: (probit_score(x),), saturates=True)
-probit_score = Primitive(
+probit_score: Primitive = Primitive(
     "probit_score",
     lambda x: np.where(x > 0.0, *_scores(x)),
     lambda _, x: (-probit_information(x),),
 )
-probit_information = Primitive(
+probit_information: Primitive = Primitive(
     "probit_information", lambda x: np.where(x > 0.0, *_informations(x)), _information_partials
 )
 

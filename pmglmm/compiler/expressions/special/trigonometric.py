@@ -45,7 +45,7 @@ def _arcsinh(x: Any) -> Any:
 
 
 sin = Primitive("sin", lambda x: _sine(x, 0.0), lambda _, x: (cos(x),), np.sin)
-cos = Primitive("cos", lambda x: _sine(x, 0.5), lambda _, x: (-sin(x),), np.cos)
+cos: Primitive = Primitive("cos", lambda x: _sine(x, 0.5), lambda _, x: (-sin(x),), np.cos)
 arctan = Primitive("arctan", _arctan, lambda _, x: (1.0 / (1.0 + x * x),), np.arctan)
 tanh = Primitive(
     "tanh", _tanh, lambda _, x: (4.0 * logistic_density(2.0 * x),), np.tanh, saturates=True
