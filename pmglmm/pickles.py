@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from pmglmm.core.storage.migrations import FORMAT, migrate
-from pmglmm.core.storage.shells import shell_class, translated
+from pmglmm.core.storage.migrations import FORMAT, migrate, translated
+from pmglmm.core.storage.old_modules import shell_class
 from pmglmm.core.storage.state import from_attributes, from_plain, is_ours, kind_of, to_plain
 from pmglmm.version import __version__
 

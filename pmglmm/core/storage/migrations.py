@@ -13,8 +13,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pmglmm.core.storage.records import read_nested
-from pmglmm.core.storage.state import KIND, Node, is_node, node, rebuild, unchanged
+from pmglmm.core.storage.records import read_nested, read_records
+from pmglmm.core.storage.state import KIND, Node, from_plain, is_node, node, rebuild, unchanged
 
 FORMAT = 1  # rises with the first change after a release
 
@@ -37,6 +37,11 @@ def migrate(state: Any, written_in: int) -> Any:
     for steps in STEPS[written_in:]:
         state = _apply(steps, state)
     return state
+
+
+def translated(kind: str, state: dict[str, Any]) -> Any:
+    """Today's object, from the attributes that one of that kind had in 0.1.0."""
+    return from_plain(migrate({KIND: kind} | read_records(state), written_in=0))
 
 
 def _apply(steps: dict[str, list[Step]], state: Any) -> Any:

@@ -11,12 +11,14 @@ It looks a name up as an attribute of `sys.modules[path]`, and offers no hook. S
 import importlib
 import sys
 import threading
+import weakref
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
+from pmglmm.core.storage.migrations import translated
 from pmglmm.core.storage.old_names import OLD_NAMES, Live, Old
 from pmglmm.core.storage.records import record_class
 from pmglmm.core.storage.state import find
@@ -63,6 +65,34 @@ def end_reading(*reads: object) -> None:
         _changed.notify_all()
 
 
+class Shell:
+    """The outermost object of a 0.1.0 pickle, which pickle creates before it reads the contents.
+
+    While it is empty, old names give records. Once filled, it turns into today's object.
+    """
+
+    kind: ClassVar[str]
+    subclass: ClassVar[type | None]  # a user's own
+
+    def __new__(cls) -> "Shell":
+        shell = super().__new__(cls)
+        # A read that fails never fills its shell, but does drop it.
+        vars(shell)["end"] = weakref.finalize(shell, end_reading, begin_reading())
+        return shell
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if end := vars(self).pop("end", None):  # the oldest protocols do not call `__new__`
+            end()
+        made = translated(self.kind, state)
+        vars(self).update(vars(made))
+        self.__class__ = self.subclass or type(made)
+
+
+@cache
+def shell_class(kind: str, subclass: type | None = None) -> type[Shell]:
+    return type("Shell", (Shell,), {"kind": kind, "subclass": subclass})
+
+
 def _module(path: str, look_up: Any) -> ModuleType:
     module = ModuleType(path)
     vars(module)["__getattr__"] = partial(look_up, path)
@@ -75,8 +105,6 @@ def _outer_name(path: str, name: str) -> Any:
         raise AttributeError(f"module {path!r} has no attribute {name!r}")
     if isinstance(old := OLD_NAMES[key], Live):
         return find(old.path)
-    from pmglmm.core.storage.shells import shell_class
-
     return shell_class(old.kind)
 
 
