@@ -9,6 +9,7 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import build_design
+from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.families import get_family
 from pmglmm.fit import Fit
 from pmglmm.fitting.default_priors import default_pieces
@@ -65,7 +66,12 @@ class Model(Storable):
         if not isinstance(priors, Mapping | None):
             raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
         chosen = get_family(family, link, thresholds)
-        self._design = build_design(
+        build = build_design
+        if is_dask_frame(data):
+            from pmglmm.design.partitioned.build import build_partitioned
+
+            build = build_partitioned
+        self._design = build(
             formula, data, family=chosen, mixing=get_mixing(mixing).name, weights=weights
         )
         self._family = chosen.for_levels(self._design.response_levels)

@@ -20,7 +20,6 @@ from pmglmm.design.frames.table import (
     Table,
     by_column,
     count_missing,
-    is_dask_frame,
     read_table,
 )
 from pmglmm.design.response import read_counts, read_response, refuse_constant
@@ -128,10 +127,6 @@ def build_design(
     formula: str, data: Any, *, family: Family, mixing: str = "normal", weights: Any = None
 ) -> Design:
     """Check the data once and turn them into plain arrays that share no memory with `data`."""
-    if is_dask_frame(data):
-        from pmglmm.design.partitioned.build import build_partitioned
-
-        return build_partitioned(formula, data, family=family, mixing=mixing, weights=weights)
     parsed, source, expressions, names, parts = reading = read_formula(formula, data)
     weights_name = weights if isinstance(weights, str) else "weights"
     table, kept, row_weights = _usable_rows(source, names, weights, weights_name, parts)
