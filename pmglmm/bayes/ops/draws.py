@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 
 from pmglmm.bayes import numba_backend
 from pmglmm.bayes.ops.backends import register_backends
+from pmglmm.bayes.ops.base import KernelOp
 from pmglmm.bayes.ops.structure import Structure, one_per_cluster, sizes_of
 from pmglmm.bayes.posteriors.effects import new_effects
 from pmglmm.inference.prediction.means import add_effects
 
 
-class Draw(Op):
+class Draw(KernelOp):
     """A response from a seed, `eta`, `scale`, `aux`, and the columns that follow `observed`.
 
     After those may come, for each term, the `groups` values of known clusters and their effects.
     """
 
     __props__ = ("structure",)
+    under_jax = "draw"
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure

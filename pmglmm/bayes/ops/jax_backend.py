@@ -11,8 +11,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pmglmm.bayes.graphs import run_node
 from pmglmm.bayes.ops import table
-from pmglmm.bayes.ops.draws import Draw
-from pmglmm.bayes.ops.op import ClusterLoglik, Fingerprint, RowClusters
+from pmglmm.bayes.ops.base import KernelOp
 
 
 def _result(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
@@ -33,8 +32,6 @@ def callback(function: Callable[..., Any], shapes: Any, *inputs: Any) -> Any:
     return jax.pure_callback(on_host, shapes, *inputs, vmap_method="sequential")
 
 
-@jax_funcify.register(Fingerprint)
-@jax_funcify.register(RowClusters)
 def _changing_data(op: Any, **kwargs: Any) -> Any:
     raise NotImplementedError(
         "JAX must know the number of clusters when it compiles, so the response and the groups "
@@ -43,8 +40,7 @@ def _changing_data(op: Any, **kwargs: Any) -> Any:
     )
 
 
-@jax_funcify.register(ClusterLoglik)
-def _cluster_loglik(op: ClusterLoglik, node: Any, **kwargs: Any) -> Any:
+def _cluster_loglik(op: Any, node: Any, **kwargs: Any) -> Any:
     if not all(isinstance(x, Constant) for x in node.inputs[3:]):
         _changing_data(op)
     key, *columns = (x.data for x in node.inputs[3:])
@@ -75,10 +71,21 @@ def _cluster_loglik(op: ClusterLoglik, node: Any, **kwargs: Any) -> Any:
     return cluster_loglik
 
 
-@jax_funcify.register(Draw)
-def _draw(op: Draw, node: Any, **kwargs: Any) -> Any:
+def _draw(op: Any, node: Any, **kwargs: Any) -> Any:
     def draw(*inputs: Any) -> Any:
         shape = _result(inputs[1].shape[:1], node.outputs[0].dtype)
         return callback(lambda *arrays: run_node(node, arrays)[0], shape, *inputs)
 
     return draw
+
+
+TRANSLATIONS: dict[str, Callable[..., Any]] = {
+    "changing data": _changing_data,
+    "loglik": _cluster_loglik,
+    "draw": _draw,
+}
+
+
+@jax_funcify.register(KernelOp)
+def _translate(op: KernelOp, **kwargs: Any) -> Any:
+    return TRANSLATIONS[op.under_jax](op, **kwargs)

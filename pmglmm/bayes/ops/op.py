@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Constant, Op
+from pytensor.graph import Apply, Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 
@@ -15,13 +15,15 @@ from pmglmm.bayes.compat import Differentiable
 from pmglmm.bayes.graphs import is_elemwise
 from pmglmm.bayes.ops import slots, table
 from pmglmm.bayes.ops.backends import register_backends
+from pmglmm.bayes.ops.base import KernelOp
 from pmglmm.bayes.ops.structure import SAME_SD, UNEVEN_SD, Structure
 
 
-class Fingerprint(Op):
+class Fingerprint(KernelOp):
     """Adds a vector to a hash. PyTensor folds it where the data are constant."""
 
     __props__ = ()
+    under_jax = "changing data"
 
     def make_node(self, before: Any, salt: Any, column: Any) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in (before, salt, column)], [pt.lscalar()])
@@ -40,10 +42,11 @@ def fingerprint(columns: Sequence[Any]) -> Any:
     return key
 
 
-class RowClusters(Op):
+class RowClusters(KernelOp):
     """Each row's independent cluster, from a fingerprint and its columns."""
 
     __props__ = ("structure",)
+    under_jax = "changing data"
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -55,13 +58,14 @@ class RowClusters(Op):
         outputs[0][0] = table.find(self.structure, int(inputs[0]), inputs[1:]).codes.copy()
 
 
-class ClusterLoglik(Differentiable, Op):
+class ClusterLoglik(Differentiable, KernelOp):
     """`ClusterValues`, from `eta`, `scale`, `aux`, a fingerprint and its columns.
 
     The derivatives are outputs, so a log-density and its gradient share one call of the kernel.
     """
 
     __props__ = ("structure",)
+    under_jax = "loglik"
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
