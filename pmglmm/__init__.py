@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from pmglmm.bayes.marginalize import marginalize
     from pmglmm.bayes.mode import Mode, find_map
     from pmglmm.bayes.workflow import (
-        check_integration,
         compute_log_likelihood,
         concat_chains,
         loo_predictive,
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
     from pmglmm.inference.hypotheses.homogeneity import MeanVarianceTest
     from pmglmm.report.compare import compare_estimates
     from pmglmm.report.comparison import Comparison
-    from pmglmm.report.integration import IntegrationCheck
+    from pmglmm.report.integration import IntegrationCheck, check_integration
     from pmglmm.report.mean_variance import plot_mean_variance, test_mean_variance
     from pmglmm.report.plots.effects import plot_effect_quantiles, plot_effects, plot_quadrature
 
@@ -52,7 +51,7 @@ _LAZY = {
     "RandomIntercept": "bayes.distributions",
     "Term": "bayes.distributions",
     "check_family": "families.custom.register",
-    "check_integration": "bayes.workflow",
+    "check_integration": "report.integration",
     "compare_estimates": "report.compare",
     "compute_log_likelihood": "bayes.workflow",
     "concat_chains": "bayes.workflow",

@@ -22,6 +22,7 @@ from pmglmm.inference.prediction import averages
 from pmglmm.inference.prediction import rows as prediction
 from pmglmm.inference.residuals import Kind, find_residuals
 from pmglmm.inference.simulation import studies as simulation
+from pmglmm.inference.subjects import BaseFit
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.pickles import Storable
 from pmglmm.report.plots import inference as inference_plots
@@ -35,7 +36,7 @@ def _index(labels: tuple[str, ...]) -> pd.Index:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Storable):
+class Fit(BaseFit, Storable):
     """A point estimate with its uncertainty. It is immutable, and pickles.
 
     Make one with `Model.fit_ml` or `Model.fit_map`. Every Series and frame is a fresh copy.
@@ -44,11 +45,6 @@ class Fit(Storable):
     _design: Design
     _family: Family
     _estimate: Estimate
-
-    @property
-    def _fitted(self) -> Fitted:
-        """Made afresh, since it comes to hold compiled code, which does not pickle."""
-        return Fitted(self._design.problem, self._family, self._estimate)
 
     @property
     def _outlined(self) -> Fitted:

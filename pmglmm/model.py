@@ -16,6 +16,7 @@ from pmglmm.fitting.default_priors import default_pieces
 from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.priors import Prior
+from pmglmm.inference.subjects import BaseModel
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.mixing import get_mixing
 from pmglmm.parallel.threads import using_threads
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from pmglmm.inference.hypotheses.hausman import HausmanTest
 
 
-class Model(Storable):
+class Model(BaseModel, Storable):
     """A generalised linear mixed model. It checks and copies what it needs of `data` at once.
 
     Parameters

@@ -21,13 +21,6 @@ LAYERS = [
     {"report"},
     {"__init__", "datasets", "fit", "model"},
 ]
-# These take a `Model` or a `Fit` from the user.
-ENTRIES = {
-    "bayes/workflow.py",
-    "report/compare.py",
-    "report/mean_variance.py",
-    "report/plots/effects.py",
-}
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
 
@@ -48,7 +41,6 @@ def test_a_layer_imports_only_from_those_below_it():
         f"{path.relative_to(PACKAGE)} imports {module}"
         for path, part, module in imports()
         if module.startswith("pmglmm.") and RANK[module.split(".")[1]] > RANK[part]
-        if path.relative_to(PACKAGE).as_posix() not in ENTRIES
     ]
     assert not upward
 

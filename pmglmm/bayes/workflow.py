@@ -11,12 +11,9 @@ import numpy as np
 
 from pmglmm.core.errors import check_choice, check_count
 from pmglmm.core.problem import need_clusters
-from pmglmm.fit import Fit
 from pmglmm.inference.fitted import check_share
-from pmglmm.integration.reference import Exact, Reference
-from pmglmm.model import Model
+from pmglmm.inference.subjects import BaseFit, BaseModel
 from pmglmm.parallel.workers import MOST_REPLICATES, generator
-from pmglmm.report.integration import IntegrationCheck, judge
 
 if TYPE_CHECKING:
     from pmglmm.bayes.posteriors.sampled import Sampled
@@ -24,15 +21,15 @@ if TYPE_CHECKING:
 
 def read_posterior(idata: Any, model: Any, caller: str) -> list["Sampled"]:
     """Each response of a posterior, beside the likelihood that it was sampled from."""
-    from pmglmm.bayes.posteriors.sampled import read_sampled
+    from pmglmm.bayes.posteriors.reading import read_sampled
     from pmglmm.bayes.posteriors.stored import record_of
 
-    if isinstance(idata, Fit):
+    if isinstance(idata, BaseFit):
         raise ValueError(
             f"{caller} needs a posterior from sample(), not a Fit. A Fit has its clusters' "
             "effects in .effects, and is compared by .aic or anova()."
         )
-    if isinstance(model, Model):
+    if isinstance(model, BaseModel):
         model = record_of(model._design, model._family)
     return read_sampled(idata, model, caller)
 
@@ -140,42 +137,8 @@ def concat_chains(posteriors: Sequence[Any]) -> Any:
     return concatenated(posteriors)
 
 
-def check_integration(
-    result: Any, *, model: Any = None, n_samples: int = 4000, random_seed: Any = None
-) -> IntegrationCheck:
-    """The error in the log-likelihood of a `Fit`, or on typical and extreme draws of a posterior.
-
-    The rule that was used is compared with a finer one or, where no quadrature is feasible, with
-    `n_samples` importance samples. It warns only if `n_nodes="auto"` promised more than it gave.
-    """
-    rng, n_samples = generator(random_seed), _check_samples(n_samples)
-    if isinstance(result, Fit):
-        if model is not None:
-            raise ValueError("A Fit knows its own model. Leave model= out.")
-        return _check_fit(result, rng, n_samples)
-    from pmglmm.bayes.posteriors.accuracy import Logliks
-    from pmglmm.bayes.posteriors.walk import Walk
-
-    both = Logliks(read_posterior(result, model, "check_integration"))
-    draws, n_typical = both.telling_draws()
-    used, exact = zip(*both.at(draws, n_samples, Walk("", rng)), strict=True)
-    return judge(both.integration, both.reference, used, exact, n_typical, both.promised)
-
-
-def _check_samples(n_samples: int) -> int:
+def check_samples(n_samples: int) -> int:
     return check_count("n_samples", n_samples, least=100, most=MOST_REPLICATES)
-
-
-def _check_fit(fit: Fit, rng: np.random.Generator, n_samples: int) -> IntegrationCheck:
-    problem, estimate = fit._design.problem, fit._estimate
-    if estimate.fixed_effects is not None:
-        raise ValueError('effects="fixed" has no integral to check. Fit with effects="random".')
-    reference, options = Reference(problem.response, problem.terms, fit._family), estimate.options
-    scale = estimate.parameters.scale(estimate.values)
-    point = (problem.eta(estimate.part("coef")), scale, estimate.part("aux"))
-    exact = Exact(fit.loglik) if options.reml else reference(point, rng, n_samples)
-    promised = options.n_nodes == "auto" and not (options.approximation or reference.is_random)
-    return judge(fit.integration, reference.description, [fit.loglik], [exact], 1, promised)
 
 
 def reweight(
@@ -199,4 +162,4 @@ def reweight(
 
     walk = Walk("Reweighting", generator(random_seed), n_threads, progressbar)
     both = Logliks(read_posterior(idata, model, "reweight"))
-    return reweighted(idata, both, _check_samples(n_samples), walk)
+    return reweighted(idata, both, check_samples(n_samples), walk)

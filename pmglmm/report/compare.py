@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.fit import Fit
 from pmglmm.inference.fitted import check_share
+from pmglmm.inference.subjects import BaseFit
 from pmglmm.report.comparison import NO_PRIOR, OTHER, SAME, UNKNOWN, Comparison
 
 
@@ -22,7 +22,7 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
         raise ValueError('results must be a dict by name, such as {"ML": fit, "posterior": idata}.')
     points, posteriors = {}, {}
     for name, result in results.items():
-        if isinstance(result, Fit):
+        if isinstance(result, BaseFit):
             found = result._estimate
             columns = {"estimate": found.values, "se": np.sqrt(found.covariance.diagonal())}
             points[name] = pd.DataFrame(columns, found.parameters.full_labels)
@@ -45,7 +45,7 @@ def _kinship(result: Any, recorded: Mapping[str, Any]) -> str:
     """Whether this is the mode of the posterior that has those attributes."""
     from pmglmm.bayes.posteriors.posterior import priors_text
 
-    if not isinstance(result, Fit):
+    if not isinstance(result, BaseFit):
         return UNKNOWN
     found = result._estimate
     if found.fixed_effects is not None:

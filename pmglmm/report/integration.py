@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from pmglmm.bayes.workflow import check_samples, read_posterior
 from pmglmm.core.errors import AccuracyWarning, warn
 from pmglmm.core.pareto import TRUSTED_K
+from pmglmm.inference.subjects import BaseFit
 from pmglmm.integration.base import TOTAL_TOLERANCE
-from pmglmm.integration.reference import Exact
+from pmglmm.integration.reference import Exact, Reference
+from pmglmm.parallel.workers import generator
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary
 
@@ -89,3 +93,37 @@ def judge(
     pareto_k = math.nan if k[worst] == -np.inf else k[worst]
     numbers = map(float, (errors[worst], se[worst], spread, pareto_k))
     return IntegrationCheck(integration, reference, *numbers, len(errors))  # type: ignore
+
+
+def check_integration(
+    result: Any, *, model: Any = None, n_samples: int = 4000, random_seed: Any = None
+) -> IntegrationCheck:
+    """The error in the log-likelihood of a `Fit`, or on typical and extreme draws of a posterior.
+
+    The rule that was used is compared with a finer one or, where no quadrature is feasible, with
+    `n_samples` importance samples. It warns only if `n_nodes="auto"` promised more than it gave.
+    """
+    rng, n_samples = generator(random_seed), check_samples(n_samples)
+    if isinstance(result, BaseFit):
+        if model is not None:
+            raise ValueError("A Fit knows its own model. Leave model= out.")
+        return _check_fit(result, rng, n_samples)
+    from pmglmm.bayes.posteriors.accuracy import Logliks
+    from pmglmm.bayes.posteriors.walk import Walk
+
+    both = Logliks(read_posterior(result, model, "check_integration"))
+    draws, n_typical = both.telling_draws()
+    used, exact = zip(*both.at(draws, n_samples, Walk("", rng)), strict=True)
+    return judge(both.integration, both.reference, used, exact, n_typical, both.promised)
+
+
+def _check_fit(fit: BaseFit, rng: np.random.Generator, n_samples: int) -> IntegrationCheck:
+    problem, estimate = fit._design.problem, fit._estimate
+    if estimate.fixed_effects is not None:
+        raise ValueError('effects="fixed" has no integral to check. Fit with effects="random".')
+    reference, options = Reference(problem.response, problem.terms, fit._family), estimate.options
+    scale = estimate.parameters.scale(estimate.values)
+    point = (problem.eta(estimate.part("coef")), scale, estimate.part("aux"))
+    exact = Exact(fit.loglik) if options.reml else reference(point, rng, n_samples)
+    promised = options.n_nodes == "auto" and not (options.approximation or reference.is_random)
+    return judge(fit.integration, reference.description, [fit.loglik], [exact], 1, promised)

@@ -8,20 +8,20 @@ import numpy as np
 from pmglmm.core.errors import offenders
 from pmglmm.core.problem import Problem
 from pmglmm.inference.hypotheses.homogeneity import MeanVarianceTest, mean_variance_test
+from pmglmm.inference.subjects import BaseModel
 from pmglmm.likelihood.profile import lone_intercept
-from pmglmm.model import Model
 
 LARGEST_LOG = 150.0  # of a transformed response, so that products of its squares stay finite
 
 
-def _problem(model: Model, what: str) -> Problem:
-    if not isinstance(model, Model):
+def _problem(model: BaseModel, what: str) -> Problem:
+    if not isinstance(model, BaseModel):
         raise ValueError(f"{what} needs a pmglmm.Model, not a {type(model).__name__}.")
     lone_intercept(model._design.problem.terms, what)
     return model._design.problem
 
 
-def test_mean_variance(model: Model, *, method: str = "score") -> MeanVarianceTest:  # noqa: PT028
+def test_mean_variance(model: BaseModel, *, method: str = "score") -> MeanVarianceTest:  # noqa: PT028
     """Test `kappa = 0` in `family="mean_variance"`, which needs only the Gaussian fit.
 
     Parameters
@@ -67,7 +67,7 @@ def _check_powers(powers: Any, y: np.ndarray, name: str) -> list[float]:
 
 
 def plot_mean_variance(
-    model: Model, *, powers: Sequence[float] = (-1, -0.5, 0, 0.5, 1), ax: Any = None
+    model: BaseModel, *, powers: Sequence[float] = (-1, -0.5, 0, 0.5, 1), ax: Any = None
 ) -> np.ndarray:
     """Plot each cluster's sd against its mean, for powers of the response, and return the axes.
 

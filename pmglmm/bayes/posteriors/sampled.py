@@ -124,15 +124,3 @@ def check_data(groups: dict[str, xr.Dataset], arrays: dict[str, np.ndarray]) -> 
             kept = groups.get(group, {}).get(name)
             if kept is not None and not stored.same_values(*map(np.squeeze, (kept.values, values))):
                 raise mismatch(f'"{name}" has other values than in its {group}')
-
-
-def read_sampled(idata: Any, model: Any, caller: str) -> list[Sampled]:
-    """`model` is a `Record` or a `pm.Model`; by default the stored one, or that in context."""
-    groups = posterior.groups(idata)
-    if isinstance(model, stored.Record):
-        return [from_record(idata, model)]
-    if model is None and stored.GROUP in groups:
-        return [from_record(idata, stored.read(groups[stored.GROUP]), check=False)]
-    from pmglmm.bayes.posteriors.sampled_pymc import from_pymc
-
-    return from_pymc(groups, model, caller)

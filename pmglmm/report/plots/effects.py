@@ -10,8 +10,8 @@ from pmglmm.bayes.workflow import read_posterior
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import need_clusters
-from pmglmm.fit import Fit
 from pmglmm.inference.fitted import check_share, critical_value
+from pmglmm.inference.subjects import BaseFit
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.effects.recovery import Recovery
 from pmglmm.mixing import get_mixing
@@ -34,7 +34,7 @@ class _Drawn(NamedTuple):
 def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller: str) -> _Drawn:
     """One effect's draws given the data: at a fit's estimate, or across a posterior."""
     at: Callable[[int], tuple[np.ndarray, ...]]
-    if isinstance(result, Fit):
+    if isinstance(result, BaseFit):
         fitted, estimate = result._fitted, result._estimate
         fitted.need_random(caller)
         response, own, family = fitted.problem.response, fitted.problem.terms, fitted.family
@@ -78,7 +78,7 @@ def plot_effects(
     such as "Days|Subject", by default the first.
     """
     tail = (1 - check_share("level", level)) / 2
-    if isinstance(result, Fit) and result._fitted.fixed:
+    if isinstance(result, BaseFit) and result._fitted.fixed:
         ((factor, found),) = result.effects.items()
         found, name = found[np.isfinite(found["estimate"])], f"Intercept|{factor}"
         check_choice("effect", effect or name, [name])
@@ -113,9 +113,9 @@ def plot_effect_quantiles(
     return effect_plots.quantile_plot(drawn.effects / drawn.sd, mixing, drawn.name, level, ax)
 
 
-def plot_quadrature(fit: Fit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: Any = None) -> Any:
+def plot_quadrature(fit: BaseFit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: Any = None) -> Any:
     """The error of the log-likelihood at a fit's estimate, by Gauss-Hermite's number of nodes."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, BaseFit):
         raise ValueError("plot_quadrature takes the result of fit_ml() or fit_map().")
     if not (np.iterable(n_nodes) and (n_nodes := list(n_nodes))):
         raise ValueError(f"n_nodes must list numbers of nodes, such as [1, 5], not {n_nodes!r}.")
