@@ -17,7 +17,7 @@ from pmglmm.fitting.optimisation.newton import Function
 from pmglmm.integration.base import NOTHING, Evaluation
 
 
-class Density:
+class ModelDensity:
     """It is that of the variables as declared: their transforms add no Jacobian."""
 
     def __init__(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.bayes.density import Density
+from pmglmm.bayes.density import ModelDensity
 from pmglmm.bayes.graphs import current_shape
 from pmglmm.bayes.variable import require_marginals, require_pymc
 from pmglmm.core.errors import (
@@ -117,7 +117,7 @@ def find_map(
                 f'effects="fixed" needs one intercept as the only effect, but "{marginal.name}" '
                 'has slopes or several terms. Use effects="random".'
             )
-    density = Density(model, marginals, effects == "fixed", start)
+    density = ModelDensity(model, marginals, effects == "fixed", start)
     optimum = _climb(density, compile_kwargs or {})
     variables = [*density.free, *density.deterministics]
     values = density.reader(variables)(optimum.free)
@@ -159,7 +159,7 @@ def _read_start(model: Any, start: Mapping[str, Any] | None) -> dict[str, Any]:
     return found
 
 
-def _climb(density: Density, options: Mapping[str, Any]) -> Optimum:
+def _climb(density: ModelDensity, options: Mapping[str, Any]) -> Optimum:
     """Maximise, and again with a finer rule for as long as that changes the log-likelihood."""
     integrators = [] if density.profiled else [m.integrator() for m in density.marginals]
     readers = [density.reader([m.eta, m.scale, m.aux]) for m in density.marginals if integrators]
@@ -193,7 +193,7 @@ def _climb(density: Density, options: Mapping[str, Any]) -> Optimum:
     return optimum
 
 
-def _differences(density: Density, variables: Sequence[Any], optimum: Optimum) -> Any:
+def _differences(density: ModelDensity, variables: Sequence[Any], optimum: Optimum) -> Any:
     """For each coordinate in turn, the derivatives of the variables, joined."""
     read, free = density.reader(variables), optimum.free
     se = np.linalg.norm(factor_hessian(optimum.hessian).root, axis=1)
@@ -204,7 +204,11 @@ def _differences(density: Density, variables: Sequence[Any], optimum: Optimum) -
 
 
 def _covariance(
-    density: Density, optimum: Optimum, shown: list[Any], point: dict[str, Any], labels: list[str]
+    density: ModelDensity,
+    optimum: Optimum,
+    shown: list[Any],
+    point: dict[str, Any],
+    labels: list[str],
 ) -> np.ndarray:
     """By the delta method, which at a mode equals inverting the Hessian of the declared values."""
     root = factor_hessian(optimum.hessian).root
@@ -239,7 +243,7 @@ def _covariance(
     return cov
 
 
-def _absorbed(density: Density, optimum: Optimum) -> np.ndarray:
+def _absorbed(density: ModelDensity, optimum: Optimum) -> np.ndarray:
     """The coordinates that move `eta` between clusters, and never within one."""
     between, within = np.zeros((2, len(optimum.free)), dtype=bool)
     no_change = density.precision**NO_CHANGE_POWER

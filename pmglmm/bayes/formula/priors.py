@@ -44,7 +44,7 @@ def evaluate(variables: Any) -> Any:
     return pytensor.function([], variables, mode=INTERPRETED, on_unused_input="ignore")()
 
 
-class Density:
+class GivenDensity:
     """A vector's log-density and its gradient. It pickles, and threads may share it."""
 
     def __init__(self, dist: Any, stack: str = STACK) -> None:
@@ -56,7 +56,7 @@ class Density:
         return {"dist": packed, "stack": self._stack}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Density, tuple(self._state().values())
+        return GivenDensity, tuple(self._state().values())
 
     @property
     def dist(self) -> Any:
@@ -225,7 +225,7 @@ def _piece(
     ).all():
         dist = _truncate(key, dist, least[0], most[0])
         text += f", cut off at {least[0]:g}" + (f" and {most[0]:g}" if most[0] < np.inf else "")
-    density = Density(dist)
+    density = GivenDensity(dist)
     try:
         density(np.clip(0.5, np.maximum(lower, least), np.minimum(upper, most)))
     except (ParameterValueError, NotImplementedError) as error:

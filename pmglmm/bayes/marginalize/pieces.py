@@ -28,7 +28,7 @@ MOST_SUMMED = 16  # elements of latent variables that one row may add up
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Positions:
     """A position for each row. `live` is its graph, if `pm.set_data` can change it."""
 
     value: np.ndarray
@@ -40,11 +40,11 @@ class Rows:
         return pt.constant(self.value) if self.live is None else self.live
 
 
-Index = tuple[int | Rows, ...]
+Index = tuple[int | Positions, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Summand:
     """Adds `z * factor * (latent - its mean)[index]` to the predictor. None stands for 1."""
 
     latent: Any
@@ -85,15 +85,17 @@ def take(variable: Any, index: Index) -> Any:
     index = _fit(variable, index)
     if all(variable.type.broadcastable):
         return variable.squeeze()
-    varying = [entry for entry in index if isinstance(entry, Rows)]
+    varying = [entry for entry in index if isinstance(entry, Positions)]
     if len(varying) == 1 and varying[0].own:
-        keys = tuple(slice(None) if isinstance(entry, Rows) else entry for entry in index)
+        keys = tuple(slice(None) if isinstance(entry, Positions) else entry for entry in index)
         return variable if variable.ndim == 1 else variable[keys]
-    return variable[tuple(entry.graph if isinstance(entry, Rows) else entry for entry in index)]
+    return variable[
+        tuple(entry.graph if isinstance(entry, Positions) else entry for entry in index)
+    ]
 
 
 def numbers(index: Index) -> tuple[Any, ...]:
-    return tuple(entry.value if isinstance(entry, Rows) else entry for entry in index)
+    return tuple(entry.value if isinstance(entry, Positions) else entry for entry in index)
 
 
 def times(left: Any, right: Any) -> Any:
@@ -109,16 +111,16 @@ def _factors(variables: list[Any]) -> Iterator[Any]:
             yield variable
 
 
-class Walk:
+class Splitter:
     def __init__(self, latents: Latents) -> None:
         self.latents = latents
 
-    def pieces(self, variable: Any, index: Index) -> Iterator[Piece]:
+    def pieces(self, variable: Any, index: Index) -> Iterator[Summand]:
         if not self.latents.reach(variable):
             return
         node, index = variable.owner, _fit(variable, index)
         if variable in self.latents.found:
-            yield Piece(variable, index)
+            yield Summand(variable, index)
             yield from self.pieces(self.latents.found[variable].mean, index)
         elif is_copy(variable):
             yield from self.pieces(node.inputs[0], index)
@@ -149,7 +151,7 @@ class Walk:
             raise Refusal("The predictor must be linear in the effects, but multiplies them.")
         return reached[0], [x for x in node.inputs if x is not reached[0]]
 
-    def _scaled(self, variable: Any, index: Index, multipliers: list[Any]) -> Iterator[Piece]:
+    def _scaled(self, variable: Any, index: Index, multipliers: list[Any]) -> Iterator[Summand]:
         for piece in self.pieces(variable, index):
             for multiplier in (pt.cast(x, "float64") for x in multipliers):
                 if multiplier.ndim == 0 or not is_data(multiplier):
@@ -163,7 +165,7 @@ class Walk:
             raise Refusal(f"A row adds up the effects of {n} clusters, as centring them does.")
         return range(n)
 
-    def _sum(self, node: Any, index: Index) -> Iterator[Piece]:
+    def _sum(self, node: Any, index: Index) -> Iterator[Summand]:
         shape = self.latents.value(node.inputs[0]).shape
         axes = sorted(range(len(shape)) if node.op.axis is None else node.op.axis)
         sizes = [shape[axis] for axis in axes]
@@ -173,23 +175,23 @@ class Walk:
                 inner.insert(axis, int(position))
             yield from self.pieces(node.inputs[0], tuple(inner))
 
-    def _dot(self, node: Any, index: Index) -> Iterator[Piece]:
+    def _dot(self, node: Any, index: Index) -> Iterator[Summand]:
         (part, (other,)), (left, right) = self._one_reached(node), node.inputs
         if (left.ndim, right.ndim) != (2, 2):
             raise Refusal("The effects enter a product of more than two dimensions.")
         along = index[1] if part is left else index[0]
-        if isinstance(along, Rows):
+        if isinstance(along, Positions):
             yield from self._design(other, part, index, part is left)
             return
         for k in self._few(self.latents.value(left).shape[1]):
             own, its = ((index[0], k), (k, index[1]))[:: 1 if part is left else -1]
             yield from self._scaled(part, own, [take(other, its)])
 
-    def _design(self, design: Any, part: Any, index: Index, flipped: bool) -> Iterator[Piece]:
+    def _design(self, design: Any, part: Any, index: Index, flipped: bool) -> Iterator[Summand]:
         """A matrix of indicators, or of indicators times predictors, in blocks of columns."""
         rows, column = index[:: -1 if flipped else 1]
-        assert isinstance(rows, Rows)
-        if not is_constant(design) or rows.live is not None or isinstance(column, Rows):
+        assert isinstance(rows, Positions)
+        if not is_constant(design) or rows.live is not None or isinstance(column, Positions):
             raise Refusal(
                 "The effects' design matrix must be a constant, not pm.Data or a parameter. "
                 "Index the effects by their clusters instead."
@@ -203,7 +205,7 @@ class Walk:
                 raise Refusal("A row has the effects of several clusters of one variable.")
             positions, z = np.full(len(rows.value), block[0]), np.zeros(len(rows.value))
             positions[within.row], z[within.row] = block[within.col], within.data
-            inner = (Rows(positions), column)[:: -1 if flipped else 1]
+            inner = (Positions(positions), column)[:: -1 if flipped else 1]
             yield from self._scaled(part, inner, [pt.constant(z)])
 
     def _blocks(self, part: Any, axis: int, column: int) -> list[np.ndarray]:
@@ -231,17 +233,17 @@ class Walk:
         inputs[: len(given)] = [x if y is None else y for x, y in zip(inputs, given, strict=False)]
         return np.asarray(run_node(node, inputs)[0])
 
-    def _join(self, node: Any, index: Index) -> Iterator[Piece]:
+    def _join(self, node: Any, index: Index) -> Iterator[Summand]:
         parts = [x for x in node.inputs if x.ndim]
         fills = [np.full(self.latents.value(x).shape, float(i)) for i, x in enumerate(parts)]
         which = self._run(node, [None] * (len(node.inputs) - len(parts)) + fills)
         chosen = np.unique(which[numbers(index)]).astype(int)
         axis = next((d for d in range(which.ndim) if np.ptp(which, axis=d).any()), 0)
         entry = index[axis]
-        if len(chosen) > 1 or (isinstance(entry, Rows) and entry.live is not None):
+        if len(chosen) > 1 or (isinstance(entry, Positions) and entry.live is not None):
             raise Refusal("The rows read their effects from several joined variables.")
         start = sum(fill.shape[axis] for fill in fills[: chosen[0]])
-        moved = Rows(entry.value - start) if isinstance(entry, Rows) else entry - start
+        moved = Positions(entry.value - start) if isinstance(entry, Positions) else entry - start
         yield from self.pieces(parts[chosen[0]], (*index[:axis], moved, *index[axis + 1 :]))
 
     def _source(self, node: Any, index: Index) -> Index:
@@ -252,7 +254,7 @@ class Walk:
         unmatched = [key for key in keys if not is_constant(key)]
         shape = self.latents.value(node.inputs[0]).shape
         own = np.indices(self.latents.value(node.outputs[0]).shape, sparse=True)
-        found: list[int | Rows] = []
+        found: list[int | Positions] = []
         for grid in np.indices(shape, dtype=float):
             read = self._run(node, [grid]).astype(np.int64)
             found.append(self._entry(read, own, index, unmatched))
@@ -260,25 +262,27 @@ class Walk:
             raise Refusal("An index that is pm.Data must be a vector of positions from 0 up.")
         return tuple(found)
 
-    def _entry(self, read: np.ndarray, own: Any, index: Index, unmatched: list[Any]) -> int | Rows:
+    def _entry(
+        self, read: np.ndarray, own: Any, index: Index, unmatched: list[Any]
+    ) -> int | Positions:
         """`read` has, for each element of the output, its position along one axis of the input."""
         for key in unmatched:
             positions = self.latents.value(key)
             for axis, entry in enumerate(index):
                 if (
-                    isinstance(entry, Rows)
+                    isinstance(entry, Positions)
                     and np.shape(positions) == (read.shape[axis],)
                     and (positions[own[axis]] == read).all()
                 ):
                     unmatched.remove(key)
-                    return Rows(positions[entry.value], take(key, (entry,)))
+                    return Positions(positions[entry.value], take(key, (entry,)))
         if (read == read.flat[0]).all():
             return int(read.flat[0])
         for axis, entry in enumerate(index):
             if (read == own[axis]).all():
                 return entry
         value = read[numbers(index)]
-        live = any(isinstance(entry, Rows) and entry.live is not None for entry in index)
+        live = any(isinstance(entry, Positions) and entry.live is not None for entry in index)
         if not live and np.ptp(value) == 0:
             return int(value.flat[0])
-        return Rows(value, take(pt.constant(read), index) if live else None)
+        return Positions(value, take(pt.constant(read), index) if live else None)

@@ -12,9 +12,9 @@ from pmglmm.bayes.copies import copy_model
 from pmglmm.bayes.distributions import build_variable
 from pmglmm.bayes.graphs import is_constant, value_at
 from pmglmm.bayes.marginalize.latents import Latents, Refusal
-from pmglmm.bayes.marginalize.pieces import Rows, Walk
+from pmglmm.bayes.marginalize.pieces import Positions, Splitter
 from pmglmm.bayes.marginalize.response import Regression, read_response
-from pmglmm.bayes.marginalize.terms import Factor, build_term, find_factors, without_effects
+from pmglmm.bayes.marginalize.terms import LatentFactor, build_term, find_factors, without_effects
 from pmglmm.bayes.variable import require_pymc
 from pmglmm.integration.choice import NodeChoice, check_nodes
 
@@ -56,8 +56,8 @@ def marginalize(model: Any, names: str | Sequence[str], *, n_nodes: NodeChoice =
 
 def _rewrite(rv: Any, latents: Latents, n_nodes: NodeChoice) -> Any:
     regression, observed = read_response(rv, latents), latents.model.rvs_to_values[rv]
-    rows = Rows(np.arange(len(latents.value(observed))), own=True)
-    factors = find_factors(list(Walk(latents).pieces(regression.predictor, (rows,))), latents)
+    rows = Positions(np.arange(len(latents.value(observed))), own=True)
+    factors = find_factors(list(Splitter(latents).pieces(regression.predictor, (rows,))), latents)
     if not factors:
         raise Refusal(f'No row of "{rv.name}" reads the effects.')
     terms = [build_term(factor, latents, len(factors) == 1) for factor in factors]
@@ -76,7 +76,7 @@ def _rewrite(rv: Any, latents: Latents, n_nodes: NodeChoice) -> Any:
 
 
 def _verify(
-    rv: Any, regression: Regression, eta: Any, factors: list[Factor], latents: Latents
+    rv: Any, regression: Regression, eta: Any, factors: list[LatentFactor], latents: Latents
 ) -> None:
     """Given the effects, the parts must add up to the original's predictor and log-density."""
     observed = latents.model.rvs_to_values[rv]
@@ -92,7 +92,7 @@ def _verify(
         for factor in factors:
             for piece in factor.pieces:
                 centred = at(piece.latent) - at(latents.found[piece.latent].mean)
-                keys = tuple(slice(None) if isinstance(e, Rows) else e for e in piece.index)
+                keys = tuple(slice(None) if isinstance(e, Positions) else e for e in piece.index)
                 effect = centred[keys].ravel().take(factor.groups.value, mode="clip")
                 total = total + at(piece.z) * at(piece.factor) * effect
         predictor, expected = at(regression.predictor), at(original)

@@ -14,7 +14,7 @@ from pytensor.tensor.basic import Join
 from pmglmm.bayes.distributions import Term
 from pmglmm.bayes.graphs import is_constant, is_elemwise, value_at
 from pmglmm.bayes.marginalize.latents import Latents, Refusal
-from pmglmm.bayes.marginalize.pieces import Piece, Rows, is_copy, rearranges, take, times
+from pmglmm.bayes.marginalize.pieces import Positions, Summand, is_copy, rearranges, take, times
 
 SAME_FACTOR = 1e-10  # relative; rows of one cluster may differ by rounding
 LEAST_EIGENVALUE = 1e-6  # of a correlation matrix; a singular one is left below it by rounding
@@ -57,47 +57,47 @@ def without_effects(variable: Any, latents: Latents) -> Any:
 
 
 @dataclass(eq=False)
-class Factor:
+class LatentFactor:
     """The pieces that share their clusters. `known` marks the rows whose cluster matters."""
 
-    groups: Rows
+    groups: Positions
     known: np.ndarray
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[Summand] = field(default_factory=list)
 
-    def adopt(self, groups: Rows, known: np.ndarray, related: bool) -> bool:
+    def adopt(self, groups: Positions, known: np.ndarray, related: bool) -> bool:
         """`related` says that the piece's variable has these clusters, so no row need show it."""
         if self.groups.live is not None or groups.live is not None:
             return equal_computations([self.groups.graph], [groups.graph])
         both = self.known & known
         if not (related or both.any()) or (self.groups.value != groups.value)[both].any():
             return False
-        self.groups = Rows(np.where(self.known, self.groups.value, groups.value))
+        self.groups = Positions(np.where(self.known, self.groups.value, groups.value))
         self.known = self.known | known
         return True
 
 
-def _axes(piece: Piece) -> list[int]:
-    return [axis for axis, entry in enumerate(piece.index) if isinstance(entry, Rows)]
+def _axes(piece: Summand) -> list[int]:
+    return [axis for axis, entry in enumerate(piece.index) if isinstance(entry, Positions)]
 
 
-def _groups(piece: Piece, latents: Latents) -> Rows:
-    entries = [entry for entry in piece.index if isinstance(entry, Rows)]
+def _groups(piece: Summand, latents: Latents) -> Positions:
+    entries = [entry for entry in piece.index if isinstance(entry, Positions)]
     latent = latents.found[piece.latent]
     if not entries:
         raise Refusal(f'Every row has the same element of "{piece.latent.name}": no clusters.')
-    if latent.joint and isinstance(piece.index[-1], Rows):
+    if latent.joint and isinstance(piece.index[-1], Positions):
         raise Refusal(f'The clusters of "{piece.latent.name}" are correlated with one another.')
     if len(entries) == 1:
         return entries[0]
     if any(entry.live is not None for entry in entries):
         raise Refusal(f'"{piece.latent.name}" has two indices that are pm.Data. Combine them.')
     shape = [latents.value(piece.latent).shape[axis] for axis in _axes(piece)]
-    return Rows(np.ravel_multi_index([entry.value for entry in entries], shape))
+    return Positions(np.ravel_multi_index([entry.value for entry in entries], shape))
 
 
-def find_factors(pieces: Sequence[Piece], latents: Latents) -> list[Factor]:
-    factors: list[Factor] = []
-    homes: dict[Any, tuple[Factor, list[int]]] = {}
+def find_factors(pieces: Sequence[Summand], latents: Latents) -> list[LatentFactor]:
+    factors: list[LatentFactor] = []
+    homes: dict[Any, tuple[LatentFactor, list[int]]] = {}
     for piece in sorted(pieces, key=lambda piece: piece.z is not None):
         groups = _groups(piece, latents)
         known = np.ones(len(groups.value), dtype=bool)
@@ -107,14 +107,14 @@ def find_factors(pieces: Sequence[Piece], latents: Latents) -> list[Factor]:
         home = [homes[piece.latent][0]] if related else factors
         factor = next((factor for factor in home if factor.adopt(groups, known, related)), None)
         if factor is None:
-            factors.append(factor := Factor(groups, known))
+            factors.append(factor := LatentFactor(groups, known))
         if homes.setdefault(piece.latent, (factor, _axes(piece))) != (factor, _axes(piece)):
             raise Refusal(f'A row has the effects of several clusters of "{piece.latent.name}".')
         factor.pieces.append(piece)
     return factors
 
 
-def _covariance(one: Piece, other: Piece, latents: Latents) -> Any:
+def _covariance(one: Summand, other: Summand, latents: Latents) -> Any:
     """Of two pieces less their `z`; None if they are independent."""
     latent, fixed = (
         latents.found[one.latent],
@@ -130,13 +130,13 @@ def _covariance(one: Piece, other: Piece, latents: Latents) -> Any:
     return times(times(one.factor, other.factor), shared)
 
 
-def _total(ones: list[Piece], others: list[Piece], latents: Latents) -> Any:
+def _total(ones: list[Summand], others: list[Summand], latents: Latents) -> Any:
     found = (_covariance(one, other, latents) for one in ones for other in others)
     parts = [part for part in found if part is not None]
     return sum(parts[1:], start=parts[0]) if parts else None
 
 
-def _sd(pieces: list[Piece], latents: Latents) -> Any:
+def _sd(pieces: list[Summand], latents: Latents) -> Any:
     piece, latent = pieces[0], latents.found[pieces[0].latent]
     if len(pieces) > 1 or latent.joint:
         return pt.sqrt(_total(pieces, pieces, latents))
@@ -152,7 +152,7 @@ def _same_z(one: Any, other: Any, latents: Latents) -> bool:
     return equal_computations([one], [other])
 
 
-def _labels(factor: Factor, latents: Latents) -> Any:
+def _labels(factor: LatentFactor, latents: Latents) -> Any:
     """The model's coordinates for the clusters, if it has them and the groups cannot change."""
     if factor.groups.live is not None:
         return factor.groups.live
@@ -165,8 +165,8 @@ def _labels(factor: Factor, latents: Latents) -> Any:
     return factor.groups.value
 
 
-def build_term(factor: Factor, latents: Latents, alone: bool) -> Term:
-    effects: list[list[Piece]] = []
+def build_term(factor: LatentFactor, latents: Latents, alone: bool) -> Term:
+    effects: list[list[Summand]] = []
     for piece in factor.pieces:
         alike = [effect for effect in effects if _same_z(effect[0].z, piece.z, latents)]
         alike[0].append(piece) if alike else effects.append([piece])
@@ -208,7 +208,7 @@ def _check_correlations(corr: Any, n: int, latents: Latents) -> None:
     )
 
 
-def _check_factors(factor: Factor, latents: Latents) -> None:
+def _check_factors(factor: LatentFactor, latents: Latents) -> None:
     codes = factor.groups.value
     for piece in (piece for piece in factor.pieces if piece.factor is not None):
         for point in latents.points:

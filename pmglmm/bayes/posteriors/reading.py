@@ -7,9 +7,9 @@ from pmglmm.bayes.posteriors.sampled import Sampled, from_record
 
 
 def read_sampled(idata: Any, model: Any, caller: str) -> list[Sampled]:
-    """`model` is a `Record` or a `pm.Model`; by default the stored one, or that in context."""
+    """`model` is a `ModelRecord` or a `pm.Model`; by default the stored one, or that in context."""
     groups = posterior.groups(idata)
-    if isinstance(model, stored.Record):
+    if isinstance(model, stored.ModelRecord):
         return [from_record(idata, model)]
     if model is None and stored.GROUP in groups:
         return [from_record(idata, stored.read(groups[stored.GROUP]), check=False)]

@@ -85,7 +85,7 @@ def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
     return [f"{name}_{term}_effect" for term in posterior.term_names(terms)]
 
 
-def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sampled:
+def from_record(idata: Any, record: stored.ModelRecord, *, check: bool = True) -> Sampled:
     groups, parameters = posterior.groups(idata), record.parameters
     values = posterior.flat_draws(idata, parameters).reshape(-1, parameters.size)
     if check:
@@ -108,7 +108,7 @@ def from_record(idata: Any, record: stored.Record, *, check: bool = True) -> Sam
     )
 
 
-def _check_record(groups: dict[str, xr.Dataset], record: stored.Record) -> None:
+def _check_record(groups: dict[str, xr.Dataset], record: stored.ModelRecord) -> None:
     if stored.GROUP in groups:
         if (differing := stored.difference(record, groups[stored.GROUP])) is not None:
             raise mismatch(f"they differ in the {differing}")

@@ -69,7 +69,7 @@ def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal
     return sampled
 
 
-def _check_stored(sampled: Sampled, record: stored.Record) -> None:
+def _check_stored(sampled: Sampled, record: stored.ModelRecord) -> None:
     def outline(one: Any) -> tuple[Any, ...]:
         return one.family, [(term.mixing, term.n_effects) for term in one.terms]
 

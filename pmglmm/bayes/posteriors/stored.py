@@ -28,7 +28,7 @@ MEANINGS = {"y": "response", "x": "predictors", "cluster": "clusters", "label": 
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ModelRecord:
     """All that the likelihood needs. Arrays hold the rows that were used."""
 
     name: str  # of the response in a posterior
@@ -51,11 +51,11 @@ class Record:
         return self.x @ coef + (0.0 if self.offset is None else self.offset)
 
 
-def record_of(design: Design, family: Family) -> Record:
+def record_of(design: Design, family: Family) -> ModelRecord:
     problem, block = design.problem, first_block(design.problem)
     name = posterior.response_name(design, Parameters.of(problem, family.aux))
     data = (problem.response, problem.terms, problem.coef_names, block.x, block.offset)
-    return Record(name, family, design.response_levels, *data, posterior.rows(design))
+    return ModelRecord(name, family, design.response_levels, *data, posterior.rows(design))
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ def _read_only(values: np.ndarray) -> np.ndarray:
     return view
 
 
-def write(record: Record) -> xr.Dataset:
+def write(record: ModelRecord) -> xr.Dataset:
     response = record.response
     arrays: dict[str, tuple[Any, np.ndarray | None]] = {
         "y": (ROW, response.y),
@@ -94,7 +94,7 @@ def write(record: Record) -> xr.Dataset:
     return xr.Dataset(variables, {ROW: record.rows}, {"model": json.dumps(model)})
 
 
-def read(dataset: xr.Dataset) -> Record:
+def read(dataset: xr.Dataset) -> ModelRecord:
     try:
         return _read(dataset)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
@@ -104,7 +104,7 @@ def read(dataset: xr.Dataset) -> Record:
         ) from error
 
 
-def _read(dataset: xr.Dataset) -> Record:
+def _read(dataset: xr.Dataset) -> ModelRecord:
     def numbers(name: str) -> Any:
         return np.asarray(dataset[name], dtype=float, order="F") if name in dataset else None
 
@@ -126,7 +126,7 @@ def _read(dataset: xr.Dataset) -> Record:
     names = tuple(model["coef"])
     x = np.asfortranarray(dataset["x"], float) if names else np.empty((len(response.y), 0))
     data = (response, tuple(terms), names, x, numbers("offset"), dataset[ROW].values)
-    return Record(model["response"], family, levels, *data)
+    return ModelRecord(model["response"], family, levels, *data)
 
 
 def same_values(one: Any, other: Any) -> bool:
@@ -141,7 +141,7 @@ def same_values(one: Any, other: Any) -> bool:
     return bool(np.isclose(one, other, rtol=rounding, atol=slack, equal_nan=True).all())
 
 
-def difference(record: Record, dataset: xr.Dataset) -> str | None:
+def difference(record: ModelRecord, dataset: xr.Dataset) -> str | None:
     """The first thing in which a model differs from a stored one, in words."""
     own = write(record)
     mine, theirs = (json.loads(one.attrs["model"]) for one in (own, dataset))

@@ -60,7 +60,7 @@ KINDS = {
     # Priors
     "prior": "pmglmm.fitting.priors.Prior",
     "prior piece": "pmglmm.fitting.priors.Piece",
-    "given density": "pmglmm.bayes.formula.priors.Density",
+    "given density": "pmglmm.bayes.formula.priors.GivenDensity",
     "flat density": "pmglmm.fitting.default_priors._flat",
     "log-normal density": "pmglmm.fitting.default_priors._log_normal",
     "lkj density": "pmglmm.covariance.correlation.lkj_log_density",
