@@ -11,7 +11,7 @@ from pmglmm.core.errors import DataWarning, warn
 from pmglmm.core.limits import check_magnitude
 from pmglmm.core.problem import Problem, Response, check_weights
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
-from pmglmm.design.formula.expressions import Expression, as_numbers, resolve
+from pmglmm.design.formula.expressions import ColumnExpression, as_numbers, resolve
 from pmglmm.design.formula.terms import Atom, Formula, parse_formula
 from pmglmm.design.frames.columns import Column, Labels
 from pmglmm.design.frames.table import (
@@ -42,7 +42,9 @@ class Design(Rows):
     coef_terms: tuple[str, ...]  # the formula's term for each coefficient
     _snapshot: Table = field(repr=False)
     _encoder: Encoder = field(repr=False)
-    _trials: tuple[tuple[Expression, ...], ...] = field(repr=False)  # sums that give the trials
+    _trials: tuple[tuple[ColumnExpression, ...], ...] = field(
+        repr=False
+    )  # sums that give the trials
     _narrowed: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # from int64
 
     @property
@@ -91,9 +93,9 @@ class Reading(NamedTuple):
 
     formula: Formula
     source: Source
-    expressions: dict[Atom, Expression]
+    expressions: dict[Atom, ColumnExpression]
     names: list[str]  # of the columns that it reads
-    parts: tuple[Expression, ...]  # of the response
+    parts: tuple[ColumnExpression, ...]  # of the response
 
 
 def read_formula(formula: str, data: Any) -> Reading:
@@ -111,15 +113,15 @@ def read_formula(formula: str, data: Any) -> Reading:
     return Reading(parsed, source, expressions, names, parts)
 
 
-def trial_sums(reading: Reading, weights: Any) -> tuple[tuple[Expression, ...], ...]:
+def trial_sums(reading: Reading, weights: Any) -> tuple[tuple[ColumnExpression, ...], ...]:
     """The sums that give a new row's trials. `weights` is None unless they became the trials."""
-    sums: list[tuple[Expression, ...]] = []
+    sums: list[tuple[ColumnExpression, ...]] = []
     if reading.formula.total is not None:
         sums.append((resolve(reading.formula.total, reading.source),))
     if len(reading.parts) == 2:
         sums.append(reading.parts)
     if isinstance(weights, str):
-        sums.append((Expression(weights, (weights,)),))
+        sums.append((ColumnExpression(weights, (weights,)),))
     return tuple(sums)
 
 
@@ -158,7 +160,11 @@ def build_design(
 
 
 def _usable_rows(
-    source: Source, names: list[str], weights: Any, weights_name: str, parts: tuple[Expression, ...]
+    source: Source,
+    names: list[str],
+    weights: Any,
+    weights_name: str,
+    parts: tuple[ColumnExpression, ...],
 ) -> tuple[Table, np.ndarray | None, np.ndarray | None]:
     """The rows that are complete and count for something, their mask, and their weights.
 
@@ -210,7 +216,7 @@ def read_weights(
     return weights
 
 
-def has_trials(parts: tuple[Expression, ...], table: Table) -> np.ndarray:
+def has_trials(parts: tuple[ColumnExpression, ...], table: Table) -> np.ndarray:
     """Read afresh, so that no state is learnt from rows that are about to go."""
     successes, failures = (read_counts(part.unfitted(), table) for part in parts)
     return successes + failures > 0

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.problem import check_finite, encode_clusters
-from pmglmm.design.formula.expressions import Expression, one_column, refuse_undefined
+from pmglmm.design.formula.expressions import ColumnExpression, one_column, refuse_undefined
 from pmglmm.design.frames.columns import (
     MAX_EXACT_INTEGER,
     Column,
@@ -29,7 +29,7 @@ class Factor:
 
     name: str
     labels: pd.Index
-    expressions: tuple[Expression, ...]
+    expressions: tuple[ColumnExpression, ...]
     levels: tuple[pd.Index, ...]  # of each expression
     pairs: tuple[pd.Index, ...]  # for each but the first, the values of `_pair` that occur
 
@@ -69,7 +69,7 @@ class LongFloats(NamedTuple):
         )
 
 
-def long_floats(expression: Expression, column: Column, table: Table) -> LongFloats | None:
+def long_floats(expression: ColumnExpression, column: Column, table: Table) -> LongFloats | None:
     """Among the labels in the `column` that the expression gave."""
     known = table.exact_limits or {}
     limits = [known[name] for name in expression.columns if name in known]
@@ -87,7 +87,7 @@ def _past(limit: int, column: Column, index: pd.Index) -> LongFloats | None:
     return LongFloats(len(long), column[long[0]], index[long[0]]) if len(long) else None
 
 
-def read_groups(expression: Expression, table: Table) -> Labels:
+def read_groups(expression: ColumnExpression, table: Table) -> Labels:
     """The labels that occur in one part of a factor."""
     name = expression.label
     column = group_column(expression.fit(table), name, table.index)
@@ -136,7 +136,7 @@ def combine(parts: Sequence[Labels], name: str) -> tuple[np.ndarray, list[pd.Ind
 
 
 def fit_factor(
-    expressions: Sequence[Expression], parts: Sequence[Labels]
+    expressions: Sequence[ColumnExpression], parts: Sequence[Labels]
 ) -> tuple[Factor, np.ndarray]:
     """The factor, and each row's code. Combined labels read "a:b", as in lme4."""
     name = ":".join(expression.label for expression in expressions)
@@ -160,7 +160,7 @@ def _pair(outer: np.ndarray, inner: np.ndarray, inner_levels: pd.Index) -> np.nd
     return outer * len(inner_levels) + inner
 
 
-def _find(source: Source, expression: Expression, levels: pd.Index) -> np.ndarray:
+def _find(source: Source, expression: ColumnExpression, levels: pd.Index) -> np.ndarray:
     name = expression.label
     try:
         table, missing = read_table(source, expression.columns)

@@ -12,7 +12,7 @@ from pmglmm.core.errors import DataWarning, warn
 from pmglmm.core.problem import INTERCEPT, ClusterTerm, Problem, Response
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
-from pmglmm.design.formula.expressions import Expression, as_numbers
+from pmglmm.design.formula.expressions import ColumnExpression, as_numbers
 from pmglmm.design.formula.terms import Atom, Formula
 from pmglmm.design.frames.columns import Column
 from pmglmm.design.frames.table import Rows, Source, Table, count_missing, read_table
@@ -52,7 +52,7 @@ class Encoder:
     """All that was learnt from the fitted rows: levels, clusters and the state of transforms."""
 
     predictors: Mapping[Atom, Predictor]
-    offsets: tuple[Expression, ...]
+    offsets: tuple[ColumnExpression, ...]
     fixed: Layout
     aliases: Aliases | None
     terms: tuple[_Term, ...]
@@ -74,7 +74,7 @@ class Encoder:
         self.fixed.check_finite(x, table.index)
         if self.aliases is not None:
             self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
-        offset = total_offset(self.offsets, Expression.evaluate, table)
+        offset = total_offset(self.offsets, ColumnExpression.evaluate, table)
         terms = []
         for term in self.terms:
             codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
@@ -95,7 +95,7 @@ def factor_atoms(formula: Formula) -> list[Atom]:
 
 def fit_encoder(
     formula: Formula,
-    expressions: Mapping[Atom, Expression],
+    expressions: Mapping[Atom, ColumnExpression],
     table: Table,
     response: Response,
     mixing: str,
@@ -112,7 +112,7 @@ def fit_encoder(
     linear = replace(formula.fixed, intercept=True) if thresholds else formula.fixed
     fixed = plan_layout(linear, predictors, n_rows)
     offsets = tuple(expressions[atom] for atom in formula.offsets)
-    offset = total_offset(offsets, Expression.fit, table)
+    offset = total_offset(offsets, ColumnExpression.fit, table)
 
     groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
     terms, cluster_terms = [], []
@@ -146,7 +146,9 @@ def settle_fixed(
 
 
 def total_offset(
-    offsets: Sequence[Expression], evaluate: Callable[[Expression, Table], Column], table: Table
+    offsets: Sequence[ColumnExpression],
+    evaluate: Callable[[ColumnExpression, Table], Column],
+    table: Table,
 ) -> np.ndarray | None:
     if not offsets:
         return None

@@ -13,11 +13,11 @@ import pandas as pd
 from pmglmm.core.basis import Basis, find_basis
 from pmglmm.core.limits import check_effects, check_magnitude, check_size
 from pmglmm.core.problem import INTERCEPT, check_finite
-from pmglmm.design.formula.terms import Atom, Bar, Linear, label_of
+from pmglmm.design.formula.terms import Atom, Bar, LinearPart, label_of
 from pmglmm.design.predictors import Predictor
 
 
-class Part(NamedTuple):
+class RecipePart(NamedTuple):
     """One of a predictor's columns."""
 
     atom: Atom
@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
 
     name: str
     term: str
-    parts: tuple[Part, ...]
+    parts: tuple[RecipePart, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +74,15 @@ class Layout:
         return find_basis(x, 0 if self.recipes and not self.recipes[0].parts else None)
 
 
-def plan_layout(linear: Linear, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
+def plan_layout(linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
     """Name every column, after refusing a design that would be too large."""
     terms = {}
     for product, fulls in zip(linear.products, _full_codings(linear, predictors), strict=True):
         terms[product] = [
-            [(name, Part(atom, j, full)) for j, name in enumerate(predictors[atom].names(full))]
+            [
+                (name, RecipePart(atom, j, full))
+                for j, name in enumerate(predictors[atom].names(full))
+            ]
             for atom, full in zip(product, fulls, strict=True)
         ]
     widths = {label_of(product): math.prod(map(len, terms[product])) for product in terms}
@@ -110,7 +113,7 @@ def repeated(names: Sequence[str]) -> str | None:
     return next((name for name, count in Counter(names).items() if count > 1), None)
 
 
-def _full_codings(linear: Linear, predictors: Mapping[Atom, Predictor]) -> list[list[bool]]:
+def _full_codings(linear: LinearPart, predictors: Mapping[Atom, Predictor]) -> list[list[bool]]:
     """Per term and predictor, whether every level gets a column (Chambers and Hastie, 1992).
 
     Contrasts suffice if the rest of the term is empty or lies within an earlier term. Without an

@@ -7,7 +7,12 @@ import pandas as pd
 
 from pmglmm.core.errors import offenders, suggestion
 from pmglmm.core.limits import MAX_LEVELS
-from pmglmm.design.formula.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.formula.expressions import (
+    ColumnExpression,
+    as_numbers,
+    one_column,
+    refuse_undefined,
+)
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import Table
 from pmglmm.design.frames.text import (
@@ -23,7 +28,7 @@ from pmglmm.design.frames.text import (
 class Predictor:
     """Its values are an array of numbers, or of positions in `levels`."""
 
-    expression: Expression
+    expression: ColumnExpression
     width: int = 1  # columns of numbers
     levels: pd.Index | None = None
     contrasts: pd.DataFrame | None = None  # a row per level; None compares each with the first
@@ -80,18 +85,18 @@ class Predictor:
         return codes
 
 
-def fit_predictor(expression: Expression, table: Table) -> tuple[Predictor, np.ndarray]:
+def fit_predictor(expression: ColumnExpression, table: Table) -> tuple[Predictor, np.ndarray]:
     """Learn a predictor's levels or state from the fitted rows, and give its values on them."""
     return learn_predictor(expression, expression.fit(table), table.index)
 
 
-def numeric_predictor(expression: Expression, column: np.ndarray) -> Predictor:
+def numeric_predictor(expression: ColumnExpression, column: np.ndarray) -> Predictor:
     width = 1 if column.ndim == 1 else column.shape[1]
     return Predictor(expression, width, boolean=column.dtype == bool)
 
 
 def learn_predictor(
-    expression: Expression, column: Column, index: pd.Index
+    expression: ColumnExpression, column: Column, index: pd.Index
 ) -> tuple[Predictor, np.ndarray]:
     """From the `column` that the expression gave."""
     label = expression.label

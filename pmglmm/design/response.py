@@ -10,7 +10,12 @@ import pandas as pd
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.limits import MAX_CATEGORIES, check_magnitude
 from pmglmm.core.problem import Response, check_finite
-from pmglmm.design.formula.expressions import Expression, as_numbers, one_column, refuse_undefined
+from pmglmm.design.formula.expressions import (
+    ColumnExpression,
+    as_numbers,
+    one_column,
+    refuse_undefined,
+)
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import Table
 from pmglmm.design.frames.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
@@ -29,14 +34,14 @@ class Outcome(NamedTuple):
     proportions: bool = False  # whether the weights became the trials
 
 
-def read_counts(expression: Expression, table: Table) -> np.ndarray:
+def read_counts(expression: ColumnExpression, table: Table) -> np.ndarray:
     """One side of `cbind`, or a number of trials."""
     name, index = expression.label, table.index
     return _whole(as_numbers(expression.evaluate(table), name, index, "a count"), name, index)
 
 
 def read_response(
-    parts: Sequence[Expression],
+    parts: Sequence[ColumnExpression],
     name: str,
     table: Table,
     family: Family,

@@ -18,13 +18,13 @@ from pmglmm.design.formula.syntax import Node
 from pmglmm.design.frames.columns import Labels, read_column
 
 
-class Value(NamedTuple):
+class Operand(NamedTuple):
     data: Any
     varies: bool  # by row
 
 
 @dataclass
-class Evaluation:
+class Evaluator:
     """One pass over a tree."""
 
     read: Callable[[str, bool], Any]  # a column, by its name and whether only its labels matter
@@ -33,23 +33,23 @@ class Evaluation:
     learning: bool
     undeclared: bool = False  # whether some step is not known to keep the rows apart
 
-    def value(self, node: Node, as_labels: bool = False) -> Value:
+    def value(self, node: Node, as_labels: bool = False) -> Operand:
         if node.kind == "column":
-            return Value(self.read(node.value, as_labels), True)
+            return Operand(self.read(node.value, as_labels), True)
         if node.kind == "constant":
-            return Value(node.value, False)
+            return Operand(node.value, False)
         if node.kind == "container":
             items = [self.value(item) for item in node.arguments]
-            result = Value(node.value([item.data for item in items]), _any_varies(items))
+            result = Operand(node.value([item.data for item in items]), _any_varies(items))
         elif "summary" in self.state.get(node.site, ()):
-            result = Value(self.state[node.site]["summary"], False)
+            result = Operand(self.state[node.site]["summary"], False)
         else:
             result = self._apply(node, as_labels)
         if self.learning and not result.varies and self._has_rows(result.data):
             self.undeclared = True  # such as np.arange(n), which goes by a row's position
         return result
 
-    def _apply(self, node: Node, as_labels: bool) -> Value:
+    def _apply(self, node: Node, as_labels: bool) -> Operand:
         function, undeclared = _function(node), self.undeclared
         values = [self.value(one, as_labels and function.labelling) for one in node.arguments]
         varies = _any_varies(values)
@@ -64,9 +64,9 @@ class Evaluation:
                 for inner in node.walk():
                     self.state.pop(inner.site, None)
                 self.state[node.site], self.undeclared = {"summary": _storable(data)}, undeclared
-                return Value(self.state[node.site]["summary"], False)
+                return Operand(self.state[node.site]["summary"], False)
             self.undeclared |= mixes_rows
-        return Value(_as_operand(data) if varies else data, varies)
+        return Operand(_as_operand(data) if varies else data, varies)
 
     def _call(self, function: Function, node: Node, data: list[Any]) -> Any:
         n_unnamed = len(data) - len(node.keywords)
@@ -89,7 +89,7 @@ class Evaluation:
         return isinstance(shape, tuple) and self.n_rows in shape
 
 
-def _any_varies(values: list[Value]) -> bool:
+def _any_varies(values: list[Operand]) -> bool:
     return any(value.varies for value in values)
 
 
@@ -108,7 +108,7 @@ def _function(node: Node) -> Function:
     return foreign.INDEX
 
 
-def _settings(function: Function, node: Node, values: list[Value]) -> list[Value]:
+def _settings(function: Function, node: Node, values: list[Operand]) -> list[Operand]:
     """The arguments that the function reads whole."""
     if function.n_by_row is None:
         return []

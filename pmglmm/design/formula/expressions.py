@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.problem import check_finite
-from pmglmm.design.formula.evaluation import Evaluation, with_gaps
+from pmglmm.design.formula.evaluation import Evaluator, with_gaps
 from pmglmm.design.formula.syntax import columns_in, parse_expression
 from pmglmm.design.formula.terms import Atom
 from pmglmm.design.frames.columns import MAX_EXACT_INTEGER, Column, Labels, as_labels, read_column
@@ -22,7 +22,7 @@ ROUNDING = 1e-9  # vectorised functions may round a short array differently
 
 
 @dataclass(eq=False)
-class Expression:
+class ColumnExpression:
     """A column, or an expression in columns and what it has learnt from the fitted rows."""
 
     label: str  # which is also its text
@@ -35,8 +35,8 @@ class Expression:
     by_row: bool = True  # whether a row's value depends on that row and the state alone
     misread: bool = False  # whether it is from a pickle of 0.1.0, which gave it another meaning
 
-    def unfitted(self) -> "Expression":
-        return Expression(self.label, self.columns, self.computed)
+    def unfitted(self) -> "ColumnExpression":
+        return ColumnExpression(self.label, self.columns, self.computed)
 
     def fit(self, table: Table) -> Column:
         """Learn from the fitted rows, warn of doubtful columns, and give its values."""
@@ -107,7 +107,7 @@ class Expression:
                 self.types[name] = without_rows(column)
             return _as_operand(column)
 
-        evaluation = Evaluation(read, len(table), self.state, learning)
+        evaluation = Evaluator(read, len(table), self.state, learning)
         try:
             with np.errstate(all="ignore"):
                 value = evaluation.value(parse_expression(self.label, self.columns), True).data
@@ -199,11 +199,11 @@ def _as_operand(column: Column) -> Any:
     return pd.Index(column.to_pandas()) if column.kind == "dates" else column
 
 
-def resolve(atom: Atom, frame: Container[str]) -> Expression:
+def resolve(atom: Atom, frame: Container[str]) -> ColumnExpression:
     """Tell an atom's columns from its functions and constants."""
     if not atom.computed:
-        return Expression(atom.label, (atom.label,))
-    return Expression(atom.label, columns_in(atom.label, frame), computed=True)
+        return ColumnExpression(atom.label, (atom.label,))
+    return ColumnExpression(atom.label, columns_in(atom.label, frame), computed=True)
 
 
 def as_numbers(column: Column, name: str, index: pd.Index, role: str) -> np.ndarray:

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from typing import Any
 
-from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.functions import FUNCTIONS
 from pmglmm.design.formula.syntax import COMPARISONS, Node, parse_expression
 from pmglmm.design.frames.table import Table
@@ -17,11 +17,11 @@ def restore_expression(
     state: dict[int, dict[str, Any]],
     by_row: bool,
     rows: Table | None = None,
-) -> Expression:
+) -> ColumnExpression:
     """What 0.1.0 did not keep is learnt from the fitted `rows`, which a Dask model lacks."""
     if source is None:
-        return Expression(label, columns)
-    misread = Expression(label, columns, computed=True, types={}, misread=True)
+        return ColumnExpression(label, columns)
+    misread = ColumnExpression(label, columns, computed=True, types={}, misread=True)
     try:
         nodes = parse_expression(label, columns).walk()
     except ValueError:
@@ -30,7 +30,7 @@ def restore_expression(
         return misread
 
     foreign = any(node.kind in ("numpy", "method", "attribute", "index") for node in nodes)
-    restored = Expression(label, columns, True, types={}, undeclared=foreign, by_row=by_row)
+    restored = ColumnExpression(label, columns, True, types={}, undeclared=foreign, by_row=by_row)
     if rows is not None and all(name in rows.columns for name in columns):
         try:
             restored.learn(rows)

@@ -28,7 +28,7 @@ Product = tuple[Atom, ...]  # a main effect or an interaction
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearPart:
     """The fixed part, or what stands left of a bar, in R's order."""
 
     intercept: bool
@@ -43,7 +43,7 @@ class Linear:
 class Bar:
     """One `(effects|factor)`."""
 
-    effects: Linear
+    effects: LinearPart
     factor: Product
     correlated: bool
 
@@ -53,7 +53,7 @@ class Formula:
     response_name: str
     response: tuple[Atom, ...]  # two for `cbind`
     total: Atom | None  # the `n` of `cbind(s, n - s)`
-    fixed: Linear
+    fixed: LinearPart
     offsets: tuple[Atom, ...]
     bars: tuple[Bar, ...]
 
@@ -105,8 +105,8 @@ class _Sum:
     offsets: tuple[Atom, ...] = ()
     bars: tuple[Bar, ...] = ()
 
-    def linear(self) -> Linear:
-        return Linear(self.intercept is not False, tuple(sorted(self.products, key=len)))
+    def linear(self) -> LinearPart:
+        return LinearPart(self.intercept is not False, tuple(sorted(self.products, key=len)))
 
 
 class _Parser:

@@ -16,7 +16,7 @@ from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
 from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
-from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.terms import Atom, Formula, label_of
 from pmglmm.design.matrix import plan_effects, plan_layout
 from pmglmm.design.partitioned import clusters, encoding, survey
@@ -38,7 +38,7 @@ class PartitionedDesign(Design):
     """Its problem, index and frame are absent, so whatever reaches for a row is refused."""
 
     _outline: Outline = field(repr=False)
-    _expressions: Mapping[Atom, Expression] = field(repr=False)
+    _expressions: Mapping[Atom, ColumnExpression] = field(repr=False)
 
     @property
     def outline(self) -> Outline:
@@ -113,7 +113,7 @@ def _refusal_in_memory(frame: pd.DataFrame, formula: str, options: Any) -> Value
 
 def _plan(
     reading: Reading, rows: Held, most_rows: int, family: Family, weights: str | None
-) -> encoding.Plan:
+) -> encoding.SharedEncoding:
     formula, expressions = reading.formula, reading.expressions
     survey.learn_states(rows, list(expressions.values()))
     coding = survey.learn_response(rows, reading.parts, formula.response_name, family)
@@ -124,10 +124,12 @@ def _plan(
         linear = replace(linear, intercept=True)
     fixed = plan_layout(linear, predictors, most_rows)
     effects = tuple(plan_effects(bar, predictors, most_rows) for bar in formula.bars)
-    return encoding.Plan(formula, expressions, family, weights or "weights", coding, fixed, effects)
+    return encoding.SharedEncoding(
+        formula, expressions, family, weights or "weights", coding, fixed, effects
+    )
 
 
-def _check_response(formula: Formula, summaries: Sequence[encoding.Summary]) -> None:
+def _check_response(formula: Formula, summaries: Sequence[encoding.PartitionSummary]) -> None:
     y, trials = np.hstack([summary.extremes for summary in summaries])
     varied = any("trials" in summary.varied for summary in summaries)
     extremes = Response(y, trials if varied else None)
@@ -135,7 +137,7 @@ def _check_response(formula: Formula, summaries: Sequence[encoding.Summary]) -> 
 
 
 def _encoder(
-    plan: encoding.Plan, summaries: Sequence[encoding.Summary], mixing: str
+    plan: encoding.SharedEncoding, summaries: Sequence[encoding.PartitionSummary], mixing: str
 ) -> tuple[Encoder, Basis]:
     """Without the aliased columns, which the moments of all partitions show."""
     formula, layouts = plan.formula, plan.layouts
@@ -155,7 +157,9 @@ def _encoder(
     return Encoder(plan.fixed.predictors, offsets, fixed, aliases, tuple(terms)), basis
 
 
-def _doubt_labels(rows: Held, summaries: Sequence[encoding.Summary], reading: Reading) -> None:
+def _doubt_labels(
+    rows: Held, summaries: Sequence[encoding.PartitionSummary], reading: Reading
+) -> None:
     for atom in reading.expressions:
         if any(atom in summary.spelt for summary in summaries):
             clusters.doubt_spellings(rows, atom)

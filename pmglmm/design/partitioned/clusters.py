@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.design.clusters import Factor, combine, fit_factor
-from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.terms import Atom, Product, label_of
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.text import doubt_labels, doubtful_levels, loosely
@@ -127,7 +127,7 @@ def _in_order(columns: dict[Any, Any], atom: Atom) -> Labels:
 
 
 def gather_factors(
-    parts: Parts, expressions: Mapping[Atom, Expression]
+    parts: Parts, expressions: Mapping[Atom, ColumnExpression]
 ) -> dict[str, tuple[Factor, np.ndarray]]:
     """Each factor as it would be in memory, and its code for every part's clusters in turn."""
     found, factors = parts.map(_labels), {}

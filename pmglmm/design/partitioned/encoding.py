@@ -12,7 +12,7 @@ from pmglmm.core.limits import check_magnitude
 from pmglmm.core.problem import INTERCEPT, Problem, Response
 from pmglmm.design.clusters import LongFloats, group_column, long_floats
 from pmglmm.design.encoder import Encoder, total_offset
-from pmglmm.design.formula.expressions import Expression
+from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.terms import Atom, Formula
 from pmglmm.design.frames.columns import Labels, as_labels
 from pmglmm.design.matrix import Layout
@@ -28,11 +28,11 @@ from pmglmm.integration.partitions.problem import Part
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SharedEncoding:
     """All that the partitions must agree on."""
 
     formula: Formula
-    expressions: Mapping[Atom, Expression]
+    expressions: Mapping[Atom, ColumnExpression]
     family: Family
     weights_name: str
     coding: Coding
@@ -46,10 +46,10 @@ class Plan:
         return {"x": self.fixed} | {("z", i): one for i, one in own if one.names != (INTERCEPT,)}
 
 
-class Summary(NamedTuple):
+class PartitionSummary(NamedTuple):
     """Of one partition's encoded rows."""
 
-    design: Moments  # of the matrices of `Plan.layouts`, side by side
+    design: Moments  # of the matrices of `SharedEncoding.layouts`, side by side
     extremes: np.ndarray  # of the response and its trials, which tell if it is constant
     levels: tuple[str, ...] | None
     varied: set[str]  # which of the trials and the weights are not all one
@@ -60,13 +60,13 @@ class Summary(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Encoded:
     columns: dict[Any, Any]
-    summary: Summary
+    summary: PartitionSummary
 
     def __sizeof__(self) -> int:
         return sum(getattr(one, "codes", one).nbytes for one in self.columns.values())
 
 
-def _response(rows: Usable, plan: Plan) -> tuple[Response, tuple[str, ...] | None]:
+def _response(rows: Usable, plan: SharedEncoding) -> tuple[Response, tuple[str, ...] | None]:
     name, coding = plan.formula.response_name, plan.coding
     parts = [plan.expressions[atom] for atom in plan.formula.response]
     if coding.values is not None and coding.y is not None:
@@ -76,7 +76,7 @@ def _response(rows: Usable, plan: Plan) -> tuple[Response, tuple[str, ...] | Non
     return read_response(parts, name, rows.table, plan.family, *weights, coding.proportions)[:2]
 
 
-def encode(rows: Usable, plan: Plan) -> Encoded:
+def encode(rows: Usable, plan: SharedEncoding) -> Encoded:
     table, formula, n_rows = rows.table, plan.formula, len(rows.table)
     response, levels = _response(rows, plan)
     columns: dict[Any, Any] = {
@@ -86,7 +86,7 @@ def encode(rows: Usable, plan: Plan) -> Encoded:
     values = {atom: predictor.encode(table) for atom, predictor in plan.fixed.predictors.items()}
     offsets = [plan.expressions[atom] for atom in formula.offsets]
     if offsets:
-        columns["offset"] = total_offset(offsets, Expression.evaluate, table)
+        columns["offset"] = total_offset(offsets, ColumnExpression.evaluate, table)
     for name, layout in plan.layouts.items():
         columns[name] = layout.fill(values, n_rows)
         for column, label in zip(columns[name].T, layout.names, strict=True):
@@ -103,7 +103,7 @@ def encode(rows: Usable, plan: Plan) -> Encoded:
 
     y, trials = response.y, columns["trials"]
     telling = [y.argmin(), y.argmax(), (trials - y).argmax()]
-    summary = Summary(
+    summary = PartitionSummary(
         design=Moments.of(np.hstack([columns[name] for name in plan.layouts])),
         extremes=np.array([y[telling], trials[telling]]),
         levels=levels,
@@ -114,7 +114,7 @@ def encode(rows: Usable, plan: Plan) -> Encoded:
     return Encoded(columns, summary)
 
 
-def summary_of(encoded: Encoded) -> Summary:
+def summary_of(encoded: Encoded) -> PartitionSummary:
     return encoded.summary
 
 

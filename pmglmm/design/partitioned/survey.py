@@ -11,7 +11,7 @@ import pandas as pd
 
 from pmglmm.core.limits import MAX_LEVELS
 from pmglmm.design.build import has_trials, read_weights, warn_dropped
-from pmglmm.design.formula.expressions import Expression, one_column, refuse_undefined
+from pmglmm.design.formula.expressions import ColumnExpression, one_column, refuse_undefined
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import Source, Table, read_table
 from pmglmm.design.frames.text import doubt_labels
@@ -38,7 +38,7 @@ class Usable:
 
 
 def _usable(
-    frame: pd.DataFrame, names: list[str], weights: str | None, parts: tuple[Expression, ...]
+    frame: pd.DataFrame, names: list[str], weights: str | None, parts: tuple[ColumnExpression, ...]
 ) -> Usable:
     table, missing = read_table(Source(frame, "data"), names)
     kept, row_weights = np.ones(len(table), dtype=bool), None
@@ -115,7 +115,10 @@ def _unite_categories(rows: Held, name: str, kinds: Sequence[_Kind]) -> Held:
 
 
 def usable_rows(
-    frames: Sequence[Any], names: list[str], weights: str | None, parts: tuple[Expression, ...]
+    frames: Sequence[Any],
+    names: list[str],
+    weights: str | None,
+    parts: tuple[ColumnExpression, ...],
 ) -> tuple[Held, list[int]]:
     """The partitions that have usable rows, and how many. It warns of the rows that go."""
     rows = Held([task(_usable, frame, names, weights, parts) for frame in frames])
@@ -135,7 +138,7 @@ def usable_rows(
     return rows, [sizes[i] for i in filled]
 
 
-def _columns(rows: Usable, expression: Expression) -> Table:
+def _columns(rows: Usable, expression: ColumnExpression) -> Table:
     return Table({name: rows.table.columns[name] for name in expression.columns}, rows.table.index)
 
 
@@ -144,10 +147,12 @@ def _join_tables(tables: Sequence[Table]) -> Table:
     return Table(join([table.columns for table in tables]), index)
 
 
-def _learn_alone(rows: Usable, expressions: Sequence[Expression]) -> list[Expression | None]:
+def _learn_alone(
+    rows: Usable, expressions: Sequence[ColumnExpression]
+) -> list[ColumnExpression | None]:
     """Each as fitted to these rows, if it learns only types and gives every row its own value."""
 
-    def alone(expression: Expression) -> Expression | None:
+    def alone(expression: ColumnExpression) -> ColumnExpression | None:
         try:
             expression.learn(rows.table)
         except ValueError:  # it may need a level, or a spread, that only other partitions have
@@ -157,20 +162,20 @@ def _learn_alone(rows: Usable, expressions: Sequence[Expression]) -> list[Expres
     return [alone(expression.unfitted()) for expression in expressions]
 
 
-def _learn(tables: Sequence[Table], expression: Expression) -> Expression:
+def _learn(tables: Sequence[Table], expression: ColumnExpression) -> ColumnExpression:
     learnt = expression.unfitted()
     learnt.learn(_join_tables(tables))
     return learnt
 
 
-def _refuse_whole(expression: Expression) -> NoReturn:
+def _refuse_whole(expression: ColumnExpression) -> NoReturn:
     raise CannotSplitError(
         f'"{expression.label}" depends on other rows than its own, so it cannot be computed a '
         "partition at a time. Compute it as a column of the Dask frame."
     )
 
 
-def learn_states(rows: Held, expressions: Sequence[Expression]) -> None:
+def learn_states(rows: Held, expressions: Sequence[ColumnExpression]) -> None:
     """Fix the state of transforms such as `scale(x)`. One worker sees the columns of each."""
     computed = [expression for expression in expressions if expression.computed]
     if not computed:
@@ -207,7 +212,7 @@ class _Examples(NamedTuple):
     copies: np.ndarray
 
 
-def _examples(rows: Usable, expression: Expression, labels: Labels) -> _Examples:
+def _examples(rows: Usable, expression: ColumnExpression, labels: Labels) -> _Examples:
     refuse_undefined(labels, expression.label, rows.table.index)
     _, first, copies = np.unique(labels.codes, return_index=True, return_counts=True)
     # One level beyond the limit is enough to be refused.
@@ -219,7 +224,7 @@ def _examples(rows: Usable, expression: Expression, labels: Labels) -> _Examples
     return _Examples(table, copies)
 
 
-def _survey_predictors(rows: Usable, expressions: Sequence[Expression]) -> list[Any]:
+def _survey_predictors(rows: Usable, expressions: Sequence[ColumnExpression]) -> list[Any]:
     """For each, examples of its levels, or else its numbers without their rows."""
     found: list[_Examples | np.ndarray] = []
     for expression in expressions:
@@ -231,7 +236,7 @@ def _survey_predictors(rows: Usable, expressions: Sequence[Expression]) -> list[
     return found
 
 
-def learn_predictors(rows: Held, expressions: Sequence[Expression]) -> list[Predictor]:
+def learn_predictors(rows: Held, expressions: Sequence[ColumnExpression]) -> list[Predictor]:
     predictors = []
     by_partition: list[Any] = rows.map(_survey_predictors, expressions)
     for expression, *found in zip(expressions, *by_partition, strict=True):
@@ -254,7 +259,9 @@ class Coding(NamedTuple):
     y: np.ndarray | None = None  # for each of them
 
 
-def _survey_response(rows: Usable, part: Expression, name: str, family: Family) -> _Examples | bool:
+def _survey_response(
+    rows: Usable, part: ColumnExpression, name: str, family: Family
+) -> _Examples | bool:
     """Examples of its categories, or else whether it has other numbers than 0 and 1."""
     column = one_column(part.evaluate(rows.table), name)
     if isinstance(column, Labels) or family.response_kind in ("ordered", "categories"):
@@ -262,7 +269,9 @@ def _survey_response(rows: Usable, part: Expression, name: str, family: Family) 
     return bool(((column != 0) & (column != 1)).any())
 
 
-def learn_response(rows: Held, parts: Sequence[Expression], name: str, family: Family) -> Coding:
+def learn_response(
+    rows: Held, parts: Sequence[ColumnExpression], name: str, family: Family
+) -> Coding:
     if len(parts) == 2:
         if any(part.state for part in parts):
             raise CannotSplitError(
