@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Entry(NamedTuple):
+class Description(NamedTuple):
     about: str
     columns: dict[str, str]
     credit: str
@@ -12,7 +12,7 @@ class Entry(NamedTuple):
     licence: str = "GPL (>= 2)"
 
 
-_SALAMANDER = Entry(
+_SALAMANDER = Description(
     "Mating between two populations of salamanders, in three experiments.",
     {
         "female": "the female",
@@ -27,7 +27,7 @@ _SALAMANDER = Entry(
 )
 
 CATALOGUE = {
-    "cbpp": Entry(
+    "cbpp": Description(
         "New cases of contagious bovine pleuropneumonia in Ethiopian herds.",
         {
             "herd": "the herd",
@@ -39,7 +39,7 @@ CATALOGUE = {
         "lme4",
         "cbpp",
     ),
-    "contraception": Entry(
+    "contraception": Description(
         "Use of contraception by women in the districts of Bangladesh.",
         {
             "district": "the district",
@@ -52,14 +52,14 @@ CATALOGUE = {
         "mlmRev",
         "Contraception",
     ),
-    "dyestuff2": Entry(
+    "dyestuff2": Description(
         "Simulated yields of dye, whose variance between batches is estimated as zero.",
         {"Batch": "the batch", "Yield": "the yield"},
         "Box and Tiao (1973), simulated by them",
         "lme4",
         "Dyestuff2",
     ),
-    "epil": Entry(
+    "epil": Description(
         "Epileptic seizures in four periods of two weeks, in a trial of progabide.",
         {
             "subject": "the patient",
@@ -76,7 +76,7 @@ CATALOGUE = {
         "epil",
         "GPL-2 or GPL-3",
     ),
-    "grouseticks": Entry(
+    "grouseticks": Description(
         "Ticks on red grouse chicks, in broods within locations.",
         {
             "location": "the location",
@@ -90,7 +90,7 @@ CATALOGUE = {
         "lme4",
         "grouseticks",
     ),
-    "ohio": Entry(
+    "ohio": Description(
         "Wheeze in 537 children in Ohio, each year from age 7 to 10.",
         {
             "id": "the child",
@@ -103,7 +103,7 @@ CATALOGUE = {
         "ohio",
         "GPL (>= 3)",
     ),
-    "pastes": Entry(
+    "pastes": Description(
         "Strength of a chemical paste, in casks within batches.",
         {
             "batch": "the batch",
@@ -115,7 +115,7 @@ CATALOGUE = {
         "lme4",
         "Pastes",
     ),
-    "penicillin": Entry(
+    "penicillin": Description(
         "An assay of six samples of penicillin, crossed with 24 plates.",
         {
             "plate": "the plate",
@@ -130,14 +130,14 @@ CATALOGUE = {
     "salamander_summer": _SALAMANDER._replace(
         about="The first of the three experiments on the mating of salamanders."
     ),
-    "sleepstudy": Entry(
+    "sleepstudy": Description(
         "Reaction times over ten days of a study of restricted sleep.",
         {"Subject": "the person", "Days": "0 to 9", "Reaction": "mean reaction time, in ms"},
         "Belenky et al. (2003)",
         "lme4",
         "sleepstudy",
     ),
-    "socatt": Entry(
+    "socatt": Description(
         "Support for the three main British parties, in a panel survey.",
         {
             "district": "the district",
@@ -149,7 +149,7 @@ CATALOGUE = {
         "mlmRev",
         "Socatt",
     ),
-    "toenail": Entry(
+    "toenail": Description(
         "A trial of two oral treatments for toenail infection.",
         {
             "patient": "the patient",
@@ -161,7 +161,7 @@ CATALOGUE = {
         "lme4",
         "toenail",
     ),
-    "wine": Entry(
+    "wine": Description(
         "Bitterness of wine, as rated by nine judges.",
         {
             "judge": "the judge",

@@ -15,9 +15,9 @@ from pmglmm.design.formula.expressions import ColumnExpression, as_numbers, reso
 from pmglmm.design.formula.terms import Atom, Formula, parse_formula
 from pmglmm.design.frames.columns import Column, Labels
 from pmglmm.design.frames.table import (
+    ColumnTable,
     Rows,
     Source,
-    Table,
     by_column,
     count_missing,
     read_table,
@@ -40,7 +40,7 @@ class Design(Rows):
     response_name: str
     response_levels: tuple[str, ...] | None  # what the codes 0, 1, ... in `y` stand for
     coef_terms: tuple[str, ...]  # the formula's term for each coefficient
-    _snapshot: Table = field(repr=False)
+    _snapshot: ColumnTable = field(repr=False)
     _encoder: Encoder = field(repr=False)
     _trials: tuple[tuple[ColumnExpression, ...], ...] = field(
         repr=False
@@ -165,7 +165,7 @@ def _usable_rows(
     weights: Any,
     weights_name: str,
     parts: tuple[ColumnExpression, ...],
-) -> tuple[Table, np.ndarray | None, np.ndarray | None]:
+) -> tuple[ColumnTable, np.ndarray | None, np.ndarray | None]:
     """The rows that are complete and count for something, their mask, and their weights.
 
     The others go before any level or transform is learnt, so that they leave no trace in the fit.
@@ -216,7 +216,7 @@ def read_weights(
     return weights
 
 
-def has_trials(parts: tuple[ColumnExpression, ...], table: Table) -> np.ndarray:
+def has_trials(parts: tuple[ColumnExpression, ...], table: ColumnTable) -> np.ndarray:
     """Read afresh, so that no state is learnt from rows that are about to go."""
     successes, failures = (read_counts(part.unfitted(), table) for part in parts)
     return successes + failures > 0
@@ -247,7 +247,9 @@ def _unless_ones(values: np.ndarray | None) -> np.ndarray | None:
     return None if values is None or (values == 1).all() else values
 
 
-def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> tuple[Table, tuple[str, ...]]:
+def _snapshot(
+    table: ColumnTable, encoder: Encoder, x: np.ndarray
+) -> tuple[ColumnTable, tuple[str, ...]]:
     """Private copies of the columns, and the names of those that are kept in a narrower type.
 
     Labels are copies already, and so are the floats in `x`.
@@ -270,4 +272,4 @@ def _snapshot(table: Table, encoder: Encoder, x: np.ndarray) -> tuple[Table, tup
             narrowed.append(name)
         else:
             columns[name] = in_x[name] if name in in_x and column.dtype == float else column.copy()
-    return Table(columns, table.index), tuple(narrowed)
+    return ColumnTable(columns, table.index), tuple(narrowed)

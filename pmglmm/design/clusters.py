@@ -19,7 +19,7 @@ from pmglmm.design.frames.columns import (
     is_blank,
 )
 from pmglmm.design.frames.libraries import plain_column
-from pmglmm.design.frames.table import Source, Table, read_table
+from pmglmm.design.frames.table import ColumnTable, Source, read_table
 from pmglmm.design.frames.text import doubt_labels, listed, rewritten
 
 
@@ -69,7 +69,9 @@ class LongFloats(NamedTuple):
         )
 
 
-def long_floats(expression: ColumnExpression, column: Column, table: Table) -> LongFloats | None:
+def long_floats(
+    expression: ColumnExpression, column: Column, table: ColumnTable
+) -> LongFloats | None:
     """Among the labels in the `column` that the expression gave."""
     known = table.exact_limits or {}
     limits = [known[name] for name in expression.columns if name in known]
@@ -87,7 +89,7 @@ def _past(limit: int, column: Column, index: pd.Index) -> LongFloats | None:
     return LongFloats(len(long), column[long[0]], index[long[0]]) if len(long) else None
 
 
-def read_groups(expression: ColumnExpression, table: Table) -> Labels:
+def read_groups(expression: ColumnExpression, table: ColumnTable) -> Labels:
     """The labels that occur in one part of a factor."""
     name = expression.label
     column = group_column(expression.fit(table), name, table.index)

@@ -15,7 +15,7 @@ from pmglmm.design.clusters import Factor, fit_factor, read_groups
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers
 from pmglmm.design.formula.terms import Atom, Formula
 from pmglmm.design.frames.columns import Column
-from pmglmm.design.frames.table import Rows, Source, Table, count_missing, read_table
+from pmglmm.design.frames.table import ColumnTable, Rows, Source, count_missing, read_table
 from pmglmm.design.frames.text import listed
 from pmglmm.design.matrix import Layout, plan_effects, plan_layout, repeated
 from pmglmm.design.predictors import Predictor, fit_predictor
@@ -96,7 +96,7 @@ def factor_atoms(formula: Formula) -> list[Atom]:
 def fit_encoder(
     formula: Formula,
     expressions: Mapping[Atom, ColumnExpression],
-    table: Table,
+    table: ColumnTable,
     response: Response,
     mixing: str,
     thresholds: bool = False,
@@ -147,8 +147,8 @@ def settle_fixed(
 
 def total_offset(
     offsets: Sequence[ColumnExpression],
-    evaluate: Callable[[ColumnExpression, Table], Column],
-    table: Table,
+    evaluate: Callable[[ColumnExpression, ColumnTable], Column],
+    table: ColumnTable,
 ) -> np.ndarray | None:
     if not offsets:
         return None

@@ -14,7 +14,7 @@ from pmglmm.design.formula.expressions import (
     refuse_undefined,
 )
 from pmglmm.design.frames.columns import Column, Labels, as_labels
-from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.table import ColumnTable
 from pmglmm.design.frames.text import (
     doubt_dates,
     doubt_labels,
@@ -61,7 +61,7 @@ class Predictor:
             return values == (j if full else j + 1)
         return self.contrasts.to_numpy()[:, j].take(values)
 
-    def encode(self, table: Table) -> np.ndarray:
+    def encode(self, table: ColumnTable) -> np.ndarray:
         """Its values on new rows."""
         label = self.expression.label
         if not len(table):
@@ -85,7 +85,7 @@ class Predictor:
         return codes
 
 
-def fit_predictor(expression: ColumnExpression, table: Table) -> tuple[Predictor, np.ndarray]:
+def fit_predictor(expression: ColumnExpression, table: ColumnTable) -> tuple[Predictor, np.ndarray]:
     """Learn a predictor's levels or state from the fitted rows, and give its values on them."""
     return learn_predictor(expression, expression.fit(table), table.index)
 

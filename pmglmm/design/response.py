@@ -17,7 +17,7 @@ from pmglmm.design.formula.expressions import (
     refuse_undefined,
 )
 from pmglmm.design.frames.columns import Column, Labels, as_labels
-from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.table import ColumnTable
 from pmglmm.design.frames.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
 from pmglmm.families.base import Family
 
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     proportions: bool = False  # whether the weights became the trials
 
 
-def read_counts(expression: ColumnExpression, table: Table) -> np.ndarray:
+def read_counts(expression: ColumnExpression, table: ColumnTable) -> np.ndarray:
     """One side of `cbind`, or a number of trials."""
     name, index = expression.label, table.index
     return _whole(as_numbers(expression.evaluate(table), name, index, "a count"), name, index)
@@ -43,7 +43,7 @@ def read_counts(expression: ColumnExpression, table: Table) -> np.ndarray:
 def read_response(
     parts: Sequence[ColumnExpression],
     name: str,
-    table: Table,
+    table: ColumnTable,
     family: Family,
     weights: np.ndarray | None,
     weights_name: str,

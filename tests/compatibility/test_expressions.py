@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pmglmm.design.formula.first_release import restore_expression
-from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.table import ColumnTable
 from tests.design.support import sample
 
 X = sample().x.to_numpy()
 
 
 def table(x):
-    return Table({"x": x}, sample().index[: len(x)])
+    return ColumnTable({"x": x}, sample().index[: len(x)])
 
 
 def test_a_vector_of_quantiles_is_learnt_from_the_stored_rows():

@@ -39,7 +39,7 @@ KINDS = {
     "expression": "pmglmm.design.formula.expressions.ColumnExpression",
     "python expression": "pmglmm.design.formula.first_release.restore_expression",
     "atom": "pmglmm.design.formula.terms.Atom",
-    "table": "pmglmm.design.frames.table.Table",
+    "table": "pmglmm.design.frames.table.ColumnTable",
     "layout": "pmglmm.design.matrix.Layout",
     "recipe": "pmglmm.design.matrix.Recipe",
     "recipe part": "pmglmm.design.matrix.RecipePart",

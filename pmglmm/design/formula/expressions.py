@@ -14,7 +14,7 @@ from pmglmm.design.formula.syntax import columns_in, parse_expression
 from pmglmm.design.formula.terms import Atom
 from pmglmm.design.frames.columns import MAX_EXACT_INTEGER, Column, Labels, as_labels, read_column
 from pmglmm.design.frames.conformity import conform, without_rows
-from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.table import ColumnTable
 from pmglmm.design.frames.text import doubt_labels, listed, refuse_numbers_as_text
 
 N_PROBES = 20  # fitted rows that are computed again alone, if a function is undeclared
@@ -38,7 +38,7 @@ class ColumnExpression:
     def unfitted(self) -> "ColumnExpression":
         return ColumnExpression(self.label, self.columns, self.computed)
 
-    def fit(self, table: Table) -> Column:
+    def fit(self, table: ColumnTable) -> Column:
         """Learn from the fitted rows, warn of doubtful columns, and give its values."""
         if not self.computed:
             return table.columns[self.label]
@@ -55,14 +55,14 @@ class ColumnExpression:
         self._doubt_infinities(table, column)
         return column
 
-    def learn(self, table: Table) -> Column:
+    def learn(self, table: ColumnTable) -> Column:
         """Fix the state and the types, and find whether new rows can be computed alike."""
         self.state, self.types = {}, {}
         column = self._compute(table, learning=True)
         self.by_row = not self.undeclared or self._keeps_rows_apart(table, column)
         return column
 
-    def evaluate(self, table: Table) -> Column:
+    def evaluate(self, table: ColumnTable) -> Column:
         """Labels, or numbers with one row per row of the table and perhaps several columns.
 
         The first rows that it sees are the fitted ones.
@@ -85,7 +85,7 @@ class ColumnExpression:
             "new data. Compute it as a column of the frame, and fit again."
         )
 
-    def _conformed(self, table: Table) -> Table:
+    def _conformed(self, table: ColumnTable) -> ColumnTable:
         columns = {name: table.columns[name] for name in self.columns}
         for name, fitted in (self.types or {}).items():
             try:
@@ -96,9 +96,9 @@ class ColumnExpression:
                 ) from None
             if isinstance(own, Labels) and isinstance(fitted, Labels):
                 self._doubt_unseen(own, fitted, name)
-        return Table(columns, table.index)
+        return ColumnTable(columns, table.index)
 
-    def _compute(self, table: Table, learning: bool = False) -> Column:
+    def _compute(self, table: ColumnTable, learning: bool = False) -> Column:
         def read(name: str, only_labels: bool) -> Any:
             column = table.columns[name]
             if only_labels:  # long integers would not survive the conversion to floats
@@ -125,7 +125,7 @@ class ColumnExpression:
             self.suffixes = tuple(value.columns) if isinstance(value, pd.DataFrame) else ()
         return column
 
-    def _as_column(self, value: Any, table: Table) -> Column:
+    def _as_column(self, value: Any, table: ColumnTable) -> Column:
         if not isinstance(value, Labels):
             if np.ndim(value) == 0:
                 value = np.full(len(table), value)
@@ -138,17 +138,17 @@ class ColumnExpression:
             raise ValueError(f"it has {len(value):,} values for {len(table):,} rows")
         return value
 
-    def _keeps_rows_apart(self, table: Table, column: Column) -> bool:
+    def _keeps_rows_apart(self, table: ColumnTable, column: Column) -> bool:
         """Whether the rows get the same values in another order, and a few of them alone."""
         order = np.random.default_rng(0).permutation(len(table))
         return self._same(table, column, order) and self._same_alone(
             table, column, order[:N_PROBES]
         )
 
-    def _same_alone(self, table: Table, column: Column, rows: Iterable[int]) -> bool:
+    def _same_alone(self, table: ColumnTable, column: Column, rows: Iterable[int]) -> bool:
         return all(self._same(table, column, np.array([row])) for row in rows)
 
-    def _same(self, table: Table, column: Column, rows: np.ndarray) -> bool:
+    def _same(self, table: ColumnTable, column: Column, rows: np.ndarray) -> bool:
         """Whether these rows, without the others, get the values that they have in `column`."""
         try:
             again = self._compute(table.take(rows))
@@ -170,7 +170,7 @@ class ColumnExpression:
                 DataWarning,
             )
 
-    def _doubt_infinities(self, table: Table, column: Column) -> None:
+    def _doubt_infinities(self, table: ColumnTable, column: Column) -> None:
         """Warn of those that the result hides. Any in the result are refused later."""
         for name in self.types or ():
             own = table.columns[name]

@@ -7,7 +7,7 @@ from typing import Any
 from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.functions import FUNCTIONS
 from pmglmm.design.formula.syntax import COMPARISONS, Node, parse_expression
-from pmglmm.design.frames.table import Table
+from pmglmm.design.frames.table import ColumnTable
 
 
 def restore_expression(
@@ -16,7 +16,7 @@ def restore_expression(
     source: str | None,
     state: dict[int, dict[str, Any]],
     by_row: bool,
-    rows: Table | None = None,
+    rows: ColumnTable | None = None,
 ) -> ColumnExpression:
     """What 0.1.0 did not keep is learnt from the fitted `rows`, which a Dask model lacks."""
     if source is None:

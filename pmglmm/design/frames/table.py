@@ -142,7 +142,7 @@ def _composed(name: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ColumnTable:
     """Columns on some of the caller's rows, and those rows' labels, for messages."""
 
     columns: dict[str, Column]
@@ -152,17 +152,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "ColumnTable":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Table(columns, self.index[rows], self.exact_limits)
+        return ColumnTable(columns, self.index[rows], self.exact_limits)
 
 
-def read_table(source: Source, names: Iterable[str]) -> tuple[Table, dict[str, np.ndarray]]:
+def read_table(source: Source, names: Iterable[str]) -> tuple[ColumnTable, dict[str, np.ndarray]]:
     """All rows of the named columns, and a mask for each one that has missing values."""
     read = {name: source.read(name) for name in dict.fromkeys(names)}
     missing = {name: mask for name, (_, mask) in read.items() if mask is not None}
     columns = {name: column for name, (column, _) in read.items()}
-    return Table(columns, source.index, source.exact_limits), missing
+    return ColumnTable(columns, source.index, source.exact_limits), missing
 
 
 def count_missing(missing: Mapping[str, np.ndarray]) -> str:

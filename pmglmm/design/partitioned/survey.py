@@ -13,7 +13,7 @@ from pmglmm.core.limits import MAX_LEVELS
 from pmglmm.design.build import has_trials, read_weights, warn_dropped
 from pmglmm.design.formula.expressions import ColumnExpression, one_column, refuse_undefined
 from pmglmm.design.frames.columns import Column, Labels, as_labels
-from pmglmm.design.frames.table import Source, Table, read_table
+from pmglmm.design.frames.table import ColumnTable, Source, read_table
 from pmglmm.design.frames.text import doubt_labels
 from pmglmm.design.partitioned.clusters import CannotSplitError
 from pmglmm.design.partitioned.held import Held, result, task
@@ -27,7 +27,7 @@ from pmglmm.families import Family
 class Usable:
     """A partition's rows that are complete and count for something."""
 
-    table: Table
+    table: ColumnTable
     weights: np.ndarray | None
     n_given: int
     n_dropped: int  # for missing values
@@ -138,13 +138,15 @@ def usable_rows(
     return rows, [sizes[i] for i in filled]
 
 
-def _columns(rows: Usable, expression: ColumnExpression) -> Table:
-    return Table({name: rows.table.columns[name] for name in expression.columns}, rows.table.index)
+def _columns(rows: Usable, expression: ColumnExpression) -> ColumnTable:
+    return ColumnTable(
+        {name: rows.table.columns[name] for name in expression.columns}, rows.table.index
+    )
 
 
-def _join_tables(tables: Sequence[Table]) -> Table:
+def _join_tables(tables: Sequence[ColumnTable]) -> ColumnTable:
     index = tables[0].index.append([table.index for table in tables[1:]])
-    return Table(join([table.columns for table in tables]), index)
+    return ColumnTable(join([table.columns for table in tables]), index)
 
 
 def _learn_alone(
@@ -162,7 +164,7 @@ def _learn_alone(
     return [alone(expression.unfitted()) for expression in expressions]
 
 
-def _learn(tables: Sequence[Table], expression: ColumnExpression) -> ColumnExpression:
+def _learn(tables: Sequence[ColumnTable], expression: ColumnExpression) -> ColumnExpression:
     learnt = expression.unfitted()
     learnt.learn(_join_tables(tables))
     return learnt
@@ -208,7 +210,7 @@ class _Counted(Labels):
 class _Examples(NamedTuple):
     """An expression's columns, at one row for each level that it takes."""
 
-    table: Table
+    table: ColumnTable
     copies: np.ndarray
 
 

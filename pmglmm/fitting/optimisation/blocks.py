@@ -37,7 +37,7 @@ class Many(NamedTuple):
     log_det: np.ndarray
 
 
-class Block(ABC):
+class CoordinateMap(ABC):
     size: int
     linear = False  # whether `point` has no curvature in the free coordinates
     exponential = False  # whether it is linear in their exponentials
@@ -59,7 +59,7 @@ class Block(ABC):
         """The inverse, which moves values inside the support if need be."""
 
 
-class Coefficients(Block):
+class Coefficients(CoordinateMap):
     """The working coefficients, in multiples of `unit`."""
 
     linear = True
@@ -83,7 +83,7 @@ class Coefficients(Block):
         return self._basis.from_coef @ values / self._unit
 
 
-class Interval(Block):
+class Interval(CoordinateMap):
     """Values between bounds, by an exponential if one is finite and a logistic if both are.
 
     The likelihood takes `to_point @ values`, or the values themselves.
@@ -135,7 +135,7 @@ class Interval(Block):
         return np.where(self._bounded, np.log(inside / (1 - self._both * inside)), shape)
 
 
-class Ordered(Block):
+class Ordered(CoordinateMap):
     """Rising values, by the first and the logs of the gaps."""
 
     def __init__(self, size: int) -> None:
@@ -151,7 +151,7 @@ class Ordered(Block):
         return np.concatenate([values[:1], np.log(np.diff(values))])
 
 
-class Correlated(Block):
+class Correlated(CoordinateMap):
     """Positive sds through `sd`, and correlations through the atanh of partial correlations."""
 
     def __init__(self, term: Covariance, sd: Interval) -> None:
@@ -186,7 +186,7 @@ class Correlated(Block):
         return np.concatenate([self._sd.free(values[:n]), np.arctanh(partial)])
 
 
-class SignedCholesky(Block):
+class SignedCholesky(CoordinateMap):
     """A Cholesky factor with any signs, so that a singular covariance is an ordinary point.
 
     For maximum likelihood only: it has no density.

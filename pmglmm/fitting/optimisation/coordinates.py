@@ -8,8 +8,8 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.families import Family
 from pmglmm.fitting.optimisation.blocks import (
-    Block,
     Coefficients,
+    CoordinateMap,
     Correlated,
     Interval,
     Many,
@@ -29,7 +29,10 @@ class Coordinates:
     """
 
     def __init__(
-        self, parameters: Parameters, blocks: Sequence[tuple[Block, np.ndarray]], center: np.ndarray
+        self,
+        parameters: Parameters,
+        blocks: Sequence[tuple[CoordinateMap, np.ndarray]],
+        center: np.ndarray,
     ) -> None:
         ordered = [aux.support == "ordered" for aux in parameters.aux for _ in aux.labels]
         self._thresholds = parameters.slices["aux"].start + np.flatnonzero(ordered)
@@ -115,7 +118,7 @@ def build_coordinates(
     lower, upper = natural_bounds(parameters) if bounds is None else bounds
 
     places = np.arange(len(problem.coef_names))
-    block: Block = Coefficients(basis, unit)
+    block: CoordinateMap = Coefficients(basis, unit)
     if np.isfinite(lower[places]).any() or np.isfinite(upper[places]).any():
         units = unit / np.linalg.norm(basis.from_coef, axis=0)
         block = Interval(lower[places], upper[places], units, basis.from_coef)
