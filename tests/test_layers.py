@@ -1,7 +1,11 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import pmglmm
 
@@ -22,31 +26,80 @@ LAYERS = [
     {"__init__", "datasets", "fit", "model"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+EXEMPT = {"kernels", "likelihood", "simd"}  # from the tests of circles and of names
 
 
-def imports():
-    """Each file's part of the package, with every module that it imports."""
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((path, part, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} has a relative import"
-                yield from ((path, part, f"{node.module}.{alias.name}") for alias in node.names)
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
 
 
-def test_a_layer_imports_only_from_those_below_it():
-    upward = [
-        f"{path.relative_to(PACKAGE)} imports {module}"
-        for path, part, module in imports()
-        if module.startswith("pmglmm.") and RANK[module.split(".")[1]] > RANK[part]
-    ]
+TREES = {
+    module_name(path): ast.parse(path.read_text(encoding="utf-8"))
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
+
+
+def layer(module):
+    return module.split(".")[1]
+
+
+def imported_names(module):
+    """The dotted names that a module imports, inside its functions too."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def home(name):
+    """The module of ours that a dotted name is, or is taken from."""
+    parent = name.rpartition(".")[0]
+    candidates = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+    return next(module for module in candidates if module in TREES)
+
+
+IMPORTS = {
+    module: {home(name) for name in imported_names(module) if name.split(".")[0] == "pmglmm"}
+    for module in TREES
+}
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    upward = {
+        (module, imported)
+        for module in TREES
+        for imported in IMPORTS[module]
+        if RANK[layer(imported)] > RANK[layer(module)]
+    }
     assert not upward
 
 
+def test_no_modules_import_in_a_circle():
+    graph = {module: IMPORTS[module] for module in TREES if layer(module) not in EXEMPT}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef) and layer(module) not in EXEMPT:
+                homes[node.name].append(module)
+    assert not {name: modules for name, modules in homes.items() if len(modules) > 1}
+
+
 def test_only_bayes_imports_pymc():
-    importers = {p for _, p, m in imports() if m.split(".")[0] in ("pymc", "pytensor")}
+    importers = {
+        layer(module)
+        for module in TREES
+        for name in imported_names(module)
+        if name.split(".")[0] in ("pymc", "pytensor")
+    }
     assert importers == {"bayes"}
 
 
