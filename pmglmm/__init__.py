@@ -12,8 +12,9 @@ from pmglmm.core.errors import (
     DegenerateFitWarning,
     PmglmmWarning,
 )
-from pmglmm.fit import Fit, anova
+from pmglmm.fit import Fit, anova, compare_fits
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest
+from pmglmm.inference.hypotheses.zeros import ZerosTest
 from pmglmm.model import Model
 from pmglmm.version import __version__
 
@@ -87,11 +88,13 @@ __all__ = [
     "PmglmmWarning",
     "RandomIntercept",
     "Term",
+    "ZerosTest",
     "__version__",
     "anova",
     "check_family",
     "check_integration",
     "compare_estimates",
+    "compare_fits",
     "compute_log_likelihood",
     "concat_chains",
     "datasets",

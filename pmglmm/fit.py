@@ -18,13 +18,17 @@ from pmglmm.inference.effects import effect_frames
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.hypotheses import nesting
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
+from pmglmm.inference.hypotheses.zeros import ZerosTest, zeros_test
 from pmglmm.inference.prediction import averages
 from pmglmm.inference.prediction import rows as prediction
 from pmglmm.inference.residuals import Kind, find_residuals
 from pmglmm.inference.simulation import studies as simulation
 from pmglmm.inference.subjects import BaseFit
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
+from pmglmm.parallel.workers import Workers
 from pmglmm.pickles import Storable
+from pmglmm.report.criteria import criteria_table
+from pmglmm.report.parameter_table import parameter_table
 from pmglmm.report.plots import inference as inference_plots
 from pmglmm.report.summary import Summary, summarize
 
@@ -82,6 +86,17 @@ class Fit(BaseFit, Storable):
         names = list(self._estimate.parameters.coef_names)
         covariance = self._estimate.covariance[: len(names), : len(names)]
         return pd.DataFrame(covariance, names, names, copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of all parameters, labelled like "coef[age]" and "sigma"."""
+        labels = self._estimate.parameters.full_labels
+        return pd.DataFrame(self._estimate.covariance, labels, labels, copy=True)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per parameter, with Wald's 95% interval and, for a coefficient, its test."""
+        return parameter_table(self._outlined)
 
     @property
     def sd(self) -> pd.Series:
@@ -258,12 +273,15 @@ class Fit(BaseFit, Storable):
         return self._design.align(found, kind)
 
     def contrast(
-        self, combinations: Any, *, ratio: bool = False, level: float = 0.95
+        self, combinations: Any, *, ratio: bool = False, level: float = 0.95, joint: bool = False
     ) -> pd.DataFrame:
         """Linear combinations of `coef`, or with `ratio` their exponentials.
 
-        Give text such as "age + smoke", a dict or an array of weights, or a list of those.
+        Give text such as "age + smoke", a dict or an array of weights, or a list of those, or a
+        dict of those by label. With `joint`, the result is one test that all are zero.
         """
+        if joint:
+            return contrasts.joint_contrast(self._fitted, combinations)
         return contrasts.contrast(self._fitted, combinations, ratio, level)
 
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -276,6 +294,12 @@ class Fit(BaseFit, Storable):
         for doubt in found.doubts[len(self._estimate.doubts) :]:
             warn(*doubt)
         return replace(self, _estimate=found)
+
+    def kenward_roger(self) -> "Fit":
+        """The same Gaussian REML fit, with Kenward and Roger's errors and degrees of freedom."""
+        from pmglmm.inference.small_sample.kenward_roger import kenward_roger
+
+        return replace(self, _estimate=kenward_roger(self._fitted))
 
     def marginal_effects(
         self,
@@ -320,6 +344,22 @@ class Fit(BaseFit, Storable):
             n_threads=n_threads,
             executor=executor,
         )
+
+    def test_zeros(
+        self,
+        *,
+        n_replicates: int = 200,
+        random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> ZerosTest:
+        """The number of zero counts, against what refits to simulated data lead one to expect.
+
+        `n_threads` and `executor` are as in `confint`.
+        """
+        workers = Workers(n_threads, executor, progressbar)
+        return zeros_test(self._fitted, n_replicates, random_seed, workers)
 
     def power(
         self,
@@ -375,3 +415,15 @@ def anova(*fits: Fit) -> pd.DataFrame:
             "anova() takes two or more results of fit_ml(), as in anova(small, large)."
         )
     return nesting.likelihood_ratios([fit._fitted for fit in fits], [fit._design for fit in fits])
+
+
+def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """AIC, BIC and their weights, for fits by name to the same rows. The best by AIC comes first.
+
+    The fits need not be nested. REML fits are made again by ML, unless all have the same design.
+    """
+    results = list(fits.values()) if isinstance(fits, Mapping) else []
+    if not results or not all(isinstance(fit, Fit) for fit in results):
+        raise ValueError('fits must be results of fit_ml() by name, as in {"Poisson": a, "NB": b}.')
+    designs = [fit._design for fit in results]
+    return criteria_table(list(fits), [fit._fitted for fit in results], designs)

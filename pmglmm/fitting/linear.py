@@ -42,16 +42,35 @@ class LinearEstimate(Estimate):
     # combinations of the variance parameters, as (n, n_coef, n_coef).
     d_coef_cov: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
 
+    @property
+    def _plain_coef_cov(self) -> np.ndarray:
+        """The covariance of which `d_coef_cov` gives the changes."""
+        own = self.parameters.slices["coef"]
+        return self.covariance[own, own]
+
     def contrast_df(self, contrasts: np.ndarray) -> np.ndarray:
         """Satterthwaite's degrees of freedom for each row of `contrasts`, (n, n_coef).
 
         They are those of the χ² that has the mean and the variance of the contrast's variance.
         """
-        own, contrasts = self.parameters.slices["coef"], np.atleast_2d(contrasts)
-        variance = np.sum((contrasts @ self.covariance[own, own]) * contrasts, axis=1)
+        contrasts, covariance = np.atleast_2d(contrasts), self._plain_coef_cov
+        variance = np.sum((contrasts @ np.nan_to_num(covariance)) * contrasts, axis=1)
+        variance[contrasts[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
         moves = np.sum((contrasts @ self.d_coef_cov) * contrasts, axis=2)
         with np.errstate(invalid="ignore", divide="ignore"):
             return 2 / np.sum((moves / variance) ** 2, axis=0)
+
+    def joint_df(self, contrasts: np.ndarray) -> tuple[float, float]:
+        """For the F test of independent rows: its denominator's df, and a factor on the statistic.
+
+        F is a mean of independent squared t statistics, and the df match its expectation (Fai and
+        Cornelius, 1996).
+        """
+        axes = np.linalg.eigh(contrasts @ np.nan_to_num(self._plain_coef_cov) @ contrasts.T)[1]
+        df = self.contrast_df(axes.T @ contrasts)
+        if np.allclose(df, df[0]):
+            return float(df[0]), 1.0
+        return (2.0 if df.min() <= 2 else 2 + len(df) / float(np.sum(1 / (df - 2)))), 1.0
 
 
 def _scale_slices(terms: Sequence[ClusterTerm]) -> list[slice]:

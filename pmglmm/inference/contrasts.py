@@ -14,6 +14,7 @@ from pmglmm.design.frames.text import listed
 from pmglmm.fitting.estimate import Doubt, Estimate
 from pmglmm.inference.fitted import ROBUST, Fitted, wald_table
 from pmglmm.inference.prediction.rows import locate
+from pmglmm.inference.terms.joint import joint_test, need_likelihood, tests_table
 
 RATIO_LINKS = ("logit", "log", "cloglog")  # of odds, of rates or means, and of hazards
 FEW_CLUSTERS = 30  # below which the sandwich is well known to be too small
@@ -68,6 +69,11 @@ def _weights(contrast: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def _matrix(contrasts: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    if isinstance(contrasts, Mapping) and any(map(np.iterable, contrasts.values())):
+        rows = [_matrix(one, names)[1] for one in contrasts.values()]
+        if any(len(row) != 1 for row in rows):
+            raise ValueError('Give each label one combination, as in {"b against a": "b - a"}.')
+        return list(contrasts), np.vstack(rows)
     if isinstance(contrasts, str | Mapping | pd.Series):
         contrasts = [contrasts]
     elif isinstance(contrasts, pd.DataFrame):
@@ -97,16 +103,19 @@ def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.Da
         )
     n = len(names)
     labels, matrix = (list(names), np.eye(n)) if contrasts is None else _matrix(contrasts, names)
-    covariance = estimate.covariance[:n, :n]
-    variance = (matrix @ np.nan_to_num(covariance) * matrix).sum(axis=1)
-    variance[matrix[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
-    value = matrix @ estimate.part("coef")
-    table = wald_table(labels, value, np.sqrt(variance), level, fitted.df(matrix))
+    value, se, df = fitted.combine(matrix)
+    table = wald_table(labels, value, se, level, df)
     if ratio:
         with np.errstate(over="ignore"):
             table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
         table["se"] *= table["estimate"]
     return table.loc[:, :"upper"] if estimate.method == "MAP" else table
+
+
+def joint_contrast(fitted: Fitted, contrasts: Any) -> pd.DataFrame:
+    need_likelihood(fitted, "contrast(joint=True)")
+    labels, matrix = _matrix(contrasts, fitted.estimate.parameters.coef_names)
+    return tests_table([joint_test(fitted, matrix)], [", ".join(map(str, labels))])
 
 
 def _scores(fitted: Fitted) -> np.ndarray:
@@ -144,6 +153,11 @@ def robust(fitted: Fitted) -> Estimate:
         raise ValueError(
             "robust() needs a maximum of the likelihood itself. Use fit_ml() without "
             "bias_correction or approximation."
+        )
+    if fitted.kenward_roger:
+        raise ValueError(
+            "robust() and kenward_roger() each replace the covariance. Use the fit from before "
+            "kenward_roger()."
         )
     scores = _scores(fitted)
     count, coef = len(scores), estimate.parameters.slices["coef"]

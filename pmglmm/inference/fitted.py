@@ -22,6 +22,7 @@ from pmglmm.integration.partitions.problem import integrator_of
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
 SAME_VALUE = 1e-10  # a relative change below this is rounding error
 ROBUST = "Standard errors are cluster-robust"  # begins a note of such an estimate
+KENWARD_ROGER = "Standard errors and degrees of freedom are Kenward and Roger's."  # a note too
 FAR_ETA = 700.0  # stands for an infinite intercept, and exp() still holds it
 
 
@@ -40,6 +41,10 @@ class Fitted:
     @property
     def robust(self) -> bool:
         return any(note.startswith(ROBUST) for note in self.estimate.notes)
+
+    @property
+    def kenward_roger(self) -> bool:
+        return KENWARD_ROGER in self.estimate.notes
 
     @property
     def mixing(self) -> str:
@@ -127,6 +132,14 @@ class Fitted:
         if isinstance(self.estimate, LinearEstimate) and not self.robust:
             return np.nan_to_num(self.estimate.contrast_df(weights), nan=np.inf, posinf=np.inf)
         return np.where(weights != 0, self.estimate.df, np.inf).min(axis=1, initial=np.inf)
+
+    def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row of weights on `coef`: its estimate, standard error and degrees of freedom."""
+        coef = self.estimate.parameters.slices["coef"]
+        covariance = self.estimate.covariance[coef, coef]
+        variance = (weights @ np.nan_to_num(covariance) * weights).sum(axis=1)
+        variance[weights[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
+        return weights @ self.estimate.values[coef], np.sqrt(variance), self.df(weights)
 
     def select(self, parameters: str | Iterable[str]) -> list[int]:
         """The places of values named in full, by their label alone, or by their group."""

@@ -53,3 +53,17 @@ def sleepstudy(effects="(Days|Subject)"):
 def ohio(n_nodes="auto"):
     data = pmglmm.datasets.load("ohio")
     return fit_ml("resp ~ age + smoke + (1|id)", data, fit={"n_nodes": n_nodes})
+
+
+@cache
+def unbalanced():
+    """The sleep study with factors between (`a`) and within (`b`) subjects, less some rows."""
+    data, i = pmglmm.datasets.load("sleepstudy"), np.arange(180)
+    letters = np.array(["a", "b", "c"])
+    data = data.assign(a=letters[i // 10 % 3], b=letters[i * 7 % 11 % 3], h=i // 5, day=i % 10)
+    return data[(i * i % 7 != 2) & ~((i // 10 == 4) & (data.Days > 0))]
+
+
+@cache
+def unbalanced_fit(terms):
+    return fit_ml(f"Reaction ~ {terms}", unbalanced(), "gaussian", {"reml": True})

@@ -20,6 +20,7 @@ KINDS = {
     "hausman test": "pmglmm.inference.hypotheses.hausman.HausmanTest",
     "mean-variance test": "pmglmm.inference.hypotheses.homogeneity.MeanVarianceTest",
     "overdispersion test": "pmglmm.inference.hypotheses.overdispersion.OverdispersionTest",
+    "zeros test": "pmglmm.inference.hypotheses.zeros.ZerosTest",
     # Families
     "family": "pmglmm.families.base.Family",
     "registered family": "pmglmm.families.registered.Registered",
@@ -47,6 +48,7 @@ KINDS = {
     # Estimates
     "estimate": "pmglmm.fitting.estimate.Estimate",
     "linear estimate": "pmglmm.fitting.linear.LinearEstimate",
+    "kenward-roger estimate": "pmglmm.inference.small_sample.kenward_roger.KenwardRogerEstimate",
     "options": "pmglmm.fitting.estimate.Options",
     "doubt": "pmglmm.fitting.estimate.Doubt",
     "parameters": "pmglmm.core.parameters.Parameters",

@@ -27,12 +27,20 @@ def criteria(fitted: Fitted) -> tuple[float, float]:
     return deviance + 2 * n, deviance + n * math.log(fitted.problem.response.total(1.0))
 
 
-def _check_comparable(fits: Sequence[Fitted], designs: Sequence[Design]) -> None:
+def by_ml(fitted: Fitted) -> Fitted:
+    """The fit itself, or if it is by REML the same model fitted again."""
+    if not fitted.estimate.options.reml:
+        return fitted
+    options = replace(fitted.estimate.options, reml=False)
+    return replace(fitted, estimate=dispatch.estimate(fitted.problem, fitted.family, options))
+
+
+def check_comparable(fits: Sequence[Fitted], designs: Sequence[Design], what: str) -> None:
     for fit in fits:
         options = fit.estimate.options
         if fit.estimate.prior is not None or options.bias_correction or fit.robust:
             raise ValueError(
-                "anova() compares maxima of the likelihood, so it takes no fit from fit_map(), "
+                f"{what} compares maxima of the likelihood, so it takes no fit from fit_map(), "
                 "from robust() or with a bias_correction. Use fit_ml(), or contrast()."
             )
     if len({(fit.estimate.method, fit.fixed) for fit in fits}) > 1:
@@ -109,15 +117,10 @@ def _test(small: Fitted, large: Fitted) -> tuple[float, int, float, list[str]]:
 
 def likelihood_ratios(fits: Sequence[Fitted], designs: Sequence[Design]) -> pd.DataFrame:
     """A row per fit, from the smallest, each tested against the one before."""
-    _check_comparable(fits, designs)
+    check_comparable(fits, designs, "anova()")
     labels = _labels(fits, designs)
     refitted = fits[0].estimate.method == "REML"
-    if refitted:
-        options = [replace(fit.estimate.options, reml=False) for fit in fits]
-        fits = [
-            replace(fit, estimate=dispatch.estimate(fit.problem, fit.family, ml))
-            for fit, ml in zip(fits, options, strict=True)
-        ]
+    fits = [by_ml(fit) for fit in fits]
     order, rows = sorted(range(len(fits)), key=lambda i: fits[i].estimate.n_identified), []
     for before, i in zip([None, *order], order, strict=False):
         fit, test, notes = fits[i], [math.nan] * 3, ["refitted by ML"] * refitted

@@ -109,6 +109,13 @@ def _residual_panels(axes: np.ndarray, eta: np.ndarray, scores: np.ndarray) -> N
     axes[1].set(xlabel="Linear predictor", ylabel="Quantile residual", title="Quartiles")
 
 
+def _quartile_line(ax: Any, modes: np.ndarray, mixing: str) -> None:
+    """Modes are shrunk towards zero, so a line with the slope `sd` would be too steep."""
+    shares = np.array([0.25, 0.75])
+    first, third = zip(get_mixing(mixing).quantile(shares), np.quantile(modes, shares), strict=True)
+    ax.axline(first, third, color="0.4", linewidth=1)
+
+
 def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
     """Residuals against the predictor without effects, which themselves depend on the response."""
     values, parameters = fitted.estimate.values, fitted.estimate.parameters
@@ -129,6 +136,7 @@ def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
         )
         bars = np.where(np.isfinite(sd), sd, np.nan)[order]
         ax.errorbar(at[shown], mode[order], bars, fmt=".", markersize=4, ecolor="0.8", elinewidth=1)
+        _quartile_line(ax, mode, fitted.mixing)
         ax.set(title=_plain(label), ylabel="Effect: mode ± sd")
         ax.set_xlabel(f"{fitted.mixing.capitalize()} quantile")
     return axes
