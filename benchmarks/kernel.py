@@ -9,8 +9,8 @@ import numpy as np
 import pmglmm
 from benchmarks.harness import Result, best_times
 from benchmarks.workloads import COEF, WORKLOADS
+from pmglmm.compiler import LANES, Kernel, Vectors, aligned
 from pmglmm.integration.choice import build_likelihood
-from pmglmm.simd import LANES, Kernel, Vectors, aligned
 
 N_NODES, N_MODE_STEPS, ROUNDS = 15, 4, 100
 N_VECTORS, REPEATS = 64, 500  # operands that stay in the first cache

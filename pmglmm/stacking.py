@@ -77,4 +77,6 @@ def stack_term(term: ClusterTerm, names: tuple[str, ...], correlated: bool) -> C
     """The same clusters, with an intercept for each predictor."""
     q = len(names)
     z = np.broadcast_to(np.eye(q), (len(term.codes), q, q))
-    return replace(term, z=z, names=names, correlated=correlated or q == 1)
+    return replace(
+        term, z=z, names=names, correlated=correlated or q == 1, predictors=tuple(range(q))
+    )

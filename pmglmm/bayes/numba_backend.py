@@ -2,6 +2,8 @@
 
 import hashlib
 import warnings
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,8 +17,7 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
 from pmglmm.bayes.ops import slots, table
 from pmglmm.bayes.ops.table import CompiledCallError
-from pmglmm.simd import LANES
-from pmglmm.simd.cache import source_digest
+from pmglmm.compiler import LANES
 
 WORD = ir.IntType(64)
 _jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -69,10 +70,15 @@ def _call(_: Any, address: Any, arguments: Any) -> Any:
     return types.int64(types.int64, arguments), emit
 
 
+@cache
+def _sources() -> list[bytes]:
+    return [Path(file).read_bytes() for file in (__file__, slots.__file__)]
+
+
 def _key(op: Any, *parts: Any) -> str:
     """PyTensor caches by this. No kernel is linked in, so only these few lines are covered."""
     table.publish()
-    text = repr((type(op).__name__, source_digest(_key), *parts))
+    text = repr((type(op).__name__, _sources(), *parts))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -118,12 +124,12 @@ def compile_cluster_loglik(op: Any, **kwargs: Any) -> Any:
         if slot == slots.FAILED:
             raise CompiledCallError
         n = _word(slot, slots.N_CLUSTERS)
-        room = np.empty((_word(slot, slots.ROOM) + 1) * LANES)  # one more, to align it
+        scratch = np.empty((_word(slot, slots.SCRATCH) + 1) * LANES)  # one more, to align it
         loglik, d_eta = np.empty(n), np.empty(eta.shape)
         d_scale, d_aux = np.empty((n, n_scale)), np.empty((n, aux.size))
         flat_eta, flat_aux = np.ascontiguousarray(eta), np.ascontiguousarray(aux)
         flat_scale = np.ascontiguousarray(scale)
-        arguments = (slot, flat_eta, flat_scale, flat_aux, room, loglik, d_eta, d_scale, d_aux)
+        arguments = (slot, flat_eta, flat_scale, flat_aux, scratch, loglik, d_eta, d_scale, d_aux)
         n_doubtful = _call(_word(_table(), slots.RUN), arguments)
         if n_doubtful == slots.FAILED:
             raise CompiledCallError

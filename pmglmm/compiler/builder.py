@@ -30,8 +30,9 @@ class Module:
 class Builder:
     """One function of a module. Instructions go to the end of `block`."""
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: Module, n_parameters: int) -> None:
         self.module, self._count = module, 0
+        self.parameters = [self.new_name() for _ in range(n_parameters)]
         self.blocks: list[Block] = []
         self.entry = self.block = self.new_block()
 

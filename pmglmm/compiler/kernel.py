@@ -10,6 +10,7 @@ import threading
 import typing
 from collections.abc import Callable, Sequence
 from functools import cache, partial, wraps
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,6 +33,7 @@ from pmglmm.compiler.values import FLOAT, INT, Value, convert, emit, type_of, wr
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ENTRY = "entry"  # the name of a module's one function that others may call
+LANES_IN_REGISTERS = 2  # arguments, which fill the eight that AVX2 has for them
 
 _compiling = threading.RLock()
 _engines: dict[str, Any] = {}  # by digest; they own the machine code, which must never be freed
@@ -91,18 +93,42 @@ class _Definition(NamedTuple):
     address: int = 0  # of a subroutine
 
 
+def _indirect(kinds: Sequence[Any]) -> list[bool]:
+    """Lanes beyond the registers go by address: LLVM can misalign those that it pushes."""
+    wide = [kind.llvm != "ptr" and (kind.in_lanes or kind == FLOAT) for kind in kinds]
+    counts = accumulate(wide)
+    return [
+        one and n > LANES_IN_REGISTERS and kind != FLOAT
+        for one, n, kind in zip(wide, counts, kinds, strict=True)
+    ]
+
+
+def _passed_as(kinds: Sequence[Any]) -> list[str]:
+    return ["ptr" if way else kind.llvm for kind, way in zip(kinds, _indirect(kinds), strict=True)]
+
+
+def _in_memory(value: Value) -> Value:
+    with builder().within(builder().entry):
+        place = wrap(WORD_POINTER, builder().compute(f"alloca {value.type.llvm}"))
+    builder().do(f"store {value}, {place}")
+    return place
+
+
 def _define(function: Callable[..., Any], shape: Any, kinds: Any, module: Module, own: bool) -> Any:
     """Add the function to `module`, which may be its `own`."""
-    code = Builder(module)
+    code = Builder(module, len(kinds))
     with code.active():
-        names = [code.new_name() for _ in kinds]
+        names = [
+            code.compute(f"load {kind.llvm}, ptr {name}") if indirect else name
+            for kind, name, indirect in zip(kinds, code.parameters, _indirect(kinds), strict=True)
+        ]
         result, values = _take_values(translate(function, *_fill_holes(shape, names)))
         returned, packed = f"{{{', '.join(value.type.llvm for value in values)}}}", "poison"
         for i, value in enumerate(values):
             packed = code.compute(f"insertvalue {returned} {packed}, {value}, {i}")
         code.block.ending = f"ret {returned} {packed}"
     name = ENTRY if own else f"{function.__name__}.{len(module.definitions)}"
-    parameters = ", ".join(f"{kind.llvm} {one}" for kind, one in zip(kinds, names, strict=True))
+    parameters = ", ".join(map("{} {}".format, _passed_as(kinds), code.parameters))
     linkage = "" if own else "internal"
     code.finish(f"{linkage} fastcc {returned} @{name}({parameters}) noinline nounwind")
     return _Definition(name, returned, result, len(values))
@@ -135,7 +161,7 @@ def _compiled_apart(function: Callable[..., Any], shape: Any, kinds: Any) -> _De
 def _linked(function: Callable[..., Any], shape: Any, kinds: Any) -> _Definition:
     found, code = _compiled_apart(function, shape, kinds), builder()
     code.module.links[found.name] = found.address
-    code.declare(found.name, f"fastcc {found.returned}", [kind.llvm for kind in kinds])
+    code.declare(found.name, f"fastcc {found.returned}", _passed_as(kinds))
     return found
 
 
@@ -145,7 +171,11 @@ def _called(function: Function, define: Callable[..., _Definition]) -> Function:
         if not is_compiling():
             return function(*args)
         code, (shape, values) = builder(), _take_values(args)
-        name, returned, result, size, _ = define(function, shape, tuple(x.type for x in values))
+        kinds = tuple(x.type for x in values)
+        name, returned, result, size, _ = define(function, shape, kinds)
+        values = [
+            _in_memory(x) if way else x for x, way in zip(values, _indirect(kinds), strict=True)
+        ]
         packed = code.compute(f"call fastcc {returned} @{name}({', '.join(map(str, values))})")
         parts = [code.compute(f"extractvalue {returned} {packed}, {i}") for i in range(size)]
         return _fill_holes(result, parts)
@@ -213,10 +243,11 @@ class Kernel:
         return self._variants[key]
 
     def translate(self) -> Module:
-        code, kinds = Builder(Module()), _parameter_types(self.function)
+        kinds = _parameter_types(self.function)
+        code = Builder(Module(), len(kinds))
         self._module = code.module  # type: ignore[assignment]
         with code.active():
-            parameters = [wrap(kind, code.new_name()) for kind in kinds]
+            parameters = list(map(wrap, kinds, code.parameters))
             result = translate(self.function, *parameters, **self._known)
             code.block.ending = f"ret {convert(0 if result is None else result, INT)}"
         code.finish(f"i64 @{ENTRY}({', '.join(map(str, parameters))}) nounwind")

@@ -76,6 +76,11 @@ def address(pointer: Any) -> Any:
     return emit(INT, f"ptrtoint {pointer} to i64")
 
 
+def byte_at(place: Any) -> Any:
+    byte = builder().compute(f"load i8, {cast(place, Integers)}")
+    return emit(INT, f"zext i8 {byte} to i64")
+
+
 def atomic_add(pointer: Integers, amount: Any) -> Any:
     """Returns the value before."""
     return emit(INT, f"atomicrmw add {pointer}, {convert(amount, INT)} seq_cst")

@@ -43,7 +43,7 @@ def _layout(owner: Any) -> tuple[dict[str, tuple[Any, int]], int]:
 
 
 class Struct(Value):
-    """A parameter of a kernel or a helper. Each field is read once, as the function starts."""
+    """Its fields do not change, so those of a parameter are read as the function starts."""
 
     __slots__ = ()
 
@@ -55,7 +55,8 @@ class Struct(Value):
         kind, place = fields[field]
         if isinstance(kind, StructType):
             return Struct(StructType(kind.owner, self.type.first + place), self.name)
-        with builder().within(builder().entry):
+        code = builder()
+        with code.within(code.entry if self.name in code.parameters else code.block):
             return emit(kind, f"load {kind.llvm}, {self._words() + place}")
 
     def _words(self) -> Pointer:

@@ -266,10 +266,12 @@ class _Frame:
                     self.evaluate(test), lambda: self.evaluate(yes), lambda: self.evaluate(no)
                 )
             case ast.ListComp(item, [source]) | ast.GeneratorExp(item, [source]) if not source.ifs:
-                found = []
+                found, outer = [], self.variables
+                self.variables = dict(outer)
                 for one in self.evaluate(source.iter):
                     self.assign(source.target, one)
                     found.append(self.evaluate(item))
+                self.variables = outer
                 return tuple(found)
             case ast.Slice(lower, upper, None):
                 return slice(lower and self.evaluate(lower), upper and self.evaluate(upper))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from pmglmm.compiler.expressions import Density, Expression, as_expression, variable
 from pmglmm.core.errors import offenders
 from pmglmm.core.parameters import Aux
-from pmglmm.core.problem import Response, check_finite
+from pmglmm.core.problem import ClusterTerm, Response, check_finite
 from pmglmm.families.link import LINKS
 from pmglmm.simd import Floats, Vec, inline
 from pmglmm.simd.cache import source_digest
@@ -114,8 +114,9 @@ class Family(ABC):
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
     columns: ClassVar[tuple[str, ...]] = ()  # what the density reads of a row, besides `y`
-    # A module of `likelihood` whose `build` takes the place of the general integrators.
-    integrator: ClassVar[str | None] = None
+    adds_effects: ClassVar[bool] = True  # to its predictors; if not, the density reads them itself
+    n_bare_effects: ClassVar[int] = 0  # that the density reads after its predictors
+    smooth: ClassVar[bool] = True  # whether the density is known to have no kinks
     needs_clusters: ClassVar[bool] = False  # whether it has no meaning without effects
     # Whether one trial shows only where `eta` plus noise falls, so that their scale is lost.
     latent_noise: ClassVar[bool] = False
@@ -170,17 +171,26 @@ class Family(ABC):
         """
 
     @property
+    def blocks(self) -> tuple[Density, ...]:
+        """The densities that share a cluster's effects. The column "block" gives each row's."""
+        return (self.density,)
+
+    @property
+    def tuned(self) -> str | None:
+        """The name of faster forms of the sums over rows, in `integration`, that suit it."""
+        return None
+
+    def check_terms(self, terms: Sequence[ClusterTerm]) -> None:
+        """Raise if the family has no meaning with these effects."""
+        return
+
+    @property
     def density(self) -> Density:
         return _traced(self)
 
     @property
     @abstractmethod
     def formulas(self) -> RowFormulas: ...
-
-    @property
-    def fast_sums(self) -> Mapping[str, Callable[..., int]]:
-        """Faster forms of the sums over a tile's rows, by their names in `tile_sums`."""
-        return {}
 
     @abstractmethod
     def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
@@ -275,7 +285,7 @@ class Family(ABC):
 
 @cache
 def _traced(family: Family) -> Density:
-    n = family.n_predictors
+    n = family.n_predictors + family.n_bare_effects
     predictors = tuple(variable("eta" if n == 1 else f"eta[{k}]") for k in range(n))
     aux = tuple(variable(f"aux[{i}]") for i in range(len(family.aux_labels)))
     y, columns = variable("y"), {name: variable(name) for name in family.columns}

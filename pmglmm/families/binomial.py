@@ -1,6 +1,5 @@
 """Successes out of a known number of trials."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from pmglmm.compiler.expressions import gammaln, xlogy
 from pmglmm.core.problem import Response
-from pmglmm.families import logit_sums
 from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
 from pmglmm.families.links import BINARY_LINKS
 
@@ -36,8 +34,8 @@ class Binomial(Family):
         return BINARY_LINKS[self.link].formulas
 
     @property
-    def fast_sums(self) -> Mapping[str, Callable[..., int]]:
-        return logit_sums.FAST_SUMS if self.link == "logit" else {}
+    def tuned(self) -> str | None:
+        return self.link
 
     def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
         if np.ndim(trials) == 0 and trials == 1:

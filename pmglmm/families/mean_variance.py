@@ -1,12 +1,13 @@
 """Hunt's (2003) model: y = eta + effect + noise, whose sd is `sigma * exp(kappa * effect)`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
 
 from pmglmm.core.parameters import Aux
-from pmglmm.core.problem import Response
+from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families.base import Family, RowFormulas
 from pmglmm.families.gaussian import Gaussian
 
@@ -21,12 +22,12 @@ class MeanVariance(Family):
 
     name = "mean_variance"
     needs_clusters = True
+    n_bare_effects = 1
     special_cases = (("gaussian", 0),)
     links = ("identity",)
     support = Gaussian.support
     remedy = Gaussian.remedy
     discrete = False
-    integrator = "mean_variance"
 
     @property
     def log_concave(self) -> bool:
@@ -39,13 +40,21 @@ class MeanVariance(Family):
     def aux_unit(self, aux: Aux, response: Response) -> float:
         return 1 / self.eta_scale(response) if aux.name == "kappa" else 1.0
 
+    def check_terms(self, terms: Sequence[ClusterTerm]) -> None:
+        if len(terms) != 1 or terms[0].z is not None:
+            found = ", ".join(f"{name}|{term.factor}" for term in terms for name in term.names)
+            raise ValueError(
+                f'family="{self.name}" needs one intercept per cluster, as in (1|g), to set the '
+                f'variance, but this model has {found}. Keep one, or use family="gaussian".'
+            )
+        if terms[0].mixing != "normal":
+            raise ValueError(
+                f'family="{self.name}" needs mixing="normal": under mixing="{terms[0].mixing}" the '
+                "factor exp(kappa * effect) can leave the response without a finite variance."
+            )
+
     def given(self, effect: np.ndarray) -> Family:
         return GivenEffect("identity", effect)
-
-    @property
-    def n_predictors(self) -> int:
-        """The mean, which includes the effect, and the effect alone."""
-        return 2
 
     def from_predictors(self, *eta: Any) -> Any:
         return eta

@@ -4,7 +4,6 @@ A cluster's likelihood depends on its effect through two sums, so nodes cost not
 """
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,8 +107,8 @@ class Poisson(Family):
         return RowFormulas(log_density, derivatives)
 
     @property
-    def fast_sums(self) -> Mapping[str, Callable[..., int]]:
-        return {f.__name__: f for f in (prepare, slopes, rows, values, scores)}
+    def tuned(self) -> str | None:
+        return "poisson"
 
     def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return -log_factorial(y)

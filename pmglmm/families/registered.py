@@ -50,6 +50,7 @@ class Registered(Family):
     definition: ClassVar[Definition]
     packed: ClassVar[bytes]
 
+    smooth = False
     remedy = "Correct those rows, or choose another family."
 
     def _state(self) -> dict[str, Any]:
@@ -199,7 +200,6 @@ def pack(definition: Definition) -> bytes:
 def family_class(packed: bytes) -> type[Registered]:
     fields = cloudpickle.loads(packed)
     definition = Definition(**fields | {"aux": tuple(Aux(*pair) for pair in fields["aux"])})
-    support = "values that its in_support function accepts"
     if definition.functions["in_support"] is None:
         support = f"{'whole numbers' if definition.discrete else 'values'} of finite log-density"
     members = {

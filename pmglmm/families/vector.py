@@ -14,7 +14,6 @@ MOST_CATEGORIES = 20  # whose effects already have 171 correlations
 class VectorFamily(Family):
     """A cluster has an intercept for each predictor, and no other effect."""
 
-    integrator = "vectors"
     levels: tuple[str, ...]  # of the response
     spelling: str  # the argument that asks for it
     instead: str  # what to do where it is not served

@@ -24,7 +24,7 @@ from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
 from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Likelihood
 from pmglmm.integration.choice import NodeChoice, build_likelihood
-from pmglmm.kernels.replicates import SUSPECT_SD, VAST_SD
+from pmglmm.integration.fixed.refit import SUSPECT_SD, VAST_SD
 from pmglmm.stacking import first_basis, first_means
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.

@@ -15,7 +15,7 @@ from pmglmm.integration.choice import build_integrator
 from pmglmm.stacking import is_stacked
 
 if TYPE_CHECKING:
-    from pmglmm.likelihood.vectors import VectorIntegrator
+    from pmglmm.integration.multivariate.integrator import MultivariateIntegrator
 
 SOLVED_AT_ONCE = 4_000_000  # cells of the inverse of the effects' curvature
 
@@ -47,7 +47,7 @@ def conditional_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.nda
     values, problem = fitted.estimate.values, fitted.problem
     scale = fitted.estimate.parameters.scale(values)
     if is_stacked(terms[0]):
-        integrator, codes = cast("VectorIntegrator", fitted.integrator), terms[0].codes
+        integrator, codes = cast("MultivariateIntegrator", fitted.integrator), terms[0].codes
         matrices = integrator.covariances(fitted.eta(values), scale, fitted.aux(values))
         return np.where(codes[:, None, None] >= 0, matrices[codes], 0.0)
     if len(terms) > 1 or terms[0].n_effects > 1:

@@ -39,13 +39,14 @@ class Effects(NamedTuple):
 class NativeCall(NamedTuple):
     """A C function that computes `ClusterValues` without the GIL, for compiled callers.
 
-    It is annotated like `kernels.intercept.by_cluster`, and returns `n_doubtful`. Cluster c reads
-    its scale from `scale + c * scale_stride`.
+    It takes `words`, and then `eta`, `scale`, a stride, `aux`, scratch space, and the four arrays
+    of results; at order 0, `d_eta` is absent. Cluster c reads its scale from `scale + c * stride`.
+    It keeps no state, never raises, and returns `n_doubtful`.
     """
 
     address: int
     words: np.ndarray  # its first argument
-    room: int  # the vectors of scratch space that it needs
+    scratch: int  # the vectors of scratch space that it needs
     keep_alive: Any  # whatever `words` points to
 
 
@@ -75,6 +76,8 @@ class Integrator(ABC):
     description: str  # of the rule, for `Fit.integration`
     refinable: bool  # whether it promises the exact integral, and has levels above 0 to check that
     has_coarse: bool  # whether it has a level -1
+    closed_form = False
+    drew_in_doubt = False  # whether any draw came from a rule that missed its accuracy
 
     @abstractmethod
     def by_cluster(
@@ -84,6 +87,12 @@ class Integrator(ABC):
 
     @abstractmethod
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]: ...
+
+    def sample_effects(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Per term, one draw of the effects given the data, (n_clusters, n_effects)."""
+        raise NotImplementedError
 
     def native(self) -> NativeCall | None:
         """None if `by_cluster` needs Python."""
@@ -118,6 +127,10 @@ class Likelihood:
         found = self.integrator.by_cluster(*self.split(point), order=min(order, 1), level=level)
         gradient = np.empty(0)
         if order > 0:
-            parts = (found.d_eta @ self._x, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
+            parts = (
+                np.tensordot(found.d_eta, self._x, found.d_eta.ndim),
+                found.d_scale.sum(axis=0),
+                found.d_aux.sum(axis=0),
+            )
             gradient = np.concatenate(parts)
         return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)

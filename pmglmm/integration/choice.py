@@ -1,16 +1,20 @@
 """Which way of integrating serves which structure of effects."""
 
 from collections.abc import Iterable
-from importlib import import_module
+from itertools import pairwise
 from typing import Literal
+
+import numpy as np
 
 from pmglmm.core.errors import check_count
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import Integrator, Likelihood
-from pmglmm.likelihood.intercept import InterceptIntegrator
+from pmglmm.integration.intercept.integrator import InterceptIntegrator
+from pmglmm.integration.rows import RowIntegrator
 
 NodeChoice = int | Literal["auto"]
+MOST_POINTS = 125_000  # of a product rule; more would add time and no accuracy
 MOST_NODES = 300  # Gauss-Hermite's smallest weight underflows soon after
 
 
@@ -31,26 +35,63 @@ def refuse_heavy_tails(mixings: Iterable[str]) -> None:
             )
 
 
+def is_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:
+    """Whether each cluster of `inner` lies in one cluster of `outer`."""
+    parent = np.empty(inner.n_clusters, np.int64)
+    parent[inner.codes] = outer.codes
+    return bool((parent[inner.codes] == outer.codes).all())
+
+
+def _check_points(n_nodes: int | None, n_effects: int) -> None:
+    if n_nodes and n_nodes**n_effects > MOST_POINTS:
+        raise ValueError(
+            f"n_nodes={n_nodes} gives {n_nodes**n_effects:,} nodes for {n_effects} effects, and "
+            f'the most is {MOST_POINTS:,}. Use fewer, or n_nodes="auto".'
+        )
+
+
+def build_quadrature(
+    response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: int | None
+) -> Integrator | None:
+    """An integrator for several effects, or None if quadrature cannot serve them."""
+    from pmglmm.integration.multivariate.integrator import MOST_EFFECTS, MultivariateIntegrator
+    from pmglmm.integration.nested.integrator import NestedIntegrator
+
+    n_effects = sum(term.n_effects for term in terms)
+    ranked = sorted(terms, key=lambda term: term.n_in_all)
+    if not all(is_within(b, a) for a, b in pairwise(ranked)):
+        return None
+    predictors = {k for term in terms for k in term.predictor_of_effects}
+    one_predictor = len(predictors) == 1 and family.adds_effects
+    nested = one_predictor and len(terms) > 1 and all(term.z is None for term in terms)
+    if not nested and ranked[0].n_in_all != ranked[-1].n_in_all:
+        return None
+    if n_effects > MOST_EFFECTS and one_predictor:  # Laplace's own kernel is the quicker
+        return None
+    _check_points(n_nodes, n_effects)
+    if nested:
+        return NestedIntegrator(response, terms, family, n_nodes)
+    if n_nodes or n_effects <= MOST_EFFECTS:
+        return MultivariateIntegrator(response, terms, family, n_nodes)
+    laplace = MultivariateIntegrator(response, terms, family, 1)
+    laplace.description += f", since the exact rule serves up to {MOST_EFFECTS} effects"
+    return laplace
+
+
 def build_integrator(
     response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: NodeChoice
 ) -> Integrator:
     nodes = check_nodes(n_nodes)
     if not terms:
-        from pmglmm.integration.rows import RowIntegrator
-
         return RowIntegrator(response, family)
-    if family.integrator is not None:
-        own = import_module(f"pmglmm.likelihood.{family.integrator}")
-        return own.build(response, terms, family, nodes)
+    family.check_terms(terms)
     if family.linear and all(term.mixing == "normal" for term in terms):
         from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 
         return GaussianIntegrator(response, terms, family)
-    if len(terms) == 1 and terms[0].z is None:
+    if len(terms) == 1 and terms[0].z is None and terms[0].n_effects == 1:
         return InterceptIntegrator(response, terms[0], family, nodes)
     refuse_heavy_tails(term.mixing for term in terms)
-    from pmglmm.likelihood.quadrature import build_quadrature
-
     if (quadrature := build_quadrature(response, terms, family, nodes)) is not None:
         return quadrature
     if nodes not in (None, 1):

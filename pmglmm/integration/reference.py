@@ -8,7 +8,6 @@ from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.vector import refuse_vectors
 from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.laplace.importance import importance_loglik
 
 
@@ -22,7 +21,7 @@ class Exact(NamedTuple):
 class Reference:
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self._integrator = build_integrator(response, terms, family, "auto")
-        self.closed_form = not terms or isinstance(self._integrator, GaussianIntegrator)
+        self.closed_form = self._integrator.closed_form
         self.is_random = not (self.closed_form or self._integrator.refinable)
         if self.is_random:
             remedy = "Compare fits with n_nodes=1, 3 and 5, and sample with as many as they need."

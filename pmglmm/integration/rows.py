@@ -23,6 +23,7 @@ class RowIntegrator(Integrator):
 
     description = "none: there are no effects"
     refinable = has_coarse = False
+    closed_form = True
 
     def __init__(self, response: Response, family: Family) -> None:
         self.response, self.terms, self.family = response, (), family

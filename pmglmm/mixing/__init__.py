@@ -5,8 +5,9 @@ from pmglmm.mixing import cauchy, logistic, normal
 from pmglmm.mixing.base import Mixing
 from pmglmm.simd import Vec, inline
 
-__all__ = ["MIXINGS", "Mixing", "derivatives", "get_mixing", "log_density"]
+__all__ = ["MIXINGS", "NORMAL", "Mixing", "derivatives", "get_mixing", "log_density"]
 
+NORMAL = normal.MIXING
 MIXINGS = {mixing.name: mixing for mixing in (normal.MIXING, logistic.MIXING, cauchy.MIXING)}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ class Mixing:
     quantile: Callable[[Any], Any]
     variance: float
     logp: Callable[[Any], Any]  # which is traced
+    log_concave: bool = True
 
-    @property
+    @cached_property
     def density(self) -> Density:
         u = variable("u")
         return Density(self.logp(u), (u,))

@@ -32,4 +32,14 @@ def quantile(p: Any) -> Any:
     return np.tan(np.pi * (p - 0.5))
 
 
-MIXING = Mixing("cauchy", CODE, log_density, derivatives, sample, quantile, math.inf, log_density)
+MIXING = Mixing(
+    "cauchy",
+    CODE,
+    log_density,
+    derivatives,
+    sample,
+    quantile,
+    math.inf,
+    log_density,
+    log_concave=False,
+)

@@ -9,7 +9,7 @@ from pmglmm.core.errors import offenders
 from pmglmm.core.problem import Problem
 from pmglmm.inference.hypotheses.homogeneity import MeanVarianceTest, mean_variance_test
 from pmglmm.inference.subjects import BaseModel
-from pmglmm.likelihood.profile import lone_intercept
+from pmglmm.integration.fixed.integrator import lone_intercept
 
 LARGEST_LOG = 150.0  # of a transformed response, so that products of its squares stay finite
 

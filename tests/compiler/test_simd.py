@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pmglmm.simd import LANES, Kernel, Vectors
+from pmglmm.compiler import LANES, Kernel, Vectors
 
 
 @Kernel

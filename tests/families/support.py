@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from pmglmm.core.problem import ClusterTerm, Response, encode_clusters
 from pmglmm.families import FAMILIES, get_family
-from pmglmm.likelihood.intercept import InterceptIntegrator
+from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from tests.oracles import log_probabilities, row_log_density
 
 AUX = {"sigma": [0.7], "alpha": [2.5], "psi": [0.7], "threshold": [-1.0, 0.2, 1.5]}
@@ -33,7 +33,7 @@ CASES = [
     Case(name, link)
     for name, kind in FAMILIES.items()
     for link in kind.links
-    if kind.integrator is None  # or else it has no row formulas
+    if name not in ("mean_variance", "categorical")  # whose tests are apart
 ]
 
 

@@ -7,8 +7,9 @@ import pytest
 import pmglmm
 from pmglmm.integration.base import Likelihood
 from pmglmm.integration.choice import build_likelihood
-from pmglmm.likelihood import intercept_total, sections
-from pmglmm.likelihood.subsets import distinct_clusters, sampled_clusters
+from pmglmm.integration.intercept import likelihood as totals
+from pmglmm.integration.intercept import sections
+from pmglmm.integration.intercept.subsets import distinct_clusters, sampled_clusters
 
 
 def simulate(seed, n_clusters, family="bernoulli", digits=8):
@@ -56,7 +57,7 @@ def test_a_start_from_a_sample_reaches_the_same_fit(monkeypatch, n_rare):
     model = pmglmm.Model(f"y ~ x{' + rare' * bool(n_rare)} + (1|g)", data, family="bernoulli")
     assert sampled_clusters(model._design.problem) is not None
     found = numbers(model.fit_ml())
-    monkeypatch.setattr(intercept_total, "sampled_clusters", lambda problem: None)
+    monkeypatch.setattr(totals, "sampled_clusters", lambda problem: None)
     np.testing.assert_allclose(
         found, numbers(model.fit_ml()), rtol=1e-4 if n_rare else 0, atol=1e-8
     )
@@ -81,7 +82,7 @@ def test_identical_clusters_count_as_they_would_apart(monkeypatch, n_nodes):
     model = pmglmm.Model("y ~ x + offset(o) + (1|g)", data, family="poisson", weights="w")
     assert distinct_clusters(model._design.problem).copies.min() == 3
     found = numbers(model.fit_ml(n_nodes=n_nodes))
-    monkeypatch.setattr(intercept_total, "distinct_clusters", lambda problem: None)
+    monkeypatch.setattr(totals, "distinct_clusters", lambda problem: None)
     np.testing.assert_allclose(found, numbers(model.fit_ml(n_nodes=n_nodes)), rtol=1e-6)
 
 

@@ -10,12 +10,14 @@ import pandas as pd
 import pytest
 
 import pmglmm
+from pmglmm.compiler import Kernel
 from pmglmm.inference.simulation import refits
 from pmglmm.integration.choice import build_integrator
-from pmglmm.likelihood import compiled, nested, profile
-from pmglmm.likelihood.parts import MOST_PARTS, cut
+from pmglmm.integration.fixed import integrator as profile
+from pmglmm.integration.multivariate.integrator import MultivariateIntegrator
+from pmglmm.integration.nested import integrator as nested
+from pmglmm.integration.tiles.parts import MOST_PARTS, cut
 from pmglmm.parallel.workers import Workers
-from pmglmm.simd import Kernel
 from tests.inference.support import clustered, quietly
 
 # Each structure's formula, family and options.
@@ -55,8 +57,9 @@ def numbers(fit):
 
 
 def use_small_parts(monkeypatch):
-    for module in (compiled, nested, profile):
-        monkeypatch.setattr(module, "PART_ROWS", 200)
+    monkeypatch.setattr(MultivariateIntegrator, "part_rows", 200)
+    monkeypatch.setattr(nested, "PART_ROWS", 200)
+    monkeypatch.setattr(profile, "RUN_ROWS", 200)
 
 
 class Watch:

@@ -5,84 +5,42 @@ negative while it is closed. Only its users may rely on the rest, and only Pytho
 opens and closes slots.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from pmglmm.kernels.intercept import by_cluster
-from pmglmm.simd import Floats, Integers, Kernel, Vectors, caller, cast, inline
-from pmglmm.simd.pointers import integers_type
+from pmglmm.compiler import Floats, Integers, Kernel, Vectors, by_address, cast, inline
+from pmglmm.compiler.pointers import CACHE_LINE, address, atomic_add, byte_at
 
 # The header holds the addresses of functions.
 FILL, ACQUIRE, RUN, COPY_CODES, FINGERPRINT, N_HEADER = range(6)
 # A request is a structure's token, the data's fingerprint, and the four `sizes_of` the parameters.
 N_REQUEST = 6
 USERS, TOKEN, KEY, N_ETA, N_SD, N_SCALE, N_AUX = range(7)
-FUNCTION, WORDS, ROOM, N_ROWS, N_CLUSTERS, CODES = range(7, 13)
+FUNCTION, WORDS, SCRATCH, N_ROWS, N_CLUSTERS, CODES = range(7, 13)
 SIZES = slice(N_ETA, N_AUX + 1)
 WIDTH, N_SLOTS = 16, 1024
 CLOSED = -(2**40)
 FAILED = CODES_ONLY = -1
-CACHE_LINE = 64
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 
 
-@intrinsic
-def _atomic_add(_: Any, pointer: Any, amount: Any) -> Any:
-    """Returns the value before."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", args[0], args[1], "seq_cst")
-
-    return types.int64(pointer, types.int64), emit
-
-
-@intrinsic
-def _address(_: Any, pointer: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.ptrtoint(args[0], ir.IntType(64))
-
-    return types.int64(pointer), emit
-
-
-@intrinsic
-def _byte_at(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.inttoptr(args[0], ir.IntType(8).as_pointer()))
-
-    return types.uint8(types.int64), emit
-
-
-@intrinsic
-def _pointer(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], ir.IntType(64).as_pointer())
-
-    return integers_type(types.int64), emit
-
-
-@inline
-def _scramble(word: Any) -> Any:
+def _scramble(word: int) -> int:
     """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
+    word = (word ^ (word >> 30)) * (0xBF58476D1CE4E5B9 - 2**64)
+    word = (word ^ (word >> 27)) * (0x94D049BB133111EB - 2**64)
+    return word ^ (word >> 31)
 
 
 @Kernel
 def fingerprint(before: int, salt: int, start: int, n_bytes: int) -> int:
     """A 64-bit hash of memory, on top of the hash `before`. It is a sum, and so vectorises."""
-    total = place = _scramble(_scramble(np.uint64(before) + np.uint64(salt)) + np.uint64(n_bytes))
-    words, step = _pointer(start), np.uint64(0x9E3779B97F4A7C15)
+    total = place = _scramble(_scramble(before + salt) + n_bytes)
     for i in range(n_bytes // 8):
-        place += step
-        total += _scramble(np.uint64(words[i]) ^ place)
+        place += GOLDEN
+        total += _scramble(cast(start, Integers)[i] ^ place)
     for i in range(n_bytes - n_bytes % 8, n_bytes):
-        place += step
-        total += _scramble(np.uint64(_byte_at(start + i)) ^ place)
-    return np.int64(total)  # type: ignore[return-value]
+        place += GOLDEN
+        total += _scramble(byte_at(start + i) ^ place)
+    return total
 
 
 @inline
@@ -90,33 +48,40 @@ def _enter(table: Integers, request: Integers) -> int:
     for i in range(N_SLOTS):
         slot = table + (N_HEADER + i * WIDTH)
         if slot[KEY] == request[KEY - 1]:  # a hint only, until this caller is counted in
-            matches = _atomic_add(slot, 1) >= 0
+            matches = atomic_add(slot, 1) >= 0
             for j in range(N_REQUEST):
                 matches = matches and slot[TOKEN + j] == request[j]
             if matches:
-                return _address(slot)
-            _atomic_add(slot, -1)
+                return address(slot)
+            atomic_add(slot, -1)
     return FAILED
 
 
 @Kernel
 def enter(table: Integers, request: int) -> int:
     """Count the caller into the slot that serves `request`, and return its address."""
-    return _enter(table, _pointer(request))
+    return _enter(table, cast(request, Integers))
 
 
 def _fill(request: Integers, columns: Integers) -> int:
     raise NotImplementedError("Only the signature is used.")
 
 
-_call_fill, _call_by_cluster = caller(_fill), caller(by_cluster.function)
+def _by_cluster(
+    words: Integers, eta: Floats, scale: Floats, stride: int, aux: Floats, scratch: Vectors,
+    loglik: Floats, d_eta: Floats, d_scale: Floats, d_aux: Floats,
+) -> int:  # fmt: skip
+    raise NotImplementedError("Only the signature is used: that of a `NativeCall`.")
+
+
+_call_fill, _call_by_cluster = by_address(_fill), by_address(_by_cluster)
 
 
 @Kernel
 def acquire(table: Integers, request: Integers, columns: Integers) -> int:
     """As `enter`, but has Python fill a slot from the columns if there is none."""
     slot = _enter(table, request)
-    return _call_fill(table[FILL], (request, columns)) if slot == FAILED else slot
+    return _call_fill(table[FILL], request, columns) if slot == FAILED else slot
 
 
 @inline
@@ -139,7 +104,7 @@ def run(
     eta: Floats,
     scale: Floats,
     aux: Floats,
-    room: Vectors,
+    scratch: Vectors,
     loglik: Floats,
     d_eta: Floats,
     d_scale: Floats,
@@ -148,45 +113,45 @@ def run(
     """The compiled `table.evaluate`. It counts the caller out of the slot."""
     n, n_scale, n_aux, n_doubtful = slot[N_CLUSTERS], slot[N_SCALE], slot[N_AUX], 0
     if _finite(scale, abs(slot[N_SD]) * n_scale) and _finite(aux, n_aux):
-        words, stride = cast(slot[WORDS], slot), 0 if slot[N_SD] < 0 else n_scale
-        aligned = cast(_address(room) + -_address(room) % CACHE_LINE, room)
+        words, stride = cast(slot[WORDS], Integers), 0 if slot[N_SD] < 0 else n_scale
+        aligned = cast((address(scratch) + (CACHE_LINE - 1)) & -CACHE_LINE, Vectors)
         n_doubtful = _call_by_cluster(
-            slot[FUNCTION], (words, eta, scale, stride, aux, aligned, loglik, d_eta, d_scale, d_aux)
+            slot[FUNCTION], words, eta, scale, stride, aux, aligned, loglik, d_eta, d_scale, d_aux
         )
     else:
         _set(loglik, n, -np.inf)
         _set(d_eta, slot[N_ETA], 0.0)
         _set(d_scale, n * n_scale, 0.0)
         _set(d_aux, n * n_aux, 0.0)
-    _atomic_add(slot, -1)
+    atomic_add(slot, -1)
     return n_doubtful
 
 
 @Kernel
 def copy_codes(slot: Integers, out: Integers) -> int:
     """Write each row's cluster, and count the caller out of the slot."""
-    codes = cast(slot[CODES], slot)
+    codes = cast(slot[CODES], Integers)
     for i in range(slot[N_ROWS]):
         out[i] = codes[i]
-    return _atomic_add(slot, -1)
+    return atomic_add(slot, -1)
 
 
 @Kernel
-def open_with(address: int, contents: Integers) -> int:
+def open_with(where: int, contents: Integers) -> int:
     """Fill a closed slot, and open it with one user."""
-    slot = _pointer(address)
+    slot = cast(where, Integers)
     for i in range(CODES):
         slot[TOKEN + i] = contents[i]
-    return _atomic_add(slot, 1 - CLOSED)
+    return atomic_add(slot, 1 - CLOSED)
 
 
 @Kernel
-def close(address: int) -> int:
+def close(where: int) -> int:
     """Close a slot unless it has users. Returns whether it did."""
-    slot = _pointer(address)
-    if _atomic_add(slot, CLOSED) == 0:
+    slot = cast(where, Integers)
+    if atomic_add(slot, CLOSED) == 0:
         return 1
-    _atomic_add(slot, -CLOSED)
+    atomic_add(slot, -CLOSED)
     return 0
 
 

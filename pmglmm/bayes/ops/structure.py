@@ -95,7 +95,7 @@ class Structure(Storable):
             rows = np.arange(len(response.y))
             terms = tuple(replace(t, codes=rows, labels=t.labels[t.codes]) for t in terms)
         if self.profiled:
-            from pmglmm.likelihood.profile import ProfileIntegrator
+            from pmglmm.integration.fixed.integrator import ProfileIntegrator
 
             return ProfileIntegrator(response, terms[0], self.family)
         return build_integrator(response, terms, self.family, self.n_nodes)

@@ -138,7 +138,7 @@ def _fill_slot(request_address: int, columns_address: int) -> int:
         _occupants[slot] = structure, key, integrator, (native, codes)
         call = (_address(_call_python), slot, 0)
         if native is not None:
-            call = (native.address, native.words.ctypes.data, native.room)
+            call = (native.address, native.words.ctypes.data, native.scratch)
         contents = [*request, *call, n_rows, n_clusters, codes.ctypes.data]
         slots.open_with(slot, np.array(contents))
         return slot
@@ -151,7 +151,7 @@ def _call_python(
     scale: int,
     stride: int,
     aux: int,
-    room: int,
+    scratch: int,
     loglik: int,
     d_eta: int,
     d_scale: int,

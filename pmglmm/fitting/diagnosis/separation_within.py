@@ -8,8 +8,8 @@ from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.design.frames.text import listed
 from pmglmm.fitting.estimate import Doubt
 from pmglmm.fitting.fixed.within import column_spreads
+from pmglmm.integration.fixed.integrator import ProfileLikelihood
 from pmglmm.integration.partitions.problem import Part, Prepare, SummedLikelihood
-from pmglmm.likelihood.profile import ProfileLikelihood
 
 # At a maximum Newton's next step is all but zero. On a slope that flattens for ever it is not.
 AT_REST = 1e-6

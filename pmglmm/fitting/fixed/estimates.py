@@ -18,8 +18,8 @@ from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import factor_hessian, maximize
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
+from pmglmm.integration.fixed.integrator import lone_intercept
 from pmglmm.integration.partitions.problem import Outline, SummedIntegrator, added, parts_of
-from pmglmm.likelihood.profile import lone_intercept
 
 TOLERANCE = 1e-9  # of the Newton decrement. One more step follows, which squares the error.
 

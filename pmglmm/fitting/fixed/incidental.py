@@ -6,9 +6,9 @@ from pmglmm.core.errors import check_choice
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
+from pmglmm.integration.fixed.conditional import trials_per_row
+from pmglmm.integration.fixed.integrator import ProfileLikelihood
 from pmglmm.integration.partitions.problem import Part, parts_of
-from pmglmm.likelihood.conditional import trials_per_row
-from pmglmm.likelihood.profile import ProfileLikelihood
 
 CORRECTIONS = ("conditional", "analytic")
 SMALL_CLUSTER = 50  # the bias is about one part in the size, so 2% here

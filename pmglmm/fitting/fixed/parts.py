@@ -16,10 +16,10 @@ from pmglmm.fitting.fixed.within import (
     within_clusters,
     within_outline,
 )
+from pmglmm.integration.fixed.conditional import conditional_likelihood, trials_per_row
+from pmglmm.integration.fixed.integrator import ProfileIntegrator, ProfileLikelihood
 from pmglmm.integration.partitions.moments import Moments
 from pmglmm.integration.partitions.problem import OnePart, Outline, Part, Parts, added
-from pmglmm.likelihood.conditional import conditional_likelihood, trials_per_row
-from pmglmm.likelihood.profile import ProfileIntegrator, ProfileLikelihood
 
 
 class Census(NamedTuple):

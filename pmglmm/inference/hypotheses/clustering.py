@@ -17,7 +17,7 @@ from pmglmm.inference.hypotheses.replicates import Replicates, take_rows
 from pmglmm.inference.hypotheses.verdict import SimulatedVerdict
 from pmglmm.inference.simulation.refits import MOST_REPEATED, repays_threads
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.likelihood.profile import lone_intercept
+from pmglmm.integration.fixed.integrator import lone_intercept
 from pmglmm.parallel.threads import using_threads
 from pmglmm.parallel.workers import Workers, check_replicates, generator
 

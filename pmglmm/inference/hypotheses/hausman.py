@@ -22,7 +22,7 @@ from pmglmm.fitting.fixed.within import WITHIN_TOLERANCE, column_spreads, within
 from pmglmm.inference.hypotheses.ratio import serious_doubts
 from pmglmm.inference.hypotheses.verdict import Verdict
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.likelihood.profile import lone_intercept
+from pmglmm.integration.fixed.integrator import lone_intercept
 
 FEW_CLUSTERS = 10  # per coefficient between clusters; with fewer, χ² rejects too often
 

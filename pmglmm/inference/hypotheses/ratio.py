@@ -15,7 +15,7 @@ from pmglmm.fitting.marginal import starting_values
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import maximize
 from pmglmm.fitting.optimisation.objective import Objective
-from pmglmm.likelihood.profile import PooledIntegrator
+from pmglmm.integration.fixed.integrator import PooledIntegrator
 
 
 class Ratio(NamedTuple):

@@ -12,7 +12,7 @@ from pmglmm.families import Family
 from pmglmm.families.binomial import Binomial
 from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
-from pmglmm.likelihood.replicates import Refitter, can_refit
+from pmglmm.integration.fixed.replicates import Refitter, can_refit
 
 # A batch is the unit of seeding, of a thread's work, and of the wait after Ctrl-C.
 BATCH_ROWS, LARGEST_BATCH = 100_000, 50

@@ -1,6 +1,6 @@
 """Draws from many small distributions at once, given their densities and two moments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,15 +13,28 @@ DEGREES = 5  # of the t proposal, whose tails are then heavier than any with a n
 N_STEPS = 24
 
 
-def conditional_loglik(
-    response: Response, family: Family, codes: np.ndarray, eta: np.ndarray, aux: np.ndarray
+def row_log_densities(
+    family: Family,
+    response: Response,
+    eta: np.ndarray,
+    aux: np.ndarray,
+    predictors: Sequence[int],
+    effects: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Per cluster and less its constant, at a predictor that includes every effect."""
-    trials = 1.0 if response.trials is None else response.trials
-    by_row = family.formulas.log_density(response.y, trials, eta, aux)
-    if response.weights is not None:
-        by_row = np.where(response.weights > 0, response.weights * by_row, 0.0)
-    return np.bincount(codes, by_row)
+    """Weighted and less their constants, once each of `effects` is added to its predictor."""
+    whole = list(np.reshape(eta, (len(response.y), -1)).T)
+    for k, effect in zip(predictors, effects, strict=True):
+        whole[k] = whole[k] + effect if family.adds_effects else whole[k]
+    found = []
+    for density in family.blocks:
+        given = {name: response.column(name) for name in density.column_names}
+        columns = {name: 1.0 if column is None else column for name, column in given.items()}
+        inputs = [*whole, *effects][: len(density.predictors)]
+        found.append(density.without_constant().value(inputs, aux, columns))
+    if len(found) > 1:
+        found = [np.choose(np.asarray(response.column("block"), dtype=np.int64), found)]
+    weights = response.weights
+    return found[0] if weights is None else np.where(weights > 0, found[0], 0.0) * weights
 
 
 def draw_by_metropolis(

@@ -9,8 +9,8 @@ import pandas as pd
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.integration.base import ClusterValues, Integrator
 from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.likelihood.intercept import InterceptIntegrator
 
 MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB
 

@@ -16,7 +16,7 @@ from pytensor.graph.replace import clone_replace
 
 import pmglmm
 from pmglmm.bayes.ops import slots, table
-from pmglmm.likelihood.intercept import InterceptIntegrator
+from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from tests.bayes.models import exact_loglik, interpreted, loglik, regression, simulate  # noqa: F401
 
 pytestmark = pytest.mark.stack

@@ -14,7 +14,7 @@ from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
 from pmglmm.inference.hypotheses.replicates import take_rows
 from pmglmm.integration.choice import build_likelihood
-from pmglmm.likelihood.replicates import Refitter
+from pmglmm.integration.fixed.replicates import Refitter
 from tests.fitting.fixed.support import glm, informative, simulate, with_dummies
 
 QUIET = {"progressbar": False, "random_seed": 1}

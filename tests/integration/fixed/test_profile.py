@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from pmglmm.compiler import aligned
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import get_family
-from pmglmm.kernels.profile import by_cluster
-from pmglmm.likelihood.profile import ProfileIntegrator
-from pmglmm.simd import aligned
+from pmglmm.integration.fixed.integrator import ProfileIntegrator
+from pmglmm.integration.fixed.kernels import by_cluster
 
 NO_SCALE = np.empty(0)
 DENSITIES = {
@@ -89,6 +89,6 @@ def test_the_native_call_gives_the_same():
     integrator, eta, aux = example("gaussian", "identity")
     native, expected = integrator.native(), integrator.by_cluster(eta, NO_SCALE, aux)
     found = [np.empty_like(part) for part in expected[:4]]
-    by_cluster(native.words, eta, NO_SCALE, 0, aux, aligned(native.room), *found)
+    by_cluster(native.words, eta, NO_SCALE, 0, aux, aligned(native.scratch), *found)
     for ours, theirs in zip(found, expected, strict=False):
         assert np.array_equal(ours, theirs)

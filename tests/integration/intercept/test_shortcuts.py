@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmglmm.likelihood import intercept
+from pmglmm.integration.intercept import integrator as intercept
 from tests import oracles
 from tests.integration.intercept.test_intercept_kernel import NO_AUX, clusters, integrator
 
@@ -12,15 +12,15 @@ LINKS = ["logit", "probit", "cloglog"]
 
 def general(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(intercept, "_shortcut", lambda link, n_nodes: 0)
+        patch.setattr(intercept, "SHORTCUTS", {})
         model = integrator(*arguments, **options)
-        model.plan(0), model.plan(3)
+        model.prepared(0), model.prepared(3)
     return model
 
 
 @pytest.mark.parametrize("n_nodes", [1, 4, 15])
 @pytest.mark.parametrize("link", LINKS)
-def test_small_clusters_take_the_shortcut_and_match_the_plain_version(link, n_nodes):
+def test_small_clusters_take_the_shortcut_and_match_the_plain_version(monkeypatch, link, n_nodes):
     rng = np.random.default_rng(1)
     codes, y, _, eta = oracles.simulate(rng, "bernoulli", link, rng.integers(1, 13, 20), 1.2)
     model = integrator("bernoulli", link, codes, y, n_nodes=n_nodes)
@@ -28,7 +28,7 @@ def test_small_clusters_take_the_shortcut_and_match_the_plain_version(link, n_no
     plain = [oracles.hermite_loglik(f, 1.2, n_nodes) for f in clusters(link, codes, y, eta)]
     np.testing.assert_allclose(found.loglik, plain, rtol=0, atol=1e-7)
     # The two paths round differently, so equality to the bit would mean that it had declined.
-    model.plan(0).words[-1] = 0
+    model = general(monkeypatch, "bernoulli", link, codes, y, n_nodes=n_nodes)
     assert (model.by_cluster(eta, 1.2, NO_AUX).d_eta != found.d_eta).any()
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pmglmm.core.problem import ClusterTerm, Response
-from pmglmm.likelihood.quadrature import build_quadrature
+from pmglmm.integration.choice import build_quadrature
 from tests.families.support import Case, density
 
 LOGIT, POISSON = Case("bernoulli", "logit"), Case("poisson", "log")

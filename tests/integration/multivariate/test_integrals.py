@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
+from pmglmm.compiler import aligned
 from pmglmm.integration.base import COARSE
-from pmglmm.likelihood.quadrature import build_quadrature
-from pmglmm.simd import aligned
+from pmglmm.integration.choice import build_quadrature
+from pmglmm.integration.multivariate.integrator import COARSE_NODES
 from tests.families.support import Case
 from tests.integration.multivariate.support import (
     LOGIT,
@@ -95,7 +96,7 @@ def test_gradient_is_that_of_the_value(name, n_nodes):
 def test_the_coarse_level_is_gauss_hermite(name):
     data = DATA[name]
     found = data.integrator().by_cluster(*data.at, level=COARSE)
-    expected = data.integrator(data.integrator().coarse_nodes).by_cluster(*data.at)
+    expected = data.integrator(COARSE_NODES if len(data.terms) == 1 else 1).by_cluster(*data.at)
     assert_array_equal(found.d_eta, expected.d_eta)
 
 
@@ -196,7 +197,7 @@ def test_native_call_threads_and_a_scale_per_cluster_agree(name):
             assert_allclose(found.d_scale[c], expected.d_scale[c], atol=1e-4)
 
     native, out = integrator.native(), [np.empty_like(part) for part in expected[:4]]
-    arguments = (native.words, eta, scales, len(scale), aux, aligned(native.room), *out)
+    arguments = (native.words, eta, scales, len(scale), aux, aligned(native.scratch), *out)
     call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 11)(native.address)
     assert call(*(a if isinstance(a, int) else a.ctypes.data for a in arguments)) == 0
     for found, part in zip(out, expected, strict=False):

@@ -1,0 +1,1 @@
+"""Fixed effects, which are solved for and so profiled out; and refits of replicates."""

@@ -1,0 +1,1 @@
+"""One effect per cluster, by adaptive quadrature."""

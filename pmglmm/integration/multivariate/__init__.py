@@ -1,0 +1,1 @@
+"""Several effects per cluster, by a product rule."""

@@ -1,0 +1,201 @@
+"""Several effects on one set of clusters, by a product rule."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmglmm.compiler import LANES, Kernel, Known, scratch_size
+from pmglmm.core.parameters import Covariance
+from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.families import Family
+from pmglmm.integration.base import COARSE, Effects
+from pmglmm.integration.effects.draws import draw_by_metropolis, row_log_densities
+from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
+from pmglmm.integration.multivariate import kernels
+from pmglmm.integration.multivariate.task import (
+    MOST_EFFECTS,
+    MultivariateTask,
+    multivariate_scratch,
+)
+from pmglmm.integration.sums.calls import compile_sums
+from pmglmm.integration.sums.integrand import Loading
+from pmglmm.integration.tiles.integrator import TiledIntegrator
+from pmglmm.integration.tiles.layout import lay_out
+from pmglmm.integration.tiles.tiles import Tiles
+from pmglmm.mixing import NORMAL
+
+MOST_EACH_WAY = (0, 512, 96)  # trapezoid nodes, by the number of dimensions that are walked
+COARSE_NODES = 3  # of Gauss-Hermite, which is smooth however rough it is
+MOMENT_POINTS = 2500  # of the rule for the effects' moments, where no exact one is feasible
+LEAST_DEPTH = 14.0  # so that few clusters too have a gradient that is smooth enough to difference
+DEPTH_MARGIN = 7.0  # over the log of the number of integrals: a quarter of the total's tolerance
+THIRD_DIMENSION = 1.5  # more depth, since a third dimension has that many more nodes that err
+CURVED_DEPTH = 2.0  # more, where the integrand may have a ridge that bends across the axes
+ALLOWANCE_MARGIN = 1.5  # errors of mixed signs add up as the root of their number, times a little
+IN_SPAN = 1e-11  # a residual of the column of ones that is only rounding error
+
+
+def _unit_factors(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
+    """The block-diagonal Cholesky factor of all effects per unit of each `scale`."""
+    cells, q = [], 0
+    for term in terms:
+        own = Covariance.of(term).cells
+        cells.append(np.array(own) + q)
+        q += term.n_effects
+    row, column = np.hstack(cells)
+    factors = np.zeros((len(row), q, q))
+    factors[np.arange(len(row)), row, column] = 1.0
+    return factors
+
+
+def _standardize(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Columns of size one, and the matrix that turns them into `z`.
+
+    The first is all ones if any blend of `z` is, as with the indicators of a factor.
+    """
+    size = np.sqrt(np.mean(z * z, axis=0))
+    size[size == 0] = 1.0
+    columns, q = z / size, z.shape[1]
+    ones = (z == 1).all(axis=0)
+    blend = 1.0 * (np.arange(q) == ones.argmax())
+    if not ones.any():
+        blend = np.linalg.lstsq(columns, np.ones(len(z)), rcond=None)[0]
+    if np.abs(columns @ blend - 1).max() > IN_SPAN:
+        return columns, np.diag(size)
+    others = np.delete(np.eye(q), np.abs(blend).argmax(), axis=1)
+    rest = columns @ others
+    center, spread = rest.mean(axis=0), rest.std(axis=0)
+    spread[spread < IN_SPAN] = 1.0
+    forward = np.column_stack([blend, (others - np.outer(blend, center)) / spread])
+    columns = np.column_stack([np.ones(len(z)), (rest - center) / spread])
+    return columns, np.linalg.inv(forward) * size
+
+
+def _phases(tiles: Tiles, q: int) -> np.ndarray:
+    """Shifts of each cluster's grid, spread evenly over a step, as (n_tiles, q, LANES).
+
+    The trapezoid rule's error is a wave in this shift, so even equal clusters' errors cancel.
+    """
+    rank = np.cumsum(tiles.copies).reshape(-1, 1, LANES)
+    return (rank * np.sqrt([[2], [3], [5]])[:q]) % 1.0 - 0.5
+
+
+def _design(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
+    ones = np.ones(len(terms[0].codes))
+    return np.column_stack(
+        [z for t in terms for z in ([ones] * t.n_effects if t.z is None or t.stacked else t.z.T)]
+    )
+
+
+class MultivariateIntegrator(TiledIntegrator):
+    """The terms must have the same clusters, in any order. `scale` may have a row per cluster."""
+
+    part_rows = 4096  # half a millisecond under the cheapest rule
+
+    def __init__(
+        self,
+        response: Response,
+        terms: tuple[ClusterTerm, ...],
+        family: Family,
+        n_nodes: int | None,
+    ) -> None:
+        self._factors, self._z = _unit_factors(terms), _design(terms)
+        self._predictors = [k for term in terms for k in term.predictor_of_effects]
+        self._q = Known(len(self._predictors))
+        # The kernel's effects are a blend of ours, of which the first is an intercept if any is.
+        columns, self._blend = self._z, np.eye(self._q)
+        if len(set(self._predictors)) == 1 and family.adds_effects:
+            columns, self._blend = _standardize(self._z)
+        has_z = (columns != 1).any(axis=0) | (self._q == 1)  # so that it is no lone intercept
+        loadings = list(map(Loading, self._predictors, has_z.tolist()))
+        super().__init__(response, terms, family, n_nodes, loadings, len(self._factors))
+        self.has_coarse = n_nodes is None or n_nodes > COARSE_NODES
+        self.tiles = self._lay_out(columns[:, has_z])
+        self._known = {"shape": Shape(NORMAL, family.log_concave, self.integrand.has_kinks)}
+
+    def _lay_out(self, z: np.ndarray) -> Tiles:
+        """Tiles whose clusters also have like extremes of `z`, and so need like steps."""
+        reach = np.zeros(len(self.labels))
+        np.maximum.at(reach, self.codes, np.einsum("ja,ja->j", z, z))
+        order = np.argsort(reach, kind="stable")
+        ranks = np.argsort(order)[self.codes]
+        tiles = lay_out(self.integrand, self.response, ranks, len(order), list(z.T))
+        return tiles._replace(cluster=order[tiles.cluster])
+
+    def _prepare(self, level: int) -> tuple[Kernel, Any, int]:
+        q, n_nodes = self._q, {COARSE: COARSE_NODES, 0: self.n_nodes or 0}.get(level, 0)
+        if not n_nodes and q > MOST_EFFECTS:
+            n_nodes = int(MOMENT_POINTS ** (1 / q))
+        depth = self.depth(level, LEAST_DEPTH, DEPTH_MARGIN) + THIRD_DIMENSION * (q == 3)
+        depth += CURVED_DEPTH * (not self.family.log_concave)
+        task = MultivariateTask(
+            tiles=self.tiles,
+            sums=compile_sums(self.integrand, "scores", "expand", "movement", "finish", "speed"),
+            rule=Rule(n_nodes, hermite_table(n_nodes or kernels.HOPELESS_NODES), depth),
+            n_scale=self.n_scale,
+            to_factor=np.ascontiguousarray(self._blend @ self._factors),
+            most=0 if n_nodes else MOST_EACH_WAY[q - 1],
+            allowance=max(0.5 * math.log(self.n_integrals) - ALLOWANCE_MARGIN, 0.0),
+            phase=None if n_nodes else _phases(self.tiles, q),
+        )
+        kernel = kernels.by_cluster.given(q=q, **self._known)
+        return kernel, task, scratch_size(multivariate_scratch, task, q)
+
+    def _moments(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, level: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Per cluster, the mode, mean and covariance of u, and the factor that makes it effects."""
+        q, kernel = self._q, kernels.moments.given(q=self._q, **self._known)
+        moments = np.empty((len(self.labels), kernels.n_moments(q), q))
+        self.run(kernel, level, self.inputs(eta, scale, aux), moments)
+        mode, away, (square, root, rotation) = (
+            *moments[:, :2].swapaxes(0, 1),
+            np.split(moments[:, 2:], 3, axis=1),
+        )
+        covariance = square - away[:, :, None] * away[:, None, :]
+        if self.prepared(level).task.source.rule.n_nodes in (1, 2):  # too few to measure a spread
+            covariance = root @ root.swapaxes(1, 2)
+        factor = np.tensordot(np.reshape(scale, (-1, self.n_scale)), self._factors, 1)
+        return mode, mode + away, covariance, factor @ rotation
+
+    def _by_term(self, values: np.ndarray) -> list[np.ndarray]:
+        """Split the columns of (n_clusters, q), and put each term's clusters in its own order."""
+        parts = np.split(values, np.cumsum([term.n_effects for term in self.terms])[:-1], axis=1)
+        out = [np.empty_like(part) for part in parts]
+        for term, part, own in zip(self.terms, parts, out, strict=True):
+            own[term.codes] = part[self.codes]
+        return out
+
+    def covariances(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        """Of each cluster's effects given the data, (n_clusters, q, q)."""
+        _, _, covariance, factor = self._moments(eta, scale, aux, 1)
+        return factor @ covariance @ factor.swapaxes(1, 2)
+
+    def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
+        _, mean, covariance, factor = self._moments(eta, scale, aux, 1)
+        variance = np.einsum("nab,nbc,nac->na", factor, covariance, factor)
+        exact = COARSE if self._q <= MOST_EFFECTS else 1  # only Gauss-Hermite's mode is
+        mode, _, _, plain = self._moments(eta, scale, aux, exact)
+        found = (
+            np.einsum("nab,nb->na", plain, mode),
+            np.einsum("nab,nb->na", factor, mean),
+            np.sqrt(np.maximum(variance, 0.0)),
+        )
+        return [Effects(*parts) for parts in zip(*map(self._by_term, found), strict=True)]
+
+    def sample_effects(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        level = int(not self.refinable and self._q <= MOST_EFFECTS)
+        _, mean, covariance, factor = self._moments(eta, scale, aux, level)
+
+        def log_density(u: np.ndarray) -> np.ndarray:
+            effects = np.einsum("nab,nb->an", factor, u).take(self.codes, axis=1) * self._z.T
+            by_row = row_log_densities(
+                self.family, self.response, eta, aux, self._predictors, effects
+            )
+            return np.bincount(self.codes, by_row) - 0.5 * (u * u).sum(axis=1)
+
+        u = draw_by_metropolis(log_density, mean, covariance, rng)
+        return self._by_term(np.einsum("nab,nb->na", factor, u))

@@ -1,0 +1,179 @@
+"""The kernels that integrate several effects out of each cluster.
+
+They keep no state and never raise. Where the value or the gradient is not finite, a cluster has
+-inf and a gradient of zero. Each returns the number of clusters whose rule is in doubt.
+"""
+
+import numpy as np
+
+from pmglmm.compiler import (
+    Floats,
+    Kernel,
+    Known,
+    Mask,
+    Scratch,
+    Vec,
+    Vectors,
+    any_lane,
+    inline,
+    lane_sum,
+    lanes,
+    present,
+    subroutine,
+)
+from pmglmm.integration.intercept.nodes import Rule, Shape
+from pmglmm.integration.intercept.rules import Line, ceiling_of
+from pmglmm.integration.intercept.tile import LARGEST_SD
+from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
+from pmglmm.integration.multivariate.matrices import make_upper, multiply
+from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
+from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite, walk
+from pmglmm.integration.multivariate.task import (
+    MOST_EFFECTS,
+    MultivariateScratch,
+    MultivariateTask,
+    multivariate_scratch,
+    n_averages,
+)
+from pmglmm.integration.sums.calls import finish
+from pmglmm.integration.tiles.tiles import (
+    all_finite,
+    clear_dead,
+    fill,
+    load_clusters,
+    read_clusters,
+    store_rows,
+    write_clusters,
+)
+
+# A peak that spans this many of the longest steps would take seconds per tile. It gets a cheap
+# rule, in doubt. The bound is a quarter of this if two dimensions are walked.
+HOPELESS, HOPELESS_NODES = 80.0, 3
+DOUBT_MARGIN = 3.0  # nodes in doubt may hold exp(DOUBT_MARGIN - depth) of an integral
+LARGEST_LOGLIK = 1e9  # beyond which rounding blurs the differences of terms
+
+
+@inline
+def _load_factor(
+    task: MultivariateTask, t: int, scale: Floats, stride: int, work: MultivariateScratch
+) -> Mask:
+    """Returns the lanes whose factor can be computed with."""
+    factor, q, size = work.peak.factor, work.peak.factor.q, lanes(0.0)
+    fill(factor.cells, q * q, 0.0)
+    fill(work.rotation.cells, q * q, 0.0)
+    for s in range(task.n_scale):
+        value = read_clusters(task.tiles, t, scale + s, stride)
+        size += np.abs(value)
+        for i in range(q * q):
+            factor.cells[i] += task.to_factor[s * q * q + i] * value
+    clear_dead(size <= LARGEST_SD, factor.cells, q * q)
+    for a in range(q):
+        work.rotation[a, a] = 1.0
+    if q <= MOST_EFFECTS and not task.rule.n_nodes:
+        make_upper(factor, work.rotation)
+    return size <= LARGEST_SD
+
+
+@subroutine
+def _integrate_tile(
+    task: MultivariateTask, t: int, order: int, eta: Floats, scale: Floats, stride: int,
+    aux: Floats, scratch: Vectors, shape: Shape, q: Known,
+) -> tuple[Vec, Mask]:  # fmt: skip
+    """The log-likelihood and the lanes in doubt. The rest is in the scratch space."""
+    tiles, work = task.tiles, multivariate_scratch(Scratch(scratch), task, q)
+    clusters, axes = load_clusters(tiles, t, task.sums, eta, None, aux, work.tile), work.axes
+    usable, n_nodes = _load_factor(task, t, scale, stride, work), task.rule.n_nodes
+    doubtful = find_peak(clusters, work, EXACT_ASCENT if n_nodes else ROUGH_ASCENT)
+    value = lanes(0.0)
+    if q <= MOST_EFFECTS and not n_nodes:
+        describe_axes(clusters, work, tiles.max_step[t])
+        hopeless = np.abs(work.peak.expansion[0]) > LARGEST_LOGLIK
+        for axis in range(1, q):
+            hopeless |= axes.limit[axis] * HOPELESS < (q - 1) * (q - 1)
+        if any_lane(hopeless):
+            n_nodes, doubtful = HOPELESS_NODES, usable
+        else:
+            sd, size = work.peak.factor[0, 0], clusters.tile.n_rows * task.sums.n_inputs
+            max_step = np.minimum(lanes(np.inf), axes.limit[0] * work.peak.root[0, 0] * sd)
+            grid = Grid(
+                clusters, Line(shape, sd, max_step, ceiling_of(tiles, t)), work.peak, axes,
+                task.phase + t * q, task.allowance, task.most, order, n_averages(q, size, order),
+                work.nodes, work.factors,
+            )  # fmt: skip
+            value = walk(grid, work.levels, task.rule.depth, (value,) * q, work.averages)
+            doubtful |= work.averages.doubt[0] > np.exp(DOUBT_MARGIN - task.rule.depth)
+    if n_nodes:
+        value = gauss_hermite(clusters, Rule(n_nodes, task.rule.table, 0.0), order, work)
+    if order:
+        add_movement(clusters, work, n_nodes > 0)
+        finish(clusters, work.averages.adjoint, 1.0, work.tile.d_eta, work.tile.d_aux)
+    value += tiles.constant[t]
+    return np.where(usable & (np.abs(value) < np.inf), value, -np.inf), doubtful
+
+
+@Kernel
+def by_cluster(
+    task: MultivariateTask, eta: Floats, scale: Floats, stride: int, aux: Floats, scratch: Vectors,
+    loglik: Floats, d_eta: Floats, d_scale: Floats, d_aux: Floats, *, shape: Shape, q: Known,
+) -> int:  # fmt: skip
+    """The kernel of `TiledIntegrator`."""
+    tiles, work, n_doubtful = (
+        task.tiles,
+        multivariate_scratch(Scratch(scratch), task, q),
+        lanes(0.0),
+    )
+    order, n_aux, d_factor = int(present(d_eta)), task.sums.n_aux, work.matrices[0]
+    for t in range(tiles.first_tile, tiles.end_tile):
+        value, doubtful = _integrate_tile(
+            task, t, order, eta, scale, stride, aux, scratch, shape, q
+        )
+        alive = value > -np.inf
+        if order:
+            n_cells = (tiles.start[t + 1] - tiles.start[t]) * task.sums.n_predictors
+            multiply(work.averages.cross, work.rotation.T, d_factor)
+            parts = ((d_factor.cells, q * q), (work.tile.d_eta, n_cells), (work.tile.d_aux, n_aux))
+            for part in parts:
+                alive &= all_finite(*part)
+            for part in parts:
+                clear_dead(alive, *part)
+            store_rows(tiles, t, task.sums.n_predictors, work.tile.d_eta, d_eta)
+            for s in range(task.n_scale):
+                total = lanes(0.0)
+                for i in range(q * q):
+                    total += task.to_factor[s * q * q + i] * d_factor.cells[i]
+                write_clusters(tiles, t, d_scale + s, task.n_scale, total)
+            for i in range(n_aux):
+                write_clusters(tiles, t, d_aux + i, n_aux, work.tile.d_aux[i])
+        write_clusters(tiles, t, loglik, 1, np.where(alive, value, -np.inf))
+        n_doubtful += np.where(doubtful & alive, tiles.copies[t], 0.0)
+    return int(lane_sum(n_doubtful))
+
+
+def n_moments(q: int) -> int:
+    return 2 + 3 * q
+
+
+@Kernel
+def moments(
+    task: MultivariateTask, eta: Floats, scale: Floats, stride: int, aux: Floats, scratch: Vectors,
+    out: Floats, *, shape: Shape, q: Known,
+) -> int:  # fmt: skip
+    """Write (n_clusters, n_moments, q): the mode of the rotated u, the mean and the mean square of
+    u less that mode, the inverse root of the curvature, and the rotation. NaN without a likelihood.
+    """
+    tiles, work, n_doubtful = (
+        task.tiles,
+        multivariate_scratch(Scratch(scratch), task, q),
+        lanes(0.0),
+    )
+    squares = (work.averages.square, work.peak.root, work.rotation)
+    parts = ((work.peak.mode, q), (work.averages.mean, q), *[(m.cells, q * q) for m in squares])
+    for t in range(tiles.first_tile, tiles.end_tile):
+        value, doubtful = _integrate_tile(task, t, 0, eta, scale, stride, aux, scratch, shape, q)
+        n_doubtful, to = n_doubtful + np.where(doubtful, tiles.copies[t], 0.0), out
+        for cells, size in parts:
+            for i in range(size):
+                known = np.where(value > -np.inf, cells[i], np.nan)
+                write_clusters(tiles, t, to + i, n_moments(q) * q, known)
+            to += size
+    return int(lane_sum(n_doubtful))

@@ -1,0 +1,117 @@
+"""What the kernels for several effects are given, and where they keep their work.
+
+The effects are `factor @ u`, with u standard normal.
+"""
+
+from typing import NamedTuple
+
+from pmglmm.compiler import Floats, Known, Scratch, Vectors
+from pmglmm.integration.intercept.nodes import Nodes, Rule, node_scratch
+from pmglmm.integration.multivariate.matrices import Matrix, new_matrix
+from pmglmm.integration.sums.calls import Sums
+from pmglmm.integration.tiles.tiles import Tiles, TileScratch, tile_scratch
+
+MOST_EFFECTS = 3  # of the accurate rule
+
+
+class MultivariateTask(NamedTuple):
+    tiles: Tiles
+    sums: Sums
+    rule: Rule
+    n_scale: int
+    to_factor: Floats  # (n_scale, q, q), the factor per unit of each `scale`
+    most: int  # trapezoid nodes each way
+    allowance: float  # by how much less than the depth a step may be chosen, thanks to `phase`
+    phase: Vectors  # (n_tiles, q): the first node's distance from the mode, in steps
+
+
+class Averages(NamedTuple):
+    """Over some nodes, with d the distance of u from its mode and S the score of the effects.
+
+    They lie one after the other, from `doubt` on.
+    """
+
+    doubt: Vectors  # the share of the integral that is in doubt
+    mean: Vectors  # of d
+    square: Matrix  # dd'
+    score: Vectors
+    cross: Matrix  # Sd'
+    adjoint: Vectors
+
+
+def new_averages(scratch: Scratch, q: Known, n_adjoints: int) -> Averages:
+    doubt, mean, square = scratch.vectors(1), scratch.vectors(q), new_matrix(scratch, q)
+    score, cross = scratch.vectors(q), new_matrix(scratch, q)
+    return Averages(doubt, mean, square, score, cross, scratch.vectors(n_adjoints))
+
+
+def n_averages(q: int, n_adjoints: int, order: int) -> int:
+    """Those that count at this order."""
+    return 1 + q + q * q + order * (q + q * q + n_adjoints)
+
+
+class Peak(NamedTuple):
+    """The mode, and the integrand's expansion there."""
+
+    mode: Vectors
+    factor: Matrix
+    expansion: Vectors  # as `expand` writes it
+    hessian: Matrix  # of the log-likelihood in the effects
+    cholesky: Matrix  # upper triangular, of the curvature in u
+    root: Matrix  # the inverse of that
+
+
+class Axes(NamedTuple):
+    """What sets the step along each column of `root`."""
+
+    skew: Vectors  # the third derivative
+    limit: Vectors  # the longest step that resolves the link's bend, at the usual depth
+    shrink: Vectors  # what earlier walks have learnt
+
+
+class Level(NamedTuple):
+    """The scratch space of the walk along one axis."""
+
+    inner: Averages
+    terms: Vectors
+
+
+class MultivariateScratch(NamedTuple):
+    tile: TileScratch
+    peak: Peak
+    rotation: Matrix  # that the factor has undergone
+    vectors: tuple[Vectors, ...]  # spare ones, as are the next
+    matrices: tuple[Matrix, ...]
+    factors: Vectors  # for `movement`, or the results of `scores`
+    averages: Averages
+    point: Averages
+    axes: Axes
+    nodes: Nodes
+    levels: tuple[Level, ...]
+
+
+def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> MultivariateScratch:
+    n_adjoints, n_triangle = task.tiles.max_rows * task.sums.n_inputs, q * (q + 1) // 2
+
+    def matrices(n: int) -> tuple[Matrix, ...]:
+        return tuple(new_matrix(scratch, q) for _ in range(n))
+
+    def vectors(n: int) -> tuple[Vectors, ...]:
+        return tuple(scratch.vectors(q) for _ in range(n))
+
+    return MultivariateScratch(
+        tile_scratch(scratch, task.tiles.max_rows, task.sums, q),
+        Peak(*vectors(1), *matrices(1), scratch.vectors(1 + q + n_triangle), *matrices(3)),
+        *matrices(1),
+        vectors(4),
+        matrices(3),
+        scratch.vectors(q + n_triangle),
+        new_averages(scratch, q, n_adjoints),
+        new_averages(scratch, q, n_adjoints),
+        Axes(*vectors(3)),
+        node_scratch(scratch),
+        tuple(
+            Level(new_averages(scratch, q, n_adjoints), scratch.vectors(2 * task.most + 1))
+            for _ in range(min(q, MOST_EFFECTS) - 1)
+        ),
+    )

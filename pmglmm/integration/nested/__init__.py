@@ -1,0 +1,1 @@
+"""Nested intercepts, by quadrature within quadrature."""

@@ -1,0 +1,181 @@
+"""The rows' log-densities as functions of a cluster's effects, cut up for compiling."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+from pmglmm.compiler.expressions import (
+    Expression,
+    constant,
+    cut,
+    depends_on,
+    derivative,
+    gradient,
+    hoisted,
+    may_have_kinks,
+    separated,
+    substitute,
+    variable,
+    variables,
+)
+from pmglmm.families import Family
+
+# The effects are a tile's `base`, plus this in the first of them. So they move along a line.
+SHIFT = variable("<shift>")
+
+
+def numbered(name: str, n: int) -> tuple[Expression, ...]:
+    return tuple(variable(f"<{name} {i}>") for i in range(n))
+
+
+class Loading(NamedTuple):
+    """How an effect enters the rows."""
+
+    predictor: int  # the one that it is added to
+    has_z: bool  # whether a column multiplies it first
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One log-density, as `constant + invariant + varying`."""
+
+    constant: Expression  # of the data alone
+    invariant: Expression  # free of the effects
+    varying: Expression
+    kept: dict[Expression, Expression]  # variables of `varying` that are computed once per row
+    inputs: dict[Expression, Expression]  # the variables of `varying` that parameters change
+    effects: tuple[Expression, ...]
+
+    @cached_property
+    def along_line(self) -> list[Expression]:
+        """The first three derivatives in the first effect."""
+        found = [self.varying]
+        for _ in range(3):
+            found.append(derivative(found[-1], SHIFT))
+        return found[1:]
+
+    @cached_property
+    def score(self) -> list[Expression]:
+        return gradient(self.varying, self.effects)
+
+    @cached_property
+    def hessian(self) -> list[Expression]:
+        """Its upper triangle, by rows."""
+        return [derivative(one, b) for a, one in enumerate(self.score) for b in self.effects[a:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """A family, with effects in its predictors. `predictors` are the values without them."""
+
+    family: Family
+    loadings: tuple[Loading, ...]
+    column_names: tuple[str, ...]  # of the response's columns that are not all one
+
+    @cached_property
+    def predictors(self) -> tuple[Expression, ...]:
+        return numbered("eta", self.family.n_predictors)
+
+    @cached_property
+    def aux(self) -> tuple[Expression, ...]:
+        return numbered("aux", len(self.family.aux_labels))
+
+    @cached_property
+    def columns(self) -> tuple[Expression, ...]:
+        """Those of the response, and then one for each effect that has a z."""
+        return numbered("column", len(self.column_names) + sum(x.has_z for x in self.loadings))
+
+    def column(self, name: str) -> Expression:
+        return dict(zip(self.column_names, self.columns, strict=False)).get(name, constant(1.0))
+
+    @cached_property
+    def base(self) -> tuple[Expression, ...]:
+        """A lone intercept needs none."""
+        is_lone = len(self.loadings) == 1 and not self.loadings[0].has_z
+        return () if is_lone else numbered("base", len(self.loadings))
+
+    @cached_property
+    def z(self) -> list[Expression]:
+        columns = iter(self.columns[len(self.column_names) :])
+        return [next(columns) if loading.has_z else constant(1.0) for loading in self.loadings]
+
+    def moves(self, effects: Sequence[Expression]) -> list[Expression]:
+        """What these effects add to each predictor of the density.
+
+        A density may have more predictors than its family. Those are the effects themselves.
+        """
+        added = [constant(0.0)] * len(self.predictors)
+        for loading, z, effect in zip(self.loadings, self.z, effects, strict=False):
+            if self.family.adds_effects:
+                added[loading.predictor] = added[loading.predictor] + z * effect
+        return [*added, *effects][: len(self.family.blocks[0].predictors)]
+
+    @property
+    def shifts_eta(self) -> bool:
+        """Whether the first effect does nothing but shift the one predictor of every row."""
+        (first, *_), (density, *others) = self.loadings, self.family.blocks
+        return not (first.has_z or others) and len(density.predictors) == 1
+
+    @property
+    def tuned(self) -> str | None:
+        """The name of faster forms of the sums, if they apply."""
+        return self.family.tuned if self.shifts_eta else None
+
+    @cached_property
+    def log_densities(self) -> list[Expression]:
+        effects = [self.base[0] + SHIFT, *self.base[1:]] if self.base else [SHIFT]
+        moves, found = self.moves(effects), []
+        whole = [a + b for a, b in zip(self.predictors, moves, strict=False)]
+        for density in self.family.blocks:
+            pairs = [
+                *zip(density.predictors, whole + moves[len(whole) :], strict=True),
+                *zip(density.aux, self.aux, strict=True),
+                *((column, self.column(column.value)) for column in density.columns),
+            ]
+            found += substitute([density.expression], pairs)
+        return found
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        moving = [SHIFT, *self.base]
+        return not self.family.smooth and any(may_have_kinks(x, moving) for x in self.log_densities)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [self._block(log_density) for log_density in self.log_densities]
+
+    def _block(self, log_density: Expression) -> Block:
+        moving, parameters = [SHIFT, *self.base], [*self.predictors, *self.aux]
+        invariant, varying = separated(log_density, moving)
+        fixed, invariant = separated(invariant, parameters)
+        kept: dict[Expression, Expression] = {}
+        if not self.keeps_its_own:
+            (varying,), named = cut([varying], moving)
+            kept = {name: part for name, part in named.items() if part.args}
+            (varying,) = substitute([varying], {k: v for k, v in named.items() if not v.args})
+        meanings = {one: kept.get(one, one) for one in variables([varying])}
+        inputs = {one: part for one, part in meanings.items() if depends_on(part, parameters)}
+        effects = (SHIFT, *self.base[1:])
+        return Block(fixed, invariant, hoisted(varying, [SHIFT]), kept, inputs, effects)
+
+    @property
+    def keeps_its_own(self) -> bool:
+        """Tuned sums keep one value per row, and their gradient is that in `eta` itself."""
+        return self.tuned in ("logit", "poisson")
+
+    @cached_property
+    def n_kept(self) -> int:
+        return max(self.keeps_its_own, *(len(block.kept) for block in self.blocks))
+
+    @cached_property
+    def n_inputs(self) -> int:
+        return max(len(block.inputs) for block in self.blocks)
+
+
+@lru_cache(maxsize=256)
+def integrand_of(
+    family: Family, loadings: tuple[Loading, ...], column_names: tuple[str, ...]
+) -> Integrand:
+    """The same object for the same arguments, since kernels are kept by it."""
+    return Integrand(family, loadings, column_names)

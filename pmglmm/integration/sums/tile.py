@@ -1,0 +1,57 @@
+"""A tile of `LANES` clusters side by side, and the reading of its rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmglmm.compiler import Floats, Integers, Vec, Vectors, lanes
+from pmglmm.compiler.expressions import Expression, evaluate
+from pmglmm.integration.sums.integrand import SHIFT, Block, Integrand
+
+N_TOTALS = 4
+
+Known = dict[Expression, Any]
+
+
+class Tile(NamedTuple):
+    n_rows: int
+    block_ends: Integers  # the row at which each block but the last ends
+    unit: int  # 1 if the response is the only column, and only padding has a weight other than 1
+    data: Vectors  # (n_rows, n_columns)
+    weight: Vectors  # 0 in the rows that pad a shorter cluster
+    eta: Vectors  # (n_rows, n_predictors)
+    aux: Floats
+    base: Vectors  # the effects at which the line begins
+    totals: Vectors  # for what `prepare` and `move` leave to the other sums, as is the next
+    kept: Vectors  # (n_rows, n_kept)
+
+
+def weighted(weight: Vec, value: Vec) -> Vec:
+    """The product, in which a weight of zero also cancels an infinite value."""
+    return np.where(weight > 0.0, weight * value, 0.0)
+
+
+def blocks_of(tile: Tile, integrand: Integrand) -> list[tuple[Block, Any, Any]]:
+    """Each block, with its first row and the one after its last."""
+    ends = [tile.block_ends[i] for i in range(len(integrand.blocks) - 1)]
+    return list(zip(integrand.blocks, [0, *ends], [*ends, tile.n_rows], strict=True))
+
+
+def read(variables: Sequence[Expression], values: Vectors) -> Known:
+    return {variable: lanes(values[i]) for i, variable in enumerate(variables)}
+
+
+def shared_by_rows(tile: Tile, integrand: Integrand) -> Known:
+    return read(integrand.aux, tile.aux) | read(integrand.base, tile.base)
+
+
+def read_row(tile: Tile, j: int, integrand: Integrand, kept: Sequence[Expression] = ()) -> Known:
+    columns, predictors = integrand.columns, integrand.predictors
+    found = read(columns, tile.data + j * len(columns))
+    found |= read(predictors, tile.eta + j * len(predictors))
+    return found | read(kept, tile.kept + j * integrand.n_kept)
+
+
+def compute(outputs: Sequence[Expression], known: Known, shift: Vec = 0.0) -> tuple[Vec, ...]:
+    return tuple(map(lanes, evaluate(outputs, known | {SHIFT: lanes(shift)})))

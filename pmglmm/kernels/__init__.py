@@ -1,1 +1,0 @@
-"""Compiled code: `eta` and parameters in, log-likelihoods and their derivatives out."""
