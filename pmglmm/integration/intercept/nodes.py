@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ SKEW_WEIGHT = 2.5  # how much the third derivative shortens a step
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # A peak between two nodes may stand this many second differences above them.
 HIDDEN_HEIGHT = 4.0
+HIDDEN = 1e6  # the roughness of such a place, which no other exceeds
 
 
 class Rule(NamedTuple):
@@ -93,6 +95,16 @@ def first_step(skew: Vec, limit: Vec, depth: float) -> Vec:
     return np.minimum(step, limit * (USUAL_DEPTH / depth))
 
 
+def _dips(term: Vectors, top: Vec) -> Mask:
+    """Whether the log of the drop from the top bends upwards here, and not at the neighbours."""
+    drops = [top + 1.0 - term[k] for k in range(-2, 3)]
+    rises = [after / before for before, after in pairwise(drops)]
+    before, here, after = (after / before for before, after in pairwise(rises))
+    return (
+        (here > 3.0) & (here * here > 6.0 * before * after) & (rises[0] > 0.0) & (rises[3] < np.inf)
+    )
+
+
 @helper
 def roughness(
     term: Vectors, count: int, top: Vec, depth: float, poles: bool, peaks: bool
@@ -116,10 +128,14 @@ def roughness(
             rough = np.maximum(rough, np.sqrt(8.0 * (np.abs(fourth) - 4.0 * noise)) * need * need)
         rough = np.where(height > 0.0, rough, 0.0)
         if peaks:
-            drop, around = top + 1.0 - here, (top + 1.0 - before) * (top + 1.0 - after)
-            dips = (around > 4.0 * drop * drop) & (around < np.inf)
-            rises = (here > np.maximum(before, after)) & (height + HIDDEN_HEIGHT * second > 0.0)
-            rough = np.where((dips | rises) & (second > 2.0), np.maximum(rough, 4.0), rough)
+            hides = (here > np.maximum(before, after)) & (height + HIDDEN_HEIGHT * second > 0.0)
+            if 1 < k < count - 2:
+                hides |= _dips(term + k, top)
+            rough = np.where(
+                hides & (second > 2.0),
+                HIDDEN * (1.0 + 1.0 / (1.0 + top - here)),
+                np.minimum(rough, 0.5 * HIDDEN),
+            )
         worst, place = np.maximum(worst, rough), np.where(rough > worst, k, place)
     return worst, place
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pmglmm.compiler import Mask, Vec, Vectors, any_lane, helper, inline, lanes, subroutine
 from pmglmm.integration.intercept.nodes import (
+    HIDDEN,
     MAX_NODES,
     MIDDLE,
     USUAL_DEPTH,
@@ -31,6 +32,7 @@ MARGIN = 3.0  # of depth, since nothing but the differences of terms vouches for
 FIRST_REACH = 1.2  # in t, which takes in the peak
 MAX_ATTEMPTS = 32  # each closes in about six times
 LOCAL = 2.0  # the roughness above which a place gets the focus, and not all a shorter step
+MOVED = 0.8  # shortens the step when a hidden peak takes the focus from another place
 FARTHEST = 1e8  # in u, of a search for further peaks
 FINEST = 1e-12  # the focus's width over its distance, beyond which u has too few digits
 LARGEST = 1e40  # of exp(t), so that lanes that have long finished stay finite
@@ -131,15 +133,11 @@ def _refined(spacing: Spacing, u: Vectors, count: int, rough: Vec, place: Vec) -
     zoom = 2.0 / gap
     near = spacing.zoom * np.abs(there - spacing.focus) < 4.0
     distance = np.abs(there) + np.abs(spacing.center / spacing.unit)
-    local = (rough > LOCAL) & near & (zoom > spacing.zoom) & (FINEST * distance * zoom < 1.0)
-    local &= zoom < np.inf
-    return Spacing(
-        spacing.center,
-        spacing.unit,
-        np.where(local, there, spacing.focus),
-        np.where(local, zoom, spacing.zoom),
-        np.where(local, spacing.step, spacing.step * shortening(rough)),
-    )
+    closer, elsewhere = near & (zoom > spacing.zoom), ~near & (rough >= HIDDEN)
+    local = (rough > LOCAL) & (closer | elsewhere) & (FINEST * distance * zoom < 1.0)
+    factor = np.where(local, np.where(elsewhere, MOVED, 1.0), shortening(rough))
+    focus, zoom = np.where(local, there, spacing.focus), np.where(local, zoom, spacing.zoom)
+    return Spacing(spacing.center, spacing.unit, focus, zoom, factor * spacing.step)
 
 
 @subroutine
