@@ -63,9 +63,9 @@ class Prior:
         z = self._whiten @ values - self._shift
         total, gradient = self._constant - 0.5 * (z @ z), -z @ self._whiten
         for piece in self._others:
-            value, slope = piece.log_density(values[piece.places])  # type: ignore[misc]
+            value, d_values = piece.log_density(values[piece.places])  # type: ignore[misc]
             total += value
-            gradient[piece.places] += slope
+            gradient[piece.places] += d_values
         return float(total), gradient
 
     def many(self, values: np.ndarray) -> np.ndarray:

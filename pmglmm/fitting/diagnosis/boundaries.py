@@ -109,8 +109,8 @@ def _name_singular(estimate: Estimate) -> Estimate:
         matrix = np.eye(len(term.names))
         matrix[i, j] = matrix[j, i] = corr
         sizes, axes = np.linalg.eigh(matrix)
-        slope = 2 * axes[i, 0] * axes[j, 0]  # of the smallest eigenvalue
-        variance = slope @ np.nan_to_num(estimate.covariance[np.ix_(where, where)]) @ slope
+        gradient = 2 * axes[i, 0] * axes[j, 0]  # of the smallest eigenvalue
+        variance = gradient @ np.nan_to_num(estimate.covariance[np.ix_(where, where)]) @ gradient
         limit = min(max(AT_BOUNDARY * np.sqrt(abs(variance)), ROUNDING), NEAR)
         if sizes[0] > limit:
             continue

@@ -32,7 +32,7 @@ class Curvature(NamedTuple):
     """`root @ root.T` inverts minus the Hessian, made positive where it was not."""
 
     root: np.ndarray
-    concave: bool  # if not, the first column of `root` is a direction that bends upwards
+    concave: bool  # if not, the first column of `root` is a direction of upward curvature
 
 
 class Optimum(NamedTuple):
@@ -124,12 +124,16 @@ def _usable(found: Evaluation) -> bool:
 def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """BFGS with Powell's damping, which keeps the Hessian negative definite."""
     inverse = np.linalg.inv(root)
-    bend = inverse.T @ inverse
-    predicted, fall = bend @ step, -change
+    information = inverse.T @ inverse
+    predicted, fall = information @ step, -change
     expected, observed = step @ predicted, step @ fall
     if observed < 0.2 * expected:
         fall = predicted + 0.8 * expected / (expected - observed) * (fall - predicted)
-    return np.outer(predicted, predicted) / expected - np.outer(fall, fall) / (step @ fall) - bend
+    return (
+        np.outer(predicted, predicted) / expected
+        - np.outer(fall, fall) / (step @ fall)
+        - information
+    )
 
 
 def _search_line(
@@ -141,11 +145,11 @@ def _search_line(
     n_tries: int,
 ) -> tuple[float, Evaluation | None, int]:
     """The fraction of `step` that gains enough, the function there, and the tries that failed."""
-    fraction, slope = 1.0, here.gradient @ step
+    fraction, derivative = 1.0, here.gradient @ step
     for n_failed in range(n_tries):
         there = function(free + fraction * step, 2)
         gain = there.value - here.value
-        if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * slope):
+        if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * derivative):
             return fraction, there, n_failed
         fraction *= 0.4
     return 0.0, None, n_tries
@@ -164,11 +168,11 @@ def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
         while _usable(here := function(free + step, 1)):
             if before is not None:
                 fall = before.gradient - here.gradient
-                bend = step @ fall
-                if not (bend > 0 and here.value > before.value - 1e2 * TRUSTED):
+                curvature = step @ fall
+                if not (curvature > 0 and here.value > before.value - 1e2 * TRUSTED):
                     break
-                turn = np.eye(len(free)) - np.outer(step, fall / bend)
-                inverse = turn @ inverse @ turn.T + np.outer(step, step / bend)
+                projection = np.eye(len(free)) - np.outer(step, fall / curvature)
+                inverse = projection @ inverse @ projection.T + np.outer(step, step / curvature)
             free, before, step = free + step, here, inverse @ here.gradient
             decrement = step @ here.gradient
             if decrement < tolerance:
