@@ -78,12 +78,14 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
     values, problem, response = fitted.estimate.values, fitted.problem, fitted.problem.response
     choleskys, size = fitted.choleskys(values), sum(t.n_clusters * t.n_effects for t in terms)
     eta = add_effects(fitted.eta(values), problem.terms, fitted.modes(values))
-    bend = -fitted.family.derivatives(response.y, response.trials, eta, fitted.aux(values))[1]
-    bend = bend * (1.0 if response.weights is None else response.weights)
+    row_curvature = -fitted.family.derivatives(
+        response.y, response.trials, eta, fitted.aux(values)
+    )[1]
+    row_curvature = row_curvature * (1.0 if response.weights is None else response.weights)
     places, weights = _loadings(problem.terms, choleskys)
     starts = places.shape[1] * np.arange(len(places) + 1)
     z = sparse.csr_array((weights.ravel(), places.ravel(), starts), (len(places), size))
-    curvature = sparse.csc_array(z.T @ z.multiply(bend[:, None]) + sparse.eye_array(size))
+    curvature = sparse.csc_array(z.T @ z.multiply(row_curvature[:, None]) + sparse.eye_array(size))
     solve = splu(curvature, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
     # Effects in separate blocks are independent, so one solve gives a column of every block.

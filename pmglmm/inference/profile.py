@@ -46,7 +46,7 @@ class _RanAway(Exception):
 class Point(NamedTuple):
     values: np.ndarray
     drop: float  # of the log-likelihood from its maximum; NaN if it was not found
-    slope: np.ndarray  # of the drop, in the values that were held
+    gradient: np.ndarray  # of the drop, in the values that were held
 
 
 class Profile:
@@ -101,7 +101,7 @@ class Profile:
     ) -> Point:
         """The point of the profile that springs reach, starting from the values `near`."""
         coordinates = self.objective.coordinates
-        bent = [
+        nonlinear = [
             i
             for block, own, held in coordinates.blocks
             if set(held) & set(places) and not (block.linear and (held[0] == 0 or block.size == 1))
@@ -113,15 +113,15 @@ class Profile:
             if self._runs_away(mapped.values / 2):
                 raise _RanAway(mapped.values)
             value, gradient, hessian, n_doubtful = self.objective(free, order)
-            gap, slopes = mapped.values[places] - targets, mapped.d_values[places]
+            gap, jacobian = mapped.values[places] - targets, mapped.d_values[places]
             if hessian.size:
-                hessian = hessian - slopes.T * stiffness @ slopes
-                for i in bent:
+                hessian = hessian - jacobian.T * stiffness @ jacobian
+                for i in nonlinear:
                     moved = coordinates(free + DIFFERENCE_STEP * (np.arange(len(free)) == i))
-                    change = (moved.d_values[places] - slopes) / DIFFERENCE_STEP
+                    change = (moved.d_values[places] - jacobian) / DIFFERENCE_STEP
                     hessian[i] -= stiffness * gap @ change
                 hessian = (hessian + hessian.T) / 2
-            value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ slopes
+            value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ jacobian
             return Evaluation(value, gradient, hessian, n_doubtful)
 
         start = self._start(near, places, targets)
@@ -174,7 +174,7 @@ class Profile:
                     break
                 wanted = (inner + wanted) / 2
                 continue
-            reached, force = side * (point.values[place] - centre), side * point.slope[0]
+            reached, force = side * (point.values[place] - centre), side * point.gradient[0]
             found, near = math.sqrt(max(2 * point.drop, 0.0)), point.values
             newton = reached + (root - found) * found / force if force > 0 else math.inf
             if abs(found - root) < ROOT_TOLERANCE and force > 0:

@@ -96,7 +96,7 @@ class Null(NamedTuple):
         return 1 + self.n * self.variance
 
     @property
-    def lean(self) -> np.ndarray:
+    def scaled_effect(self) -> np.ndarray:
         """The predicted effect over `variance`, which stays finite where that is zero."""
         return self.n * self.mean / self.inflation
 
@@ -109,16 +109,20 @@ def score(null: Null) -> tuple[np.ndarray, np.ndarray]:
     nothing: this is the efficient score.
     """
     n, inflation = null.n, null.inflation
-    terms = null.lean * (null.within - (n - 1) + (null.lean * null.mean - 3) / inflation)
+    terms = null.scaled_effect * (
+        null.within - (n - 1) + (null.scaled_effect * null.mean - 3) / inflation
+    )
     return terms, n / inflation * (2 * (n - 1) + 6 / inflation**2)
 
 
 def _observed(null: Null) -> float:
     """The exact observed information on kappa, by Louis's identity."""
-    effect = null.variance * null.lean + np.outer(NODES, np.sqrt(null.variance / null.inflation))
+    effect = null.variance * null.scaled_effect + np.outer(
+        NODES, np.sqrt(null.variance / null.inflation)
+    )
     q, share = null.within + null.n * (null.mean - effect) ** 2, NODE_WEIGHTS / NODE_WEIGHTS.sum()
-    slope = effect * (q - null.n)
-    return float((share @ (2 * effect**2 * q - (slope - share @ slope) ** 2)).sum())
+    node_score = effect * (q - null.n)
+    return float((share @ (2 * effect**2 * q - (node_score - share @ node_score) ** 2)).sum())
 
 
 def _approximate(null: Null, x: np.ndarray) -> np.ndarray:
@@ -126,7 +130,7 @@ def _approximate(null: Null, x: np.ndarray) -> np.ndarray:
 
     As in the thesis, it holds the effects at their modes.
     """
-    n, v, a, effect = null.n, null.variance, null.inflation, null.variance * null.lean
+    n, v, a, effect = null.n, null.variance, null.inflation, null.variance * null.scaled_effect
     s, q = n * (null.mean - effect), null.within + n * (null.mean - effect) ** 2
     g, left = effect + 2 * v * s, null.residuals - effect[null.codes]
     upper = np.zeros((3 + x.shape[1],) * 2)
@@ -199,7 +203,7 @@ def mean_variance_test(problem: Problem, method: str) -> MeanVarianceTest:
         statistic = total / math.sqrt(information)
     elif method == "two_stage":
         stage = first_stage(problem, coef)
-        slope, se, df = second_stage(stage, null.lean)
+        slope, se, df = second_stage(stage, null.scaled_effect)
         statistic, doubts = slope / se, doubts + stage.doubts
         unit = sigma / sd**2 if sd > 0 else math.nan
         more = {"kappa": slope * unit, "kappa_se": se * unit, "_components": stage.components}

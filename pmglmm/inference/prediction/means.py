@@ -20,7 +20,7 @@ from pmglmm.stacking import is_stacked
 ETA_STEP = 0.4
 NORMAL_STEP, NORMAL_REACH = 0.6, 8.5  # in sds: errors of 1e-24 and 1e-17
 STRETCHED_STEP, STRETCHED_REACH = 0.15, 22.0  # in asinh(u); Cauchy's tails then hold 4e-10
-FURTHEST_BEND = 60.0  # a distance in eta beyond which heavy tails need no finer nodes
+FURTHEST_ETA = 60.0  # a distance in eta beyond which heavy tails need no finer nodes
 BLOCK_VALUES = 20_000  # rows times nodes in one call, so that few rows need few calls
 MOST_NODES = 20_000  # on each side; only an sd that has run away needs more
 
@@ -67,8 +67,8 @@ def average(
     if mixing == "normal":
         step, reach = min(NORMAL_STEP, ETA_STEP / largest), NORMAL_REACH + growth * largest
     else:
-        bend = min(float(np.abs(eta).max()), FURTHEST_BEND) + math.pi
-        step, reach = min(STRETCHED_STEP, ETA_STEP / math.hypot(largest, bend)), STRETCHED_REACH
+        distance = min(float(np.abs(eta).max()), FURTHEST_ETA) + math.pi
+        step, reach = min(STRETCHED_STEP, ETA_STEP / math.hypot(largest, distance)), STRETCHED_REACH
     half = min(math.ceil(reach / step), MOST_NODES)
     t = np.linspace(-reach, reach, 2 * half + 1)
     u, width = (t, 1.0) if mixing == "normal" else (np.sinh(t), np.cosh(t))

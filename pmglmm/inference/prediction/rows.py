@@ -20,7 +20,7 @@ from pmglmm.inference.prediction.means import add_effects, population_mean, unkn
 Given = Literal["cluster", "typical", "population"]
 Scale = Literal["response", "link"]
 
-SLOPE_STEP = 1e-3  # in eta, for the slope of a mean
+MEAN_STEP = 1e-3  # in eta, for the derivative of a mean
 
 
 def unseen(terms: Sequence[ClusterTerm]) -> tuple[ClusterTerm, ...]:
@@ -130,21 +130,21 @@ def _limits(
     def mean(at: np.ndarray, spread: np.ndarray = sd, theta: np.ndarray = values) -> np.ndarray:
         return population_mean(fitted.family, at, spread, fitted.aux(theta), fitted.mixing)
 
-    centre, steps = mean(eta), SLOPE_STEP * np.eye(math.prod(eta.shape[1:]))
-    slopes = np.array([mean(eta + step) - mean(eta - step) for step in steps]) / (2 * SLOPE_STEP)
-    slope = slopes[0]
+    centre, steps = mean(eta), MEAN_STEP * np.eye(math.prod(eta.shape[1:]))
+    jacobian = np.array([mean(eta + step) - mean(eta - step) for step in steps]) / (2 * MEAN_STEP)
+    d_mean = jacobian[0]
     if centre.ndim == 2:  # a category's probability is not monotone in eta, so use its log odds
         shared = fitted.delta_variance(lambda at: expected(fitted, rows, given, at))
         own = own.reshape(len(eta), *steps.shape)
-        se = np.sqrt(shared + np.einsum("ajk,jab,bjk->jk", slopes, own, slopes))
+        se = np.sqrt(shared + np.einsum("ajk,jab,bjk->jk", jacobian, own, jacobian))
         factor = np.exp(np.nan_to_num(reach[:, None] / (centre * (1 - centre)), posinf=0.0) * se)
         lower, upper = (centre / (centre + (1 - centre) * f) for f in (factor, 1 / factor))
         return {"se": se, "lower": lower, "upper": upper}
 
     def shifted(at: np.ndarray) -> np.ndarray:
         moved, spread = locate(fitted, rows, given, at)
-        return moved + np.where(slope != 0, (mean(eta, spread, at) - centre) / slope, 0.0)
+        return moved + np.where(d_mean != 0, (mean(eta, spread, at) - centre) / d_mean, 0.0)
 
     shift = np.sqrt(own + fitted.delta_variance(shifted))
     lower, upper = np.sort([mean(eta - reach * shift), mean(eta + reach * shift)], axis=0)
-    return {"se": np.abs(slope) * shift, "lower": lower, "upper": upper}
+    return {"se": np.abs(d_mean) * shift, "lower": lower, "upper": upper}
