@@ -249,11 +249,11 @@ def _absorbed(density: ModelDensity, optimum: Optimum) -> np.ndarray:
     no_change = density.precision**NO_CHANGE_POWER
     for marginal in density.marginals:
         codes = marginal.read()[1][0].codes
-        for i, slope in enumerate(_differences(density, [marginal.eta], optimum)):
-            least, one_row = no_change * np.abs(slope).max(), np.empty(codes.max() + 1)
-            one_row[codes] = slope
-            between[i] |= np.ptp(slope) > least
-            within[i] |= np.abs(slope - one_row[codes]).max() > least
+        for i, d_eta in enumerate(_differences(density, [marginal.eta], optimum)):
+            least, one_row = no_change * np.abs(d_eta).max(), np.empty(codes.max() + 1)
+            one_row[codes] = d_eta
+            between[i] |= np.ptp(d_eta) > least
+            within[i] |= np.abs(d_eta - one_row[codes]).max() > least
     return between & ~within
 
 

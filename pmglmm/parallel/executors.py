@@ -146,8 +146,8 @@ def run_on(
     try:
         while n_yielded < len(batches):
             n = pool.n_workers()
-            room = min(BUSY * n, AHEAD * n - len(done)) - len(running)
-            for i in islice(waiting, max(room, 0)):
+            n_free = min(BUSY * n, AHEAD * n - len(done)) - len(running)
+            for i in islice(waiting, max(n_free, 0)):
                 submit(i, i < n)
             woken.wait(POLL_SECONDS)
             woken.clear()

@@ -49,11 +49,11 @@ class Target:
             found = self.objective(self.free(z), 1)
             return found.value, found.gradient @ self.root
         moved, curved = self.root @ z, self.objective.coordinates.curved
-        slope = np.exp(np.minimum(moved * curved, LARGEST_LOG))
-        change = np.where(curved, slope, moved)
+        d_change = np.exp(np.minimum(moved * curved, LARGEST_LOG))
+        change = np.where(curved, d_change, moved)
         found = self.objective.likelihood(at.point + at.d_point @ change, 1)
         log_prior, d_prior = self.prior(at.values + at.d_values @ change)
-        gradient = (found.gradient @ at.d_point + d_prior @ at.d_values) * slope + at.d_log_det
+        gradient = (found.gradient @ at.d_point + d_prior @ at.d_values) * d_change + at.d_log_det
         return found.value + log_prior + at.log_det + at.d_log_det @ moved, gradient @ self.root
 
     @cached_property

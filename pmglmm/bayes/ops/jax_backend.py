@@ -57,8 +57,8 @@ def _cluster_loglik(op: Any, node: Any, **kwargs: Any) -> Any:
         found = callback(on_host, (*shapes, _result((), np.int64)), eta, scale, aux)
         return found, found[1:4]
 
-    def backward(slopes: Any, cotangents: Any) -> Any:
-        weight, (d_eta, d_scale, d_aux) = cotangents[0], slopes
+    def backward(gradients: Any, cotangents: Any) -> Any:
+        weight, (d_eta, d_scale, d_aux) = cotangents[0], gradients
         d_scale = weight @ d_scale if node.inputs[1].ndim == 1 else weight[:, None] * d_scale
         return (weight[integrator.codes] * d_eta.T).T, d_scale, weight @ d_aux
 

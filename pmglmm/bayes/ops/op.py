@@ -101,10 +101,10 @@ class ClusterLoglik(Differentiable, KernelOp):
             by_row = weight[RowClusters(self.structure)(*inputs[3:])]
             by_row = pt.shape_padright(by_row, d_eta.ndim - 1)
 
-        def total(slopes: Any) -> Any:
+        def total(gradients: Any) -> Any:
             if weight.ndim == 0:
-                return weight * slopes.sum(axis=0)
-            return (weight[:, None] * slopes).sum(axis=0)
+                return weight * gradients.sum(axis=0)
+            return (weight[:, None] * gradients).sum(axis=0)
 
         d_scale = total(d_scale) if inputs[1].ndim == 1 else pt.shape_padright(weight) * d_scale
         data = [grad_not_implemented(self, i, inputs[i]) for i in range(4, len(inputs))]

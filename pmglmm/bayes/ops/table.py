@@ -75,8 +75,8 @@ def evaluate(
     n = len(integrator.labels)
     structure.check_sizes(len(integrator.codes), n, sizes_of(eta, scale, aux))
     if not (np.isfinite(scale).all() and np.isfinite(aux).all()):
-        slopes = (np.zeros(shape) for shape in (eta.shape, (n, scale.shape[-1]), (n, aux.size)))
-        return ClusterValues(np.full(n, -np.inf), *slopes)  # type: ignore[arg-type]
+        gradients = (np.zeros(shape) for shape in (eta.shape, (n, scale.shape[-1]), (n, aux.size)))
+        return ClusterValues(np.full(n, -np.inf), *gradients)  # type: ignore[arg-type]
     level = structure.level if integrator.refinable else 0
     return integrator.by_cluster(eta, scale, aux, level=level)
 
