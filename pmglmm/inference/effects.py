@@ -78,10 +78,8 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
     values, problem, response = fitted.estimate.values, fitted.problem, fitted.problem.response
     choleskys, size = fitted.choleskys(values), sum(t.n_clusters * t.n_effects for t in terms)
     eta = add_effects(fitted.eta(values), problem.terms, fitted.modes(values))
-    row_curvature = -fitted.family.derivatives(
-        response.y, response.trials, eta, fitted.aux(values)
-    )[1]
-    row_curvature = row_curvature * (1.0 if response.weights is None else response.weights)
+    second = fitted.family.derivatives(response.y, response.trials, eta, fitted.aux(values))[1]
+    row_curvature = -second * (1.0 if response.weights is None else response.weights)
     places, weights = _loadings(problem.terms, choleskys)
     starts = places.shape[1] * np.arange(len(places) + 1)
     z = sparse.csr_array((weights.ravel(), places.ravel(), starts), (len(places), size))

@@ -129,11 +129,8 @@ def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np
     expected, observed = step @ predicted, step @ fall
     if observed < 0.2 * expected:
         fall = predicted + 0.8 * expected / (expected - observed) * (fall - predicted)
-    return (
-        np.outer(predicted, predicted) / expected
-        - np.outer(fall, fall) / (step @ fall)
-        - information
-    )
+    update = np.outer(predicted, predicted) / expected - np.outer(fall, fall) / (step @ fall)
+    return update - information
 
 
 def _search_line(

@@ -64,12 +64,8 @@ class Objective:
             return self(at, 1).gradient
 
         for i in np.flatnonzero(self.coordinates.curved | (self.prior is not None)):
-            step, gradient_at = (
-                DIFFERENCE_STEP * np.eye(n)[i],
-                without_curvature if i < known else whole,
-            )
-            hessian[:, i] += (gradient_at(free + step) - gradient_at(free - step)) / (
-                2 * DIFFERENCE_STEP
-            )
+            step = DIFFERENCE_STEP * np.eye(n)[i]
+            gradient = without_curvature if i < known else whole
+            hessian[:, i] += (gradient(free + step) - gradient(free - step)) / (2 * DIFFERENCE_STEP)
         hessian[known:, :known] = hessian[:known, known:].T
         return (hessian + hessian.T) / 2

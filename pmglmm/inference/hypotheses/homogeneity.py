@@ -108,18 +108,15 @@ def score(null: Null) -> tuple[np.ndarray, np.ndarray]:
     Both are uncorrelated with the scores of all other parameters, so projecting those out changes
     nothing: this is the efficient score.
     """
-    n, inflation = null.n, null.inflation
-    terms = null.scaled_effect * (
-        null.within - (n - 1) + (null.scaled_effect * null.mean - 3) / inflation
-    )
+    n, inflation, scaled = null.n, null.inflation, null.scaled_effect
+    terms = scaled * (null.within - (n - 1) + (scaled * null.mean - 3) / inflation)
     return terms, n / inflation * (2 * (n - 1) + 6 / inflation**2)
 
 
 def _observed(null: Null) -> float:
     """The exact observed information on kappa, by Louis's identity."""
-    effect = null.variance * null.scaled_effect + np.outer(
-        NODES, np.sqrt(null.variance / null.inflation)
-    )
+    sd = np.sqrt(null.variance / null.inflation)
+    effect = null.variance * null.scaled_effect + np.outer(NODES, sd)
     q, share = null.within + null.n * (null.mean - effect) ** 2, NODE_WEIGHTS / NODE_WEIGHTS.sum()
     node_score = effect * (q - null.n)
     return float((share @ (2 * effect**2 * q - (node_score - share @ node_score) ** 2)).sum())
