@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 COEF = np.array([-0.5, 0.5, -0.4, 0.3, -0.2, 0.1])  # the intercept first
+MANY_ITEMS = 1_000  # of more, a cluster draws with replacement, which needs no table of all pairs
 
 
 class Workload(NamedTuple):
@@ -45,7 +46,10 @@ class Workload(NamedTuple):
         slope = self.slope_sd * np.array([self.corr, np.sqrt(1 - self.corr**2)]) @ u
         eta = COEF[0] + x @ COEF[1 : self.n_covariates + 1] + self.sd * u[0, g] + slope[g] * x[:, 0]
         if self.n_items:
-            chosen = np.argsort(rng.random((n, self.n_items)), axis=1)[:, : self.size]
+            if self.n_items <= MANY_ITEMS:
+                chosen = np.argsort(rng.random((n, self.n_items)), axis=1)[:, : self.size]
+            else:
+                chosen = rng.integers(self.n_items, size=(n, self.size))
             frame["h"] = h = np.sort(chosen, axis=1).ravel()
             eta += rng.normal(0, self.item_sd, self.n_items)[h]
         if self.family == "poisson":
@@ -61,4 +65,6 @@ WORKLOADS = {
     "counts": Workload(5, 20_000, 10, 3, "poisson", sd=0.5),
     "slopes": Workload(6, 2_000, 10, 1, slope_sd=0.7, corr=0.4),
     "crossed": Workload(7, 500, 40, 1, n_items=100, item_sd=0.7),
+    "ratings": Workload(9, 10_000, 20, 2, n_items=3_000, item_sd=0.7),
+    "vast": Workload(10, 50_000, 20, 2, n_items=20_000, item_sd=0.7),
 }

@@ -16,6 +16,7 @@ from pmglmm.fitting.default_priors import default_pieces
 from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.priors import Prior
+from pmglmm.fitting.progress import showing_search
 from pmglmm.inference.subjects import BaseModel
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.mixing import get_mixing
@@ -110,6 +111,7 @@ class Model(BaseModel, Storable):
         bias_correction: str | None = None,
         approximation: str | None = None,
         n_threads: int | None = None,
+        progressbar: bool = True,
     ) -> Fit:
         """Maximise the likelihood.
 
@@ -129,9 +131,11 @@ class Model(BaseModel, Storable):
             approximation, or `"solomon_cox"` or `"joint_mode"` for comparison.
         n_threads
             The most threads to use, by default one per core. The result is the same to the bit.
+        progressbar
+            Whether a fit that takes more than two seconds shows how it is going.
         """
         options = Options(n_nodes, effects, reml, bias_correction, approximation)
-        with using_threads(n_threads):
+        with using_threads(n_threads), showing_search(progressbar):
             return self._fit(estimate(self._design.outline, self._family, options))
 
     def fit_map(
@@ -140,6 +144,7 @@ class Model(BaseModel, Storable):
         n_nodes: NodeChoice = "auto",
         effects: Effects = "random",
         n_threads: int | None = None,
+        progressbar: bool = True,
     ) -> Fit:
         """Find the posterior mode, with the arguments of `fit_ml`.
 
@@ -147,7 +152,7 @@ class Model(BaseModel, Storable):
         logarithm. So it is what `pm.find_MAP` finds, and under flat priors it is the ML estimate.
         """
         options = Options(n_nodes, effects)
-        with using_threads(n_threads):
+        with using_threads(n_threads), showing_search(progressbar):
             return self._fit(estimate(self._design.outline, self._family, options, self._prior))
 
     def sample(

@@ -10,7 +10,7 @@ from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.core.parameters import Covariance, Parameters
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.families import Family
-from pmglmm.fitting.diagnosis.doubts import diagnose_values
+from pmglmm.fitting.diagnosis.doubts import diagnose_values, with_monte_carlo_error
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
 from pmglmm.fitting.optimisation.blocks import SignedCholesky
@@ -21,6 +21,7 @@ from pmglmm.fitting.optimisation.newton import (
     maximize,
     maximize_on_ridge,
 )
+from pmglmm.fitting.progress import note_evaluation
 from pmglmm.integration.base import NOTHING, Evaluation
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
@@ -126,6 +127,7 @@ def maximize_profile(
         if (solution := profiled(gauge @ free, order if rough else 1)) is None:
             return Evaluation(-np.inf, np.full(len(free), np.nan), NOTHING)
         value, gradient, hessian, _ = solution.evaluation
+        note_evaluation(value)
         hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
         return Evaluation(value, gradient @ gauge, hessian)
 
@@ -232,6 +234,7 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool =
         d_coef_cov=d_coef_cov,
     )
     estimate = replace(estimate, df=estimate.contrast_df(np.eye(n_coef)))
+    estimate = with_monte_carlo_error(estimate, profiled.monte_carlo_error)
     if at.sigma < NO_NOISE * np.sqrt(profiled.squares[0] / profiled.n_free):
         message = (
             "sigma is zero, on its boundary: the predictors and the effects give the response "

@@ -114,6 +114,10 @@ class Likelihood:
         """A rough stand-in from a sample of the clusters, if there is a much cheaper one."""
         return None
 
+    def monte_carlo_error(self, point: np.ndarray) -> float:
+        """Of the value, if a part of that is an estimate."""
+        return 0.0
+
     def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point as `eta`, `scale` and `aux`."""
         problem = self.problem

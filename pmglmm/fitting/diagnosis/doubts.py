@@ -4,6 +4,7 @@ A good fit pays for a look at its standard errors. Only a suspicion pays for mor
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.boundaries import doubted, named, sd_units, settle_boundaries
 from pmglmm.fitting.diagnosis.separation import Separation, find_separation
-from pmglmm.fitting.estimate import Estimate
+from pmglmm.fitting.estimate import Doubt, Estimate
 from pmglmm.fitting.optimisation.newton import Optimum
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.integration.base import TOTAL_TOLERANCE
@@ -27,6 +28,9 @@ ENDLESS_VARIANCE = 1e6
 LARGE_SD = 4.0  # in its units; from here on, see whether a larger one would do as well
 STRETCHES = (2.0, 16.0)
 IMMENSE_SD = 50.0  # beside which the link is a step, and quadrature soon runs out of nodes
+LARGE_MONTE_CARLO_ERROR = 1.0  # of the log-likelihood: as much as AIC charges for a parameter
+
+AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
 def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: float) -> Estimate:
@@ -47,6 +51,8 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
     if lost := _endless_sd(estimate, objective, optimum):
         return lost
 
+    point = objective.coordinates(optimum.free).point
+    estimate = with_monte_carlo_error(estimate, objective.likelihood.monte_carlo_error(point))
     estimate = diagnose_values(estimate, problem, family)
     if largest > ENDLESS_VARIANCE and optimum.converged:
         estimate = _name_flat(estimate, objective, variance > ENDLESS_VARIANCE)
@@ -65,6 +71,20 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
         )
         estimate = estimate.with_doubt(message, AccuracyWarning)
     return estimate
+
+
+def with_monte_carlo_error(estimate: AnyEstimate, error: float) -> AnyEstimate:
+    """Say so if the log-likelihood rests on an estimated determinant."""
+    if not error > 0:
+        return estimate
+    message = (
+        "With this many crossed effects, a determinant is estimated from fixed random probes. "
+        f"logLik has a Monte Carlo error of about {error:.1g}."
+    )
+    if error < LARGE_MONTE_CARLO_ERROR:
+        return replace(estimate, notes=(*estimate.notes, message))
+    advice = " Do not judge models by differences in logLik or AIC of a few times that."
+    return replace(estimate, doubts=(*estimate.doubts, Doubt(message + advice, AccuracyWarning)))
 
 
 def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Estimate:

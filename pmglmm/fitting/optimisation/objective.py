@@ -7,6 +7,7 @@ import numpy as np
 
 from pmglmm.fitting.optimisation.blocks import Mapped
 from pmglmm.fitting.optimisation.coordinates import Coordinates
+from pmglmm.fitting.progress import note_evaluation
 from pmglmm.integration.base import Evaluation, Likelihood
 
 # Takes the flat values of the parameters, and returns a log-density and its gradient.
@@ -38,11 +39,13 @@ class Objective:
         if self.prior is None and self.coordinates.linear:
             slopes = self.coordinates.slopes(free)
             value, gradient, hessian, n_doubtful = self.likelihood(slopes * free, order, self.level)
+            note_evaluation(value)
             hessian = hessian * slopes * slopes[:, None] if hessian.size else hessian
             return Evaluation(value, gradient * slopes if order else gradient, hessian, n_doubtful)
         mapped = self.coordinates(free)
         found = self.likelihood(mapped.point, order, self.level)
         rest, d_rest = self._rest(mapped)
+        note_evaluation(found.value + rest)
         gradient = found.gradient @ mapped.d_point + d_rest if order else found.gradient
         hessian = found.hessian
         if hessian.size:

@@ -51,6 +51,8 @@ class Sums(NamedTuple):
 class ProfiledGaussian:
     """With `known_sigma`, that is 1 and `weights` are precisions. For one thread at a time."""
 
+    monte_carlo_error = 0.0  # of the latest log-likelihood
+
     def __init__(
         self,
         structure: EffectStructure,
@@ -84,6 +86,8 @@ class ProfiledGaussian:
         if not structure.factor(zt, -weights, factor):
             return None
         u = structure.solve(factor, structure.collect(zt, self._weighted))
+        if np.isnan(u[0, 0]):
+            return None
         left = self._columns - structure.spread(zt, u)
         weighted = left * weights
         self._solved = (scale.copy(), zt, u, left, weighted)
@@ -101,6 +105,7 @@ class ProfiledGaussian:
             cross = weighted[:-1] @ variates.T
             form = precision_form(structure, zt, self._factor, weights, variates)
         half_log_det, self._solved = structure.half_log_det(self._factor, self._inverse), ()
+        self.monte_carlo_error = structure.solver.error(self._factor)
         gradients = (
             self._d_moments(score, u),
             structure.d_half_log_det(zt, -weights, self._inverse),
@@ -118,7 +123,7 @@ class ProfiledGaussian:
         inverse = root.T @ root
         mix = np.append(-inverse @ moments[:-1, -1], 1.0)
         misfit, half_log_det, d_moments, d_half_log_det, cross, form = self.sums(scale, mix, order)
-        if not 0 < misfit < math.inf:
+        if not (0 < misfit < math.inf and math.isfinite(half_log_det)):
             return None
         variance = 1.0 if self._known_sigma else misfit / self.n_free
         value = -half_log_det + self._reml * np.log(root.diagonal()).sum()

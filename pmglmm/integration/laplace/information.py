@@ -6,7 +6,7 @@ column (dV) V⁻¹r for each value.
 
 import numpy as np
 
-from pmglmm.integration.laplace.solvers.base import FORWARD
+from pmglmm.integration.laplace.solvers.base import FORWARD, ROUGHLY
 from pmglmm.integration.laplace.structure import EffectStructure
 
 
@@ -32,7 +32,7 @@ def precision_form(
 ) -> np.ndarray:
     """g V⁻¹ gᵀ, for `g` with a column per row of the data."""
     weighted = g * weights
-    taken = structure.solve(factor, structure.collect(zt, weighted), FORWARD)
+    taken = structure.solve(factor, structure.collect(zt, weighted), FORWARD | ROUGHLY)
     return weighted @ g.T - taken @ taken.T
 
 

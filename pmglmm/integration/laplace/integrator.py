@@ -67,6 +67,7 @@ class LaplaceIntegrator(Integrator):
             constant=np.bincount(self.codes, density.constant()),
             linear=linear,
             expansion=density.address(rows.expansion),
+            unmoved=density.address(rows.unmoved) if has_others else 0,
             skewness=0 if linear else density.address(rows.skewness),
             other_gradients=density.address(rows.other_gradients) if has_others else 0,
         )
@@ -150,6 +151,8 @@ class LaplaceIntegrator(Integrator):
         return mode.eta[0] + (shift - first * variance) / kept, np.sqrt(variance / kept)
 
     def native(self) -> NativeCall | None:
+        if not self.structure.solver.exact:
+            return None
         task = pack(kernel.LaplaceTask(self._joint, self.structure.solver, order=1, warm=0))
         size = scratch_size(steps.lay_out, self._joint)
         return NativeCall(kernel.by_cluster.address, task.words, size, task)
@@ -196,6 +199,12 @@ class LaplaceLikelihood(Likelihood):
         if informed and mode.found:
             hessian = -self._information(mode, point, gradient)
         return Evaluation(float(found.loglik.sum()), gradient, hessian)
+
+    def monte_carlo_error(self, point: np.ndarray) -> float:
+        solver = self.integrator.structure.solver
+        if solver.exact or not (mode := self.mode(point, 0)).found:
+            return 0.0
+        return solver.error(mode.factor)
 
     def _information(self, mode: JointMode, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         structure, n_coef = self.integrator.structure, self.problem.x.shape[1]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Kernel, Scratch, Vectors, inline
 from pmglmm.integration.laplace import products, steps
-from pmglmm.integration.laplace.solvers.base import BOTH
+from pmglmm.integration.laplace.solvers.base import BOTH, ROUGHLY
 from pmglmm.integration.laplace.solvers.cholesky import Cholesky
 from pmglmm.integration.laplace.steps import (
     DECREMENT,
@@ -42,7 +42,7 @@ def _factor(joint: JointDensity, solver: Any, at: JointState, second: Floats) ->
 def _newton_step(joint: JointDensity, solver: Any, at: JointState) -> float:
     """Write the step with the factor as it stands, and return its decrement."""
     steps.find_gradient(joint, at)
-    if not solver.solve(at.factor, at.step, 1, BOTH):
+    if not solver.solve(at.factor, at.step, 1, BOTH if joint.linear else BOTH | ROUGHLY):
         return math.inf
     steps.find_decrement(joint, at)
     return at.totals[DECREMENT]

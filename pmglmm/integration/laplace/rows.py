@@ -14,6 +14,7 @@ from pmglmm.compiler.expressions import (
     derivative,
     evaluate,
     gradient,
+    separated,
     variable,
 )
 from pmglmm.core.problem import Response
@@ -26,9 +27,15 @@ Formulas = tuple[Sequence[Expression], Sequence[Expression]]
 def expansion(density: Density, n_moved: int) -> Formulas:
     """The log-density, its gradient in the first `n_moved` predictors, and its Hessian by pairs."""
     moved = density.predictors[:n_moved]
-    first = [derivative(density.expression, predictor) for predictor in moved]
+    value = separated(density.expression, moved)[1]
+    first = [derivative(value, predictor) for predictor in moved]
     second = [derivative(first[a], moved[b]) for a in range(n_moved) for b in range(a + 1)]
-    return density.predictors, (density.expression, *first, *second)
+    return density.predictors, (value, *first, *second)
+
+
+def unmoved(density: Density, n_moved: int) -> Formulas:
+    """The part of the log-density that effects do not change, and `expansion` leaves out."""
+    return density.predictors, separated(density.expression, density.predictors[:n_moved])[:1]
 
 
 def _through_second(density: Density, n_moved: int) -> tuple[list[Expression], Any]:
@@ -46,9 +53,9 @@ def skewness(density: Density, n_moved: int) -> Formulas:
 def other_gradients(density: Density, n_moved: int) -> Formulas:
     """The whole gradient in the other predictors and in `aux`, given `d_second` and `d_first`."""
     weights, total = _through_second(density, n_moved)
-    value, *first = expansion(density, n_moved)[1][: 1 + n_moved]
+    first = expansion(density, n_moved)[1][1 : 1 + n_moved]
     moves = [variable(f"d_first[{i}]") for i in range(n_moved)]
-    total += value + sum(move * part for move, part in zip(moves, first, strict=True))
+    total += density.expression + sum(move * part for move, part in zip(moves, first, strict=True))
     others = density.predictors[n_moved:] + density.aux
     return (*density.predictors, *weights, *moves), gradient(total, others)
 

@@ -39,6 +39,7 @@ class JointDensity(NamedTuple):
     linear: int  # whether the log-density is quadratic, so that one step finds the mode
     # The addresses of the kernels for these formulas of `rows`.
     expansion: int
+    unmoved: int
     skewness: int
     other_gradients: int
 
@@ -57,6 +58,7 @@ class JointState(NamedTuple):
     value: Floats
     first: Floats
     second: Floats
+    unmoved: Floats
     skew: Floats  # the gradient in eta that comes through `second`
     others: Floats
     d_zt: Floats
@@ -82,6 +84,7 @@ def lay_out(scratch: Scratch, joint: JointDensity) -> JointState:
         value=scratch.floats(stride),
         first=scratch.floats(n_first),
         second=scratch.floats(n_second),
+        unmoved=scratch.floats(stride),
         skew=scratch.floats(n_first),
         others=scratch.floats((1 + joint.n_predictors + joint.n_aux) * stride - n_first),
         d_zt=scratch.floats(d.n_entries * d.n_rows),
@@ -119,6 +122,9 @@ def begin(
         fill(offset + d.n_rows, joint.stride - d.n_rows, 0.0)
     if not warm:
         fill(at.u, d.n_all, 0.0)
+    if joint.unmoved:
+        offset, out = cast(at.offset, Vectors), cast(at.unmoved, Vectors)
+        call_on_rows(joint.unmoved, joint.rows, offset, at.aux, out)
 
 
 @Kernel
@@ -130,6 +136,8 @@ def move(joint: JointDensity, at: JointState, by: float) -> None:
     copy(at.eta, at.offset, joint.n_predictors * joint.stride)
     products.spread(d, at.zt, at.u, at.eta, joint.stride, 1)
     _on_rows(joint.expansion, joint, at, at.value)
+    if joint.unmoved:
+        add_multiple(at.value, at.unmoved, joint.stride, 1.0)
     total = size = lanes(0.0)
     for j in range(joint.rows.n_vectors):
         value = cast(at.value, Vectors)[j]

@@ -15,6 +15,7 @@ from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct,
 from pmglmm.integration.laplace.solvers.choice import choose_solver
 
 MAX_PAIRS = 500_000_000  # rows times the pairs of effects in a row: 4 GB
+TYPICAL_CURVATURE = 4.0  # of a row, in one effect with an sd of one
 
 
 def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
@@ -154,6 +155,17 @@ class EffectStructure:
         )
         self.design = pack(self._design(_cells(groupings, rank, self._locate)))
         self.z = self.design.z
+        if not self.solver.exact:
+            self.solver.choose_probes(self._typical_factor())  # type: ignore[attr-defined]
+
+    def _typical_factor(self) -> np.ndarray:
+        """That for independent effects, each of which a single row would determine well."""
+        size = np.sqrt(np.mean(self.z**2, axis=1, keepdims=True))
+        zt, n = self.z / np.where(size > 0, size, 1.0), self.design.n_predictors
+        second = np.zeros((pair(n, 0), self.n_rows))
+        second[pair(np.arange(n), np.arange(n))] = -TYPICAL_CURVATURE
+        self.factor(zt, second, factor := self.new_cells())
+        return factor
 
     def _design(self, cell: np.ndarray) -> SparseDesign:
         moved = moved_predictors(self.terms)

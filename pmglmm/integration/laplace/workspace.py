@@ -1,6 +1,7 @@
 """The arrays of one evaluation of Laplace's approximation at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from pmglmm.compiler import ScratchViews, aligned, pack, scratch_size
 from pmglmm.integration.base import ClusterValues
 from pmglmm.integration.laplace import kernel, steps
+
+# With more rows and cells than this, Python takes the steps. It then answers Ctrl-C between them.
+LARGE = 300_000
 
 
 class JointMode(NamedTuple):
@@ -68,6 +72,12 @@ class LaplaceWorkspace:
 
     def _bind(self, scale_stride: int, order: int, warm: bool) -> Callable[[], Any]:
         (eta, scale, aux), out = self._inputs, self.mode.values[:4]
+        if self._joint.stride + self._solver.n_cells > LARGE or not self._solver.exact:
+            inputs, at = (eta, scale, scale_stride, aux), pack(self._state)
+            call = partial(
+                kernel.approximate, self._joint, self._solver, at, inputs, out, order, warm
+            )
+            return np.errstate(all="ignore")(call)
         task = pack(kernel.LaplaceTask(self._joint, self._solver, order, warm))
         return kernel.by_cluster.bind(task, eta, scale, scale_stride, aux, self._scratch, *out)
 

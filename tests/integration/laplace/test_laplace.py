@@ -171,13 +171,17 @@ def test_the_native_call_agrees(name):
         np.testing.assert_allclose(one, other)
 
 
-def test_wrong_sizes_and_huge_dense_blocks_are_refused():
+def test_wrong_sizes_and_too_many_crossed_effects_are_refused():
     integrator, eta, scale, aux = case("crossed", "poisson")
     with pytest.raises(ValueError, match="Expected 90 values of eta"):
         integrator.by_cluster(eta[1:], scale, aux)
-    rows = np.arange(24_000)
-    with pytest.raises(ValueError, match=r"need dense matrices of up to 12,000 rows"):
-        EffectStructure((dense.term("a", rows // 2), dense.term("b", (rows + 1) // 2)))
+    rows = np.arange(2_000_002)
+    terms = tuple(
+        ClusterTerm(name, codes, pd.RangeIndex(codes[-1] + 1))
+        for name, codes in (("a", rows // 2), ("b", (rows + 1) // 2))
+    )
+    with pytest.raises(ValueError, match="1,000,001 crossed effects, and the limit is 1,000,000"):
+        EffectStructure(terms)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 FORWARD, BACKWARD, BOTH = 1, 2, 3  # with H = LLᵀ, solve with L, with Lᵀ, or with H
+ROUGHLY = 4  # beside those: a few digits will do
 
 
 class EffectGraph(NamedTuple):
@@ -22,10 +23,19 @@ class EffectGraph(NamedTuple):
     high: np.ndarray
 
 
+class SparsePart(NamedTuple):
+    """Effects to eliminate, in order, and the cells of L below their diagonal."""
+
+    effects: np.ndarray
+    column: np.ndarray
+    row: np.ndarray
+
+
 class Solver(Protocol):
     """It keeps no state: a matrix, its factor or its inverse is a flat array of `n_cells`."""
 
     n_cells: int
+    exact: bool  # if not, it must `choose_probes` before it estimates a determinant
 
     def factor(self, cells: np.ndarray) -> int:
         """Turn H into its factor, in place. Returns 0 if H is not positive definite."""
@@ -39,6 +49,9 @@ class Solver(Protocol):
         """Write each effect's share of log det H / 2, and the gradient of log det H, which is H⁻¹
         in the cells of H. Returns 0 if it fails.
         """
+
+    def error(self, factor: np.ndarray) -> float:
+        """The Monte Carlo error of log det H / 2, once `determinant` has had this factor."""
 
 
 class Arrangement(NamedTuple):

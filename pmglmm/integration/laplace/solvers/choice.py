@@ -1,20 +1,46 @@
-"""Which solver serves which pattern."""
+"""Which solver serves which pattern. Work is counted in operations at the speed of BLAS."""
 
 import numpy as np
 
-from pmglmm.integration.laplace.solvers.base import Arrangement, EffectGraph
-from pmglmm.integration.laplace.solvers.cholesky import arrange_cholesky
+from pmglmm.integration.laplace.solvers.base import Arrangement, EffectGraph, SparsePart
+from pmglmm.integration.laplace.solvers.cholesky import BLAS_ADVANTAGE, arrange_cholesky
 
-MAX_DENSE = 10_000  # effects in one dense block: 1.6 GB with its inverse, and 1e12 operations
+# The direct solver is exact, so it serves as long as a factor and its inverse take this much work,
+# which is about a quarter of a second, or this much for each edge, which keeps time linear.
+MOST_WORK, MOST_WORK_PER_EDGE = 2000.0**3, 3000
+WORTH_ORDERING = 0.05  # of the most work, in dense blocks
+SPARSE_ALLOWANCE = 4  # times the most work; what can be ordered well, iterations solve slowly
+MOST_REMAINING = 1_000_000  # effects, beyond small dense blocks; iterations then take some GB
+
+
+def _work(graph: EffectGraph, part: SparsePart) -> tuple[float, float]:
+    """In the dense blocks, and in the sparse columns."""
+    n_all, owner = len(graph.owner), graph.owner[part.effects]
+    size = np.bincount(graph.owner) - np.bincount(owner)
+    rows = np.bincount(part.column[part.row >= graph.n_lead], minlength=n_all)[part.effects]
+    by_loops = BLAS_ADVANTAGE * np.bincount(owner, rows**2.0)
+    is_lead_only = len(part.effects) == graph.n_lead
+    by_blas = np.bincount(owner) * size**2.0 if is_lead_only else np.inf
+    return float(np.sum(size**3.0)), 3 * float(np.minimum(by_loops, by_blas).sum())
 
 
 def choose_solver(graph: EffectGraph) -> Arrangement:
-    size = np.bincount(graph.owner[graph.n_lead :])
-    if np.sum(size**2.0) > MAX_DENSE**2:
+    of_lead, n_remaining = graph.low < graph.n_lead, len(graph.owner) - graph.n_lead
+    lead = SparsePart(np.arange(graph.n_lead), graph.low[of_lead], graph.high[of_lead])
+    most, (dense, sparse) = max(MOST_WORK, MOST_WORK_PER_EDGE * len(graph.low)), _work(graph, lead)
+    if dense > WORTH_ORDERING * most and n_remaining <= MOST_REMAINING:
+        from pmglmm.integration.laplace.solvers.ordering import by_least_degree
+
+        ordered = by_least_degree(graph, lead)
+        if sum(_work(graph, ordered)) < min((dense + sparse) / 2, SPARSE_ALLOWANCE * most):
+            return arrange_cholesky(graph, ordered)
+    if dense + sparse <= most:
+        return arrange_cholesky(graph, lead)
+    if n_remaining > MOST_REMAINING:
         raise ValueError(
-            "Once the largest factor is eliminated, the other effects need dense matrices of up "
-            f"to {size.max():,} rows. The limit is the memory of one of {MAX_DENSE:,}. Leave a "
-            "term or its slopes out, or merge levels."
+            f"Besides those of the largest factor, the model has {n_remaining:,} crossed effects, "
+            f"and the limit is {MOST_REMAINING:,}. Leave a term or its slopes out, or merge levels."
         )
-    of_lead = graph.low < graph.n_lead
-    return arrange_cholesky(graph, np.arange(graph.n_lead), graph.low[of_lead], graph.high[of_lead])
+    from pmglmm.integration.laplace.solvers.iterative import arrange_iterative
+
+    return arrange_iterative(graph)

@@ -16,6 +16,7 @@ from pmglmm.integration.laplace.solvers.base import (
     FORWARD,
     Arrangement,
     EffectGraph,
+    SparsePart,
     starts,
 )
 from pmglmm.integration.laplace.solvers.elimination import (
@@ -58,6 +59,13 @@ class Cholesky(NamedTuple):
     size: Integers
     cell: Integers  # its first cell
     lapack: Lapack
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    def error(self, factor: Floats) -> float:
+        return 0.0
 
     def factor(self, cells: Floats) -> int:
         return factor(self, cells)
@@ -186,15 +194,13 @@ def _without_gaps(
     return np.concatenate([column[kept], new_column]), np.concatenate([row[kept], new_row]), full
 
 
-def arrange_cholesky(
-    graph: EffectGraph, sparse: np.ndarray, column: np.ndarray, row: np.ndarray
-) -> Arrangement:
-    """For the effects `sparse` in this order, whose cells below the diagonal of L are given."""
+def arrange_cholesky(graph: EffectGraph, part: SparsePart) -> Arrangement:
+    sparse, column, row = part
     n_all, n, owner = len(graph.owner), len(sparse), graph.owner
     remains = np.ones(n_all, dtype=bool)
     remains[sparse] = False
-    parts = (sparse, np.flatnonzero(remains))
-    order = np.concatenate([part[np.argsort(owner[part], kind="stable")] for part in parts])
+    groups = (sparse, np.flatnonzero(remains))
+    order = np.concatenate([one[np.argsort(owner[one], kind="stable")] for one in groups])
     rank, own, owner = np.empty(n_all, np.int64), np.arange(n_all), owner[order]
     rank[order] = own
     n_columns = np.bincount(owner[:n])

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import Floats, Integers, Kernel, helper, inline
+from pmglmm.compiler import LANES, Floats, Integers, Kernel, helper, inline
+from pmglmm.integration.laplace.loops import add_multiple, dot
 from pmglmm.integration.laplace.solvers.base import starts
 
 
@@ -37,8 +38,7 @@ def sparse_columns(keys: np.ndarray, n_sparse: int, n_all: int) -> SparseColumns
 def _subtract(row: Integers, h: Floats, at: int, end: int, first: int, last: int, v: float) -> None:
     """Take `v` times the cells from `first` to `last` from those in the same rows, from `at` on."""
     if end - at == last - first:
-        for i in range(last - first):
-            h[at + i] -= v * h[first + i]
+        add_multiple(h + at, h + first, last - first, -v)
         return
     for i in range(first, last):
         while row[at] < row[i]:
@@ -64,12 +64,23 @@ def eliminate(c: SparseColumns, h: Floats) -> int:
     return 1
 
 
+@inline
+def _is_long_run(c: SparseColumns, first: int, last: int) -> bool:
+    """Whether these cells are in rows without a gap, and enough for vector instructions."""
+    return last - first >= LANES and c.row[last - 1] - c.row[first] == last - first - 1
+
+
 @Kernel
 def forward(c: SparseColumns, h: Floats, x: Floats) -> None:
     """These columns' part of solving with L."""
     for j in range(c.n):
         x[j] = value = x[j] / h[c.head[j]]
-        for first, last in ((c.head[j] + 1, c.head[j + 1]), (c.tail[j], c.tail[j + 1])):
+        for i in range(c.head[j] + 1, c.head[j + 1]):
+            x[c.row[i]] -= value * h[i]
+        first, last = c.tail[j], c.tail[j + 1]
+        if _is_long_run(c, first, last):
+            add_multiple(x + c.row[first], h + first, last - first, -value)
+        else:
             for i in range(first, last):
                 x[c.row[i]] -= value * h[i]
 
@@ -78,10 +89,14 @@ def forward(c: SparseColumns, h: Floats, x: Floats) -> None:
 def backward(c: SparseColumns, h: Floats, x: Floats) -> None:
     """These columns' part of solving with Lᵀ."""
     for j in range(c.n - 1, -1, -1):
-        value = x[j]
-        for first, last in ((c.head[j] + 1, c.head[j + 1]), (c.tail[j], c.tail[j + 1])):
+        first, last, value = c.tail[j], c.tail[j + 1], x[j]
+        if _is_long_run(c, first, last):
+            value -= dot(h + first, x + c.row[first], last - first)
+        else:
             for i in range(first, last):
                 value -= h[i] * x[c.row[i]]
+        for i in range(c.head[j] + 1, c.head[j + 1]):
+            value -= h[i] * x[c.row[i]]
         x[j] = value / h[c.head[j]]
 
 
@@ -112,7 +127,12 @@ def invert_columns(c: SparseColumns, h: Floats, z: Floats) -> None:
         for i in range(first + 1, last):
             r = c.row[i]
             total = _exchange(c.row, h, z, c.head[r], i + 1, last, h[i])
-            total += _exchange(c.row, h, z, c.tail[r], c.tail[j], c.tail[j + 1], h[i])
+            own, other, m = c.tail[j], c.tail[r], c.tail[j + 1] - c.tail[j]
+            if LANES <= m == c.tail[r + 1] - other:
+                add_multiple(z + own, z + other, m, -h[i])
+                total += dot(z + other, h + own, m)
+            else:
+                total += _exchange(c.row, h, z, other, own, own + m, h[i])
             z[i] -= total + z[c.head[r]] * h[i]
         total = reciprocal
         for begin, end in ((first + 1, last), (c.tail[j], c.tail[j + 1])):

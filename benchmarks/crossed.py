@@ -1,0 +1,54 @@
+"""Large crossed designs: beside gpboost and the dense solver, and with more rows or threads."""
+
+from collections.abc import Iterator
+from unittest.mock import patch
+
+import numpy as np
+
+import pmglmm
+from benchmarks.harness import Result, best_time
+from benchmarks.peers.races import GPBOOST, LAPLACE, Entrant, Race
+from benchmarks.peers.running import measure, missing, written
+from benchmarks.workloads import WORKLOADS, Workload
+from pmglmm.integration.laplace.solvers import choice
+
+RATINGS, TIMES, TIME_LIMIT = WORKLOADS["ratings"], 10, 900.0
+
+
+def _in_own_process(workload: Workload, entrant: Entrant) -> tuple[float, float]:
+    """The seconds, and the megabytes that the fit adds."""
+    race = Race(workload.frame, workload.formula, workload.family, (entrant,))
+    with written(workload.frame(), workload.formula) as folder:
+        found = measure(race, entrant, folder, TIME_LIMIT)
+    return found["seconds"], found.get("bytes", np.nan) / 1e6
+
+
+def _beside_dense(model: pmglmm.Model) -> Iterator[Result]:
+    iterative = model.fit_ml(n_nodes=1)._estimate
+    with patch.object(choice, "MOST_WORK", 1e12):
+        dense = model.fit_ml(n_nodes=1)._estimate
+    gap = np.max(np.abs(iterative.values - dense.values) / np.sqrt(dense.covariance.diagonal()))
+    yield Result("gap from the dense solver", "ratings", gap, "allowed", 0.05, "se", 1)
+
+
+def run() -> Iterator[Result]:
+    model = pmglmm.Model(RATINGS.formula, RATINGS.frame(), family=RATINGS.family)
+    yield from _beside_dense(model)  # which also compiles
+    ours = {name: _in_own_process(WORKLOADS[name], LAPLACE) for name in ("ratings", "vast")}
+    for name in () if missing(GPBOOST.package) else ours:
+        theirs = _in_own_process(WORKLOADS[name], GPBOOST)
+        yield Result("fit", name, ours[name][0], "gpboost", theirs[0], "s", 5)
+        yield Result("memory", name, ours[name][1], "gpboost", theirs[1], "MB")
+
+    sizes = {"n_clusters": TIMES * RATINGS.n_clusters, "n_items": TIMES * RATINGS.n_items}
+    larger = _in_own_process(RATINGS._replace(**sizes), LAPLACE)
+    for i, (name, unit) in enumerate((("fit", "s"), ("memory", "MB"))):
+        expected = TIMES * ours["ratings"][i]
+        yield Result(
+            name, f"ratings x {TIMES}", larger[i], "in proportion", expected, unit, 1 / 1.3
+        )
+
+    vast = WORKLOADS["vast"]
+    model = pmglmm.Model(vast.formula, vast.frame(), family=vast.family)
+    two = best_time(lambda: model.fit_ml(n_nodes=1, n_threads=2), repeats=1)
+    yield Result("fit, two threads", "vast", two, "one", ours["vast"][0])
