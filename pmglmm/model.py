@@ -11,6 +11,7 @@ from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import build_design
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.families import get_family
+from pmglmm.families.mixing import get_mixing
 from pmglmm.fit import Fit
 from pmglmm.fitting.default_priors import default_pieces
 from pmglmm.fitting.dispatch import estimate
@@ -19,7 +20,6 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
 from pmglmm.inference.subjects import BaseModel
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.mixing import get_mixing
 from pmglmm.parallel.threads import using_threads
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary, Table, describe_model

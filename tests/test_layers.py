@@ -13,8 +13,8 @@ PACKAGE = Path(pmglmm.__file__).parent
 LAYERS = [
     {"core", "pickles", "stacking", "version"},
     {"parallel"},
-    {"compiler", "simd"},
-    {"families", "mixing", "covariance"},
+    {"compiler"},
+    {"families", "covariance"},
     {"kernels"},
     {"likelihood", "integration"},
     {"design"},
@@ -26,7 +26,7 @@ LAYERS = [
     {"__init__", "datasets", "fit", "model"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-EXEMPT = {"kernels", "likelihood", "simd"}  # from the tests of circles and of names
+EXEMPT = {"kernels", "likelihood"}  # from the tests of circles and of names
 
 
 def module_name(path):

@@ -20,7 +20,7 @@ from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import check_finite
 from pmglmm.design.clusters import read_clusters
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6

@@ -17,9 +17,9 @@ from pmglmm.bayes.variable import MarginalRV
 from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
 from pmglmm.families import Family, get_family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.choice import NodeChoice, check_nodes, refuse_heavy_tails
-from pmglmm.mixing import get_mixing
 from pmglmm.pickles import Storable
 
 

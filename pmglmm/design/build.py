@@ -25,7 +25,7 @@ from pmglmm.design.frames.table import (
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.design.vectors import stack_problem, stack_rows
 from pmglmm.families.base import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.stacking import n_blocks
 
 LEAST_NARROWED = 50_000  # rows, from which a narrower copy of integers repays the look at them

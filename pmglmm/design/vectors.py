@@ -5,7 +5,7 @@ from dataclasses import replace
 from pmglmm.core.limits import check_size
 from pmglmm.core.problem import Problem
 from pmglmm.design.encoder import NewRows
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.stacking import BlockBasis, n_blocks, stack_columns, stack_offset, stack_term
 
 

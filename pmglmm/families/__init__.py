@@ -2,17 +2,17 @@
 
 from pmglmm.core.errors import check_choice
 from pmglmm.families.base import Family
-from pmglmm.families.binomial import Bernoulli, Binomial
-from pmglmm.families.categorical import Categorical
-from pmglmm.families.cluster_thresholds import ClusterThresholds
-from pmglmm.families.cumulative import Cumulative
-from pmglmm.families.gamma import Gamma
-from pmglmm.families.gaussian import Gaussian
-from pmglmm.families.hurdle import HurdleNegativeBinomial, HurdlePoisson
-from pmglmm.families.mean_variance import MeanVariance
-from pmglmm.families.negativebinomial import NegativeBinomial
-from pmglmm.families.poisson import Poisson
-from pmglmm.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+from pmglmm.families.categories.binomial import Bernoulli, Binomial
+from pmglmm.families.categories.categorical import Categorical
+from pmglmm.families.categories.cluster_thresholds import ClusterThresholds
+from pmglmm.families.categories.cumulative import Cumulative
+from pmglmm.families.continuous.gamma import Gamma
+from pmglmm.families.continuous.gaussian import Gaussian
+from pmglmm.families.continuous.mean_variance import MeanVariance
+from pmglmm.families.counts.hurdle import HurdleNegativeBinomial, HurdlePoisson
+from pmglmm.families.counts.negativebinomial import NegativeBinomial
+from pmglmm.families.counts.poisson import Poisson
+from pmglmm.families.counts.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = ["FAMILIES", "Family", "get_family"]
 

@@ -1,8 +1,7 @@
 """What every family provides."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -13,83 +12,14 @@ from pmglmm.compiler.expressions import Density, Expression, as_expression, vari
 from pmglmm.core.errors import offenders
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response, check_finite
-from pmglmm.families.link import LINKS
-from pmglmm.simd import Floats, Vec, inline
-from pmglmm.simd.cache import source_digest
+from pmglmm.families.links import LINKS
 
 # How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
 ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
 
-Pair = tuple[Vec, Vec]
-Three = tuple[Vec, Vec, Vec]
-
-LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(256)])
-
 
 def is_count(y: np.ndarray) -> np.ndarray:
     return (y >= 0) & (y == np.floor(y))
-
-
-def log_factorial(counts: Any) -> np.ndarray:
-    """From a table where it can be, which is quicker and spares importing scipy.special."""
-    if np.max(counts, initial=0) < len(LOG_FACTORIALS):
-        return LOG_FACTORIALS[np.asarray(counts, dtype=np.int64)]
-    from scipy.special import gammaln
-
-    return gammaln(counts + 1.0)
-
-
-@dataclass(frozen=True)
-class RowFormulas:
-    """A row's log-density and its derivatives, as functions of `(y, trials, eta, aux)`.
-
-    Each is written once, without branches, and runs both on NumPy arrays and, compiled, on the
-    lanes of a tile.
-    """
-
-    log_density: Callable[..., Any]  # less `Family.constant`
-    derivatives: Callable[..., Any]  # the first three in `eta`
-    # Takes `i` too: the derivatives in `aux[i]` of the log-density and of its first two in `eta`.
-    aux_derivatives: Callable[..., Any] | None = None
-    stages: "Stages | None" = None  # if given, it is what the sums over a tile compile
-
-
-@dataclass(frozen=True)
-class Stages:
-    """Row formulas in two stages, so that what is free of `eta` is not repeated at every node.
-
-    `prepare(y, aux, n_aux)` returns a part of the log-density, that part's derivative in `aux[0]`,
-    and a pair of values. The formulas of the `rest` receive the pair in place of `trials`.
-    """
-
-    prepare: Callable[..., Any]
-    rest: RowFormulas
-
-
-@cache
-def joined(stages: Stages, n_aux: int) -> RowFormulas:
-    """The whole formulas, for NumPy and for kernels that do not work in tiles."""
-    prepare, rest_density = stages.prepare, stages.rest.log_density
-    rest_derivatives = stages.rest.derivatives
-    rest_aux_derivatives: Any = stages.rest.aux_derivatives
-
-    def log_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
-        part, _, pair = prepare(y, aux, n_aux)
-        return part + rest_density(y, pair, eta, aux)
-
-    def derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
-        return rest_derivatives(y, prepare(y, aux, n_aux)[2], eta, aux)
-
-    def aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
-        _, d_part, pair = prepare(y, aux, n_aux)
-        value, first, second = rest_aux_derivatives(y, pair, eta, aux, i)
-        return value + d_part if i == 0 else value, first, second
-
-    # Caches of kernels tell functions apart by name.
-    digest = source_digest(prepare, rest_density, rest_derivatives, rest_aux_derivatives)
-    for whole in (log_density, derivatives, aux_derivatives):
-        whole.__name__ = whole.__qualname__ = f"{whole.__name__}_{n_aux}_{digest}"
-    return RowFormulas(inline(log_density), inline(derivatives), inline(aux_derivatives), stages)
 
 
 class Limit(NamedTuple):
@@ -98,7 +28,7 @@ class Limit(NamedTuple):
     place: int
     value: float
     message: str
-    valid: bool = True  # whether the formulas hold at `value` itself
+    valid: bool = True  # whether the density holds at `value` itself
 
 
 @dataclass(frozen=True)
@@ -148,7 +78,7 @@ class Family(ABC):
 
     @property
     def aux(self) -> tuple[Aux, ...]:
-        """The family's own parameters. Formulas receive them as one flat vector."""
+        """The family's own parameters. Other methods receive them as one flat vector."""
         return ()
 
     @property
@@ -187,14 +117,6 @@ class Family(ABC):
     @property
     def density(self) -> Density:
         return _traced(self)
-
-    @property
-    @abstractmethod
-    def formulas(self) -> RowFormulas: ...
-
-    @abstractmethod
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        """The part of each row's log-density that depends on no parameter."""
 
     @abstractmethod
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray: ...
@@ -246,20 +168,24 @@ class Family(ABC):
         """
         return np.full(len(total_trials), 0.5)
 
+    def _predictors(self, eta: np.ndarray) -> Sequence[np.ndarray]:
+        return [eta]
+
+    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """The part of each row's log-density that depends on no parameter."""
+        return self.density.constant(_columns(y, trials))
+
     def log_density(
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
     ) -> np.ndarray:
         """Each row's log-density with all its constants. `trials` may be None."""
-        trials = 1.0 if trials is None else trials
-        with np.errstate(all="ignore"):
-            return self.formulas.log_density(y, trials, eta, aux) + self.constant(y, trials)
+        return self.density.value(self._predictors(eta), aux, _columns(y, trials))
 
     def derivatives(
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """The first three derivatives of each row's log-density in `eta`."""
-        with np.errstate(all="ignore"):
-            return self.formulas.derivatives(y, 1.0 if trials is None else trials, eta, aux)
+        return tuple(self.density.derivatives(self._predictors(eta), aux, _columns(y, trials)))
 
     def scores(
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
@@ -281,6 +207,10 @@ class Family(ABC):
                 f'family="{self.name}" needs {self.support}, but "{name}" has '
                 f"{offenders(response.y, bad, index, 'other')}. {self.remedy}"
             )
+
+
+def _columns(y: np.ndarray, trials: Any) -> dict[str, Any]:
+    return {"y": y, "trials": 1.0 if trials is None else trials}
 
 
 @cache

@@ -8,7 +8,7 @@ from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.diagnosis.doubts import diagnose_values
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import maximize_profile, report, scale_errors

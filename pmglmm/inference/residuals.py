@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from pmglmm.core.errors import check_choice
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.rows import locate
 from pmglmm.inference.simulation.responses import Responses

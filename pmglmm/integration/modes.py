@@ -10,8 +10,8 @@ import numpy as np
 
 from pmglmm.compiler import Mask, Vec, any_lane, lanes, subroutine
 from pmglmm.compiler.expressions import evaluate
+from pmglmm.families.mixing import Mixing
 from pmglmm.integration.sums.calls import Clusters, derivatives
-from pmglmm.mixing import Mixing
 
 MAX_STEPS = 200  # doubling and then halving, enough for a root 1e25 away
 FIRST_REACH = 4.0  # on the scale of eta; a longer first step trusts the curvature too far

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.laplace.importance import importance_loglik
 

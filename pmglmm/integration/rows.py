@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmglmm.core.problem import Problem, Response
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.base import (
     NOTHING,
     ClusterValues,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pmglmm
 from pmglmm.families import FAMILIES
-from pmglmm.families.registered import Registered
+from pmglmm.families.custom.registered import Registered
 
 PINNED = Path(__file__).with_suffix(".txt")
 CONSTRUCTED = {"MixedEffects", "Model", "RandomIntercept", "Term"}  # the other classes are results

@@ -9,7 +9,7 @@ import pytest
 
 import pmglmm
 from pmglmm.families import FAMILIES, get_family
-from pmglmm.families.registered import Registered
+from pmglmm.families.custom.registered import Registered
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "families.md").read_text(encoding="utf-8")
 SECTION = MANUAL.partition("## What goes with what")[2].partition("\n## ")[0]

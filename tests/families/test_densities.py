@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from pmglmm.compiler.expressions import derivative, gradient, may_have_kinks
 from pmglmm.families import get_family
-from pmglmm.mixing import MIXINGS
+from pmglmm.families.mixing import MIXINGS
 from tests.families.support import CASES, Case
 
 DIGITS, STEP = 110, Decimal("1e-15")

@@ -21,10 +21,10 @@ from pmglmm.design import Design, NewRows
 from pmglmm.design.frames.columns import as_labels
 from pmglmm.design.frames.table import Source, read_table
 from pmglmm.families import Family
+from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share
 from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd
 from pmglmm.inference.prediction.rows import Given, column_labels, unseen
-from pmglmm.mixing import get_mixing
 from pmglmm.parallel.workers import generator
 
 SCALES = ("response", "link", "observation")

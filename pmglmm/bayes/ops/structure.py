@@ -11,7 +11,7 @@ from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
 from pmglmm.families import Family
 from pmglmm.families.base import is_count
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.base import Integrator
 from pmglmm.integration.choice import NodeChoice, build_integrator
 from pmglmm.pickles import Storable

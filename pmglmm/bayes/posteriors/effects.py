@@ -12,8 +12,8 @@ from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import AccuracyWarning, warn
 from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm
+from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.effects.recovery import Recovery
-from pmglmm.mixing import get_mixing
 
 
 def _sizes(sampled: Sampled) -> list[int]:

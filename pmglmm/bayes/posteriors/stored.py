@@ -18,8 +18,8 @@ from pmglmm.core.parameters import Covariance, Parameters
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.design import Design
 from pmglmm.families import Family, get_family
-from pmglmm.families.cluster_thresholds import ClusterThresholds
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.cluster_thresholds import ClusterThresholds
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.stacking import first_block, is_stacked, stack_term, stacked_eta
 
 GROUP = "pmglmm_model"

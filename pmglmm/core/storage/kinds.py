@@ -23,7 +23,7 @@ KINDS = {
     "zeros test": "pmglmm.inference.hypotheses.zeros.ZerosTest",
     # Families
     "family": "pmglmm.families.base.Family",
-    "registered family": "pmglmm.families.registered.Registered",
+    "registered family": "pmglmm.families.custom.registered.Registered",
     # The data as arrays
     "problem": "pmglmm.core.problem.Problem",
     "response": "pmglmm.core.problem.Response",
@@ -81,5 +81,5 @@ KINDS = {
 # The functions that take the fields, where the class of the result depends on them.
 MAKERS = {
     "family": "pmglmm.families.restore_family",
-    "registered family": "pmglmm.families.registered.restore_registered",
+    "registered family": "pmglmm.families.custom.registered.restore_registered",
 }

@@ -22,7 +22,7 @@ from pmglmm.design.partitioned.survey import Coding, Usable
 from pmglmm.design.response import read_response
 from pmglmm.design.vectors import stack_problem
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.partitions.moments import Moments
 from pmglmm.integration.partitions.problem import Part
 

@@ -10,8 +10,8 @@ import numpy as np
 from pmglmm.core.problem import Response
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.families import Family
-from pmglmm.families.registered import Registered
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.custom.registered import Registered
 
 
 def _start(columns: dict[str, Any], family: Family) -> tuple[Any, np.ndarray]:

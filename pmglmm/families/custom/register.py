@@ -9,9 +9,9 @@ import pandas as pd
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import GROUPS, Aux
 from pmglmm.families import FAMILIES, Family, get_family
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.families.custom.checks import Finding, compare, compare_given, draw_faults
-from pmglmm.families.registered import USUAL, Definition, Registered, family_class, pack
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.custom.registered import USUAL, Definition, Registered, family_class, pack
 from pmglmm.parallel.workers import generator
 
 Function = Callable[..., Any]

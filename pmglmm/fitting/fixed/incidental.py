@@ -5,7 +5,7 @@ import numpy as np
 from pmglmm.core.errors import check_choice
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.binomial import Binomial
+from pmglmm.families.categories.binomial import Binomial
 from pmglmm.integration.fixed.conditional import trials_per_row
 from pmglmm.integration.fixed.integrator import ProfileLikelihood
 from pmglmm.integration.partitions.problem import Part, parts_of

@@ -10,7 +10,7 @@ from pmglmm.core.errors import ConvergenceWarning, DataWarning, check_choice, wa
 from pmglmm.core.problem import Problem
 from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.estimate import Doubt, Effects, Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
 from pmglmm.inference.hypotheses.replicates import Replicates, take_rows

@@ -15,7 +15,7 @@ from pmglmm.core.basis import find_basis
 from pmglmm.core.errors import warn
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.vector import refuse_vectors
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.fixed.within import WITHIN_TOLERANCE, column_spreads, within_clusters

@@ -10,13 +10,13 @@ import pandas as pd
 
 from pmglmm.core.errors import ConvergenceWarning, warn
 from pmglmm.design import Design
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.mixing import get_mixing
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.hypotheses.containment import n_on_boundary, why_not_nested
 from pmglmm.integration.base import TOTAL_TOLERANCE
-from pmglmm.mixing import get_mixing
 
 NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers stopped
 

@@ -9,7 +9,7 @@ import numpy as np
 from pmglmm.core.errors import ConvergenceWarning
 from pmglmm.core.problem import Problem, Response
 from pmglmm.families import Family
-from pmglmm.families.binomial import Binomial
+from pmglmm.families.categories.binomial import Binomial
 from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
 from pmglmm.integration.fixed.replicates import Refitter, can_refit

@@ -11,8 +11,8 @@ from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.problem import ClusterTerm, need_clusters
 from pmglmm.design import Design
 from pmglmm.design.scenarios import Change, changes, predictor_columns
+from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.families.links import BINARY_LINKS
-from pmglmm.families.vector import refuse_vectors
 from pmglmm.inference.fitted import Fitted, wald_table
 from pmglmm.inference.prediction.means import average, unknown_sd
 from pmglmm.inference.prediction.rows import expected, locate, unseen, why_not_finite

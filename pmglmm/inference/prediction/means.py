@@ -11,9 +11,9 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.prediction.vector_means import vector_mean
-from pmglmm.mixing import get_mixing
 from pmglmm.stacking import is_stacked
 
 # The trapezoid rule errs by about exp(-pi**2 / step) on the sharpest inverse link, cloglog's.
@@ -72,7 +72,7 @@ def average(
     half = min(math.ceil(reach / step), MOST_NODES)
     t = np.linspace(-reach, reach, 2 * half + 1)
     u, width = (t, 1.0) if mixing == "normal" else (np.sinh(t), np.cosh(t))
-    weights = width * np.exp(get_mixing(mixing).log_density(u))
+    weights = width * np.exp(get_mixing(mixing).logp(u))
     u, weights = u[weights > 0], weights[weights > 0] / weights.sum()
     eta, sd = np.broadcast_arrays(eta, sd)
     total, size = np.zeros(()), max(BLOCK_VALUES // eta.size, 1)

@@ -12,7 +12,7 @@ from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.design import Design, NewRows
 from pmglmm.families import Family
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.inference.effects import conditional_variance
 from pmglmm.inference.fitted import Fitted, critical_value
 from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd

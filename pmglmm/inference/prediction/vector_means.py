@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pmglmm.families.vector import VectorFamily
+from pmglmm.families.categories.vector import VectorFamily
 
 WIDEST_STEP, REACH = 0.8, 6.0  # in sds: errors of 1e-13 and, in three dimensions, 1e-7
 MOST_POINTS = 100_000  # of a grid, before its corners are cut off

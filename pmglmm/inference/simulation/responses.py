@@ -4,10 +4,10 @@ import numpy as np
 
 from pmglmm.core.problem import Problem
 from pmglmm.design import NewRows
+from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.means import add_effects
 from pmglmm.inference.prediction.rows import locate
-from pmglmm.mixing import get_mixing
 
 # A batch of replicates has one stream of random numbers. Its size depends on the rows alone.
 BATCH_CELLS, LARGEST_BATCH = 500_000, 100

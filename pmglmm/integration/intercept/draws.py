@@ -23,6 +23,7 @@ from pmglmm.compiler import (
     lane_sum,
     lanes,
 )
+from pmglmm.families.mixing import Mixing
 from pmglmm.integration.intercept.nodes import MAX_NODES, Nodes, add_terms, node_scratch
 from pmglmm.integration.intercept.shortcuts.logit_trapezoid import logit_rule
 from pmglmm.integration.intercept.tile import (
@@ -37,7 +38,6 @@ from pmglmm.integration.sums.calls import Clusters
 from pmglmm.integration.sums.logit import SUCCESSES
 from pmglmm.integration.sums.tile import Tile
 from pmglmm.integration.tiles.tiles import read_clusters, write_clusters
-from pmglmm.mixing import Mixing
 
 # Z(s) over the integral stays near the root of the largest ratio of neighbouring gaps, so that
 # ratio bounds it. No rule has one above exp of its step in t; more comes only from rounding.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Vec, Vectors, any_lane, helper, lanes
+from pmglmm.families.mixing import Mixing
 from pmglmm.integration.intercept.nodes import Nodes
 from pmglmm.integration.modes import Mode, curvature_at, mixing_terms
 from pmglmm.integration.sums.calls import Clusters, derivatives, movement_on_line, scores
-from pmglmm.mixing import Mixing
 
 # Above this curvature, a small error of the rule times the wide spread of the score is no longer
 # small, and an accurate rule too lets its nodes follow the mode.

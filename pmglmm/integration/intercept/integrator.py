@@ -10,6 +10,7 @@ import numpy as np
 from pmglmm.compiler import Kernel, aligned, scratch_size
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
+from pmglmm.families.mixing import NORMAL, get_mixing
 from pmglmm.integration.base import COARSE, Effects, Likelihood
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.draws import draw, draw_scratch
@@ -25,7 +26,6 @@ from pmglmm.integration.sums.integrand import Loading
 from pmglmm.integration.tiles.integrator import TiledIntegrator
 from pmglmm.integration.tiles.layout import RUN_ROWS, lay_out
 from pmglmm.integration.tiles.tiles import Tiles
-from pmglmm.mixing import NORMAL, get_mixing
 
 # A cluster errs by about 0.3 exp(-depth), always the same way. With this margin over the log of
 # their number, the total errs by a fifth of its tolerance.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Floats, Mask, Scratch, Vec, Vectors, helper, lanes
+from pmglmm.families.mixing import Mixing
 from pmglmm.integration.modes import mixing_terms
 from pmglmm.integration.sums.calls import Clusters, values
-from pmglmm.mixing import Mixing
 
 MAX_NODES = 2048
 MIDDLE = MAX_NODES // 2

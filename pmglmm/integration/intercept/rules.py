@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Vec, any_lane, helper, inline, lanes, subroutine
+from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.intercept.nodes import (
     ALIASING,
     LOG_ROOT_2PI,
@@ -26,7 +27,6 @@ from pmglmm.integration.intercept.stretched import stretched_rule
 from pmglmm.integration.modes import EXACT_MODE, ROUGH_MODE, Mode, curvature_at, find_mode
 from pmglmm.integration.sums.calls import Clusters, derivatives, values
 from pmglmm.integration.tiles.tiles import Tiles
-from pmglmm.mixing import NORMAL
 
 MAX_EVEN_NODES = 160  # beyond which the stretched rule is the cheaper
 MAX_EVEN_WIDTH = 4.5  # of the peak, in the longest steps, likewise

@@ -9,6 +9,7 @@ from pmglmm.compiler import LANES, Kernel, Known, scratch_size
 from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
+from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.base import COARSE, Effects
 from pmglmm.integration.effects.draws import draw_by_metropolis, row_log_densities
 from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
@@ -23,7 +24,6 @@ from pmglmm.integration.sums.integrand import Loading
 from pmglmm.integration.tiles.integrator import TiledIntegrator
 from pmglmm.integration.tiles.layout import lay_out
 from pmglmm.integration.tiles.tiles import Tiles
-from pmglmm.mixing import NORMAL
 
 MOST_EACH_WAY = (0, 512, 96)  # trapezoid nodes, by the number of dimensions that are walked
 COARSE_NODES = 3  # of Gauss-Hermite, which is smooth however rough it is

@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from pmglmm.families.mixing import Mixing
 from pmglmm.integration.base import TOTAL_TOLERANCE
-from pmglmm.mixing import Mixing
 
 MOST_LABELS = 40  # that fit beside a caterpillar
 MOST_MARKS = 2000  # clusters that a plot shows, evenly spaced in rank

@@ -10,11 +10,11 @@ from pmglmm.bayes.workflow import read_posterior
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import need_clusters
+from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share, critical_value
 from pmglmm.inference.subjects import BaseFit
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.effects.recovery import Recovery
-from pmglmm.mixing import get_mixing
 from pmglmm.parallel.workers import generator
 from pmglmm.report.plots import drawing as effect_plots
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import Fitted, critical_value
 from pmglmm.inference.prediction.rows import locate
 from pmglmm.inference.profile import Profile
 from pmglmm.inference.residuals import find_residuals
-from pmglmm.mixing import get_mixing
 
 PANEL = (3.6, 3.0)  # inches
 PROFILE_POINTS, CONTOUR_POINTS = 21, 15

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Vec, Vectors, any_lane, lanes
+from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.intercept.gradient import Movement, hermite_movement, moved_by_sd
 from pmglmm.integration.intercept.nodes import Nodes
 from pmglmm.integration.modes import Mode
-from pmglmm.mixing import NORMAL
 
 ROW_VECTORS = 8
 MAX_SD = 16.0  # whose square, times the rounding of a curvature, is still negligible

@@ -1,12 +1,12 @@
 """Families whose rows have several predictors, along the last axis of `eta`."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pmglmm.families.base import Family, RowFormulas
-from pmglmm.simd import Kernel
+from pmglmm.families.base import Family
 
 MOST_CATEGORIES = 20  # whose effects already have 171 correlations
 
@@ -25,6 +25,14 @@ class VectorFamily(Family):
     def n_predictors(self) -> int:
         return len(self.levels) - 1
 
+    def _predictors(self, eta: np.ndarray) -> Sequence[np.ndarray]:
+        return list(np.moveaxis(eta, -1, 0))
+
+    def derivatives(
+        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        raise self.refusal("This method")
+
     def from_predictors(self, *eta: Any) -> Any:
         return eta
 
@@ -36,15 +44,6 @@ class VectorFamily(Family):
     @property
     @abstractmethod
     def effect_names(self) -> tuple[str, ...]: ...
-
-    @property
-    @abstractmethod
-    def row(self) -> Kernel:
-        """Annotated like `vector_rows.row`. It takes `eta` plus `shift`."""
-
-    def shift(self, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `aux` adds to each predictor, and the Jacobian of that."""
-        return np.zeros(self.n_predictors), np.empty((self.n_predictors, 0))
 
     def weighted_mean(
         self, eta: np.ndarray, effects: np.ndarray, weights: np.ndarray, aux: np.ndarray
@@ -64,10 +63,6 @@ class VectorFamily(Family):
                 f"The response has {len(levels):,} categories, and {self.spelling} takes at most "
                 f"{MOST_CATEGORIES}, since each adds an effect. Merge the rare ones."
             )
-
-    @property
-    def formulas(self) -> RowFormulas:
-        raise self.refusal("This method")
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         raise self.refusal("A variance of the response")

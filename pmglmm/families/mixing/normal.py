@@ -5,21 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.mixing.base import Mixing
-from pmglmm.simd import Vec, inline
-
-CODE = 0
+from pmglmm.families.mixing.base import Mixing
 
 
-@inline
-def log_density(u: Vec) -> Vec:
+def logp(u: Any) -> Any:
     return -0.5 * u * u - 0.5 * math.log(2 * math.pi)
-
-
-@inline
-def derivatives(u: Vec) -> tuple[Vec, Vec, Vec]:
-    zero = 0.0 * u
-    return -u, zero - 1.0, zero
 
 
 def sample(rng: np.random.Generator, shape: Any) -> np.ndarray:
@@ -32,4 +22,4 @@ def quantile(p: Any) -> Any:
     return ndtri(p)
 
 
-MIXING = Mixing("normal", CODE, log_density, derivatives, sample, quantile, 1.0, log_density)
+MIXING = Mixing("normal", logp, sample, quantile, variance=1.0)

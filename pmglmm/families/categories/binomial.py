@@ -7,7 +7,7 @@ import numpy as np
 
 from pmglmm.compiler.expressions import gammaln, xlogy
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, RowFormulas, is_count, log_factorial
+from pmglmm.families.base import Family, is_count
 from pmglmm.families.links import BINARY_LINKS
 
 
@@ -30,17 +30,8 @@ class Binomial(Family):
         return xlogy(y, p) + xlogy(trials - y, 1 - p) + ways
 
     @property
-    def formulas(self) -> RowFormulas:
-        return BINARY_LINKS[self.link].formulas
-
-    @property
     def tuned(self) -> str | None:
         return self.link
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        if np.ndim(trials) == 0 and trials == 1:
-            return np.zeros(np.shape(y))
-        return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
 
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return is_count(y) & (y <= trials)
@@ -49,8 +40,7 @@ class Binomial(Family):
         return BINARY_LINKS[self.link].probability(eta)
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.mean(eta, aux) * np.exp(self.formulas.log_density(0.0, 1.0, eta, aux))
+        return self.mean(eta, aux) * np.exp(self.log_density(np.zeros(()), None, eta, aux))
 
     def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy import stats

@@ -15,13 +15,10 @@ class Mixing:
     """The standard distribution of `u`, a cluster's effect over `sd`."""
 
     name: str
-    code: int  # by which kernels know it
-    log_density: Callable[[Any], Any]
-    derivatives: Callable[[Any], tuple[Any, Any, Any]]  # the first three
+    logp: Callable[[Any], Any]  # traced, as a family's is
     sample: Callable[[np.random.Generator, Any], np.ndarray]  # takes a shape
     quantile: Callable[[Any], Any]
     variance: float
-    logp: Callable[[Any], Any]  # which is traced
     log_concave: bool = True
 
     @cached_property

@@ -9,87 +9,42 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import expressions
-from pmglmm.compiler.expressions import gammaln, log_chance_of_zero, log_damped_mean
+from pmglmm.compiler.expressions import (
+    gammaln,
+    log1p_less_x,
+    log_chance_of_zero,
+    log_damped_mean,
+    stirling_error,
+)
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
-from pmglmm.families.poisson import LARGEST_MEAN, Poisson
-from pmglmm.simd import Floats, Vec, helper, inline
-from pmglmm.simd.stirling import log1p_less_x, stirling_error
+from pmglmm.families.base import Family, Limit
+from pmglmm.families.counts.poisson import LARGEST_MEAN, Poisson
 
 LARGEST_ALPHA = 1e100  # stands for infinity
-STRAIGHT = 300.0  # above this eta, the log-density is a line of slope -alpha
+LARGEST_ETA = 300.0  # whose mean is beyond any count, and still finite over a small alpha
 # Above this alpha, Poisson's distribution function is nearer than the incomplete beta function.
 POISSON_ALPHA = 1e12
 
 
-@inline
-def _alpha(aux: Floats) -> float:
+def _alpha(aux: np.ndarray) -> Any:
     return np.minimum(aux[0], LARGEST_ALPHA)
 
 
-@helper
-def gamma_ratio(y: Vec, aux: Floats) -> Pair:
-    """log Γ(y + alpha) - log Γ(alpha) - y log alpha, and its derivative in alpha."""
-    alpha = _alpha(aux)
-    ratio = y / alpha
-    log_ratio = np.log1p(ratio)
-    above, below = stirling_error(y + alpha), stirling_error(0.0 * y + alpha)
-    return (
-        (y + alpha - 0.5) * log_ratio - y + (above[0] - below[0]),
-        log1p_less_x(ratio, log_ratio) + 0.5 * ratio / (y + alpha) + (above[1] - below[1]),
-    )
-
-
-@inline
-def prepare(y: Vec, aux: Floats, n_aux: int) -> tuple[Vec, Vec, Pair]:
-    part, d_part = gamma_ratio(y, aux)
-    return part, d_part, (y, y)
-
-
-@inline
-def _odds(eta: Vec, alpha: float) -> Three:
+def _odds(eta: np.ndarray, alpha: Any) -> tuple[Any, Any, Any]:
     """mean / alpha, and the two probabilities p and q of which it is the ratio."""
-    odds = np.exp(np.minimum(eta, STRAIGHT)) * (1.0 / alpha)
+    odds = np.exp(np.minimum(eta, LARGEST_ETA)) * (1.0 / alpha)
     q = 1.0 / (1.0 + odds)
     return odds, odds * q, q
 
 
-@inline
-def log_density(y: Vec, pair: Pair, eta: Vec, aux: Floats) -> Vec:
-    alpha, bent = _alpha(aux), np.minimum(eta, STRAIGHT)
-    return y * bent - (y + alpha) * np.log1p(_odds(eta, alpha)[0]) - alpha * (eta - bent)
-
-
-@inline
-def derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats) -> Three:
-    alpha = _alpha(aux)
-    _, p, q = _odds(eta, alpha)
-    second = -(y + alpha) * p * q
-    return y * q - alpha * p, second, second * (q - p)
-
-
-@inline
-def aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Three:
-    alpha = _alpha(aux)
-    odds, p, q = _odds(eta, alpha)
-    ratio, log_q = y * (1.0 / alpha), -np.log1p(odds) - np.maximum(eta - STRAIGHT, 0.0)
-    return (
-        log1p_less_x(-p, log_q) + ratio * p,
-        p * (ratio * q - p),
-        p * q * (ratio * (q - p) - 2.0 * p),
-    )
-
-
 def _log_rising(y: Any, alpha: Any) -> Any:
     """log Γ(y + alpha) - log Γ(alpha) - y log alpha, by Stirling's formula."""
-    errors = expressions.stirling_error(y + alpha) - expressions.stirling_error(alpha)
+    errors = stirling_error(y + alpha) - stirling_error(alpha)
     ratio = y * (1 / alpha)
-    return alpha * expressions.log1p_less_x(ratio) + (y - 0.5) * np.log1p(ratio) + errors
+    return alpha * log1p_less_x(ratio) + (y - 0.5) * np.log1p(ratio) + errors
 
 
-STAGES = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
 COUNTS = Poisson("log")
 
 
@@ -100,9 +55,6 @@ class CountFamily(Family):
     links = Poisson.links
     support = Poisson.support
     remedy = Poisson.remedy
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return COUNTS.constant(y, trials)
 
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return COUNTS.in_support(y, trials)
@@ -124,10 +76,6 @@ class NegativeBinomial(CountFamily):
         eta, alpha = np.log(mean), np.minimum(alpha, LARGEST_ALPHA)
         ways = _log_rising(y, alpha) - gammaln(y + 1)
         return y * log_damped_mean(eta, alpha) + log_chance_of_zero(eta, alpha) + ways
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(STAGES, len(self.aux_labels))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return COUNTS.mean(eta, aux)

@@ -8,8 +8,8 @@ import numpy as np
 
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response
-from pmglmm.families.base import Family, RowFormulas
-from pmglmm.families.gaussian import Gaussian
+from pmglmm.families.base import Family
+from pmglmm.families.continuous.gaussian import Gaussian
 
 AT_KAPPA_ZERO = Gaussian("identity")
 RESTART_SD = 0.3  # in units of sigma: clear of the ridge on which sd falls as kappa grows
@@ -63,15 +63,14 @@ class MeanVariance(Family):
         mean, effect = eta
         return AT_KAPPA_ZERO.logp(y, mean, sigma * np.exp(kappa * effect))
 
+    def _predictors(self, eta: np.ndarray) -> NoReturn:
+        self._refuse()
+
     def _refuse(self) -> NoReturn:
         raise ValueError(
             f'This method does not serve family="{self.name}", where the variance of a row depends '
             'on the effect of its cluster and not on its mean alone. Use family="gaussian" for it.'
         )
-
-    @property
-    def formulas(self) -> RowFormulas:
-        self._refuse()
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         self._refuse()
@@ -83,9 +82,6 @@ class MeanVariance(Family):
         self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
     ) -> np.ndarray:
         self._refuse()
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return AT_KAPPA_ZERO.constant(y, trials)
 
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return AT_KAPPA_ZERO.in_support(y, trials)

@@ -8,10 +8,11 @@ import numpy as np
 from pmglmm.compiler.expressions import log_share
 from pmglmm.core.problem import INTERCEPT, Response
 from pmglmm.families.base import is_count
-from pmglmm.families.binomial import Binomial
-from pmglmm.families.vector import VectorFamily
-from pmglmm.families.vector_rows import SAFE_MOVE, softmax_row
-from pmglmm.simd import Kernel
+from pmglmm.families.categories.binomial import Binomial
+from pmglmm.families.categories.vector import VectorFamily
+
+# Moved by less than this on the log scale, a probability that has underflowed is still negligible.
+SAFE_MOVE = 200.0
 
 
 def _log_probabilities(eta: np.ndarray) -> np.ndarray:
@@ -54,20 +55,8 @@ class Categorical(VectorFamily):
             own = np.where(y == k, log_odds, own)
         return log_share(own, [*eta, 0.0])
 
-    @property
-    def row(self) -> Kernel:
-        return softmax_row
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.zeros(np.shape(y))
-
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return is_count(y) & (y < len(self.levels))
-
-    def log_density(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
-        return _log_probabilities(eta)[np.arange(len(y)), y.astype(np.int64)]
 
     def scores(
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray

@@ -6,40 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import expressions
+from pmglmm.compiler.expressions import stirling_error
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, Limit, Pair, RowFormulas, Stages, Three, joined
-from pmglmm.simd import Floats, Vec, inline
-from pmglmm.simd.stirling import stirling_error
-
-
-@inline
-def prepare(y: Vec, aux: Floats, n_aux: int) -> tuple[Vec, Vec, Pair]:
-    """alpha log alpha - alpha - log Γ(alpha), by Stirling's formula, and log y for later."""
-    error, d_error = stirling_error(0.0 * y + aux[0])
-    return 0.5 * np.log(aux[0]) - error, 0.5 / aux[0] - d_error, (np.log(y), y)
-
-
-@inline
-def aux_derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats, i: int) -> Three:
-    log_ratio = pair[0] - eta
-    excess = np.expm1(log_ratio)
-    return log_ratio - excess, excess, -1.0 - excess
-
-
-@inline
-def log_density(y: Vec, pair: Pair, eta: Vec, aux: Floats) -> Vec:
-    return aux[0] * aux_derivatives(y, pair, eta, aux, 0)[0]
-
-
-@inline
-def derivatives(y: Vec, pair: Pair, eta: Vec, aux: Floats) -> Three:
-    bend = aux[0] * np.exp(pair[0] - eta)
-    return bend - aux[0], -bend, bend
-
-
-STAGES = Stages(prepare, RowFormulas(log_density, derivatives, aux_derivatives))
+from pmglmm.families.base import Family, Limit
 
 
 @dataclass(frozen=True)
@@ -57,15 +27,8 @@ class Gamma(Family):
     def logp(self, y: Any, mean: Any, alpha: Any) -> Any:
         """By Stirling's formula, so that no terms cancel that grow with `alpha`."""
         log_ratio = np.log(y / mean)
-        peak = 0.5 * np.log(alpha / (2 * math.pi)) - expressions.stirling_error(alpha)
+        peak = 0.5 * np.log(alpha / (2 * math.pi)) - stirling_error(alpha)
         return alpha * (log_ratio - np.expm1(log_ratio)) + peak - np.log(y)
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return joined(STAGES, len(self.aux_labels))
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return -np.log(y) - 0.5 * math.log(2 * math.pi)
 
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return y >= np.finfo(float).tiny  # kernels take a subnormal number for zero

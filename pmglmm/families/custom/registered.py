@@ -14,10 +14,9 @@ import numpy as np
 from pmglmm.compiler.expressions import as_number, may_have_kinks
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, RowFormulas
+from pmglmm.families.base import Family
+from pmglmm.families.continuous.gaussian import Gaussian
 from pmglmm.families.custom.user_functions import frozen
-from pmglmm.families.gaussian import Gaussian
-from pmglmm.families.user_formulas import derived_formulas
 
 # A smooth density is often pieced together at eta = 0, where a fit may well start. With this
 # added to eta, all its conditions take the same side there.
@@ -76,13 +75,6 @@ class Registered(Family):
     @property
     def aux(self) -> tuple[Aux, ...]:
         return self.definition.aux
-
-    @property
-    def formulas(self) -> RowFormulas:
-        return derived_formulas(self.density)
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return self.density.constant({"y": y})
 
     def from_predictors(self, *eta: Any) -> Any:
         return eta[0]
@@ -200,6 +192,7 @@ def pack(definition: Definition) -> bytes:
 def family_class(packed: bytes) -> type[Registered]:
     fields = cloudpickle.loads(packed)
     definition = Definition(**fields | {"aux": tuple(Aux(*pair) for pair in fields["aux"])})
+    support = "values that its in_support function accepts"
     if definition.functions["in_support"] is None:
         support = f"{'whole numbers' if definition.discrete else 'values'} of finite log-density"
     members = {

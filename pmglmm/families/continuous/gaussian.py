@@ -8,53 +8,7 @@ import numpy as np
 
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, RowFormulas
-from pmglmm.simd import Floats, Vec, inline
-
-Three = tuple[Vec, Vec, Vec]
-
-
-@inline
-def log_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
-    z = (y - eta) * (1.0 / aux[0])
-    return -0.5 * z * z - np.log(aux[0])
-
-
-@inline
-def derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
-    precision, zero = 1.0 / (aux[0] * aux[0]), 0.0 * eta
-    return (y - eta) * precision, zero - precision, zero
-
-
-@inline
-def _sigma_derivatives(residual: Vec, first: Vec, second: Vec, sigma: float) -> Three:
-    """Both derivatives in eta are proportional to 1 / sigma²."""
-    z = residual * (1.0 / sigma)
-    return (z * z - 1.0) * (1.0 / sigma), first * (-2.0 / sigma), second * (-2.0 / sigma)
-
-
-@inline
-def aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
-    first, second, _ = derivatives(y, trials, eta, aux)
-    return _sigma_derivatives(y - eta, first, second, aux[0])
-
-
-@inline
-def log_link_density(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Vec:
-    return log_density(y, trials, np.exp(eta), aux)
-
-
-@inline
-def log_link_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats) -> Three:
-    mean = np.exp(eta)
-    slope = mean * (1.0 / (aux[0] * aux[0]))
-    return slope * (y - mean), slope * (y - 2.0 * mean), slope * (y - 4.0 * mean)
-
-
-@inline
-def log_link_aux_derivatives(y: Vec, trials: Vec, eta: Vec, aux: Floats, i: int) -> Three:
-    first, second, _ = log_link_derivatives(y, trials, eta, aux)
-    return _sigma_derivatives(y - np.exp(eta), first, second, aux[0])
+from pmglmm.families.base import Family
 
 
 @dataclass(frozen=True)
@@ -79,15 +33,6 @@ class Gaussian(Family):
 
     def logp(self, y: Any, mean: Any, sigma: Any) -> Any:
         return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma) - 0.5 * math.log(2 * math.pi)
-
-    @property
-    def formulas(self) -> RowFormulas:
-        if self.linear:
-            return RowFormulas(log_density, derivatives, aux_derivatives)
-        return RowFormulas(log_link_density, log_link_derivatives, log_link_aux_derivatives)
-
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.full(np.shape(y), -0.5 * math.log(2 * math.pi))
 
     def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
         return np.isfinite(y)

@@ -1,0 +1,1 @@
+"""Families of successes, and of ordered and unordered categories."""

@@ -1,0 +1,61 @@
+"""A count with probability `psi`, and otherwise a zero.
+
+A zero's density falls from 1 to 1 - psi as eta rises, so a cluster may have several peaks.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmglmm.core.problem import Response
+from pmglmm.families.counts.negativebinomial import NegativeBinomial
+from pmglmm.families.counts.poisson import Poisson
+from pmglmm.families.counts.zeros import WithZeros
+
+SLIVER = 1e-300  # added to 1 - psi, so that the derivative at psi = 1 is not 0 / 0
+
+
+@dataclass(frozen=True)
+class ZeroInflatedPoisson(WithZeros):
+    name = "zero_inflated_poisson"
+    special_cases: ClassVar[tuple[tuple[str, int], ...]] = (("poisson", 1),)
+    note = "psi is the probability of the count process, and 1 - psi that of an excess zero."
+    count = Poisson("log")
+    at_one = 'The other estimates are those of family="{}".'
+
+    def logp(self, y: Any, mean: Any, *aux: Any) -> Any:
+        *own, psi = aux
+        count, zero = (self.count.logp(k, mean, *own) + np.log(psi) for k in (y, 0.0))
+        return np.where(y > 0, count, np.logaddexp(zero, np.log(1 - psi + SLIVER)))
+
+    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return aux[-1] * self.count.mean(eta, aux)
+
+    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            between = (1.0 - aux[-1]) * self.count.mean(eta, aux) ** 2
+        return aux[-1] * (self.count.variance(eta, aux) + between)
+
+    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return (1.0 - aux[-1]) * (y >= 0) + aux[-1] * self.count.cdf(y, trials, eta, aux)
+
+    def sample(
+        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        counts = self.count.sample(rng, trials, eta, aux)
+        return counts * (rng.random(np.shape(counts)) < aux[-1])
+
+    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        """As if half of the zeros were in excess."""
+        level, aux = self.count.start(response, offset)
+        psi = 1 - 0.5 * (response.total(response.y == 0) + 1) / (response.total(1.0) + 2)
+        return level - math.log(psi), np.append(aux, psi)
+
+
+@dataclass(frozen=True)
+class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
+    name = "zero_inflated_negativebinomial"
+    special_cases = (("poisson", 2), ("negativebinomial", 1), ("zero_inflated_poisson", 1))
+    count = NegativeBinomial("log")  # type: ignore[assignment]
