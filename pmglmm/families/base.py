@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler.expressions import Density, Expression, as_expression, variable
+from pmglmm.compiler.expressions import Density, Expression, as_expression, gradient, variable
 from pmglmm.core.errors import offenders
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response, check_finite
@@ -191,12 +191,10 @@ class Family(ABC):
         self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of each row's log-density in `eta`, and in `aux` as (n_rows, n_aux)."""
-        trials, d_aux = 1.0 if trials is None else trials, np.empty((len(y), len(aux)))
-        aux_derivatives: Any = self.formulas.aux_derivatives
-        with np.errstate(all="ignore"):
-            for i in range(len(aux)):
-                d_aux[:, i] = aux_derivatives(y, trials, eta, aux, i)[0]
-        return self.derivatives(y, trials, eta, aux)[0], d_aux
+        d_eta, density = self.derivatives(y, trials, eta, aux)[0], self.density
+        in_aux = gradient(density.expression, density.aux)
+        d_aux = density.evaluate(in_aux, [eta], aux, _columns(y, trials))
+        return d_eta, np.reshape(d_aux, (len(in_aux), len(y))).T
 
     def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
         """Raise if the response, which the user calls `name`, lies outside the support."""

@@ -102,4 +102,4 @@ class Cloglog(ProbabilityLink):
 
 
 BINARY_LINKS = {link.name: link for link in (Logit(), Probit(), Cloglog())}
-LINKS: dict[str, Link] = {link.name: link for link in (Identity(), Log())} | BINARY_LINKS
+LINKS: dict[str, Link] = {link.name: link for link in (Identity(), Log(), *BINARY_LINKS.values())}

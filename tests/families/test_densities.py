@@ -170,6 +170,14 @@ def test_a_limit_is_poisson(name, aux):
         assert_allclose(found[-3], np.where(y > 0, 1, -np.expm1(np.exp(eta))), 1e-11, 1e-12)
 
 
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_scores_are_the_first_derivatives(case):
+    y, eta = np.array([1.0, 3.0]), np.array([0.2, -0.4])
+    d_eta, d_aux = case.family.scores(y, 3.0, eta, case.aux)
+    expected = derived_rows(case.family.density, y, eta, case.aux)[1::3]
+    assert_allclose(np.column_stack([d_eta, d_aux]), expected.T, 1e-12)
+
+
 def test_densities_of_several_predictors():
     rng, y, levels = np.random.default_rng(0), np.arange(4), tuple("abcd")
     eta, cuts = rng.normal(size=(3, 4)), np.array([-1, 0.2, 1.5])
