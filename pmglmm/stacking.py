@@ -73,10 +73,9 @@ def stack_offset(offset: np.ndarray | None, q: int) -> np.ndarray | None:
     return None if offset is None else np.outer(offset, np.eye(q)[0])
 
 
-def stack_term(term: ClusterTerm, names: tuple[str, ...], correlated: bool) -> ClusterTerm:
+def stack_term(term: ClusterTerm, names: tuple[str, ...], structure: str) -> ClusterTerm:
     """The same clusters, with an intercept for each predictor."""
     q = len(names)
     z = np.broadcast_to(np.eye(q), (len(term.codes), q, q))
-    return replace(
-        term, z=z, names=names, correlated=correlated or q == 1, predictors=tuple(range(q))
-    )
+    structure = "us" if q == 1 else structure
+    return replace(term, z=z, names=names, structure=structure, predictors=tuple(range(q)))

@@ -11,10 +11,11 @@ import pmglmm
 
 PACKAGE = Path(pmglmm.__file__).parent
 LAYERS = [
+    {"covariance"},
     {"core", "pickles", "stacking", "version"},
     {"parallel"},
     {"compiler"},
-    {"families", "covariance"},
+    {"families"},
     {"kernels"},
     {"likelihood", "integration"},
     {"design"},

@@ -16,8 +16,8 @@ from pytensor.graph.traversal import graph_inputs
 from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.limits import MAX_CATEGORIES
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import check_finite
+from pmglmm.covariance import Covariance
 from pmglmm.design.clusters import read_clusters
 from pmglmm.families import Family
 from pmglmm.families.categories.vector import VectorFamily
@@ -220,18 +220,11 @@ def term_scale(term: Covariance, sd: Any, corr: Any, owner: str) -> Any:
     sd = vector(sd, f"sd{owner}", n, "one per effect")
     if corr is None:
         return sd
-    pairs = dict(zip(term.pairs, _pairs(term, corr, f"corr{owner}"), strict=True))
-    factor: dict[tuple[int, int], Any] = {}
-    for i in range(n):
-        for j in range(i + 1):
-            rest = (1.0 if i == j else pairs[j, i]) - sum(
-                factor[i, k] * factor[j, k] for k in range(j)
-            )
-            factor[i, j] = rest / factor[j, j] if j < i else pt.sqrt(rest) if i else 1.0
-    scale = pt.stack([sd[i] * value for (i, _), value in factor.items()])
+    scale = pt.stack(term.entries(join([sd, pt.stack(_pairs(term, corr, f"corr{owner}"))])))
     if is_data(corr):
         with np.errstate(all="ignore"):
-            if np.isnan(current_value(factor[n - 1, n - 1])):
+            given = current_value(pt.stack(_pairs(term, corr, f"corr{owner}")))
+            if np.isnan(term.entries(np.append(np.ones(n), given))[-1]):
                 raise ValueError(
                     f'"corr{owner}" does not make a positive definite matrix. Check its values.'
                 )

@@ -14,8 +14,8 @@ from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, current_value, some_value
 from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.variable import MarginalRV
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
+from pmglmm.covariance import STRUCTURES, Covariance
 from pmglmm.families import Family, get_family
 from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.families.mixing import get_mixing
@@ -252,7 +252,8 @@ def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any,
             columns += [pt.specify_shape(z, (None, len(names)))[:, j] for j in range(len(names))]
     if term.corr is not None and len(names) == 1:
         raise ValueError(f'"corr{owner}" needs two or more effects. Give "z", or leave it out.')
-    return Covariance(term.name, tuple(names), term.corr is not None, term.mixing), labels, columns
+    structure = "diag" if term.corr is None and len(names) > 1 else "us"
+    return STRUCTURES[structure](term.name, tuple(names), term.mixing), labels, columns
 
 
 def _read_scale(

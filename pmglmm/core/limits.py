@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.problem import check_finite
+from pmglmm.covariance import STRUCTURES
 
 MAX_LEVELS = 1_000  # of one predictor; more are nearly always identifiers or misread numbers
 MAX_CATEGORIES = 100  # of a response; each has parameters of its own
 MAX_BASIS_SIZE = 100  # the degree or `df` of a polynomial or a spline
 MAX_COLUMNS = 2_000  # of a design; every Newton step costs their square per row
-MAX_EFFECTS = 200  # of one cluster term; each row holds a product for every pair of them
-MAX_CORRELATED_EFFECTS = 60  # whose covariance has about as many parameters as `MAX_COLUMNS`
 MAX_CELLS = 1_000_000_000  # rows times columns: 8 GB
 # A column's root mean square lies within this factor of one, so that its square and the variance
 # of its coefficient both fit in a double with room to spare.
@@ -32,12 +31,13 @@ def check_size(n_rows: int, widths: dict[str, int]) -> None:
         )
 
 
-def check_effects(n_effects: int, correlated: bool, factor: str) -> None:
+def check_effects(n_effects: int, structure: str, factor: str) -> None:
     """Raise if a cluster term has too many effects."""
-    if n_effects > (MAX_CORRELATED_EFFECTS if correlated else MAX_EFFECTS):
+    if n_effects > STRUCTURES[structure].most_effects:
+        correlated, others = (STRUCTURES[name].most_effects for name in ("us", "diag"))
         raise ValueError(
             f'Each cluster of "{factor}" would have {n_effects:,} effects in one term. The limit '
-            f"is {MAX_CORRELATED_EFFECTS} if they are correlated, and {MAX_EFFECTS} if not. For a "
+            f"is {correlated} if they are correlated, and {others} if not, or under rr(). For a "
             f"predictor f with many levels, write (1|{factor}) + (1|{factor}:f)."
         )
 

@@ -1,8 +1,9 @@
 """A model's data as plain arrays, in the user's row order, and the checks of their values."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import offenders
+from pmglmm.covariance import STRUCTURES, Covariance
 
 INTERCEPT = "Intercept"
 
@@ -61,10 +63,15 @@ class ClusterTerm:
     labels: pd.Index
     z: np.ndarray | None = None  # (n_rows, n_effects); None for a lone intercept
     names: tuple[str, ...] = (INTERCEPT,)  # of the effects
-    correlated: bool = True  # False for `(x||g)`
+    structure: str = "us"  # of the covariance of those effects
     mixing: str = "normal"
     n_overall: int | None = None  # the clusters of all partitions, if these are those of one
     predictors: tuple[int, ...] = ()  # the one that each effect is added to, unless all are 0
+    options: Mapping[str, Any] = field(default_factory=dict)  # of the structure
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return STRUCTURES[self.structure](self.factor, self.names, self.mixing, **self.options)
 
     @property
     def predictor_of_effects(self) -> tuple[int, ...]:

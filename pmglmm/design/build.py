@@ -142,8 +142,8 @@ def build_design(
     encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
     snapshot, narrowed = _snapshot(table, encoder, problem.x)
     if isinstance(family, VectorFamily):
-        correlated = all(bar.correlated for bar in parsed.bars)
-        problem = stack_problem(problem, family.for_levels(outcome.levels), correlated)
+        structure = parsed.bars[0].structure if parsed.bars else "us"
+        problem = stack_problem(problem, family.for_levels(outcome.levels), structure)
     return Design(
         index=source.index,
         kept=kept,

@@ -34,7 +34,7 @@ class NewRows(Rows):
 class _Term(NamedTuple):
     factor: Factor
     effects: Layout
-    correlated: bool
+    structure: str
     mixing: str
 
     def on_rows(self, codes: np.ndarray, values: Mapping[Atom, np.ndarray]) -> ClusterTerm:
@@ -43,8 +43,8 @@ class _Term(NamedTuple):
 
     def of(self, codes: np.ndarray, z: np.ndarray | None) -> ClusterTerm:
         factor, names = self.factor, self.effects.names
-        correlated = self.correlated or len(names) == 1
-        return ClusterTerm(factor.name, codes, factor.labels, z, names, correlated, self.mixing)
+        structure = "us" if self.structure == "diag" and len(names) == 1 else self.structure
+        return ClusterTerm(factor.name, codes, factor.labels, z, names, structure, self.mixing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def fit_encoder(
             [expressions[atom] for atom in bar.factor], [groups[atom] for atom in bar.factor]
         )
         effects = plan_effects(bar, predictors, n_rows)
-        terms.append(_Term(factor, effects, bar.correlated, mixing))
+        terms.append(_Term(factor, effects, bar.structure, mixing))
         cluster_terms.append(terms[-1].on_rows(codes, values))
     check_terms(terms, cluster_terms, table.index)
 

@@ -104,7 +104,7 @@ def plan_layout(linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows
 
 def plan_effects(bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
     layout = plan_layout(bar.effects, predictors, n_rows)
-    check_effects(len(layout.recipes), bar.correlated, label_of(bar.factor))
+    check_effects(len(layout.recipes), bar.structure, label_of(bar.factor))
     return layout
 
 

@@ -24,7 +24,7 @@ def _check_terms(problem: Problem, family: VectorFamily) -> None:
         raise family.refusal(f'mixing="{terms[0].mixing}"', 'Use mixing="normal".')
 
 
-def stack_problem(problem: Problem, family: VectorFamily, correlated: bool) -> Problem:
+def stack_problem(problem: Problem, family: VectorFamily, structure: str) -> Problem:
     """Unordered categories each get coefficients. Ordered ones share those of the first."""
     _check_terms(problem, family)
     q, names = family.n_predictors, problem.coef_names
@@ -41,7 +41,7 @@ def stack_problem(problem: Problem, family: VectorFamily, correlated: bool) -> P
     check_size(problem.n_rows * q, {"the categories": len(names)})
     return replace(
         problem,
-        terms=tuple(stack_term(term, family.effect_names, correlated) for term in problem.terms),
+        terms=tuple(stack_term(term, family.effect_names, structure) for term in problem.terms),
         x=stack_columns(problem.x, q, q if isinstance(problem.basis, BlockBasis) else 1),
         coef_names=names,
         offset=stack_offset(problem.offset, q),
@@ -55,5 +55,5 @@ def stack_rows(rows: NewRows, like: Problem) -> NewRows:
         rows,
         x=stack_columns(rows.x, q, n_blocks(like)),
         offset=stack_offset(rows.offset, q),
-        terms=tuple(stack_term(new, term.names, term.correlated) for new, term in pairs),
+        terms=tuple(stack_term(new, term.names, term.structure) for new, term in pairs),
     )

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pmglmm.core.parameters import Aux, Covariance, Parameters
+from pmglmm.core.parameters import Aux, Parameters
 from pmglmm.core.problem import Problem
+from pmglmm.covariance import Covariance
 from pmglmm.covariance.correlation import lkj_log_density
 from pmglmm.families import Family
 from pmglmm.fitting.optimisation.coordinates import effect_units
@@ -31,10 +32,7 @@ def default_pieces(problem: Problem, family: Family) -> list[Piece]:
         for piece in _coef_pieces(problem, parameters, k, None if has_level else own, width)
     ]
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
-        for i, sd in zip(places, effect_units(term, width), strict=False):
-            pieces.append(Piece(np.array([i]), labels[i], f"HalfNormal({sd:.3g})", (0.0, sd)))
-        if covariance.pairs:
-            pieces.append(lkj_piece(covariance, places[term.n_effects :], LKJ_ETA))
+        pieces += _covariance_pieces(covariance, places, effect_units(term, width), labels)
     first = parameters.slices["aux"].start
     for aux in family.aux:
         places = first + np.arange(len(aux.labels))
@@ -64,6 +62,31 @@ def _coef_pieces(
         else:
             sd = width / spreads[i]
             yield Piece(place, labels[i], f"Normal(0, {sd:.3g})", (0.0, sd))
+
+
+def _covariance_pieces(
+    covariance: Covariance, places: np.ndarray, widths: np.ndarray, labels: list[str]
+) -> Iterator[Piece]:
+    for i, sd, lower in zip(places, covariance.units(widths), covariance.bounds[0], strict=False):
+        text = f"HalfNormal({sd:.3g})" if lower == 0 else f"Normal(0, {sd:.3g})"
+        yield Piece(np.array([i]), labels[i], text, (0.0, sd))
+    corr, (lower, upper) = places[covariance.n_sizes :], covariance.corr_range
+    if covariance.pairs:
+        yield lkj_piece(covariance, corr, LKJ_ETA)
+    elif len(corr):
+        text = f"Beta({LKJ_ETA:g}, {LKJ_ETA:g}) from {lower:.3g} to {upper:.3g}"
+        density = partial(_stretched_beta, LKJ_ETA, lower, upper)
+        named = ("stretched Beta", (LKJ_ETA, lower, upper))
+        yield Piece(corr, labels[corr[0]], text, log_density=density, named=named)
+
+
+def _stretched_beta(
+    shape: float, lower: float, upper: float, values: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """A symmetric one, which between -1 and 1 is the LKJ density of one pair."""
+    half = (upper - lower) / 2
+    value, gradient = lkj_log_density(shape, (values - lower) / half - 1)
+    return value - math.log(half), gradient / half
 
 
 def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:

@@ -1,19 +1,17 @@
 """Linear mixed models by ML and REML, with Satterthwaite's degrees of freedom."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from pmglmm.core.errors import DegenerateFitWarning
-from pmglmm.core.parameters import Covariance, Parameters
-from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.core.parameters import Parameters
+from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.doubts import diagnose_values, with_monte_carlo_error
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
-from pmglmm.fitting.optimisation.blocks import SignedCholesky
 from pmglmm.fitting.optimisation.newton import (
     Function,
     Optimum,
@@ -21,6 +19,7 @@ from pmglmm.fitting.optimisation.newton import (
     maximize,
     maximize_on_ridge,
 )
+from pmglmm.fitting.optimisation.relative import RelativeScale
 from pmglmm.fitting.progress import note_evaluation
 from pmglmm.integration.base import NOTHING, Evaluation
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
@@ -32,7 +31,6 @@ ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average informa
 CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
 PROBES = (0.01, 2.0)  # relative sds from which to look for one
 WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
-RIDGE = 1e-12  # keeps the coordinates finite if a term's own columns are collinear
 EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
 NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
 
@@ -74,43 +72,14 @@ class LinearEstimate(Estimate):
         return (2.0 if df.min() <= 2 else 2 + len(df) / float(np.sum(1 / (df - 2)))), 1.0
 
 
-def _scale_slices(terms: Sequence[ClusterTerm]) -> list[slice]:
-    ends = np.cumsum([Covariance.of(term).n_scale for term in terms]).tolist()
-    return list(map(slice, [0, *ends], ends))
-
-
-def _gauge(terms: Sequence[ClusterTerm]) -> tuple[np.ndarray, np.ndarray]:
-    """The map to the scale from Cholesky factors for orthonormal columns of each term, and the
-    identity in those. So neither the unit nor the origin of a slope's covariate matters.
-    """
-    slices = _scale_slices(terms)
-    n = slices[-1].stop
-    gauge, identity = np.zeros((n, n)), np.zeros(n)
-    for term, own in zip(terms, slices, strict=True):
-        products, covariance = term.z_products, Covariance.of(term)
-        row, column = covariance.cells
-        size = np.sqrt(products.diagonal())
-        size[size == 0] = 1.0
-        root = np.eye(term.n_effects)
-        if covariance.pairs:
-            gram = products / np.outer(size, size) + RIDGE * root
-            root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
-        root = root / size[:, None]
-        gauge[own, own] = root[row[:, None], row] * (column[:, None] == column)
-        identity[own] = row == column
-    return gauge, identity
-
-
-def _highest_peak(
-    function: Function, best: Optimum, terms: Sequence[ClusterTerm], identity: np.ndarray
-) -> Optimum:
+def _highest_peak(function: Function, best: Optimum, relative: RelativeScale) -> Optimum:
     """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
-    for own in _scale_slices(terms):
+    for own in relative.slices:
         free = best.free.copy()
         if -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
             continue
         for size in PROBES:
-            free[own] = size * identity[own]
+            free[own] = relative.start(size)[own]
             if function(free, 0).value > best.value - WORTH_A_CLIMB:
                 rival = maximize(function, free.copy(), ROUGH_TOLERANCE)
                 if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
@@ -121,18 +90,20 @@ def _highest_peak(
 def maximize_profile(
     profiled: ProfiledGaussian, start: np.ndarray | None = None, *, on_ridge: bool = False
 ) -> tuple[Optimum, np.ndarray]:
-    """The maximum in free coordinates, and the matrix that takes those to the relative scale."""
+    """The maximum in free coordinates, and the matrix that takes those to `RelativeScale`'s."""
+    relative = RelativeScale(profiled.terms)
 
     def function(gauge: np.ndarray, rough: bool, free: np.ndarray, order: int) -> Evaluation:
-        if (solution := profiled(gauge @ free, order if rough else 1)) is None:
+        scale, jacobian = relative(gauge @ free)
+        if (solution := profiled(scale, order if rough and relative.linear else 1)) is None:
             return Evaluation(-np.inf, np.full(len(free), np.nan), NOTHING)
-        value, gradient, hessian, _ = solution.evaluation
+        (value, gradient, hessian, _), jacobian = solution.evaluation, jacobian @ gauge
         note_evaluation(value)
-        hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
-        return Evaluation(value, gradient @ gauge, hessian)
+        hessian = jacobian.T @ hessian @ jacobian if hessian.size else hessian
+        return Evaluation(value, gradient @ jacobian, hessian)
 
-    gauge, identity = _gauge(profiled.terms)
-    free = identity / 2 if start is None else np.linalg.solve(gauge, start)
+    gauge = relative.gauge()
+    free = relative.start(0.5) if start is None else np.linalg.solve(gauge, start)
     if on_ridge:
         held = np.ones(len(free), dtype=bool)
         return maximize_on_ridge(
@@ -140,17 +111,15 @@ def maximize_profile(
         ), gauge
     rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
     if start is None and rough.converged:
-        rough = _highest_peak(partial(function, gauge, True), rough, profiled.terms, identity)
-    # Effects far larger than the noise set their own unit.
-    row = profiled.scale_cell[:, 0]
-    unit = np.sqrt(np.maximum(np.bincount(row, rough.free**2), 1.0))[row]
+        rough = _highest_peak(partial(function, gauge, True), rough, relative)
+    unit = relative.units_at(rough.free)
     guess = rough.hessian * np.outer(unit, unit) if rough.converged else None
     exact = partial(function, gauge * unit, False)
     return maximize(exact, rough.free / unit, FINAL_TOLERANCE, guess), gauge * unit
 
 
 def scale_errors(optimum: Optimum, gauge: np.ndarray) -> np.ndarray:
-    """A root of the relative scale's covariance: NaN unless the maximum is a proper one."""
+    """A root of the covariance of `gauge @ free`: NaN unless the maximum is a proper one."""
     if (
         np.isfinite(optimum.hessian).all()
         and (curvature := factor_hessian(optimum.hessian)).concave
@@ -160,21 +129,22 @@ def scale_errors(optimum: Optimum, gauge: np.ndarray) -> np.ndarray:
 
 
 def report(
-    problem: Problem, parameters: Parameters, at: Solution, scale: np.ndarray, d_scale: np.ndarray
+    problem: Problem, parameters: Parameters, at: Solution, free: np.ndarray, d_free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The flat values but `aux`, and a root of their covariance.
+    """The flat values but `aux`, with effects relative to sigma, and a root of their covariance.
 
-    The root's columns are those of `d_scale`, a root of the covariance of `scale`, and then one per
+    The root's columns are those of `d_free`, a root of the covariance of `free`, and then one per
     coefficient: as in lme4, the coefficients' covariance takes the variances as known.
     """
-    n_coef, n_errors, first = len(at.coef), d_scale.shape[1], 0
+    n_coef, n_errors, relative = len(at.coef), d_free.shape[1], RelativeScale(problem.terms)
     values, root = np.zeros(parameters.size), np.zeros((parameters.size, n_errors + n_coef))
     values[:n_coef] = problem.basis.to_coef @ at.coef
     root[:n_coef, n_errors:] = at.sigma * problem.basis.to_coef @ np.linalg.cholesky(at.inverse)
-    for term, places in parameters.term_places():
-        own, first = slice(first, first + term.n_scale), first + term.n_scale
-        mapped = SignedCholesky(term, np.ones(len(term.names)))(scale[own])
-        values[places], root[places, :n_errors] = mapped.values, mapped.d_values @ d_scale[own]
+    for block, own, (_, places) in zip(
+        relative.blocks, relative.slices, parameters.term_places(), strict=True
+    ):
+        mapped = block(free[own])
+        values[places], root[places, :n_errors] = mapped.values, mapped.d_values @ d_free[own]
     return values, root
 
 
@@ -200,7 +170,8 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool =
     optimum, gauge = Optimum(np.empty(0), np.nan, NOTHING, True, 0), NOTHING
     if problem.terms:
         optimum, gauge = maximize_profile(profiled, on_ridge=on_ridge)
-    relative, to_coef = gauge @ optimum.free, problem.basis.to_coef
+    free, to_coef = gauge @ optimum.free, problem.basis.to_coef
+    relative, jacobian = RelativeScale(problem.terms)(free)
     if (at := profiled(relative, 1)) is None:
         raise ValueError(
             "The rows that have weight do not determine the coefficients. Leave out the rows of "
@@ -208,12 +179,14 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool =
         )
 
     # Given the relative scale, log sigma has an error of its own, with variance 1 / (2 n_free).
-    d_relative = np.c_[scale_errors(optimum, gauge), np.zeros(len(relative))]
+    d_free = np.c_[scale_errors(optimum, gauge), np.zeros(len(free))]
+    d_relative = jacobian @ d_free
     d_log_sigma = at.d_log_sigma @ d_relative
     d_log_sigma[-1] = (2 * profiled.n_free) ** -0.5
-    d_scale = at.sigma * (d_relative + np.outer(relative, d_log_sigma))
-    values, root = report(problem, parameters, at, at.sigma * relative, d_scale)
-    values[-1], root[-1, : len(d_log_sigma)] = at.sigma, at.sigma * d_log_sigma
+    values, root = report(problem, parameters, at, free, d_free)
+    values[-1], sizes = 1.0, [*range(len(at.coef), parameters.slices["corr"].start), -1]
+    root[sizes, : len(d_log_sigma)] += np.outer(values[sizes], d_log_sigma)
+    values[sizes], root[sizes] = at.sigma * values[sizes], at.sigma * root[sizes]
     covariance, n_coef = root @ root.T, len(at.coef)
     covariance[:n_coef, n_coef:] = covariance[n_coef:, :n_coef] = 0.0
 

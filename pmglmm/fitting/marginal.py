@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits
@@ -14,7 +15,6 @@ from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.optimisation.coordinates import Coordinates, build_coordinates, effect_units
 from pmglmm.fitting.optimisation.newton import (
     Optimum,
-    approach,
     factor_hessian,
     hold,
     maximize,
@@ -40,7 +40,6 @@ FINEST_LEVEL = 3
 CLEAR_OF_ZERO = 4.0  # standard errors
 FAR_FROM_ZERO = 8.0  # likewise, beyond which a family's other starts are not tried
 UNLIKE_SIZES = 5.0  # the largest over the mean
-LOG_OF_NOTHING = -20.0  # a coordinate that stands for zero where it is the log of `sd`
 # A binary or ordered response can have one at a vast sd too, if this one is large and vague.
 VAGUE = 1.5  # standard errors from zero
 RESTART_SHARE = 0.02  # of the effects' first estimate
@@ -55,9 +54,11 @@ def starting_values(problem: Problem, family: Family) -> np.ndarray:
     else:
         constant = np.arange(len(basis.center)) == basis.intercept
     coef = np.outer(level, constant).ravel()  # unordered categories have a level each
-    sd = [effect_units(term, unit / np.sqrt(len(problem.terms))) for term in problem.terms]
-    n_corr = sum(t.n_effects * (t.n_effects - 1) // 2 for t in problem.terms if t.correlated)
-    return np.concatenate([coef, *sd, np.zeros(n_corr), aux])
+    parameters = Parameters.of(problem, family.aux)
+    values = np.concatenate([coef, np.empty(len(parameters.of_effects)), aux])
+    for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
+        values[places] = covariance.start(effect_units(term, unit / np.sqrt(len(problem.terms))))
+    return values
 
 
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
@@ -80,13 +81,13 @@ def _sample_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
 def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     """Newton's method on a cheap stand-in, and then gradients alone on the objective itself."""
     if (rough := _sample_optimum(objective, start)) is not None:
-        near = approach(objective, rough, NEAR_TOLERANCE)
+        near = maximize(objective, rough.free, NEAR_TOLERANCE, rough.hessian, hasty=True)
         if near.converged:
             return near
     rough = _coarse_optimum(objective, start)
     if not rough.converged:
         return None
-    return approach(objective, rough, NEAR_TOLERANCE)
+    return maximize(objective, rough.free, NEAR_TOLERANCE, rough.hessian, hasty=True)
 
 
 def _climb(
@@ -138,16 +139,13 @@ def _climb_from_zero(
     problem, coordinates = objective.likelihood.problem, objective.coordinates
     clear = estimate.values > CLEAR_OF_ZERO * np.sqrt(estimate.covariance.diagonal())
     for term, (block, own, places) in zip(problem.terms, coordinates.blocks[1:], strict=False):
-        if clear[places[: term.n_effects]].all() and (
-            term.largest * term.n_clusters < UNLIKE_SIZES * problem.n_rows
-        ):
+        n_sd = len(term.covariance.labels["sd"])
+        alike = term.largest * term.n_clusters < UNLIKE_SIZES * problem.n_rows
+        if not n_sd or (alike and clear[places[:n_sd]].all()):
             continue
         start, rest = optimum.free.copy(), np.ones(coordinates.size, dtype=bool)
         rest[own] = False
-        if block.linear:
-            start[own] = 0.0
-        else:
-            start[own][: term.n_effects] = LOG_OF_NOTHING
+        start[own][: None if block.linear else n_sd] = block.zero
         without, guess = hold(objective, start, rest), optimum.hessian[np.ix_(rest, rest)]
         with np.errstate(all="ignore"):
             there = without(start[rest], 1)
@@ -162,7 +160,7 @@ def _climb_from_zero(
         for share in (RESTART_SHARE, RESTART_SHARE**3):
             values = coordinates(start).values
             values[places] = estimate.values[places]
-            values[places[: term.n_effects]] *= share
+            values[places[:n_sd]] *= share
             found = find_optimum(objective, coordinates.free(values))
             if found[0].value > rival.value - TOTAL_TOLERANCE:
                 return found
@@ -174,7 +172,9 @@ def _climb_from_afar(
 ) -> tuple[Optimum, float] | None:
     """A higher peak, if a lone `sd` does better when it is vast and the rest have grown with it."""
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
-    if estimate.prior or family.response_kind == "numbers" or len(estimate.part("sd")) != 1:
+    if estimate.prior or family.response_kind == "numbers":
+        return None
+    if not len(estimate.part("sd")) == len(estimate.parameters.of_effects) == 1:
         return None
     place = estimate.parameters.slices["sd"].start
     sd = estimate.values[place]

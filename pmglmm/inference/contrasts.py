@@ -133,7 +133,7 @@ def _scores(fitted: Fitted) -> np.ndarray:
         scores = np.zeros((len(found.loglik), len(values)))
         scores[:, parameters.slices["aux"]] = found.d_aux
         se = np.sqrt(fitted.estimate.covariance.diagonal())
-        for i in fitted.select(["sd", "corr"]):
+        for i in parameters.of_effects:
             if se[i] > 0:
                 step = SCALE_STEP * se[i] * (np.arange(len(values)) == i)
                 change = parameters.scale(values + step) - parameters.scale(values - step)

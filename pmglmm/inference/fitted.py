@@ -76,10 +76,7 @@ class Fitted:
 
     def choleskys(self, values: np.ndarray) -> list[np.ndarray]:
         """Each term's factor of the covariance of its effects."""
-        return [
-            term.cholesky(term.scale(*np.split(values[places], [len(term.names)])))
-            for term, places in self.estimate.parameters.term_places()
-        ]
+        return self.estimate.parameters.choleskys(values)
 
     def modes(self, values: np.ndarray) -> list[np.ndarray]:
         """Each term's effects, (n_clusters, n_effects): conditional modes, or fixed intercepts."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from pmglmm.core.errors import ConvergenceWarning, warn
 from pmglmm.fitting import dispatch
-from pmglmm.fitting.diagnosis.boundaries import sd_units, value_bounds
+from pmglmm.fitting.diagnosis.boundaries import value_bounds
 from pmglmm.fitting.diagnosis.doubts import IMMENSE_SD
-from pmglmm.fitting.optimisation.coordinates import build_coordinates
+from pmglmm.fitting.optimisation.coordinates import build_coordinates, value_units
 from pmglmm.fitting.optimisation.newton import maximize, tether
 from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP, Objective
 from pmglmm.inference.fitted import Fitted
@@ -71,7 +71,8 @@ class Profile:
         slices, unit = estimate.parameters.slices, family.eta_scale(problem.response)
         self.units = np.full(len(self.values), unit)
         self.units[slices["coef"]] = unit * np.linalg.norm(problem.basis.to_coef, axis=1)
-        self.units[slices["sd"]] = sd_units(problem, family)
+        for term, (_, places) in zip(problem.terms, estimate.parameters.term_places(), strict=True):
+            self.units[places] = value_units(term, unit)
         se = np.sqrt(estimate.covariance.diagonal())
         self.steps = np.where(se > 0, se, 0.1 * np.maximum(self.units, np.abs(self.values)))
         self._sd = slices["sd"]
@@ -197,9 +198,8 @@ class Profile:
     def _is_nearly_singular(self, values: np.ndarray) -> bool:
         """Only several effects count, since a lone `sd` has one way to be zero."""
         for term, places in self.estimate.parameters.term_places():
-            n = len(term.names)
-            factor = term.cholesky(term.scale(np.ones(n), values[places[n:]]))
-            if np.linalg.eigvalsh(factor @ factor.T)[0] < NEARLY_SINGULAR:
+            unit_sds = np.append(np.ones(term.n_sizes), values[places[term.n_sizes :]])
+            if term.pairs and np.linalg.eigvalsh(term.matrix(unit_sds))[0] < NEARLY_SINGULAR:
                 return True
         small = (values < NEARLY_SINGULAR * self.steps)[self._sd]
         return len(small) > 1 and bool(small.any())
@@ -211,8 +211,8 @@ class Profile:
             values = near.copy()
             values[self._sd] = np.maximum(self.values, self.steps)[self._sd]
             for term, places in self.estimate.parameters.term_places():
-                n = len(term.names)
-                values[places[n:]] = (i > 0) * rng.uniform(-1, 1, len(term.pairs)) / n
+                corr, n = places[term.n_sizes :], len(term.names)
+                values[corr] = (i > 0) * rng.uniform(*term.corr_range, len(corr)) / n
             yield values
 
     def _verified(
@@ -231,13 +231,12 @@ class Profile:
         return point
 
     def _sds_of(self, place: int) -> list[int]:
-        """For a correlation, the places of its two effects' `sd`."""
+        """For a correlation, the places of each `sd` without which it means nothing."""
         return [
             int(places[i])
             for term, places in self.estimate.parameters.term_places()
-            for pair, own in zip(term.pairs, places[len(term.names) :], strict=True)
-            for i in pair
-            if own == place
+            for i, zero in enumerate(np.eye(term.n_sizes, dtype=bool))
+            if place in places[term.n_sizes :][term.undefined(zero)]
         ]
 
     def _runs_away(self, values: np.ndarray) -> bool:

@@ -113,7 +113,7 @@ def summarize(
     facts = [*describe_model(design, family), ("Integration", estimate.integration)]
     tables = [Table("", list(criteria), [[f"{value:.2f}" for value in criteria.values()]], 0)]
     se = np.sqrt(estimate.covariance.diagonal())
-    tables += [_effects_table(estimate, se), _aux_table(estimate, se), _coef_table(estimate, se)]
+    tables += [_effects_table(estimate), _aux_table(estimate, se), _coef_table(estimate, se)]
     notes = [family.note] if family.note else []
     notes += [*estimate.notes, *(f"Warning: {doubt.message}" for doubt in estimate.doubts)]
     notes += [
@@ -129,20 +129,19 @@ def summarize(
     return Summary(heading, facts, [table for table in tables if table.rows], notes)
 
 
-def _effects_table(estimate: Estimate, se: np.ndarray) -> Table:
+def _effects_table(estimate: Estimate) -> Table:
     terms = estimate.parameters.covariances
-    normal, correlated = all(t.mixing == "normal" for t in terms), any(t.pairs for t in terms)
+    normal = all(term.mixing == "normal" for term in terms)
     header = ["Groups", "Name", *(["Variance", "Std.Dev."] if normal else ["Scale"]), "Std. Error"]
+    groups = (("corr", "Corr"), ("loading", "Loadings"))
+    others = ", ".join(title for group, title in groups if estimate.parameters.labels[group])
     rows = []
     for term, places in estimate.parameters.term_places():
-        corr = dict(zip(term.pairs, estimate.values[places[len(term.names) :]], strict=True))
-        for j, name in enumerate(term.names):
-            sd = estimate.values[places[j]]
-            shown = [sd**2] * normal + [sd, se[places[j]]]
-            pairs = " ".join(f"{corr[i, j]:5.2f}" for i in range(j) if (i, j) in corr)
-            pairs = pairs.replace("nan", "  -")
-            rows.append([term.factor * (j == 0), name, *map(number, shown), *[pairs] * correlated])
-    return Table("Random effects", header + ["Corr"] * correlated, rows, 2)
+        own = term.describe(estimate.values[places], estimate.covariance[np.ix_(places, places)])
+        for j, (name, sd, se, text) in enumerate(own):
+            numbers = map(number, [sd**2] * normal + [sd, se])
+            rows.append([term.factor * (j == 0), name, *numbers, *[text] * bool(others)])
+    return Table("Random effects", header + [others] * bool(others), rows, 2)
 
 
 def _aux_table(estimate: Estimate, se: np.ndarray) -> Table:

@@ -72,10 +72,7 @@ class _Predictor:
             return eta
         aux, mixing, sd = values[slices["aux"]], self.mixing, np.zeros(len(eta))
         if self.given != "typical" and any((term.codes < 0).any() for term in rows.terms):
-            factors = [
-                term.cholesky(term.scale(*np.split(values[places], [len(term.names)])))
-                for term, places in self.parameters.term_places()
-            ]
+            factors = self.parameters.choleskys(values)
             if self.scale == "response":
                 sd = unknown_sd(rows.terms, factors)
             else:

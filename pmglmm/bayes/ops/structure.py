@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pmglmm.core.errors import offenders
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
+from pmglmm.covariance import Covariance
 from pmglmm.families import Family
 from pmglmm.families.base import is_count
 from pmglmm.families.categories.vector import VectorFamily
@@ -81,12 +81,10 @@ class Structure(Storable):
             name, groups = next(rest)
             codes, labels = encode_clusters(np.array(groups), name)
             z = np.column_stack([numbers() for _ in term.names]) if has_z else None
-            correlated = term.correlated or len(term.names) == 1
-            terms.append(
-                ClusterTerm(term.factor, codes, labels, z, term.names, correlated, term.mixing)
-            )
+            about = (term.names, term.structure, term.mixing)
+            terms.append(ClusterTerm(term.factor, codes, labels, z, *about, options=term.options))
         if isinstance(self.family, VectorFamily):
-            return response, tuple(stack_term(t, t.names, t.correlated) for t in terms)
+            return response, tuple(stack_term(t, t.names, t.structure) for t in terms)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:

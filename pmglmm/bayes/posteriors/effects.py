@@ -10,7 +10,6 @@ from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import AccuracyWarning, warn
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.effects.recovery import Recovery
@@ -26,7 +25,7 @@ def new_effects(
     """Each term's effects as (n_clusters, n_effects), drawn from the mixing distribution."""
     start, effects = 0, []
     for term in terms:
-        covariance = Covariance.of(term)
+        covariance = term.covariance
         own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
         u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
         effects.append(u * own if term.n_effects == 1 else u @ covariance.cholesky(own).T)

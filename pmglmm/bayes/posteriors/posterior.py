@@ -16,7 +16,7 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.version import __version__
 
 FORMAT = 1
-DIMS = {"coef": "term", "sd": "effect", "corr": "pair"}
+DIMS = {"coef": "term", "sd": "effect", "loading": "cell", "corr": "pair"}
 ROW = "row"
 SAMPLE = ("chain", "draw")
 

@@ -91,8 +91,8 @@ def from_record(idata: Any, record: stored.ModelRecord, *, check: bool = True) -
     if check:
         _check_record(groups, record)
     coef, aux = (values[:, parameters.slices[group]] for group in ("coef", "aux"))
-    # Without correlations, each factor is the diagonal of sds.
-    sd = None if parameters.labels["corr"] else values[:, parameters.slices["sd"]]
+    only_sd = len(parameters.labels["sd"]) == len(parameters.of_effects)  # which is then the scale
+    sd = values[:, parameters.slices["sd"]] if only_sd else None
     nodes = groups["posterior"].attrs.get("n_nodes")
     return Sampled(
         record.name,

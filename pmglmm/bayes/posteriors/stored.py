@@ -14,7 +14,7 @@ import xarray as xr
 
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.posterior import ROW
-from pmglmm.core.parameters import Covariance, Parameters
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.design import Design
 from pmglmm.families import Family, get_family
@@ -43,7 +43,9 @@ class ModelRecord:
 
     @property
     def parameters(self) -> Parameters:
-        return Parameters(self.coef_names, tuple(map(Covariance.of, self.terms)), self.family.aux)
+        return Parameters(
+            self.coef_names, tuple(term.covariance for term in self.terms), self.family.aux
+        )
 
     def eta(self, coef: np.ndarray) -> np.ndarray:
         if isinstance(self.family, VectorFamily):
@@ -63,6 +65,14 @@ def _read_only(values: np.ndarray) -> np.ndarray:
     view = values.view()
     view.flags.writeable = False
     return view
+
+
+def _describe(term: ClusterTerm) -> dict[str, Any]:
+    """`correlated` tells the two plainest structures apart, and any other is named."""
+    found = {"factor": term.factor, "effects": term.names, "mixing": term.mixing}
+    if term.structure in ("us", "diag"):
+        return found | {"correlated": term.structure == "us"}
+    return found | {"structure": term.structure, "options": dict(term.options)}
 
 
 def write(record: ModelRecord) -> xr.Dataset:
@@ -85,10 +95,7 @@ def write(record: ModelRecord) -> xr.Dataset:
         "thresholds": "cluster" if isinstance(record.family, ClusterThresholds) else None,
         "levels": record.levels,
         "coef": record.coef_names,
-        "terms": [
-            {"factor": t.factor, "effects": t.names, "correlated": t.correlated, "mixing": t.mixing}
-            for t in record.terms
-        ],
+        "terms": [_describe(term) for term in record.terms],
     }
     variables = {k: (dims, _read_only(v)) for k, (dims, v) in arrays.items() if v is not None}
     return xr.Dataset(variables, {ROW: record.rows}, {"model": json.dumps(model)})
@@ -119,10 +126,12 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
         labels = pd.Index(dataset[f"label_{i}"].values, name=term["factor"])
         if not np.array_equal(np.unique(codes), np.arange(len(labels))):
             raise KeyError(f"cluster_{i}")
-        about = (tuple(term["effects"]), term["correlated"], term["mixing"])
-        terms.append(ClusterTerm(term["factor"], codes, labels, numbers(f"z_{i}"), *about))
+        structure = term.get("structure") or ("us" if term["correlated"] else "diag")
+        about = (numbers(f"z_{i}"), tuple(term["effects"]), structure, term["mixing"])
+        options = term.get("options", {})
+        terms.append(ClusterTerm(term["factor"], codes, labels, *about, options=options))
     if isinstance(family, VectorFamily):
-        terms = [stack_term(term, term.names, term.correlated) for term in terms]
+        terms = [stack_term(term, term.names, term.structure) for term in terms]
     names = tuple(model["coef"])
     x = np.asfortranarray(dataset["x"], float) if names else np.empty((len(response.y), 0))
     data = (response, tuple(terms), names, x, numbers("offset"), dataset[ROW].values)

@@ -70,11 +70,6 @@ def _parameters(old: Node) -> Node:
     return without(old, "labels", "full_labels", "slices")
 
 
-@translates("covariance")
-def _covariance(old: Node) -> Node:
-    return without(old, "pairs", "cells")
-
-
 @translates("prior")
 def _prior(old: Node) -> Node:
     return node("prior", parameters=old["parameters"], pieces=old["pieces"])
@@ -124,6 +119,23 @@ def _outline(old: Node) -> Node:
         "n_stacked": old["x"].shape[1] if old["x"].ndim == 3 else 0,
         "x_means": old["x"].mean(axis=0),
     }
+
+
+# Covariance structures
+
+
+def _structure(old: Node) -> str:
+    return "us" if old["correlated"] else "diag"
+
+
+@translates("covariance")
+def _covariance(old: Node) -> Node:
+    return without(old, "pairs", "cells", "correlated") | {KIND: f"{_structure(old)} covariance"}
+
+
+@translates("cluster term", "outline term", "encoder term")
+def _structured_term(old: Node) -> Node:
+    return without(old, "correlated") | {"structure": _structure(old)}
 
 
 # Families

@@ -12,7 +12,7 @@ from pmglmm.design.formula.functions import FUNCTIONS
 from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable
 
 _EXAMPLE = '"y ~ x + (1|g)"'
-STRUCTURES = {"us": True, "diag": False}  # of a cluster term, and whether its effects correlate
+STRUCTURES = ("us", "diag")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Bar:
 
     effects: LinearPart
     factor: Product
-    correlated: bool
+    structure: str
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,7 @@ class _Parser:
         if options:
             raise unreadable(self.text, f"{name} takes no options. Write {name}(x|g).")
         bars = self._bars(tokens)
-        return tuple(replace(bar, correlated=bar.correlated and STRUCTURES[name]) for bar in bars)
+        return tuple(replace(bar, structure=name) if bar.structure == "us" else bar for bar in bars)
 
     def _until_closed(self, outside: Token) -> Sequence[Token]:
         start = self.position
@@ -280,8 +280,8 @@ class _Parser:
             simple = not (left.bars or left.offsets or right.bars or right.offsets)
             filled = (effects.intercept or effects.products) and right.products
             if simple and filled and right.intercept is None:
-                correlated = tokens[len(sides[0])].text == "|"
-                return tuple(Bar(effects, factor, correlated) for factor in right.products)
+                structure = "us" if tokens[len(sides[0])].text == "|" else "diag"
+                return tuple(Bar(effects, factor, structure) for factor in right.products)
         raise unreadable(
             self.text,
             f"({self.text[tokens[0].start : tokens[-1].end]}) needs effects left of one bar and "

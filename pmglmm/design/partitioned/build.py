@@ -148,7 +148,7 @@ def _encoder(
     for i, (bar, effects) in enumerate(zip(formula.bars, plan.effects, strict=True)):
         own = tuple(plan.expressions[atom] for atom in bar.factor)
         factor = Factor(label_of(bar.factor), pd.RangeIndex(1), own, (), ())
-        terms.append(_Term(factor, effects, bar.correlated, mixing))
+        terms.append(_Term(factor, effects, bar.structure, mixing))
         cluster_terms.append(terms[-1].of(np.zeros(len(index), np.int64), matrices.get(("z", i))))
     check_terms(terms, cluster_terms, index)
     thresholds = plan.family.response_kind == "ordered"

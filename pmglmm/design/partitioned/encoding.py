@@ -159,5 +159,5 @@ def as_part(
     x = np.asfortranarray(numbered["x"])
     problem = Problem(response, tuple(terms), x, encoder.fixed.names, basis, numbered.get("offset"))
     if isinstance(family, VectorFamily):
-        problem = stack_problem(problem, family, formula.bars[0].correlated)
+        problem = stack_problem(problem, family, formula.bars[0].structure)
     return Part(problem, family, numbered[LABEL])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import check_choice
-from pmglmm.core.parameters import GROUPS, Aux
+from pmglmm.core.parameters import Aux
 from pmglmm.families import FAMILIES, Family, get_family
 from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.families.custom.checks import Finding, compare, compare_given, draw_faults
@@ -19,6 +19,8 @@ Function = Callable[..., Any]
 N_POINTS = 320
 SCORE_COPIES = 30  # of those points, to test that scores average zero
 USUAL_ETA = np.linspace(-2.0, 2.0, 20)
+
+RESERVED = ("coef", "sd", "corr", "aux")
 
 
 def register_family(
@@ -117,9 +119,9 @@ def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:
     if not isinstance(aux, Mapping | None):
         raise ValueError('aux must be a dict, such as aux={"kappa": "positive"}.')
     for name, support in (aux or {}).items():
-        if not (isinstance(name, str) and name.isidentifier()) or name in GROUPS:
+        if not (isinstance(name, str) and name.isidentifier()) or name in RESERVED:
             raise ValueError(
-                f"{name!r} cannot name a parameter. Use one word, other than {', '.join(GROUPS)}."
+                f"{name!r} cannot name a parameter. Use one word, other than {', '.join(RESERVED)}."
             )
         check_choice(f'aux["{name}"]', support, USUAL)
     return tuple(Aux(*item) for item in (aux or {}).items())

@@ -8,7 +8,7 @@ from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Doubt, Estimate
-from pmglmm.fitting.optimisation.coordinates import effect_units, natural_bounds
+from pmglmm.fitting.optimisation.coordinates import natural_bounds, value_units
 
 AT_BOUNDARY = 1e-3  # standard errors from a bound, within which an estimate is on it
 # A vast standard error passes that test too, so the estimate must also be this near, in its units.
@@ -19,7 +19,8 @@ ROUNDING = 1e-10  # an eigenvalue of a correlation matrix below this is zero
 def sd_units(problem: Problem, family: Family) -> np.ndarray:
     """For each `sd`, the size at which it makes a large change in `eta`."""
     unit = family.eta_scale(problem.response)
-    return np.concatenate([np.empty(0), *(effect_units(term, unit) for term in problem.terms)])
+    units = (value_units(t, unit)[: len(t.covariance.labels["sd"])] for t in problem.terms)
+    return np.concatenate([np.empty(0), *units])
 
 
 def value_bounds(estimate: Estimate) -> np.ndarray:
@@ -51,17 +52,21 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
     lower, upper = value_bounds(estimate)
     distance = np.minimum(values - lower, upper - values)
     reached = (distance <= AT_BOUNDARY * se) | (distance == 0)
-    reached[parameters.slices["corr"]] = False
+    for term, places in parameters.term_places():
+        if term.pairs:  # whose boundary is that of their matrix
+            reached[places[term.n_sizes :]] = False
     if reached.any():
         units, is_sd = np.ones(len(values)), np.zeros(len(values), dtype=bool)
         is_sd[sd] = True
-        units[is_sd] = sd_units(problem, family)
+        for own, (_, places) in zip(problem.terms, parameters.term_places(), strict=False):
+            units[places] = value_units(own, family.eta_scale(problem.response))
         units[parameters.slices["aux"]] = family.eta_scale(problem.response)
         units[parameters.slices["coef"]] = np.inf  # only a prior bounds them
         reached &= distance <= NEAR * units
         nearest = np.where(values - lower < upper - values, lower, upper)
         estimate = _settle_on_zero(estimate, reached & is_sd & (nearest == 0))
-        estimate = _settle_on_bound(estimate, reached & ~(is_sd & (nearest == 0)), nearest)
+        reached &= ~(is_sd & (nearest == 0)) & ~np.isnan(estimate.values)
+        estimate = _settle_on_bound(estimate, reached, nearest)
     return _name_singular(estimate) if parameters.labels["corr"] else estimate
 
 
@@ -70,9 +75,7 @@ def _settle_on_zero(estimate: Estimate, zero: np.ndarray) -> Estimate:
         return estimate
     values, singular = np.where(zero, 0.0, estimate.values), ""
     for term, places in estimate.parameters.term_places():
-        for (i, j), place in zip(term.pairs, places[len(term.names) :], strict=True):
-            if zero[places[i]] or zero[places[j]]:
-                values[place] = np.nan
+        values[places[term.n_sizes :][term.undefined(zero[places[: term.n_sizes]])]] = np.nan
         if len(term.names) > 1 and zero[places].any():
             singular = ", so the covariance of the effects is singular"
     message = (
@@ -102,7 +105,7 @@ def _settle_on_bound(estimate: Estimate, reached: np.ndarray, bound: np.ndarray)
 
 def _name_singular(estimate: Estimate) -> Estimate:
     for term, places in estimate.parameters.term_places():
-        where = places[len(term.names) :]
+        where = places[term.n_sizes :]
         if not term.pairs or np.isnan(estimate.values[where]).all():
             continue
         corr, (i, j) = np.nan_to_num(estimate.values[where]), np.transpose(term.pairs)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm
 
 COLLINEAR = 1e-13  # an eigenvalue of the columns' correlations below this is rounding error
@@ -27,7 +26,7 @@ def whitening(term: ClusterTerm) -> np.ndarray:
         return np.ones((1, 1))
     squares = term.z_products
     size = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
-    if not term.correlated:
+    if not term.covariance.pairs:
         return np.diag(1 / size)
     spreads, axes = np.linalg.eigh(squares / np.outer(size, size))
     return axes / size[:, None] / np.sqrt(np.where(spreads > COLLINEAR, spreads, 1.0))
@@ -44,7 +43,7 @@ def component_products(term: ClusterTerm, z: np.ndarray, probe: np.ndarray) -> l
     sums = [np.bincount(term.codes, column * probe)[term.codes] for column in z.T]
     return [
         z[:, a] * sums[a] if a == b else z[:, a] * sums[b] + z[:, b] * sums[a]
-        for a, b in zip(*Covariance.of(term).cells, strict=True)
+        for a, b in zip(*term.covariance.cells, strict=True)
     ]
 
 
@@ -56,7 +55,7 @@ def rescaled_products(
     """
     rng, loadings, diagonals, products = np.random.default_rng(0), [], [], []
     for term, z in zip(terms, columns, strict=True):
-        covariance = Covariance.of(term)
+        covariance = term.covariance
         loadings.append(z @ covariance.cholesky(rng.uniform(0.5, 1.0, covariance.n_scale)))
         diagonals += [
             z[:, a] * z[:, b] * (1 + (a != b)) for a, b in zip(*covariance.cells, strict=True)
@@ -78,7 +77,7 @@ def rescaled_products(
 def covariance_matrices(terms: Sequence[ClusterTerm], cells: np.ndarray) -> list[np.ndarray]:
     """Each term's symmetric matrix, from weights on the components along the last axis."""
     matrices, first = [], 0
-    for covariance in map(Covariance.of, terms):
+    for covariance in (term.covariance for term in terms):
         (row, column), n = covariance.cells, len(covariance.names)
         matrix = np.zeros((*cells.shape[:-1], n, n))
         matrix[..., row, column] = matrix[..., column, row] = cells[..., first : first + len(row)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.core.errors import DegenerateFitWarning
-from pmglmm.core.parameters import Covariance, Parameters
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.boundaries import doubted, named
@@ -133,7 +133,7 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
     inner, cross = added(parts.map(_products, whitenings, regression @ inverse))
 
     # A component's usual size, which its own cannot stand for if that is rounding error.
-    n_cells = [Covariance.of(term).n_scale for term in terms]
+    n_cells = [term.covariance.n_scale for term in terms]
     usual = np.repeat([problem.n_rows / term.n_clusters for term in terms], n_cells)
     size = np.sqrt(np.maximum(np.append(usual, 1.0) * problem.n_rows, inner.diagonal()))
     kept = len(size) if _has_normal_noise(problem, family) else len(size) - 1

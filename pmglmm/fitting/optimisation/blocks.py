@@ -1,12 +1,14 @@
 """Maps from free coordinates, a block at a time, to the values of parameters."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmglmm.core.basis import Basis
-from pmglmm.core.parameters import Covariance
+from pmglmm.covariance import Covariance
+from pmglmm.covariance.base import COMPLEX_STEP
 from pmglmm.covariance.correlation import (
     correlations_of,
     factor_from_partials,
@@ -14,8 +16,8 @@ from pmglmm.covariance.correlation import (
 )
 
 LARGEST_LOG = 300.0  # keeps an exponential and its square finite
+LOG_OF_NOTHING = -20.0
 LARGEST_ANGLE = 17.0  # whose tanh is still below 1
-COMPLEX_STEP = 1e-100
 
 
 class Mapped(NamedTuple):
@@ -41,6 +43,11 @@ class CoordinateMap(ABC):
     size: int
     linear = False  # whether `point` has no curvature in the free coordinates
     exponential = False  # whether it is linear in their exponentials
+    zero = 0.0  # a coordinate that stands for an sd of zero
+
+    @property
+    def n_point(self) -> int:
+        return self.size
 
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
@@ -88,6 +95,8 @@ class Interval(CoordinateMap):
 
     The likelihood takes `to_point @ values`, or the values themselves.
     """
+
+    zero = LOG_OF_NOTHING
 
     def __init__(
         self,
@@ -154,6 +163,8 @@ class Ordered(CoordinateMap):
 class Correlated(CoordinateMap):
     """Positive sds through `sd`, and correlations through the atanh of partial correlations."""
 
+    zero = LOG_OF_NOTHING
+
     def __init__(self, term: Covariance, sd: Interval) -> None:
         self.size, self._term, self._sd = term.n_scale, term, sd
         # A partial correlation in column i scales the correlations of all later columns.
@@ -203,25 +214,71 @@ class SignedCholesky(CoordinateMap):
         return np.copysign(self._unit, free[self._diagonal])
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        term, (row, column), signed_unit = self._term, self._term.cells, self.slopes(free)
-        point = signed_unit * free
-        if not term.pairs:
-            jacobian = np.diag(signed_unit)
-            return Mapped(point, jacobian, point, jacobian, 0.0, np.zeros(self.size))
-        factor = term.cholesky(point)
-        sd = np.linalg.norm(factor, axis=1)
-        rays = factor / np.where(sd > 0, sd, np.nan)[:, None]
-        corr, d_corr = [], []
-        for i, j in term.pairs:
-            corr.append(rays[i] @ rays[j])
-            d_corr.append(
-                (row == i) * (rays[j] - corr[-1] * rays[i])[column] / (sd[i] or np.nan)
-                + (row == j) * (rays[i] - corr[-1] * rays[j])[column] / (sd[j] or np.nan)
-            )
-        d_sd = (row == np.arange(len(sd))[:, None]) * np.nan_to_num(rays[row, column])
-        d_values = np.vstack([d_sd, d_corr]) * signed_unit
-        values = np.concatenate([sd, corr])
-        return Mapped(values, d_values, point, np.diag(signed_unit), 0.0, np.zeros(self.size))
+        signed_unit = self.slopes(free)
+        values, d_values = self._term.from_factor(point := signed_unit * free)
+        d_values, d_point = d_values * signed_unit, np.diag(signed_unit)
+        return Mapped(values, d_values, point, d_point, 0.0, np.zeros(self.size))
 
     def free(self, values: np.ndarray) -> np.ndarray:
-        return self._term.scale(*np.split(values, [len(self._term.names)])) / self._unit
+        return self._term.scale(values) / self._unit
+
+
+def _with_jacobian(function: Callable[[np.ndarray], Any], at: np.ndarray) -> list[np.ndarray]:
+    """Each of a function's results, followed by its Jacobian."""
+    results = function(at + 1j * COMPLEX_STEP * np.eye(len(at)))
+    return [part for one in results for part in (one.real[0], one.imag.T / COMPLEX_STEP)]
+
+
+class Folded(CoordinateMap):
+    """A structure's own coordinates for maximum likelihood, which fold back at each boundary."""
+
+    def __init__(self, term: Covariance, unit: np.ndarray) -> None:
+        self.size, self._term, self._units = term.size, term, term.units(unit)
+
+    @property
+    def n_point(self) -> int:
+        return self._term.n_scale
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        values, d_values, point, d_point = _with_jacobian(
+            lambda at: self._term.fold(at, self._units), free
+        )
+        return Mapped(values, d_values, point, d_point, 0.0, np.zeros(self.size))
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._term.unfold(values, self._units)
+
+
+class Structured(CoordinateMap):
+    """A structure's values, each within bounds of its own."""
+
+    zero = LOG_OF_NOTHING
+
+    def __init__(self, term: Covariance, values: Interval) -> None:
+        self.size, self._term, self._values = term.size, term, values
+
+    @property
+    def n_point(self) -> int:
+        return self._term.n_scale
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        found = self._values(free)
+        point, d_point = _with_jacobian(lambda at: [self._term.entries(at)], found.values)
+        return found._replace(point=point, d_point=d_point @ found.d_values)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._values.free(values)
+
+
+def likelihood_block(term: Covariance, unit: np.ndarray) -> CoordinateMap:
+    """For maximum likelihood, given each effect's unit."""
+    return (SignedCholesky if term.linear else Folded)(term, unit)
+
+
+def density_block(term: Covariance, unit: np.ndarray, bounds: np.ndarray) -> CoordinateMap:
+    """One that keeps the values within `bounds`, and has a density."""
+    n, units = term.n_sizes, term.units(unit)
+    if term.pairs:
+        return Correlated(term, Interval(bounds[0, :n], bounds[1, :n], units))
+    values = Interval(bounds[0], bounds[1], np.append(units, np.ones(term.size - n)))
+    return values if term.linear else Structured(term, values)

@@ -10,12 +10,12 @@ from pmglmm.families import Family
 from pmglmm.fitting.optimisation.blocks import (
     Coefficients,
     CoordinateMap,
-    Correlated,
     Interval,
     Many,
     Mapped,
     Ordered,
-    SignedCholesky,
+    density_block,
+    likelihood_block,
 )
 
 SUPPORTS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0)}
@@ -43,14 +43,15 @@ class Coordinates:
             (block, slice(end - block.size, end), places)
             for (block, places), end in zip(blocks, ends, strict=True)
         ]
+        ends = np.cumsum([block.n_point for block, _ in blocks]).tolist()
+        self._in_point, self.n_point = list(map(slice, [0, *ends], ends)), ends[-1]
         self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
         self.linear = not self.curved.any()
 
     @property
     def of_effects(self) -> np.ndarray:
-        """A mask of the coordinates of `sd` and `corr`."""
-        slices, places = self.parameters.slices, np.arange(self.size)
-        return (slices["sd"].start <= places) & (places < slices["corr"].stop)
+        """A mask of the coordinates of the covariances."""
+        return np.isin(np.arange(self.size), self.parameters.of_effects)
 
     def slopes(self, free: np.ndarray) -> np.ndarray:
         """If every block is linear: the point over the coordinates."""
@@ -58,12 +59,12 @@ class Coordinates:
 
     def __call__(self, free: np.ndarray) -> Mapped:
         n, log_det = self.size, 0.0
-        values, point, d_log_det = np.empty(n), np.empty(n), np.empty(n)
-        d_values, d_point = np.zeros((n, n)), np.zeros((n, n))
-        for block, own, places in self.blocks:
+        values, point, d_log_det = np.empty(n), np.empty(self.n_point), np.empty(n)
+        d_values, d_point = np.zeros((n, n)), np.zeros((self.n_point, n))
+        for (block, own, places), taken in zip(self.blocks, self._in_point, strict=True):
             part = block(free[own])
             values[places], d_values[places, own] = part.values, part.d_values
-            point[own], d_point[own, own] = part.point, part.d_point
+            point[taken], d_point[taken, own] = part.point, part.d_point
             log_det, d_log_det[own] = log_det + part.log_det, part.d_log_det
         self._shift(values, 1)
         self._shift(d_values.T, 1)
@@ -71,10 +72,11 @@ class Coordinates:
 
     def many(self, free: np.ndarray) -> Many:
         """For coordinates as rows, and without derivatives."""
-        values, point, log_det = np.empty_like(free), np.empty_like(free), np.zeros(len(free))
-        for block, own, places in self.blocks:
+        values, log_det = np.empty_like(free), np.zeros(len(free))
+        point = np.empty((len(free), self.n_point))
+        for (block, own, places), taken in zip(self.blocks, self._in_point, strict=True):
             part = block.many(free[:, own])
-            values[:, places], point[:, own] = part.values, part.point
+            values[:, places], point[:, taken] = part.values, part.point
             log_det += part.log_det
         return Many(self._shift(values, 1), point, log_det)
 
@@ -94,11 +96,18 @@ def effect_units(term: ClusterTerm, unit: float) -> np.ndarray:
     return unit / np.sqrt(term.z_products.diagonal())
 
 
+def value_units(term: ClusterTerm, unit: float) -> np.ndarray:
+    """Likewise for each of the values of its covariance."""
+    covariance = term.covariance
+    sizes = covariance.units(effect_units(term, unit))
+    return np.append(sizes, np.ones(covariance.size - len(sizes)))
+
+
 def natural_bounds(parameters: Parameters) -> np.ndarray:
     """Each value's lower and upper bound, as two rows."""
     bounds = np.tile([[-np.inf], [np.inf]], parameters.size)
-    bounds[0, parameters.slices["sd"]] = 0.0
-    bounds[:, parameters.slices["corr"]] = [[-1.0], [1.0]]
+    for term, places in parameters.term_places():
+        bounds[:, places] = term.bounds
     supports = [
         SUPPORTS.get(a.support, (-np.inf, np.inf)) for a in parameters.aux for _ in a.labels
     ]
@@ -127,11 +136,10 @@ def build_coordinates(
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
         # Under Cauchy mixing the likelihood has a kink at sd = 0, which Newton's method must avoid.
         if bounds is None and term.mixing != "cauchy":
-            block = SignedCholesky(covariance, effect_units(term, unit))
+            block = likelihood_block(covariance, effect_units(term, unit))
         else:
-            own = places[: term.n_effects]
-            sd = Interval(lower[own], upper[own], effect_units(term, unit))
-            block = Correlated(covariance, sd) if covariance.pairs else sd
+            own = np.array([lower[places], upper[places]])
+            block = density_block(covariance, effect_units(term, unit), own)
         blocks.append((block, places))
 
     first = parameters.slices["aux"].start

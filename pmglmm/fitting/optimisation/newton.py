@@ -134,7 +134,7 @@ def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np
 
 
 def _search_line(
-    function: Function,
+    function: Callable[[np.ndarray], Evaluation],
     free: np.ndarray,
     here: Evaluation,
     step: np.ndarray,
@@ -144,7 +144,7 @@ def _search_line(
     """The fraction of `step` that gains enough, the function there, and the tries that failed."""
     fraction, derivative = 1.0, here.gradient @ step
     for n_failed in range(n_tries):
-        there = function(free + fraction * step, 2)
+        there = function(free + fraction * step)
         gain = there.value - here.value
         if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * derivative):
             return fraction, there, n_failed
@@ -152,58 +152,28 @@ def _search_line(
     return 0.0, None, n_tries
 
 
-def approach(function: Function, rough: Optimum, tolerance: float) -> Optimum:
-    """Close in on a peak by gradients alone, from that of a like function, while that pays.
-
-    It takes BFGS's whole steps until the decrement is below `tolerance`, and then that step too.
-    `converged` says whether it got that far, not that this is a peak: `maximize` must confirm it.
-    """
-    root, guess = rough.curvature.root, rough.hessian
-    inverse, free, step = root @ root.T, rough.free, np.zeros(len(root))
-    before, last = None, np.inf
-    with np.errstate(all="ignore"):
-        while _usable(here := function(free + step, 1)):
-            if before is not None:
-                fall = before.gradient - here.gradient
-                curvature = step @ fall
-                if not (curvature > 0 and here.value > before.value - 1e2 * TRUSTED):
-                    break
-                projection = np.eye(len(free)) - np.outer(step, fall / curvature)
-                inverse = projection @ inverse @ projection.T + np.outer(step, step / curvature)
-            free, before, step = free + step, here, inverse @ here.gradient
-            decrement = step @ here.gradient
-            if decrement < tolerance:
-                return Optimum(free + step, here.value + decrement / 2, guess, True, 0)
-            if not decrement < LEAST_SHRINKING * last or np.abs(step).max() > FIRST_REACH:
-                break
-            last = decrement
-    return Optimum(free, np.nan if before is None else before.value, guess, False, 0)
-
-
+@np.errstate(all="ignore")
 def maximize(
     function: Function,
-    start: np.ndarray,
+    free: np.ndarray,
     tolerance: float,
     guess: np.ndarray | None = None,
     hopeless: Region = lambda _: False,
+    *,
+    hasty: bool = False,
 ) -> Optimum:
     """Climb until the Newton decrement, the next step's squared length in standard errors, is
     below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
 
     It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
+    A `hasty` climb uses gradients and the guess alone, and only while that pays. It is `converged`
+    if it got that far, which does not show a peak: another climb must confirm that.
     """
-    with np.errstate(all="ignore"):
-        return _maximize(function, start, tolerance, guess, hopeless)
 
+    def climbed(at: np.ndarray) -> Evaluation:
+        return function(at, 1 if hasty else 2)
 
-def _maximize(
-    function: Function,
-    free: np.ndarray,
-    tolerance: float,
-    guess: np.ndarray | None,
-    hopeless: Region,
-) -> Optimum:
-    here, reach, spare = function(free, 2), FIRST_REACH, MAX_ROUGH_FAILURES
+    here, reach, spare, last = climbed(free), FIRST_REACH, MAX_ROUGH_FAILURES, math.inf
     analytic = fresh = here.hessian.size > 0 or free.size == 0
     if not _usable(here):
         return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
@@ -217,11 +187,14 @@ def _maximize(
         root, concave = factored = factor_hessian(hessian)
         whitened = here.gradient @ root
         decrement, there = whitened @ whitened, None
-        if decrement < tolerance and concave and fresh:
+        if decrement < tolerance and concave and (fresh or hasty):
             step = root @ whitened
             step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
             value = here.value + decrement / 2
             return Optimum(free + step, value, hessian, True, here.n_doubtful, factored)
+        if hasty and not decrement < LEAST_SHRINKING * last:
+            break
+        last = decrement
         if decrement >= tolerance or fresh:
             if not concave and abs(whitened[0]) < 1:  # near a saddle, such as sd = 0: leave it
                 whitened[0] = np.copysign(1.0, whitened[0])
@@ -230,13 +203,13 @@ def _maximize(
             step /= max(1.0, length / reach)
             if here.n_doubtful and hopeless(free) and hopeless(free + step):
                 break
-            trusted = concave and fresh and decrement < TRUSTED
+            trusted = concave and (fresh or hasty) and decrement < TRUSTED
             rough = here.n_doubtful > 0 and decrement < 1
-            n_tries = spare if rough else MAX_HALVINGS
-            fraction, there, n_failed = _search_line(function, free, here, step, trusted, n_tries)
+            n_tries = 1 if hasty else spare if rough else MAX_HALVINGS
+            fraction, there, n_failed = _search_line(climbed, free, here, step, trusted, n_tries)
             spare -= n_failed * rough
         if there is None:
-            if fresh or not spare:
+            if fresh or hasty or not spare:
                 break
             hessian, fresh = difference_hessian(function, free, hessian), True
             continue

@@ -54,9 +54,9 @@ class Objective:
 
     def _hessian(self, free: np.ndarray, mapped: Mapped, found: Evaluation) -> np.ndarray:
         """The chain rule, with differences for what is cheap, and for the columns of `aux`."""
-        n, known = len(free), len(found.hessian)
+        n, known = len(free), len(free) - (len(mapped.point) - len(found.hessian))
         hessian = np.zeros((n, n))
-        d_point = mapped.d_point[:known, :known]
+        d_point = mapped.d_point[: len(found.hessian), :known]
         hessian[:known, :known] = d_point.T @ found.hessian @ d_point
 
         def without_curvature(at: np.ndarray) -> np.ndarray:

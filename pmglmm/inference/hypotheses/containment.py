@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.fitting.diagnosis.components import (
     component_products,
@@ -34,7 +33,7 @@ def _blocks(terms: Sequence[ClusterTerm]) -> list[tuple[ClusterTerm, np.ndarray]
     blocks = []
     for term in terms:
         z = effect_columns(term).reshape(-1, term.n_effects)
-        blocks += [(term, part) for part in ([z] if term.correlated else z.T[:, :, None])]
+        blocks += [(term, part) for part in (z.T[:, :, None] if term.structure == "diag" else [z])]
     return blocks
 
 
@@ -59,7 +58,7 @@ def _products(terms: Sequence[ClusterTerm], probes: np.ndarray) -> np.ndarray:
 
 def _corners(terms: Sequence[ClusterTerm]) -> np.ndarray:
     """Rows of weights on the components: covariances of rank one, along and between the axes."""
-    covariances, rows, first = list(map(Covariance.of, terms)), [], 0
+    covariances, rows, first = list(term.covariance for term in terms), [], 0
     for covariance in covariances:
         axes = np.eye(len(covariance.names))
         between = [axes[i] + sign * axes[j] for i, j in covariance.pairs for sign in (1, -1)]

@@ -78,12 +78,9 @@ def _planned_values(fitted: Fitted, changed: Mapping[str, float]) -> np.ndarray:
         found = values[places]
         if not (np.isfinite(found) & (lower[places] <= found) & (found <= upper[places])).all():
             raise ValueError(f'values gives {value!r} for "{name}", which is outside its range.')
-    for (term, places), factor in zip(
-        parameters.term_places(), fitted.choleskys(values), strict=True
-    ):
-        if not np.allclose(
-            np.linalg.norm(factor, axis=1), values[places[: len(term.names)]], atol=0
-        ):
+    for term, places in parameters.term_places():
+        variances, sd = term.matrix(values[places]).diagonal(), values[places[: term.n_sizes]]
+        if term.pairs and not np.allclose(np.sqrt(variances), sd, atol=0):
             raise ValueError(
                 f'No effects of "{term.factor}" can have the correlations in values. Weaken them.'
             )

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import Problem
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
@@ -58,7 +57,7 @@ class _Summed(ProfiledGaussian):
     def __init__(self, outline: Outline, reml: bool) -> None:
         self.terms, cells, n_effects = outline.terms, [], 0
         for term in outline.terms:
-            cells.append(n_effects + np.transpose(Covariance.of(term).cells))
+            cells.append(n_effects + np.transpose(term.covariance.cells))
             n_effects += term.n_effects
         self.scale_cell = np.vstack(cells)
         self._parts, self._reml, self._known_sigma = outline.parts, reml, False

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler import LANES, Packed, pack, scratch_size
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import (
@@ -45,7 +44,7 @@ class LaplaceIntegrator(Integrator):
             raise ValueError("Every row needs a cluster, and every cluster a row.")
         self.rows = rows.RowDensity(response, family.density, moved_predictors(terms))
         self.n_predictors, self.n_aux = len(self.rows.order), len(family.density.aux)
-        self.n_scale = sum(Covariance.of(term).n_scale for term in terms)
+        self.n_scale = sum(term.covariance.n_scale for term in terms)
         self.has_coarse = self.n_predictors == 1
         self._idle: list[LaplaceWorkspace] = []
 

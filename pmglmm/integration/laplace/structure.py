@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.compiler import Kernel, pack
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm
+from pmglmm.covariance import Covariance
 from pmglmm.integration.laplace import products
 from pmglmm.integration.laplace.products import SparseDesign, pair
 from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
@@ -144,7 +144,7 @@ class EffectStructure:
         }
         self.by_term, self.n_scale = [], 0
         for term, own in zip(terms, effects, strict=True):
-            covariance = Covariance.of(term)
+            covariance = term.covariance
             scale = slice(self.n_scale, self.n_scale + covariance.n_scale)
             own_places = np.column_stack([places[e] for e in own])
             self.by_term.append(TermPlaces(covariance, own, own_places, scale))

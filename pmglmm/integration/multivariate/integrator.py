@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler import LANES, Kernel, Known, scratch_size
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL
@@ -40,7 +39,7 @@ def _unit_factors(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
     """The block-diagonal Cholesky factor of all effects per unit of each `scale`."""
     cells, q = [], 0
     for term in terms:
-        own = Covariance.of(term).cells
+        own = term.covariance.cells
         cells.append(np.array(own) + q)
         q += term.n_effects
     row, column = np.hstack(cells)

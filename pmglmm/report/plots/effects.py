@@ -8,7 +8,6 @@ import pandas as pd
 
 from pmglmm.bayes.workflow import read_posterior
 from pmglmm.core.errors import check_choice
-from pmglmm.core.parameters import Covariance
 from pmglmm.core.problem import need_clusters
 from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share, critical_value
@@ -46,8 +45,8 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
         response, own, family = sampled.response, sampled.terms, sampled.family
         n_draws, at = sampled.n_draws, sampled.at
     need_clusters(own, caller)
-    terms = [Covariance.of(t) for t in own]
-    places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.sd_labels)}
+    terms = [t.covariance for t in own]
+    places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.labels["sd"])}
     name = next(iter(places)) if effect is None else effect
     check_choice("effect", name, places)
     (i, j), first = places[name], np.cumsum([0] + [term.n_scale for term in terms])

@@ -167,7 +167,9 @@ def test_no_coefficients_at_all():
 def test_cluster_terms(terms, expected):
     frame = sample()
     found = build(f"y ~ {terms}", mixing="cauchy").problem.terms
-    assert [(term.factor, " ".join(term.names), term.correlated) for term in found] == expected
+    assert [
+        (term.factor, " ".join(term.names), term.structure == "us") for term in found
+    ] == expected
     for term in found:
         labels = frame[term.factor.split(":")].astype(str).agg(":".join, axis=1)
         assert list(map(str, term.labels[term.codes])) == labels.tolist()

@@ -10,7 +10,9 @@ from pmglmm.core.problem import ClusterTerm
 def term(name, codes, z=None, correlated=True):
     labels, codes = np.unique(codes, return_inverse=True)
     names = ("Intercept",) if z is None else tuple(f"z{i}" for i in range(z.shape[1]))
-    return ClusterTerm(name, codes, pd.Index(labels, name=name), z, names, correlated)
+    return ClusterTerm(
+        name, codes, pd.Index(labels, name=name), z, names, "us" if correlated else "diag"
+    )
 
 
 def designs(rng, n=90):
@@ -35,7 +37,7 @@ def designs(rng, n=90):
 
 
 def cells(t):
-    return (np.tril_indices if t.correlated else np.diag_indices)(t.n_effects)
+    return (np.tril_indices if t.structure == "us" else np.diag_indices)(t.n_effects)
 
 
 def n_scale(terms):

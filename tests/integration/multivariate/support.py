@@ -52,7 +52,9 @@ class Data(NamedTuple):
 
 def term_of(codes, z=None, correlated=True):
     names = ("Intercept",) if z is None else tuple("abcd"[: z.shape[1]])
-    return ClusterTerm("g", codes, pd.RangeIndex(codes.max() + 1), z, names, correlated)
+    return ClusterTerm(
+        "g", codes, pd.RangeIndex(codes.max() + 1), z, names, "us" if correlated else "diag"
+    )
 
 
 def _respond(rng, case, whole, weighted):
@@ -71,7 +73,7 @@ def with_slopes(name, case=LOGIT, sizes=(1, 2, 5, 9), times=1.0, weighted=False,
     factor = times * np.array(factor, dtype=float)
     effects = rng.normal(size=(len(sizes), len(factor))) @ factor.T
     response = _respond(rng, case, eta + (np.hstack(z) * effects[codes]).sum(axis=1), weighted)
-    whole = len(terms) == 1 and terms[0].correlated
+    whole = len(terms) == 1 and terms[0].structure == "us"
     scale = factor[np.tril_indices(len(factor))] if whole else factor.diagonal().copy()
     return Data(case, response, terms, eta, scale, factor)
 

@@ -1,0 +1,68 @@
+"""Coordinates for a Gaussian likelihood from which the coefficients and sigma are profiled out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmglmm.core.problem import ClusterTerm
+from pmglmm.fitting.optimisation.blocks import likelihood_block
+from pmglmm.fitting.optimisation.coordinates import effect_units
+
+RIDGE = 1e-12  # keeps the coordinates finite if a term's own columns are collinear
+
+
+class RelativeScale:
+    """The map to the relative scale from each term's coordinates of maximum likelihood."""
+
+    def __init__(self, terms: Sequence[ClusterTerm]) -> None:
+        self.terms, self.linear = terms, all(term.covariance.linear for term in terms)
+        self._units = [
+            np.ones(t.n_effects) if t.covariance.linear else effect_units(t, 1.0) for t in terms
+        ]
+        self.blocks = list(map(likelihood_block, (t.covariance for t in terms), self._units))
+        ends = np.cumsum([block.size for block in self.blocks]).tolist()
+        self.slices, self.size = list(map(slice, [0, *ends], ends)), max(ends, default=0)
+
+    def __call__(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scale and its Jacobian."""
+        if self.linear:
+            return at, np.eye(self.size)
+        scales, jacobians = [], []
+        for block, own in zip(self.blocks, self.slices, strict=True):
+            found, rows = block(at[own]), np.eye(self.size)[own]
+            scales.append(at[own] if block.linear else found.point)
+            jacobians.append(rows if block.linear else found.d_point @ rows)
+        return np.concatenate(scales), np.vstack(jacobians)
+
+    def start(self, size: float) -> np.ndarray:
+        """Free coordinates, before the `gauge`, of effects of that size beside the noise."""
+        parts = zip(self.blocks, self.terms, self._units, strict=True)
+        return np.concatenate([b.free(t.covariance.start(size * units)) for b, t, units in parts])
+
+    def gauge(self) -> np.ndarray:
+        """The map to a linear structure's factor from one for orthonormal columns of the term. So
+        neither the unit nor the origin of a slope's covariate matters.
+        """
+        gauge = np.eye(self.size)
+        for term, own in zip(self.terms, self.slices, strict=True):
+            if not term.covariance.linear:
+                continue
+            products, (row, column) = term.z_products, term.covariance.cells
+            size = np.sqrt(products.diagonal())
+            size[size == 0] = 1.0
+            root = np.eye(term.n_effects)
+            if term.covariance.pairs:
+                gram = products / np.outer(size, size) + RIDGE * root
+                root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
+            root = root / size[:, None]
+            gauge[own, own] = root[row[:, None], row] * (column[:, None] == column)
+        return gauge
+
+    def units_at(self, free: np.ndarray) -> np.ndarray:
+        """Effects far larger than the noise set their own unit."""
+        squares = free**2
+        for term, own in zip(self.terms, self.slices, strict=True):
+            if term.covariance.linear:
+                row = term.covariance.cells[0]
+                squares[own] = np.bincount(row, squares[own])[row]
+        return np.sqrt(np.maximum(squares, 1.0))
