@@ -211,7 +211,10 @@ def walk(
                     np.log(0.5 * (power + 1.0 / power)),
                 )
             moved = [offset[a] + peak.root[a, axis] * x for a in range(len(offset))]
-            term[k] = walk(grid, levels[:-1], need, moved, inner) + log_slope
+            if axis == 1:
+                term[k] = _integrate_line(grid, need, moved, inner) + log_slope
+            else:
+                term[k] = walk(grid, levels[:-1], need, moved, inner) + log_slope
             top, total = _accumulate(out.doubt, inner.doubt, grid.size, term[k], top, total)
             gap, u = sign * step * peak.root[axis, axis], peak.mode[axis] + moved[axis]
             while k:
