@@ -14,7 +14,7 @@ from pmglmm.families.mixing import NORMAL, get_mixing
 from pmglmm.integration.base import COARSE, Effects, Likelihood
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.draws import draw, draw_scratch
-from pmglmm.integration.intercept.likelihood import InterceptLikelihood
+from pmglmm.integration.intercept.likelihood import InterceptLikelihood, InterceptRules
 from pmglmm.integration.intercept.nodes import USUAL_DEPTH, Rule, Shape, hermite_table
 from pmglmm.integration.intercept.shortcuts.logit_hermite import logit_hermite
 from pmglmm.integration.intercept.shortcuts.logit_trapezoid import logit_trapezoid
@@ -23,7 +23,6 @@ from pmglmm.integration.intercept.shortcuts.mirrored_links import MIRRORED
 from pmglmm.integration.intercept.tile import InterceptTask, Method, intercept_scratch
 from pmglmm.integration.sums.calls import compile_sums
 from pmglmm.integration.sums.integrand import Loading
-from pmglmm.integration.tiles.integrator import TiledIntegrator
 from pmglmm.integration.tiles.layout import RUN_ROWS, lay_out
 from pmglmm.integration.tiles.tiles import Tiles
 
@@ -38,7 +37,7 @@ SHORTCUTS: dict[Any, tuple[Any, ...]] = {
 }
 
 
-class InterceptIntegrator(TiledIntegrator):
+class InterceptIntegrator(InterceptRules):
     has_coarse = True
     part_rows = RUN_ROWS
 

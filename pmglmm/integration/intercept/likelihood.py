@@ -1,8 +1,9 @@
 """The total log-likelihood of a one-intercept model, with its gradient and Hessian."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,22 @@ from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.sections import Section, lay_out_sections
 from pmglmm.integration.intercept.subsets import Subset, distinct_clusters, sampled_clusters
+from pmglmm.integration.intercept.tile import InterceptTask, Method
+from pmglmm.integration.tiles.integrator import TiledIntegrator
 from pmglmm.integration.tiles.layout import RUN_ROWS
 from pmglmm.integration.tiles.parts import cut_tiles
+from pmglmm.integration.tiles.tiles import Tiles
 from pmglmm.parallel.threads import share
 
-if TYPE_CHECKING:
-    from pmglmm.integration.intercept.integrator import InterceptIntegrator
+
+class InterceptRules(TiledIntegrator):
+    """What the total needs of the integrator of one intercept."""
+
+    @abstractmethod
+    def method(self, level: int) -> Method: ...
+
+    @abstractmethod
+    def task(self, tiles: Tiles, level: int, *more_sums: str) -> InterceptTask: ...
 
 
 class Run(NamedTuple):
@@ -39,10 +50,10 @@ class Buffers(NamedTuple):
 class InterceptLikelihood(Likelihood):
     """Keeps the design in tiles, so that value, gradient and Hessian take one pass over it."""
 
-    integrator: "InterceptIntegrator"
+    integrator: InterceptRules
 
     def __init__(
-        self, integrator: "InterceptIntegrator", problem: Problem, subset: Subset | None = None
+        self, integrator: InterceptRules, problem: Problem, subset: Subset | None = None
     ) -> None:
         """A `subset` stands for the problem's clusters. By default, identical ones do."""
         super().__init__(integrator, problem)
