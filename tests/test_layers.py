@@ -16,8 +16,7 @@ LAYERS = [
     {"parallel"},
     {"compiler"},
     {"families"},
-    {"kernels"},
-    {"likelihood", "integration"},
+    {"integration"},
     {"design"},
     {"fitting"},
     {"inference"},
@@ -27,7 +26,6 @@ LAYERS = [
     {"__init__", "datasets", "fit", "model"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-EXEMPT = {"kernels", "likelihood"}  # from the tests of circles and of names
 
 
 def module_name(path):
@@ -78,9 +76,8 @@ def test_a_layer_imports_only_from_those_before_it():
 
 
 def test_no_modules_import_in_a_circle():
-    graph = {module: IMPORTS[module] for module in TREES if layer(module) not in EXEMPT}
     try:
-        TopologicalSorter(graph).prepare()
+        TopologicalSorter(IMPORTS).prepare()
     except CycleError as error:
         pytest.fail(" imports ".join(reversed(error.args[1])))
 
@@ -89,7 +86,7 @@ def test_no_two_classes_share_a_name():
     homes = defaultdict(list)
     for module, tree in TREES.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.ClassDef) and layer(module) not in EXEMPT:
+            if isinstance(node, ast.ClassDef):
                 homes[node.name].append(module)
     assert not {name: modules for name, modules in homes.items() if len(modules) > 1}
 

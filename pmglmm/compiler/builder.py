@@ -8,7 +8,7 @@ from typing import Any
 
 
 @dataclass(eq=False)
-class Block:
+class BasicBlock:
     label: str
     lines: list[str] = field(default_factory=list)
     ending: str = "unreachable"  # apart from the lines, so that those can be added to later
@@ -33,15 +33,15 @@ class Builder:
     def __init__(self, module: Module, n_parameters: int) -> None:
         self.module, self._count = module, 0
         self.parameters = [self.new_name() for _ in range(n_parameters)]
-        self.blocks: list[Block] = []
+        self.blocks: list[BasicBlock] = []
         self.entry = self.block = self.new_block()
 
     def new_name(self) -> str:
         self._count += 1
         return f"%v{self._count}"
 
-    def new_block(self) -> Block:
-        self.blocks.append(Block(f"b{len(self.blocks)}"))
+    def new_block(self) -> BasicBlock:
+        self.blocks.append(BasicBlock(f"b{len(self.blocks)}"))
         return self.blocks[-1]
 
     def do(self, instruction: str) -> None:
@@ -57,7 +57,7 @@ class Builder:
         self.module.declarations[name] = f"declare {result} @{name}({', '.join(parameters)})"
 
     @contextmanager
-    def within(self, block: Block) -> Iterator[None]:
+    def within(self, block: BasicBlock) -> Iterator[None]:
         before, self.block = self.block, block
         yield
         self.block = before

@@ -6,7 +6,7 @@ A variable holds a value, a Python object that is known while compiling, or a tu
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from pmglmm.compiler.builder import Block, builder
+from pmglmm.compiler.builder import BasicBlock, builder
 from pmglmm.compiler.values import NUMBERS, Value, common_type, convert, type_of, wrap
 
 Variables = dict[str, Any]
@@ -15,7 +15,7 @@ Variables = dict[str, Any]
 class Edge(NamedTuple):
     """A path that has reached the end of a block."""
 
-    block: Block
+    block: BasicBlock
     variables: Variables
 
 
@@ -38,7 +38,7 @@ def map_leaves(function: Callable[..., Any], *trees: Any) -> Any:
     return tuple.__new__(type(first), items)
 
 
-def phi(kind: Any, name: str, blocks: Sequence[Block], leaves: Sequence[Any]) -> str:
+def phi(kind: Any, name: str, blocks: Sequence[BasicBlock], leaves: Sequence[Any]) -> str:
     sources = []
     for block, leaf in zip(blocks, leaves, strict=True):
         with builder().within(block):

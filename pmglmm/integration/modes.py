@@ -33,7 +33,7 @@ def mixing_terms(mixing: Mixing, u: Vec, *orders: int) -> tuple[Vec, ...]:
     return tuple(map(lanes, evaluate(wanted, {density.predictors[0]: u})))
 
 
-class Mode(NamedTuple):
+class LineMode(NamedTuple):
     """The peak of the integrand on a line, and the summed derivatives of the rows there."""
 
     u: Vec  # NaN if none was found
@@ -42,7 +42,7 @@ class Mode(NamedTuple):
     third: Vec
 
 
-def curvature_at(mixing: Mixing, sd: Vec, mode: Mode) -> Vec:
+def curvature_at(mixing: Mixing, sd: Vec, mode: LineMode) -> Vec:
     return -sd * sd * mode.second - mixing_terms(mixing, mode.u, 2)[0]
 
 
@@ -67,7 +67,7 @@ def _advance(bracket: Bracket, gradient: Vec, step: Vec, limit: Vec, done: Mask)
 @subroutine
 def find_mode(
     clusters: Clusters, mixing: Mixing | None, sd: Vec, start: Vec, tolerance: float
-) -> Mode:
+) -> LineMode:
     """Halley's method, until a step is below `tolerance` peak widths and units of eta.
 
     That last step is taken too, so the error is about the cube of `tolerance`. The derivatives
@@ -92,7 +92,7 @@ def find_mode(
         moving, limit = ~(near | stuck), lanes(0.6)
         if not any_lane(moving):
             break
-    return Mode(np.where(moving, np.nan, bracket.at), first, second, third)
+    return LineMode(np.where(moving, np.nan, bracket.at), first, second, third)
 
 
 class Ascent(NamedTuple):

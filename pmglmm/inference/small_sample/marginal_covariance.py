@@ -21,7 +21,7 @@ MOST_CELLS = 50_000_000  # of one block's derivatives, of which there are three 
 NO_RANK = 1e-12  # an eigenvalue below this share of the largest is rounding error
 
 
-class Effects(NamedTuple):
+class ScaledTerm(NamedTuple):
     """A term, in columns that are well scaled."""
 
     z: np.ndarray  # (n_rows, n_effects)
@@ -29,7 +29,7 @@ class Effects(NamedTuple):
     directions: np.ndarray  # in which that can move: (n_directions, n_effects, n_effects)
 
 
-def term_effects(fitted: Fitted) -> list[Effects]:
+def term_effects(fitted: Fitted) -> list[ScaledTerm]:
     found, estimate = [], fitted.estimate
     factors = fitted.choleskys(estimate.values)
     for term, structure, factor in zip(
@@ -39,7 +39,7 @@ def term_effects(fitted: Fitted) -> list[Effects]:
         factor = np.linalg.solve(transform, factor)
         directions = np.zeros((len(row), term.n_effects, term.n_effects))
         directions[range(len(row)), row, column] = directions[range(len(row)), column, row] = 1.0
-        found.append(Effects(effect_columns(term) @ transform, factor @ factor.T, directions))
+        found.append(ScaledTerm(effect_columns(term) @ transform, factor @ factor.T, directions))
     return found
 
 
@@ -71,7 +71,7 @@ def _rotated(gram: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _batch(
-    z: np.ndarray, x: np.ndarray, effects: Sequence[Effects], counts: np.ndarray, noise: float
+    z: np.ndarray, x: np.ndarray, effects: Sequence[ScaledTerm], counts: np.ndarray, noise: float
 ) -> Blocks:
     """Of blocks that each have `counts` clusters of the terms. The noise's derivative is last."""
     m, n = z.shape[:2]
@@ -91,7 +91,7 @@ def _batch(
 
 def _tied_rows(
     terms: Sequence[ClusterTerm],
-    effects: Sequence[Effects],
+    effects: Sequence[ScaledTerm],
     x: np.ndarray,
     root_weights: np.ndarray,
     noise: float,

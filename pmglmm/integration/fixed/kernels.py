@@ -26,7 +26,7 @@ from pmglmm.compiler import (
 from pmglmm.integration.modes import find_mode
 from pmglmm.integration.sums.calls import (
     Clusters,
-    Sums,
+    SumCalls,
     derivatives,
     finish,
     move,
@@ -62,7 +62,7 @@ INTERCEPT, INFORMATION, ANCHOR, FALL = range(4)
 
 class ProfileTask(NamedTuple):
     tiles: Tiles
-    sums: Sums
+    sums: SumCalls
     method: int
     unit: float  # a large change in eta
     zero_limit: int  # 1 if a one-sided cluster's likelihood is known to rise to exactly one

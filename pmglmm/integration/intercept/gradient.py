@@ -11,7 +11,7 @@ import numpy as np
 from pmglmm.compiler import Vec, Vectors, any_lane, helper, lanes
 from pmglmm.families.mixing import Mixing
 from pmglmm.integration.intercept.nodes import Nodes
-from pmglmm.integration.modes import Mode, curvature_at, mixing_terms
+from pmglmm.integration.modes import LineMode, curvature_at, mixing_terms
 from pmglmm.integration.sums.calls import Clusters, derivatives, movement_on_line, scores
 
 # Above this curvature, a small error of the rule times the wide spread of the score is no longer
@@ -24,12 +24,12 @@ class Movement(NamedTuple):
     by_curvature: Vec  # b
 
 
-def following(sd: Vec, mode: Mode) -> Vec:
+def following(sd: Vec, mode: LineMode) -> Vec:
     """The mode's movement per unit of g_ut. For an accurate rule any value is valid."""
     return 1.0 / (1.0 + sd * sd * np.abs(mode.second))
 
 
-def hermite_movement(mixing: Mixing, sd: Vec, mode: Mode, mean: Vec, moment: Vec) -> Movement:
+def hermite_movement(mixing: Mixing, sd: Vec, mode: LineMode, mean: Vec, moment: Vec) -> Movement:
     """`mean` is E[g_u], and `moment` is E[(u - mode) g_u]."""
     variance = 1.0 / curvature_at(mixing, sd, mode)
     b = 0.5 * variance * (1.0 + moment)
@@ -37,7 +37,7 @@ def hermite_movement(mixing: Mixing, sd: Vec, mode: Mode, mean: Vec, moment: Vec
     return Movement(variance * (mean + b * skew), b)
 
 
-def moved_by_sd(sd: Vec, mode: Mode, moved: Movement) -> Vec:
+def moved_by_sd(sd: Vec, mode: LineMode, moved: Movement) -> Vec:
     """What the movement of the nodes adds to `d_sd`."""
     effect = sd * mode.u
     by_score = mode.first + effect * mode.second
@@ -47,7 +47,7 @@ def moved_by_sd(sd: Vec, mode: Mode, moved: Movement) -> Vec:
 
 @helper
 def gradient(
-    clusters: Clusters, mixing: Mixing, sd: Vec, mode: Mode, nodes: Nodes, count: int,
+    clusters: Clusters, mixing: Mixing, sd: Vec, mode: LineMode, nodes: Nodes, count: int,
     hermite: bool, adjoint: Vectors,
 ) -> Vec:  # fmt: skip
     """Write the adjoints, and return `d_sd`."""
@@ -64,7 +64,7 @@ def gradient(
         moved = hermite_movement(mixing, sd, mode, mean, moment)
     elif any_lane(sharp):
         moved = Movement(mean * following(sd, mode), lanes(0.0))
-        mode = Mode(mode.u, *derivatives(clusters, sd * mode.u))
+        mode = LineMode(mode.u, *derivatives(clusters, sd * mode.u))
     else:
         return d_sd
     movement_on_line(clusters, sd * mode.u, sd * moved[0], sd * sd * moved[1], adjoint)

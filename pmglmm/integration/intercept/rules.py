@@ -24,7 +24,7 @@ from pmglmm.integration.intercept.nodes import (
     shortening,
 )
 from pmglmm.integration.intercept.stretched import stretched_rule
-from pmglmm.integration.modes import EXACT_MODE, ROUGH_MODE, Mode, curvature_at, find_mode
+from pmglmm.integration.modes import EXACT_MODE, ROUGH_MODE, LineMode, curvature_at, find_mode
 from pmglmm.integration.sums.calls import Clusters, derivatives, values
 from pmglmm.integration.tiles.tiles import Tiles
 
@@ -50,7 +50,7 @@ def ceiling_of(tiles: Tiles, t: int) -> Vec:
 
 
 @helper
-def gauss_hermite(clusters: Clusters, line: Line, mode: Mode, rule: Rule, nodes: Nodes) -> Span:
+def gauss_hermite(clusters: Clusters, line: Line, mode: LineMode, rule: Rule, nodes: Nodes) -> Span:
     width = 1.0 / np.sqrt(curvature_at(line.shape.mixing, line.sd, mode))
     for k in range(rule.n_nodes):
         u = mode.u + width * rule.table[k]
@@ -104,7 +104,7 @@ def even_rule(
     return Span(0, 0, top, top, sd < 0.0), lanes(np.inf)
 
 
-def even_step(sd: Vec, mode: Mode, max_step: Vec, depth: float) -> tuple[Vec, Vec]:
+def even_step(sd: Vec, mode: LineMode, max_step: Vec, depth: float) -> tuple[Vec, Vec]:
     """A first guess under normal mixing, and the peak's width in the longest steps."""
     width = 1.0 / np.sqrt(curvature_at(NORMAL, sd, mode))
     spread = sd * width
@@ -113,7 +113,9 @@ def even_step(sd: Vec, mode: Mode, max_step: Vec, depth: float) -> tuple[Vec, Ve
 
 
 @inline
-def accurate_rule(clusters: Clusters, line: Line, mode: Mode, depth: float, nodes: Nodes) -> Span:
+def accurate_rule(
+    clusters: Clusters, line: Line, mode: LineMode, depth: float, nodes: Nodes
+) -> Span:
     """Even steps about the mode where few suffice, and stretched ones elsewhere."""
     if line.shape.mixing is NORMAL and line.shape.log_concave and not line.shape.has_kinks:
         step, width = even_step(line.sd, mode, line.max_step, depth)
@@ -132,13 +134,13 @@ def accurate_rule(clusters: Clusters, line: Line, mode: Mode, depth: float, node
 
 
 @subroutine
-def place_nodes(clusters: Clusters, line: Line, rule: Rule, nodes: Nodes) -> tuple[Mode, Span]:
+def place_nodes(clusters: Clusters, line: Line, rule: Rule, nodes: Nodes) -> tuple[LineMode, Span]:
     """Find the mode, and evaluate the rule about it."""
     tolerance = EXACT_MODE if rule.n_nodes else ROUGH_MODE
     mode = find_mode(clusters, line.shape.mixing, line.sd, lanes(0.0), tolerance)
     if rule.n_nodes:
-        mode = Mode(mode.u, *derivatives(clusters, line.sd * mode.u))
+        mode = LineMode(mode.u, *derivatives(clusters, line.sd * mode.u))
         return mode, gauss_hermite(clusters, line, mode, rule, nodes)
     span = accurate_rule(clusters, line, mode, rule.depth, nodes)
     found = np.abs(mode.u) < np.inf
-    return Mode(*[np.where(found, part, 0.0) for part in mode]), span
+    return LineMode(*[np.where(found, part, 0.0) for part in mode]), span

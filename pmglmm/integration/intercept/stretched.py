@@ -23,7 +23,7 @@ from pmglmm.integration.intercept.nodes import (
     roughness,
     shortening,
 )
-from pmglmm.integration.modes import Mode, curvature_at, mixing_terms
+from pmglmm.integration.modes import LineMode, curvature_at, mixing_terms
 from pmglmm.integration.sums.calls import Clusters
 
 WIDTHS = 4.0  # of the peak, within which nodes are about even
@@ -142,11 +142,17 @@ def _refined(spacing: Spacing, u: Vectors, count: int, rough: Vec, place: Vec) -
 
 @subroutine
 def stretched_rule(
-    clusters: Clusters, shape: Shape, sd: Vec, mode: Mode, ceiling: Vec, depth: float, nodes: Nodes
+    clusters: Clusters,
+    shape: Shape,
+    sd: Vec,
+    mode: LineMode,
+    ceiling: Vec,
+    depth: float,
+    nodes: Nodes,
 ) -> Span:
     """`ceiling` is a generous guess at the highest log-likelihood, which bounds further peaks."""
     center = np.where(np.abs(mode.u) < FARTHEST**2, mode.u, 0.0)
-    curvature = np.maximum(lanes(0.5), curvature_at(shape.mixing, sd, Mode(center, *mode[1:])))
+    curvature = np.maximum(lanes(0.5), curvature_at(shape.mixing, sd, LineMode(center, *mode[1:])))
     unit = np.maximum(WIDTHS / np.sqrt(curvature), FINEST * np.abs(center) + 1e-100)
     # Every lane walks its long tail the same way, so that all end together.
     step = np.where(sd * mode.third < 0.0, -STEP, STEP) * (USUAL_DEPTH + MARGIN) / (depth + MARGIN)

@@ -19,8 +19,8 @@ from pmglmm.integration.intercept.rules import Line, ceiling_of, place_nodes
 from pmglmm.integration.intercept.shortcuts import polynomial
 from pmglmm.integration.intercept.shortcuts.logit_trapezoid import logit_rule
 from pmglmm.integration.intercept.shortcuts.shared import ROW_VECTORS, ShortcutScratch
-from pmglmm.integration.modes import Mode
-from pmglmm.integration.sums.calls import Clusters, Sums, finish, move
+from pmglmm.integration.modes import LineMode
+from pmglmm.integration.sums.calls import Clusters, SumCalls, finish, move
 from pmglmm.integration.tiles.tiles import (
     TiledDesign,
     Tiles,
@@ -38,7 +38,7 @@ class InterceptTask(NamedTuple):
     """What stays the same from one call to the next."""
 
     tiles: Tiles
-    sums: Sums
+    sums: SumCalls
     rule: Rule
 
 
@@ -82,7 +82,7 @@ def load_line(
 class Posterior(NamedTuple):
     """Nodes whose terms are shares of the integral."""
 
-    mode: Mode
+    mode: LineMode
     nodes: Nodes
     size: int
     loglik: Vec  # less its constant
@@ -101,7 +101,7 @@ def posterior(
             nodes, inverse, zero = from_node(work.nodes, first), 1.0 / total, lanes(0.0)
             for k in range(size):
                 nodes.term[k], nodes.effect[k] = nodes.term[k] * inverse, line.sd * nodes.u[k]
-            return Posterior(Mode(zero, zero, zero, zero), nodes, size, loglik, zero < 0.0)
+            return Posterior(LineMode(zero, zero, zero, zero), nodes, size, loglik, zero < 0.0)
     mode, span = place_nodes(clusters, line, rule, work.nodes)
     loglik = normalize(work.nodes, span)
     return Posterior(mode, from_node(work.nodes, span.first), span.size, loglik, span.doubtful)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pmglmm.compiler import Floats, Known, Scratch, Vectors
 from pmglmm.integration.intercept.nodes import Nodes, Rule, node_scratch
 from pmglmm.integration.multivariate.matrices import Matrix, new_matrix
-from pmglmm.integration.sums.calls import Sums
+from pmglmm.integration.sums.calls import SumCalls
 from pmglmm.integration.tiles.tiles import Tiles, TileScratch, tile_scratch
 
 MOST_EFFECTS = 3  # of the accurate rule
@@ -16,7 +16,7 @@ MOST_EFFECTS = 3  # of the accurate rule
 
 class MultivariateTask(NamedTuple):
     tiles: Tiles
-    sums: Sums
+    sums: SumCalls
     rule: Rule
     n_scale: int
     to_factor: Floats  # (n_scale, q, q), the factor per unit of each `scale`

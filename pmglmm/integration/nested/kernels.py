@@ -15,7 +15,7 @@ from pmglmm.integration.intercept.tile import LARGEST_SD, Method, intercept_scra
 from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
 from pmglmm.integration.multivariate.kernels import DOUBT_MARGIN
 from pmglmm.integration.nested.tree import (
-    JointMode,
+    NestedMode,
     NestedTask,
     Tree,
     TreeSearch,
@@ -61,7 +61,7 @@ class WalkState(NamedTuple):
 class NestedScratch(NamedTuple):
     tree: Tree
     state: WalkState
-    peaks: JointMode  # each array has a row per level
+    peaks: NestedMode  # each array has a row per level
     gradients: Floats  # (n_levels, n_items)
     walks: Floats
 
@@ -74,7 +74,7 @@ def nested_scratch(scratch: Scratch, task: NestedTask, eta: Floats, aux: Floats)
     return NestedScratch(
         Tree(eta, aux, *per_cluster(scratch, task, 2), shifted, search, leaves),
         WalkState(*per_cluster(scratch, task, len(WalkState._fields))),
-        JointMode(*(scratch.floats(n_peaks) for _ in JointMode._fields)),
+        NestedMode(*(scratch.floats(n_peaks) for _ in NestedMode._fields)),
         scratch.floats(task.n_levels * task.n_items),
         scratch.floats(task.start[task.n_levels - 1] * walk_size(task)),
     )
@@ -106,7 +106,7 @@ def integrate_level(
     tree, state, peaks, gradients, walks = nested_scratch(Scratch(scratch), task, eta, aux)
     n, n_items, sd, span = task.n_clusters, task.n_items, tree.sd, walk_size(task)
     first, inner, end = task.start[level], task.start[level + 1], task.start[level + 2]
-    peak = JointMode(*[part + level * (n + 1) for part in peaks])
+    peak = NestedMode(*[part + level * (n + 1) for part in peaks])
     gradient, owner = gradients + level * n_items, task.owner + level * n_items
     child = gradient + n_items
     for c in range(first, inner):

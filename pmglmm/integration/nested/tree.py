@@ -21,7 +21,7 @@ from pmglmm.integration.modes import (
 )
 from pmglmm.integration.sums.calls import (
     Clusters,
-    Sums,
+    SumCalls,
     derivatives,
     finish,
     move,
@@ -42,7 +42,7 @@ class NestedTask(NamedTuple):
     """A gradient is a list of items: those of `eta`, `n_aux` per leaf, and each cluster's sd."""
 
     tiles: Tiles  # of the leaves
-    sums: Sums
+    sums: SumCalls
     rule: Rule
     n_levels: int
     n_cells: int  # of `eta`
@@ -58,7 +58,7 @@ class NestedTask(NamedTuple):
     most: int  # trapezoid nodes each way
 
 
-class JointMode(NamedTuple):
+class NestedMode(NamedTuple):
     """Per cluster, the joint mode of the effects from some level inwards."""
 
     u: Floats
@@ -132,7 +132,7 @@ def _load(task: NestedTask, t: int, tree: Tree) -> Clusters:
 
 
 @inline
-def _eliminate(task: NestedTask, level: int, tree: Tree, peak: JointMode) -> None:
+def _eliminate(task: NestedTask, level: int, tree: Tree, peak: NestedMode) -> None:
     """From the leaves outwards, the value and derivatives of each cluster, and its own step."""
     sd, search, leaves = tree.sd, tree.search, task.start[task.n_levels - 1]
     shift_rows(task, tree, peak.shift, task.n_levels - 1)
@@ -157,7 +157,7 @@ def _eliminate(task: NestedTask, level: int, tree: Tree, peak: JointMode) -> Non
 
 @subroutine
 def find_joint_mode(
-    task: NestedTask, level: int, tolerance: float, tree: Tree, peak: JointMode
+    task: NestedTask, level: int, tolerance: float, tree: Tree, peak: NestedMode
 ) -> bool:
     """Newton's method by elimination along the tree. Returns whether all got there.
 
@@ -200,7 +200,7 @@ def find_joint_mode(
 
 @helper
 def add_movement(
-    task: NestedTask, level: int, tree: Tree, peak: JointMode, a: Floats, b: Floats,
+    task: NestedTask, level: int, tree: Tree, peak: NestedMode, a: Floats, b: Floats,
     gradient: Floats,
 ) -> None:  # fmt: skip
     """Add the gradient of a `peak.first` + b `peak.second`, for each cluster of the level.

@@ -11,7 +11,7 @@ TUNED = {"logit": logit, "poisson": poisson}
 N_CELLS = 4
 
 
-class Sums(NamedTuple):
+class SumCalls(NamedTuple):
     """The sizes of a row's arrays, and the address of each sum, or 0."""
 
     n_predictors: int
@@ -30,7 +30,7 @@ class Sums(NamedTuple):
     speed: int = 0
 
 
-def compile_sums(integrand: Integrand, *names: str) -> Sums:
+def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
     """With these, and those that every kernel needs."""
     tuned: Any = TUNED.get(integrand.tuned or "")
     addresses = {
@@ -40,14 +40,14 @@ def compile_sums(integrand: Integrand, *names: str) -> Sums:
         for name in ("move" if tuned else "prepare", "values", "derivatives", *names)
     }
     sizes = len(integrand.predictors), len(integrand.aux), integrand.n_kept, integrand.n_inputs
-    return Sums(*sizes, **addresses)
+    return SumCalls(*sizes, **addresses)
 
 
 class Clusters(NamedTuple):
     """A tile and its sums. If `spread`, the lanes share the rows of one large cluster."""
 
     tile: Tile
-    sums: Sums
+    sums: SumCalls
     spread: bool
     cells: Vectors  # for passing arguments and results
 

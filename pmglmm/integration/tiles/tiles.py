@@ -22,7 +22,7 @@ from pmglmm.compiler import (
     scatter,
     subroutine,
 )
-from pmglmm.integration.sums.calls import N_CELLS, Clusters, Sums, prepare
+from pmglmm.integration.sums.calls import N_CELLS, Clusters, SumCalls, prepare
 from pmglmm.integration.sums.tile import N_TOTALS, Tile
 
 LARGEST_ETA = 1e150  # stands for infinity, and can be squared or multiplied by zero
@@ -61,7 +61,7 @@ class TileScratch(NamedTuple):
     d_aux: Vectors
 
 
-def tile_scratch(scratch: Scratch, max_rows: int, sums: Sums, q: int = 1) -> TileScratch:
+def tile_scratch(scratch: Scratch, max_rows: int, sums: SumCalls, q: int = 1) -> TileScratch:
     by_row = (sums.n_predictors, sums.n_kept, sums.n_inputs, sums.n_predictors)
     sizes = (N_CELLS, N_TOTALS, q, *(max_rows * n for n in by_row), sums.n_aux)
     return TileScratch(*map(scratch.vectors, sizes))
@@ -88,7 +88,7 @@ def _bounded(eta: Vec) -> Vec:
 def load_clusters(
     tiles: Tiles,
     t: int,
-    sums: Sums,
+    sums: SumCalls,
     eta: Floats,
     design: TiledDesign | None,
     aux: Floats,

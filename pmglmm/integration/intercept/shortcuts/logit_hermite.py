@@ -10,7 +10,7 @@ from pmglmm.integration.intercept.nodes import (
 )
 from pmglmm.integration.intercept.shortcuts import polynomial, shared
 from pmglmm.integration.intercept.shortcuts.shared import Outcome, Scores, ShortcutScratch, declined
-from pmglmm.integration.modes import Mode
+from pmglmm.integration.modes import LineMode
 from pmglmm.integration.sums.logit import AT_ZERO, LARGEST_LOG, SUCCESSES
 from pmglmm.integration.sums.tile import Tile
 
@@ -38,7 +38,7 @@ def logit_hermite(
         mean *= inverse
         spread = square * inverse - mean * mean
         skew = cube * inverse - mean * (3.0 * spread + mean * mean)
-        mode = Mode(u, successes - mean, -spread, -skew)
+        mode = LineMode(u, successes - mean, -spread, -skew)
         step, arrived = shared.towards_mode(sd, mode)
         if arrived:
             break

@@ -19,7 +19,7 @@ from pmglmm.integration.intercept.nodes import (
 from pmglmm.integration.intercept.shortcuts import shared
 from pmglmm.integration.intercept.shortcuts.mirrored_links import Mirrored
 from pmglmm.integration.intercept.shortcuts.shared import Outcome, Scores, ShortcutScratch, declined
-from pmglmm.integration.modes import Mode
+from pmglmm.integration.modes import LineMode
 from pmglmm.integration.sums.tile import Tile
 
 MOST_PAIRS = rules.MAX_EVEN_NODES // 2
@@ -44,7 +44,7 @@ def _rough_mode(tile: Tile, sd: Vec) -> Vec:
             gap = np.maximum(tile.weight[j] * EDGE - sign * (tile.eta[j] + sd * u), 0.0)
             slope = np.minimum(2.0 * SCALE * gap, 1.0)
             first, second = first + sign * slope * (gap - slope * (0.25 / SCALE)), second - slope
-        u += shared.towards_mode(sd, Mode(u, first, second, zero))[0]
+        u += shared.towards_mode(sd, LineMode(u, first, second, zero))[0]
     return u
 
 
@@ -82,7 +82,7 @@ def _finish(
     order: int,
     n: int,
     sd: Vec,
-    mode: Mode,
+    mode: LineMode,
     sums: Scores,
     total: Vec,
     width: Vec,
@@ -122,7 +122,7 @@ def mirrored(
             own, l1, l2, l3 = at_center(tile.data[j], tile.weight[j], tile.eta[j] + effect, record)
             record[FIRST], record[SECOND], record[THIRD] = l1, l2, l3
             chance, first, second, third = chance * own, first + l1, second + l2, third + l3
-        mode = Mode(u, first, second, third)
+        mode = LineMode(u, first, second, third)
         step, arrived = shared.towards_mode(sd, mode)
         if arrived if n_nodes else near:
             break

@@ -12,7 +12,7 @@ from pmglmm.compiler import Vec, Vectors, any_lane, lanes
 from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.intercept.gradient import Movement, hermite_movement, moved_by_sd
 from pmglmm.integration.intercept.nodes import Nodes
-from pmglmm.integration.modes import Mode
+from pmglmm.integration.modes import LineMode
 
 ROW_VECTORS = 8
 MAX_SD = 16.0  # whose square, times the rounding of a curvature, is still negligible
@@ -35,7 +35,7 @@ def declined() -> Outcome:
     return False, lanes(0.0), lanes(0.0)
 
 
-def towards_mode(sd: Vec, here: Mode) -> tuple[Vec, bool]:
+def towards_mode(sd: Vec, here: LineMode) -> tuple[Vec, bool]:
     """Halley's step in u, with no bracket, and whether every lane has arrived."""
     gradient, curvature = sd * here.first - here.u, 1.0 - sd * sd * here.second
     halley = np.maximum(
@@ -65,7 +65,7 @@ def add_pair(sums: Scores, offset: Vec, up: Vec, down: Vec, at_up: Vec, at_down:
     )
 
 
-def hermite_slope(sd: Vec, mode: Mode, sums: Scores, inverse: Vec) -> tuple[Vec, Movement]:
+def hermite_slope(sd: Vec, mode: LineMode, sums: Scores, inverse: Vec) -> tuple[Vec, Movement]:
     """`d_sd` and the movement of the nodes, given the inverse of the sum of the terms."""
     mean = inverse * (sd * sums.score - sums.offset) - mode.u
     moment = inverse * (sd * sums.offset_score - mode.u * sums.offset - sums.offset_squared)
