@@ -1,6 +1,6 @@
 """A mixed model from a formula and a data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -8,7 +8,7 @@ from pmglmm.core.errors import warn
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
-from pmglmm.design import build_design
+from pmglmm.design import Design, build_design
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.families import get_family
 from pmglmm.families.mixing import get_mixing
@@ -68,7 +68,7 @@ class Model(BaseModel, Storable):
         if not isinstance(priors, Mapping | None):
             raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
         chosen = get_family(family, link, thresholds)
-        build = build_design
+        build: Callable[..., Design] = build_design
         if is_dask_frame(data):
             from pmglmm.design.partitioned.build import build_partitioned
 

@@ -1,5 +1,9 @@
 """What the functions that take a `Model` or a `Fit` know of one, since they cannot import it."""
 
+from abc import abstractmethod
+
+import pandas as pd
+
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate
@@ -24,3 +28,7 @@ class BaseFit:
     def _fitted(self) -> Fitted:
         """Made afresh, since it comes to hold compiled code, which does not pickle."""
         return Fitted(self._design.problem, self._family, self._estimate)
+
+    @property
+    @abstractmethod
+    def effects(self) -> dict[str, pd.DataFrame]: ...

@@ -124,6 +124,7 @@ def _check_fit(fit: BaseFit, rng: np.random.Generator, n_samples: int) -> Integr
     reference, options = Reference(problem.response, problem.terms, fit._family), estimate.options
     scale = estimate.parameters.scale(estimate.values)
     point = (problem.eta(estimate.part("coef")), scale, estimate.part("aux"))
-    exact = Exact(fit.loglik) if options.reml else reference(point, rng, n_samples)
+    loglik = float(estimate.loglik)
+    exact = Exact(loglik) if options.reml else reference(point, rng, n_samples)
     promised = options.n_nodes == "auto" and not (options.approximation or reference.is_random)
-    return judge(fit.integration, reference.description, [fit.loglik], [exact], 1, promised)
+    return judge(estimate.integration, reference.description, [loglik], [exact], 1, promised)
