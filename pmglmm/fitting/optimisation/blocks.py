@@ -52,7 +52,7 @@ class CoordinateMap(ABC):
     @abstractmethod
     def __call__(self, free: np.ndarray) -> Mapped: ...
 
-    def slopes(self, free: np.ndarray) -> np.ndarray:
+    def diagonal(self, free: np.ndarray) -> np.ndarray:
         """For a linear block: `point` over the coordinates, which is quicker than all the rest."""
         raise NotImplementedError
 
@@ -76,7 +76,7 @@ class Coefficients(CoordinateMap):
         self._d_values, self._d_point = basis.to_coef * unit, np.eye(self.size) * unit
         self._zero = np.zeros(self.size)
 
-    def slopes(self, free: np.ndarray) -> np.ndarray:
+    def diagonal(self, free: np.ndarray) -> np.ndarray:
         return self._d_point.diagonal()
 
     def __call__(self, free: np.ndarray) -> Mapped:
@@ -114,15 +114,15 @@ class Interval(CoordinateMap):
         self._ones, self._spans = np.ones(self.size), np.diag(self._span)
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        values, log_slope, d_log_det = self._each(free)
-        d_values = self._spans * np.exp(np.minimum(log_slope, LARGEST_LOG))
+        values, log_derivative, d_log_det = self._each(free)
+        d_values = self._spans * np.exp(np.minimum(log_derivative, LARGEST_LOG))
         point, d_point = values, d_values
         if self._to_point is not None:
             point, d_point = self._to_point @ values, self._to_point @ d_values
-        return Mapped(values, d_values, point, d_point, float(log_slope.sum()), d_log_det)
+        return Mapped(values, d_values, point, d_point, float(log_derivative.sum()), d_log_det)
 
     def _each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each value, the log of its slope over its span, and that log's derivative."""
+        """Each value, the log of its derivative over its span, and that log's derivative."""
         shape = np.exp(np.minimum(free, LARGEST_LOG))
         if self.exponential:
             return self._origin + self._span * shape, free, self._ones
@@ -134,9 +134,9 @@ class Interval(CoordinateMap):
         )
 
     def many(self, free: np.ndarray) -> Many:
-        values, log_slope, _ = self._each(free)
+        values, log_derivative, _ = self._each(free)
         point = values if self._to_point is None else values @ self._to_point.T
-        return Many(values, point, log_slope.sum(axis=1))
+        return Many(values, point, log_derivative.sum(axis=1))
 
     def free(self, values: np.ndarray) -> np.ndarray:
         shape = (values - self._origin) / self._span
@@ -210,11 +210,11 @@ class SignedCholesky(CoordinateMap):
         row, column = term.cells
         self._diagonal = np.flatnonzero(row == column)[column]  # the top of each cell's column
 
-    def slopes(self, free: np.ndarray) -> np.ndarray:
+    def diagonal(self, free: np.ndarray) -> np.ndarray:
         return np.copysign(self._unit, free[self._diagonal])
 
     def __call__(self, free: np.ndarray) -> Mapped:
-        signed_unit = self.slopes(free)
+        signed_unit = self.diagonal(free)
         values, d_values = self._term.from_factor(point := signed_unit * free)
         d_values, d_point = d_values * signed_unit, np.diag(signed_unit)
         return Mapped(values, d_values, point, d_point, 0.0, np.zeros(self.size))

@@ -53,9 +53,9 @@ class Coordinates:
         """A mask of the coordinates of the covariances."""
         return np.isin(np.arange(self.size), self.parameters.of_effects)
 
-    def slopes(self, free: np.ndarray) -> np.ndarray:
+    def diagonal(self, free: np.ndarray) -> np.ndarray:
         """If every block is linear: the point over the coordinates."""
-        return np.concatenate([block.slopes(free[own]) for block, own, _ in self.blocks])
+        return np.concatenate([block.diagonal(free[own]) for block, own, _ in self.blocks])
 
     def __call__(self, free: np.ndarray) -> Mapped:
         n, log_det = self.size, 0.0

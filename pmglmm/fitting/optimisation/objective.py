@@ -37,11 +37,15 @@ class Objective:
     def __call__(self, free: np.ndarray, order: int) -> Evaluation:
         """The Hessian is whole, or empty if the likelihood has no analytic one."""
         if self.prior is None and self.coordinates.linear:
-            slopes = self.coordinates.slopes(free)
-            value, gradient, hessian, n_doubtful = self.likelihood(slopes * free, order, self.level)
+            diagonal = self.coordinates.diagonal(free)
+            value, gradient, hessian, n_doubtful = self.likelihood(
+                diagonal * free, order, self.level
+            )
             note_evaluation(value)
-            hessian = hessian * slopes * slopes[:, None] if hessian.size else hessian
-            return Evaluation(value, gradient * slopes if order else gradient, hessian, n_doubtful)
+            hessian = hessian * diagonal * diagonal[:, None] if hessian.size else hessian
+            return Evaluation(
+                value, gradient * diagonal if order else gradient, hessian, n_doubtful
+            )
         mapped = self.coordinates(free)
         found = self.likelihood(mapped.point, order, self.level)
         rest, d_rest = self._rest(mapped)
