@@ -1,5 +1,6 @@
 """NamedTuples of ints, floats, arrays and other such tuples, as C structs of 8-byte fields."""
 
+import ctypes
 import typing
 from collections.abc import Iterator
 from functools import cache
@@ -89,8 +90,11 @@ def address_of(array: np.ndarray | None, kind: PointerType) -> int:
     """Where the data are. A wrong type or layout would crash a kernel, so it raises here."""
     if array is None:
         return 0
-    if array.dtype != kind.dtype or not array.flags.c_contiguous:
+    flags = array.flags
+    if array.dtype != kind.dtype or not flags.c_contiguous:
         raise TypeError(f"A kernel needs a C-contiguous {kind.dtype} array.")
+    if flags.writeable and array.size:  # a few times quicker, which a short kernel feels
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.ctypes.data
 
 

@@ -100,9 +100,9 @@ class Complete(FourthOrder):
         """C is zero between sets, so one solve gives a column of it for each of them."""
         structure, (turn, own) = self.integrator.structure, np.nonzero(turns >= 0)
         rows, columns = turns[turn, own], np.zeros((len(turns), structure.n_all))
-        columns[turn, structure.design.place[:, rows]] = mode.zt[:, rows]
+        columns[turn, structure.design.place[:, rows]] = mode.zt[:, rows] * np.cbrt(third[rows])
         c = structure.spread(mode.zt, structure.solve(mode.factor, columns))
-        return np.einsum("tk,tk,k->", c * c * c, third[turns][:, structure.codes], third)
+        return np.einsum("tk,tk,tk->k", c, c, c) @ third
 
     def correction(self, point: np.ndarray, mode: JointMode) -> float:
         structure, turns = self.integrator.structure, self._turns

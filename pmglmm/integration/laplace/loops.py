@@ -1,6 +1,8 @@
 """Loops over plain arrays, for kernels."""
 
-from pmglmm.compiler import LANES, Floats, Integers, Vectors, cast, helper, lane_sum, lanes
+import math
+
+from pmglmm.compiler import LANES, Floats, Integers, Vectors, cast, helper, inline, lane_sum, lanes
 
 
 @helper
@@ -34,13 +36,15 @@ def dot(a: Floats, b: Floats, n: int) -> float:
     return total
 
 
-@helper
-def add_by_code(out: Floats, stride: int, codes: Integers, values: Floats, n: int) -> None:
-    """Add each value to `out[code * stride]`. Runs of one code add up in a register."""
-    total, code = 0.0, codes[0]
+@inline
+def scatter_products(
+    out: Floats, place: Integers, factors: tuple[Floats, ...], n: int, times: float, stride: int = 1
+) -> None:
+    """Add each row's product to `out[place * stride]`. Runs of one place add up in a register."""
+    total, at = 0.0, place[0]
     for j in range(n):
-        if codes[j] != code:
-            out[code * stride] += total
-            total, code = 0.0, codes[j]
-        total += values[j]
-    out[code * stride] += total
+        if place[j] != at:
+            out[at * stride] += times * total
+            total, at = 0.0, place[j]
+        total += math.prod([values[j] for values in factors])
+    out[at * stride] += times * total

@@ -8,7 +8,7 @@ predictors, hold one after the other, `stride` apart. Pairs run (0, 0), (1, 0), 
 from typing import NamedTuple
 
 from pmglmm.compiler import Floats, Integers, Kernel
-from pmglmm.integration.laplace.loops import fill
+from pmglmm.integration.laplace.loops import add_multiple, fill, scatter_products
 
 
 class SparseDesign(NamedTuple):
@@ -48,8 +48,11 @@ def scale_design(d: SparseDesign, scale: Floats, scale_stride: int, zt: Floats) 
     fill(zt, d.n_entries * n, 0.0)
     for s in range(d.n_scale):
         z, out = d.z + d.scale_entries[2 * s] * n, zt + d.scale_entries[2 * s + 1] * n
-        for j in range(n):
-            out[j] += z[j] * scale[d.codes[j] * scale_stride + s]
+        if scale_stride:
+            for j in range(n):
+                out[j] += z[j] * scale[d.codes[j] * scale_stride + s]
+        else:
+            add_multiple(out, z, n, scale[s])
 
 
 @Kernel
@@ -70,8 +73,7 @@ def collect(d: SparseDesign, zt: Floats, v: Floats, out: Floats, stride: int, co
         for s in range(d.n_entries):
             z, place, effects = zt + s * d.n_rows, d.places(s), out + i * d.n_all
             rows = v + (i * d.n_predictors + d.predictor[s]) * stride
-            for j in range(d.n_rows):
-                effects[place[j]] += z[j] * rows[j]
+            scatter_products(effects, place, (z, rows), d.n_rows, 1.0)
 
 
 @Kernel
@@ -83,8 +85,7 @@ def assemble(d: SparseDesign, zt: Floats, second: Floats, stride: int, cells: Fl
         for t in range(s + 1):
             cell, rows = d.cells(s, t), second + pair(d.predictor[s], d.predictor[t]) * stride
             times = 2.0 if s != t and d.effect[s] == d.effect[t] else 1.0
-            for j in range(n):
-                cells[cell[j]] -= times * rows[j] * zt[s * n + j] * zt[t * n + j]
+            scatter_products(cells, cell, (rows, zt + s * n, zt + t * n), n, -times)
     for i in range(d.n_all):
         cells[d.diagonal[i]] += 1.0
 
@@ -104,14 +105,17 @@ def differentiate_determinant(
     With one predictor, `d_second` is half the variance of a row's sum of effects.
     """
     n = d.n_rows
-    fill(d_zt, d.n_entries * n, 0.0)
     fill(d_second, pair(d.n_predictors, 0) * stride, 0.0)
     for s in range(d.n_entries):
-        for t in range(s + 1):
+        own, cell, at = zt + s * n, d.cells(s, s), pair(d.predictor[s], d.predictor[s]) * stride
+        for j in range(n):
+            value = inverse[cell[j]] * own[j]
+            d_second[at + j] += 0.5 * value * own[j]
+            d_zt[s * n + j] = value * second[at + j]
+        for t in range(s):
             cell, at = d.cells(s, t), pair(d.predictor[s], d.predictor[t]) * stride
-            share = 0.5 if s == t else 1.0
             for j in range(n):
-                value, one, other = share * inverse[cell[j]], zt[s * n + j], zt[t * n + j]
+                value, one, other = inverse[cell[j]], own[j], zt[t * n + j]
                 weighted = value * second[at + j]
                 d_second[at + j] += value * one * other
                 d_zt[s * n + j] += weighted * other

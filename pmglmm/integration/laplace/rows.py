@@ -93,6 +93,12 @@ def on_rows(
 call_on_rows = by_address(on_rows.function)
 
 
+@cache
+def _varying_part(density: Density, order: tuple[int, ...]) -> Density:
+    predictors = tuple(density.predictors[k] for k in order)
+    return replace(density.without_constant(), predictors=predictors)
+
+
 class RowDensity:
     """A density with its data. Its predictors are in `order`: first those that effects move."""
 
@@ -101,8 +107,7 @@ class RowDensity:
         if moved[-1] >= n:
             raise ValueError(f"An effect is added to predictor {moved[-1]}, but there are {n}.")
         self.order, self.n_moved = moved + [k for k in range(n) if k not in moved], len(moved)
-        self._whole = replace(density, predictors=tuple(density.predictors[k] for k in self.order))
-        self.density = self._whole.without_constant()
+        self._whole, self.density = density, _varying_part(density, tuple(self.order))
         self._n_rows, self._weights = len(response.y), response.weights
         found = {name: response.column(name) for name in density.column_names}
         self._columns = {name: 1.0 if part is None else part for name, part in found.items()}

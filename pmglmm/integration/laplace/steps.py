@@ -17,7 +17,7 @@ from pmglmm.compiler import (
     lanes,
 )
 from pmglmm.integration.laplace import products
-from pmglmm.integration.laplace.loops import add_by_code, add_multiple, copy, dot, fill
+from pmglmm.integration.laplace.loops import add_multiple, copy, dot, fill, scatter_products
 from pmglmm.integration.laplace.products import SparseDesign, pair
 from pmglmm.integration.laplace.rows import PaddedRows, call_on_rows
 
@@ -192,7 +192,7 @@ def make_concave(joint: JointDensity, at: JointState) -> None:
 def add_up(joint: JointDensity, at: JointState, loglik: Floats) -> None:
     d = joint.design
     copy(loglik, joint.constant, d.n_sets)
-    add_by_code(loglik, 1, d.codes, at.value, d.n_rows)
+    scatter_products(loglik, d.codes, (at.value,), d.n_rows, 1.0)
     for i in range(d.n_all):
         loglik[d.owner[i]] -= 0.5 * at.u[i] * at.u[i] + at.half_log[i]
 
@@ -238,8 +238,8 @@ def _differentiate_scale(
         own, first = d_eta + joint.order[a], at.first + a * joint.stride
         for j in range(n):
             direct = own[j * joint.n_predictors] * at.u[place[j]]
-            by_row[j] = z[j] * (direct + first[j] * at.step[place[j]] + d_zt[j])
-        add_by_code(d_scale + s, d.n_scale, d.codes, by_row, n)
+            by_row[j] = direct + first[j] * at.step[place[j]] + d_zt[j]
+        scatter_products(d_scale + s, d.codes, (z, by_row), n, 1.0, d.n_scale)
 
 
 @Kernel
@@ -261,7 +261,7 @@ def differentiate(
         found += stride
     fill(d_aux, d.n_sets * joint.n_aux, 0.0)
     for i in range(joint.n_aux):
-        add_by_code(d_aux + i, joint.n_aux, d.codes, found + i * stride, d.n_rows)
+        scatter_products(d_aux + i, d.codes, (found + i * stride,), d.n_rows, 1.0, joint.n_aux)
 
 
 @Kernel
