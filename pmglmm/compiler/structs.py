@@ -99,10 +99,17 @@ def address_of(array: np.ndarray | None, kind: PointerType) -> int:
 
 
 class Packed(NamedTuple):
-    """A struct in memory. `source` keeps the arrays in it alive."""
+    """A struct in memory. `source` keeps the arrays in it alive, and lends it its fields."""
 
     words: np.ndarray
     source: Any
+
+    def with_integers(self, **fields: int) -> "Packed":
+        """As `_replace`, without packing the other fields again."""
+        words, layout = self.words.copy(), _layout(type(self.source))[0]
+        for name, value in fields.items():
+            words[layout[name][1]] = value
+        return Packed(words, self.source._replace(**fields))
 
     def __getattr__(self, name: str) -> Any:
         """Its fields and methods, as in a kernel, so that an inline function runs in Python too."""

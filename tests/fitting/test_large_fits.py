@@ -42,7 +42,7 @@ def test_parts_add_up_to_the_clusters(monkeypatch, formula, in_order):
     model = pmglmm.Model(formula, data.sort_values("g") if in_order else data, family="bernoulli")
     likelihood = build_likelihood(model._design.problem, model._family, "auto")
     point = np.array([-0.3, 0.2, 0.9])
-    assert len(likelihood._runs_at(0)) > 1
+    assert len(likelihood._runs_at(0, 1)) > 1
     assert (len(likelihood._sections) > 1) == in_order
     found, by_cluster = likelihood(point, 1, 3), Likelihood.__call__(likelihood, point, 1, 3)
     assert found.value == pytest.approx(by_cluster.value, abs=1e-7)

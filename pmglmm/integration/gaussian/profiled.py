@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     d_precision: np.ndarray  # of the inverse of that
 
 
-class Sums(NamedTuple):
+class ProfiledSums(NamedTuple):
     """What a solution needs of the rows once the coefficients are known. Partitions add theirs."""
 
     misfit: float
@@ -93,7 +93,7 @@ class ProfiledGaussian:
         self._solved = (scale.copy(), zt, u, left, weighted)
         return weighted @ left.T + u @ u.T
 
-    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> ProfiledSums:
         """`mix` is the combination of the columns that leaves y - X coef."""
         if not (self._solved and np.array_equal(scale, self._solved[0])):
             self.moments(scale)
@@ -110,7 +110,7 @@ class ProfiledGaussian:
             self._d_moments(score, u),
             structure.d_half_log_det(zt, -weights, self._inverse),
         )
-        return Sums(misfit, half_log_det, *gradients, cross, form)
+        return ProfiledSums(misfit, half_log_det, *gradients, cross, form)
 
     def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
         """With the gradient, and at order 2 the average information. None if rounding prevails."""
@@ -167,6 +167,8 @@ class LeastSquares(ProfiledGaussian):
     def moments(self, scale: np.ndarray) -> np.ndarray:
         return self._moments
 
-    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> ProfiledSums:
         d_moments = np.empty((0, *self._moments.shape))
-        return Sums(mix @ self._moments @ mix, 0.0, d_moments, np.empty(0), NOTHING, NOTHING)
+        return ProfiledSums(
+            mix @ self._moments @ mix, 0.0, d_moments, np.empty(0), NOTHING, NOTHING
+        )

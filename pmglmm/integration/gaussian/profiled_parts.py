@@ -8,7 +8,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
     ProfiledGaussian,
-    Sums,
+    ProfiledSums,
     normal_equations,
 )
 from pmglmm.integration.laplace.structure import EffectStructure
@@ -47,7 +47,7 @@ def _moments(part: Part, start: np.ndarray, scale: np.ndarray) -> np.ndarray | N
     return _own(part, start).moments(scale)
 
 
-def _sums(part: Part, start: np.ndarray, *args: Any) -> Sums:
+def _sums(part: Part, start: np.ndarray, *args: Any) -> ProfiledSums:
     return _own(part, start).sums(*args)
 
 
@@ -70,5 +70,5 @@ class _Summed(ProfiledGaussian):
         found: list[Any] = self._parts.map(_moments, self._start, scale)
         return None if any(one is None for one in found) else np.sum(found, axis=0)
 
-    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
-        return Sums(*added(self._parts.map(_sums, self._start, scale, mix, order)))
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> ProfiledSums:
+        return ProfiledSums(*added(self._parts.map(_sums, self._start, scale, mix, order)))

@@ -1,6 +1,5 @@
 """The total log-likelihood of a one-intercept model, with its gradient and Hessian."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import NamedTuple
@@ -11,24 +10,10 @@ from pmglmm.compiler import Packed, aligned, pack, scratch_size
 from pmglmm.core.problem import Problem
 from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.integration.intercept import kernels
+from pmglmm.integration.intercept.methods import InterceptMethods
 from pmglmm.integration.intercept.sections import Section, lay_out_sections
 from pmglmm.integration.intercept.subsets import Subset, distinct_clusters, sampled_clusters
-from pmglmm.integration.intercept.tile import InterceptTask, Method
-from pmglmm.integration.tiles.integrator import TiledIntegrator
-from pmglmm.integration.tiles.layout import RUN_ROWS
-from pmglmm.integration.tiles.parts import cut_tiles
-from pmglmm.integration.tiles.tiles import Tiles
 from pmglmm.parallel.threads import share
-
-
-class InterceptRules(TiledIntegrator):
-    """What the total needs of the integrator of one intercept."""
-
-    @abstractmethod
-    def method(self, level: int) -> Method: ...
-
-    @abstractmethod
-    def task(self, tiles: Tiles, level: int, *more_sums: str) -> InterceptTask: ...
 
 
 class Run(NamedTuple):
@@ -50,10 +35,10 @@ class Buffers(NamedTuple):
 class InterceptLikelihood(Likelihood):
     """Keeps the design in tiles, so that value, gradient and Hessian take one pass over it."""
 
-    integrator: InterceptRules
+    integrator: InterceptMethods
 
     def __init__(
-        self, integrator: InterceptRules, problem: Problem, subset: Subset | None = None
+        self, integrator: InterceptMethods, problem: Problem, subset: Subset | None = None
     ) -> None:
         """A `subset` stands for the problem's clusters. By default, identical ones do."""
         super().__init__(integrator, problem)
@@ -82,13 +67,13 @@ class InterceptLikelihood(Likelihood):
             runs = [
                 Run(pack(self.integrator.task(tiles, level, *["rows"] * (order == 2))), section)
                 for section in self._sections
-                for tiles in cut_tiles(section.tiles, RUN_ROWS)
+                for tiles in section.runs
             ]
             self._runs.setdefault(key, runs)
         return self._runs[key]
 
     def _new_buffers(self, runs: list[Run]) -> Buffers:
-        size = max(scratch_size(kernels.total_scratch, run.task.source, self._p) for run in runs)
+        size = max(scratch_size(kernels.total_scratch, run.task, self._p) for run in runs)
         totals = np.empty(kernels.n_totals(self._p, self.integrator.n_aux, 2) + 1)
         return Buffers(np.empty(self._size), totals, aligned(size), {})
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmglmm.compiler import Packed
 from pmglmm.core.problem import Problem
 from pmglmm.integration.sums.integrand import Integrand
-from pmglmm.integration.tiles.layout import lay_out, lay_out_design
-from pmglmm.integration.tiles.tiles import Tiles
+from pmglmm.integration.tiles.layout import RUN_ROWS, lay_out, lay_out_design
+from pmglmm.integration.tiles.parts import cut_tiles
 from pmglmm.parallel.threads import share
 
 SECTION_ROWS = 200_000  # at least, so that a section's fixed cost in Python is negligible
@@ -17,7 +18,7 @@ SECTION_ROWS = 200_000  # at least, so that a section's fixed cost in Python is 
 class Section(NamedTuple):
     """Some of a problem's clusters in tiles, with their part of the design and of the offset."""
 
-    tiles: Tiles
+    runs: list[Packed]  # of its tiles, for threads
     x: np.ndarray
     offset: np.ndarray | None
 
@@ -48,8 +49,8 @@ def lay_out_sections(
         tiled = lay_out_design(tiles, x, basis, rows.start)
         if problem.offset is None:  # then no kernel needs to know the rows
             tiles = tiles._replace(row=None)
-            return Section(tiles, tiled, None)
+            return Section(cut_tiles(tiles, RUN_ROWS), tiled, None)
         offset = np.ascontiguousarray(problem.offset[rows], dtype=float)
-        return Section(tiles, tiled, offset)
+        return Section(cut_tiles(tiles, RUN_ROWS), tiled, offset)
 
     return share(section, [slice(*pair) for pair in pairwise(ends)])

@@ -1,5 +1,6 @@
 """How a kernel reaches a density: through the addresses of its compiled sums."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pmglmm.compiler import Vec, Vectors, by_address, helper, inline, lane_max, lane_sum, lanes
@@ -30,6 +31,7 @@ class SumCalls(NamedTuple):
     speed: int = 0
 
 
+@lru_cache(maxsize=256)
 def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
     """With these, and those that every kernel needs."""
     tuned: Any = TUNED.get(integrand.tuned or "")

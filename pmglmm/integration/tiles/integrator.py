@@ -68,10 +68,8 @@ class TiledIntegrator(Integrator):
         if level not in self._prepared:
             kernel, task, scratch = self._prepare(level)
             kernel.address  # noqa: B018  (compile here, where Ctrl-C can stop it)
-            runs, whole = (
-                cut_tiles(task.tiles, self.part_rows) if self.part_rows else [],
-                pack(task),
-            )
+            whole = pack(task)
+            runs = cut_tiles(task.tiles, self.part_rows) if self.part_rows else []
             parts = [pack(task._replace(tiles=run)) for run in runs] if len(runs) > 1 else [whole]
             self._prepared.setdefault(level, Prepared(kernel, whole, parts, scratch))
         return self._prepared[level]

@@ -159,7 +159,7 @@ def lay_out(
     addresses = np.array([column.ctypes.data for column in columns], dtype=np.int64)
     members = pack(Members(rows, first, counts, weights, addresses))
     _fill_tiles.address  # noqa: B018  (compile here, where Ctrl-C can stop it)
-    share(lambda part: _fill_tiles(pack(part), members), cut_tiles(tiles, RUN_ROWS))
+    share(lambda part: _fill_tiles(part, members), cut_tiles(tiles, RUN_ROWS))
     return tiles
 
 
@@ -183,7 +183,8 @@ def _order(sizes: np.ndarray, mean_side: np.ndarray) -> np.ndarray:
 def _constants(integrand: Integrand, response: Response) -> Any:
     """The part of each row's log-density that depends on no parameter."""
     known = {integrand.column(name): response.column(name) for name in integrand.column_names}
-    found = evaluate([block.constant for block in integrand.blocks], known)
+    constants = [block.constant for block in integrand.blocks]
+    found = evaluate(constants, known) if not all(c.equals(0) for c in constants) else [0.0]
     return found[0] if len(found) == 1 else np.choose(_block_codes(response), found)
 
 
@@ -244,5 +245,5 @@ def lay_out_design(tiles: Tiles, x: np.ndarray, basis: Basis, first_row: int = 0
     out, columns = aligned(len(tiles.row) * p), np.ascontiguousarray(x.T).ravel()[first_row:]
     arguments = (columns, n_rows, p, basis.center, np.ascontiguousarray(basis.transform), out)
     _tile_design.address  # noqa: B018
-    share(lambda part: _tile_design(pack(part), *arguments), cut_tiles(tiles, RUN_ROWS))
+    share(lambda part: _tile_design(part, *arguments), cut_tiles(tiles, RUN_ROWS))
     return out

@@ -1,10 +1,11 @@
 """Cut clusters into parts for threads. The cuts depend on the data alone."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import LANES
+from pmglmm.compiler import LANES, pack
 from pmglmm.integration.tiles.tiles import Tiles
 
 MOST_PARTS = 256  # each costs some microseconds of Python, for which threads must take turns
@@ -22,6 +23,9 @@ def cut(start: np.ndarray, least: int) -> list[tuple[int, int]]:
     return list(pairwise(np.unique(ends).tolist()))
 
 
-def cut_tiles(tiles: Tiles, least_rows: int) -> list[Tiles]:
-    runs = cut(tiles.start, max(least_rows // LANES, 1))
-    return [tiles._replace(first_tile=first, end_tile=end) for first, end in runs]
+def cut_tiles(tiles: Tiles, least_rows: int) -> list[Any]:
+    """Packed tiles for each run."""
+    whole, runs = pack(tiles), cut(tiles.start, max(least_rows // LANES, 1))
+    if len(runs) == 1:
+        return [whole]
+    return [whole.with_integers(first_tile=first, end_tile=end) for first, end in runs]

@@ -122,8 +122,8 @@ def test_too_few_draws_warn():
 
 
 def test_a_rule_that_is_too_coarse_for_the_draws_warns(monkeypatch):
-    monkeypatch.setattr("pmglmm.integration.intercept.integrator.USUAL_DEPTH", 2.0)
-    monkeypatch.setattr("pmglmm.integration.intercept.integrator.DEPTH_MARGIN", 4.0)
+    monkeypatch.setattr("pmglmm.integration.intercept.methods.USUAL_DEPTH", 2.0)
+    monkeypatch.setattr("pmglmm.integration.intercept.methods.DEPTH_MARGIN", 4.0)
     with pytest.warns(pmglmm.AccuracyWarning, match="finer rule"):
         cbpp().sample(method="independence", **QUIET)
 

@@ -101,8 +101,8 @@ def test_auto_keeps_its_promise(kind):
 
 def test_a_broken_promise_warns(monkeypatch):
     model, idata = sampled("cbpp")
-    monkeypatch.setattr("pmglmm.integration.intercept.integrator.USUAL_DEPTH", 2.0)
-    monkeypatch.setattr("pmglmm.integration.intercept.integrator.DEPTH_MARGIN", 0.0)
+    monkeypatch.setattr("pmglmm.integration.intercept.methods.USUAL_DEPTH", 2.0)
+    monkeypatch.setattr("pmglmm.integration.intercept.methods.DEPTH_MARGIN", 0.0)
     with model.to_pymc() as context, pytest.warns(pmglmm.AccuracyWarning, match="finer rule"):
         check_integration(idata, model=context)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmglmm.integration.intercept import integrator as intercept
+from pmglmm.integration.intercept import methods as intercept
 from tests import oracles
 from tests.integration.intercept.test_intercept_kernel import NO_AUX, clusters, integrator
 
