@@ -31,33 +31,31 @@ class ConditionalEffects:
     ) -> None:
         self.structure, self.mode, self.is_normal = structure, mode, is_normal
         self._rows, self._aux = rows, np.asarray(aux, dtype=float).ravel()
-        self._value, *self._first = expansion(rows.density, rows.n_moved)[1][: 1 + rows.n_moved]
         self.batch_size = max(BATCH_CELLS // structure.n_rows, 1)
         if mode.found and not is_normal:
-            self._at_mode = rows.evaluate([self._value], mode.eta, self._aux)[0]
+            self._at_mode = rows.evaluate(expansion, mode.eta, self._aux)[0]
 
     def half_square(self, x: np.ndarray) -> np.ndarray:
         return _by_set(self.structure.owner, x * x) / 2
 
-    def _at(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """How far u is from the mode, and the predictors."""
-        move, eta = self.structure.solve(self.mode.factor, x, BACKWARD), list(self.mode.eta)
-        changes = self.structure.spread(self.mode.zt, move).reshape(len(x), self._rows.n_moved, -1)
-        for k in range(self._rows.n_moved):
-            eta[k] = eta[k] + changes[:, k]
-        return move, eta
+    def _at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far u is from the mode, and the rows' `expansion` there."""
+        move, n = self.structure.solve(self.mode.factor, x, BACKWARD), self._rows.n_moved
+        eta = np.tile(self.mode.eta, (len(x), 1, 1))
+        eta[:, :n] += self.structure.spread(self.mode.zt, move).reshape(len(x), n, -1)
+        return move, self._rows.evaluate(expansion, eta, self._aux)
 
     def log_weight(self, x: np.ndarray) -> np.ndarray:
         """Per draw and set, the log of the density over the normal one; 0 at the mode."""
-        (move, eta), structure = self._at(x), self.structure
-        rows = self._rows.evaluate([self._value], eta, self._aux)[0] - self._at_mode
+        (move, terms), structure = self._at(x), self.structure
+        rows = terms[:, 0] - self._at_mode
         effects = (x * x - move * (move + 2 * self.mode.u)) / 2
         total = _by_set(structure.codes, rows) + _by_set(structure.owner, effects)
         return np.where(np.isnan(total), -np.inf, total)
 
     def _d_log_weight(self, x: np.ndarray) -> np.ndarray:
-        (move, eta), mode = self._at(x), self.mode
-        first = np.hstack(list(self._rows.evaluate(self._first, eta, self._aux)))
+        (move, terms), mode = self._at(x), self.mode
+        first = terms[:, 1 : 1 + self._rows.n_moved].reshape(len(x), -1)
         score = self.structure.collect(mode.zt, first) - mode.u - move
         return np.nan_to_num(self.structure.solve(mode.factor, score, FORWARD) + x)
 

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pmglmm.compiler.expressions import derivative
 from pmglmm.core.problem import Problem
 from pmglmm.integration.base import COARSE, NOTHING, Evaluation
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
+from pmglmm.integration.laplace.rows import series
 from pmglmm.integration.laplace.workspace import JointMode
 
 POINT_STEP = 5e-4  # for the gradient of what a series adds, in units of each value
@@ -24,13 +24,7 @@ class Expansion(LaplaceLikelihood):
 
     def __init__(self, integrator: LaplaceIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
-        structure, family, density = (
-            integrator.structure,
-            integrator.family,
-            integrator.rows.density,
-        )
-        self._formulas = [*density.in_predictor()]
-        self._formulas.append(derivative(self._formulas[3], density.predictors[0]))
+        structure, family = integrator.structure, integrator.family
         size = np.sqrt(np.mean(structure.z**2, axis=1))[structure.scale_cell[:, 0]]
         self._units = np.r_[np.ones(problem.x.shape[1]), 1 / size, np.ones(integrator.n_aux)]
         relative = [a.support in ("positive", "unit") for a in family.aux for _ in a.labels]
@@ -58,10 +52,10 @@ class Expansion(LaplaceLikelihood):
         value = laplace.value + self._correction_at(point)
         return Evaluation(value if np.isfinite(value) else -np.inf, gradient, NOTHING)
 
-    def _derivatives(self, orders: slice, eta: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """Of each row's weighted log-density, less its constant."""
+    def _derivatives(self, eta: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Each row's weighted log-density, less its constant, and its first four."""
         aux = point[len(point) - self.integrator.n_aux :]
-        return self.integrator.rows.evaluate(self._formulas[orders], [eta], aux)
+        return self.integrator.rows.evaluate(series, eta[None], aux)
 
 
 class FourthOrder(Expansion):
@@ -70,7 +64,7 @@ class FourthOrder(Expansion):
     description = "Laplace's approximation with Hunt's fourth-order term"
 
     def correction(self, point: np.ndarray, mode: JointMode) -> float:
-        (fourth,) = self._derivatives(slice(4, 5), mode.eta[0], point)
+        fourth = self._derivatives(mode.eta[0], point)[4]
         return float(fourth @ mode.variance**2) / 8
 
 
@@ -106,7 +100,7 @@ class Complete(FourthOrder):
 
     def correction(self, point: np.ndarray, mode: JointMode) -> float:
         structure, turns = self.integrator.structure, self._turns
-        (third,) = self._derivatives(slice(3, 4), mode.eta[0], point)
+        third = self._derivatives(mode.eta[0], point)[3]
         step = max(BATCH_CELLS // structure.n_rows, 1)
         cubes = sum(
             self._cubes(mode, third, turns[t : t + step]) for t in range(0, len(turns), step)
@@ -124,7 +118,7 @@ class SolomonCox(Expansion):
 
     def correction(self, point: np.ndarray, mode: JointMode) -> float:
         structure, (eta, scale, _) = self.integrator.structure, self.split(point)
-        density, first, second, third, fourth = self._derivatives(slice(5), eta, point)
+        density, first, second, third, fourth = self._derivatives(eta, point)
         if not structure.factor(mode.zt, second, factor := structure.new_cells()):
             return np.nan
         score = structure.collect(mode.zt, first)

@@ -54,7 +54,7 @@ class LaplaceIntegrator(Integrator):
 
     @cached_property
     def _joint(self) -> Packed:
-        density, linear, padded = self.rows, self.family.linear, self.rows.padded()
+        density, linear, padded = self.rows, self.family.linear, self.rows.padded
         has_others = self.n_aux or self.n_predictors > density.n_moved
         joint = steps.JointDensity(
             design=self.structure.design,

@@ -1,13 +1,14 @@
-"""The rows' weighted log-densities and their derivatives, on lanes and on arrays."""
+"""The rows' weighted log-densities and their derivatives."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import LANES, Floats, Kernel, Vectors, by_address, lanes
+from pmglmm.compiler import LANES, Floats, Kernel, Packed, Vectors, by_address, lanes, pack
 from pmglmm.compiler.expressions import (
     Density,
     Expression,
@@ -36,6 +37,15 @@ def expansion(density: Density, n_moved: int) -> Formulas:
 def unmoved(density: Density, n_moved: int) -> Formulas:
     """The part of the log-density that effects do not change, and `expansion` leaves out."""
     return density.predictors, separated(density.expression, density.predictors[:n_moved])[:1]
+
+
+@cache
+def series(density: Density, n_moved: int) -> Formulas:
+    """The log-density and its first four derivatives in the one predictor."""
+    found = [density.expression]
+    for _ in range(4):
+        found.append(derivative(found[-1], density.predictors[0]))
+    return density.predictors, found
 
 
 def _through_second(density: Density, n_moved: int) -> tuple[list[Expression], Any]:
@@ -93,6 +103,22 @@ def on_rows(
 call_on_rows = by_address(on_rows.function)
 
 
+@Kernel
+def _on_copies(
+    address: int,
+    rows: PaddedRows,
+    inputs: Vectors,
+    aux: Floats,
+    out: Vectors,
+    count: int,
+    n_inputs: int,
+    n_outputs: int,
+) -> None:
+    for i in range(count):
+        first = i * rows.n_vectors
+        call_on_rows(address, rows, inputs + first * n_inputs, aux, out + first * n_outputs)
+
+
 @cache
 def _varying_part(density: Density, order: tuple[int, ...]) -> Density:
     predictors = tuple(density.predictors[k] for k in order)
@@ -112,25 +138,32 @@ class RowDensity:
         found = {name: response.column(name) for name in density.column_names}
         self._columns = {name: 1.0 if part is None else part for name, part in found.items()}
 
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
+    def constant(self) -> np.ndarray:
+        """What `density` leaves out of each row, weighted."""
+        values = np.broadcast_to(self._whole.constant(self._columns), self._n_rows)
         weights = self._weights
         return values if weights is None else weights * np.where(weights > 0, values, 0.0)
 
-    def constant(self) -> np.ndarray:
-        """What `density` leaves out."""
-        return self._weighted(np.broadcast_to(self._whole.constant(self._columns), self._n_rows))
-
-    def evaluate(self, outputs: Sequence[Expression], eta: Any, aux: np.ndarray) -> np.ndarray:
-        """Weighted, with the outputs as the first axis, as the predictors are of `eta`."""
-        return self._weighted(np.array(self.density.evaluate(outputs, eta, aux, self._columns)))
-
-    def padded(self) -> PaddedRows:
+    @cached_property
+    def padded(self) -> Packed:
         n, n_vectors = self._n_rows, -(-self._n_rows // LANES)
         table = np.zeros((1 + len(self._columns), n_vectors * LANES))
         table[0, :n] = 1.0 if self._weights is None else self._weights
         for target, values in zip(table[1:], self._columns.values(), strict=True):
             target[:n] = values
-        return PaddedRows(n_vectors, table[0], table[1:])
+        return pack(PaddedRows(n_vectors, table[0], table[1:]))
 
     def address(self, formulas: Callable[[Density, int], Formulas]) -> int:
         return on_rows.given(formulas=formulas, density=self.density, n_moved=self.n_moved).address
+
+    def evaluate(
+        self, formulas: Callable[[Density, int], Formulas], eta: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        """From (..., n_predictors, n_rows) to the weighted (..., n_outputs, n_rows)."""
+        *batch, n_inputs, n_rows = eta.shape
+        n_outputs, rows = len(formulas(self.density, self.n_moved)[1]), self.padded
+        inputs = np.zeros((*batch, n_inputs, rows.n_vectors * LANES))
+        inputs[..., :n_rows], out = eta, np.empty((*batch, n_outputs, inputs.shape[-1]))
+        sizes, aux = (math.prod(batch), n_inputs, n_outputs), np.ascontiguousarray(aux, dtype=float)
+        _on_copies(self.address(formulas), rows, inputs, aux, out, *sizes)
+        return out[..., :n_rows]
