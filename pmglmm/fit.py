@@ -201,6 +201,7 @@ class Fit(BaseFit, Storable):
         *,
         given: prediction.Given = "cluster",
         scale: prediction.Scale = "response",
+        parameter: str | None = None,
         interval: bool = False,
         level: float = 0.95,
     ) -> pd.Series | pd.DataFrame:
@@ -209,6 +210,7 @@ class Fit(BaseFit, Storable):
         It is `given` the row's own "cluster", a "typical" one whose effects are zero, or the
         average over the "population", which an unseen cluster gets too. With `interval`, the
         columns are `estimate`, `se`, `lower` and `upper`. Categories get a column each.
+        `parameter` asks for one that has a formula instead, or `"mu"` for that of the first.
         """
         if not isinstance(interval, bool | np.bool_):
             raise ValueError(f"interval must be True or False, not {interval!r}. See level=.")
@@ -223,7 +225,7 @@ class Fit(BaseFit, Storable):
                     'An interval with given="cluster"', 'Use given="population" or "typical".'
                 )
             fitted = with_effects(fitted, self._effects)
-        return prediction.predict(fitted, self._design, new_data, given, scale, wanted)
+        return prediction.predict(fitted, self._design, new_data, given, scale, wanted, parameter)
 
     def simulate(
         self,

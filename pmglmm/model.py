@@ -1,6 +1,6 @@
 """A mixed model from a formula and a data frame."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -9,8 +9,10 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design, build_design
+from pmglmm.design.formula.several import parameter_names
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.families import get_family
+from pmglmm.families.distributional import with_formulas
 from pmglmm.families.mixing import get_mixing
 from pmglmm.fit import Fit
 from pmglmm.fitting.default_priors import default_pieces
@@ -36,6 +38,7 @@ class Model(BaseModel, Storable):
     ----------
     formula
         As in lme4, such as `"y ~ x + (1|g)"`. A formula is code: never take one from a stranger.
+        In a list, each after the first is for a parameter of the family, as in `"sigma ~ x"`.
     data
         A pandas or polars frame, an Arrow table or a dict of arrays. Or a Dask frame, which is
         shuffled by cluster now and then stays on the workers.
@@ -55,7 +58,7 @@ class Model(BaseModel, Storable):
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         *,
         family: str,
@@ -67,7 +70,7 @@ class Model(BaseModel, Storable):
     ) -> None:
         if not isinstance(priors, Mapping | None):
             raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
-        chosen = get_family(family, link, thresholds)
+        chosen = with_formulas(get_family(family, link, thresholds), parameter_names(formula))
         build: Callable[..., Design] = build_design
         if is_dask_frame(data):
             from pmglmm.design.partitioned.build import build_partitioned
@@ -81,6 +84,7 @@ class Model(BaseModel, Storable):
             need_clusters(self._design.outline.terms, f'family="{family}"')
         if mixing != "normal":
             need_clusters(self._design.outline.terms, f'mixing="{mixing}"')
+        self._family.check_terms(self._design.outline.terms)
         if priors:
             from pmglmm.bayes.formula.priors import given_pieces
 
@@ -187,6 +191,7 @@ class Model(BaseModel, Storable):
         *,
         given: str = "cluster",
         scale: str = "response",
+        parameter: str | None = None,
         level: float = 0.95,
         summary: bool = True,
         random_seed: Any = None,
@@ -199,6 +204,7 @@ class Model(BaseModel, Storable):
         from pmglmm.bayes.formula.prediction import predict
 
         options: dict[str, Any] = dict(given=given, scale=scale, level=level, summary=summary)
+        options["parameter"] = parameter
         return predict(
             self._design, self._family, idata, new_data, random_seed=random_seed, **options
         )

@@ -1,6 +1,6 @@
 """The arguments of a marginal variable, checked and turned into tensors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,16 @@ from pytensor.graph.traversal import graph_inputs
 from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.limits import MAX_CATEGORIES
+from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import check_finite
 from pmglmm.covariance import Covariance
 from pmglmm.design.clusters import read_clusters
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.distributional import Distributional, natural_link
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6
+LINKS: dict[str, Any] = {"identity": lambda value: value, "log": pt.log, "logit": pm.math.logit}
 
 
 def tensor(value: Any, name: str) -> Any:
@@ -155,12 +157,17 @@ def vector(value: Any, name: str, length: int, wanted: str) -> Any:
     return pt.specify_shape(value, length) if value.ndim else value[None]
 
 
-def read_aux(family: Family, aux: Mapping[str, Any] | None) -> tuple[Family, Any]:
-    """The family with its number of categories, if it has any, and its flat vector of `aux`."""
+def read_aux(
+    family: Family, aux: Mapping[str, Any] | None, moved: Collection[str] = ()
+) -> tuple[Family, Any, dict[str, Any]]:
+    """The family with its number of categories, its flat vector of `aux`, and more predictors.
+
+    Those are the parameters that differ by row, and the links of those that effects have `moved`.
+    """
     if not isinstance(aux, Mapping | None):
         raise ValueError('"aux" must be a dict, such as aux={"sigma": sigma}.')
     given = {name: tensor(value, f"aux[{name}]") for name, value in (aux or {}).items()}
-    if family.response_kind == "ordered":
+    if family.ordered:
         n_values = sum(size(value, f"aux[{name}]") for name, value in given.items())
         for n_levels in range(2, MAX_CATEGORIES + 1):
             if len(family.aux_labels) >= max(n_values, 1):
@@ -173,26 +180,37 @@ def read_aux(family: Family, aux: Mapping[str, Any] | None) -> tuple[Family, Any
             f'family="{family.name}" needs {wanted if names else "no aux"}, '
             f'but "aux" has {list(given) or "nothing"}.'
         )
-    parts = []
+    parts, links, predictors = [], {}, {}
     for parameter in family.aux:
-        name, value = f"aux[{parameter.name}]", given[parameter.name]
-        value = vector(value, name, parameter.size or 1, ", ".join(parameter.labels))
-        if parameter.support == "positive":
-            value = restrict(value, name, lambda x: x > 0, "positive")
-        elif parameter.support == "unit":
-            value = restrict(value, name, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
-        elif parameter.support == "ordered" and (n := parameter.size or 1) > 1:
-            before, first = np.maximum(np.arange(n) - 1, 0), np.arange(n) == 0
-            value = restrict(value, name, lambda x, b=before, f=first: (x > x[b]) | f, "increasing")
-        parts.append(value)
-    return family, join(parts)
+        name, value = parameter.name, given[parameter.name]
+        label = f"aux[{name}]"
+        by_row = value.ndim == 1 and size(value, label) != 1
+        if parameter.size is None and (by_row or name in moved):
+            size(value, label)
+            links[name] = natural_link(parameter) if name in moved else "identity"
+            predictors[label] = LINKS[links[name]](_in_support(value, label, parameter))
+        else:
+            value = vector(value, label, parameter.size or 1, ", ".join(parameter.labels))
+            parts.append(_in_support(value, label, parameter))
+    return Distributional.of(family, links), join(parts), predictors
 
 
-def read_predictors(family: VectorFamily, eta: Any) -> tuple[Family, Any]:
+def _in_support(value: Any, name: str, parameter: Aux) -> Any:
+    if parameter.support == "positive":
+        return restrict(value, name, lambda x: x > 0, "positive")
+    if parameter.support == "unit":
+        return restrict(value, name, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+    if parameter.support == "ordered" and (n := parameter.size or 1) > 1:
+        before, first = np.maximum(np.arange(n) - 1, 0), np.arange(n) == 0
+        return restrict(value, name, lambda x: (x > x[before]) | first, "increasing")
+    return value
+
+
+def read_predictors(family: Family, eta: Any) -> tuple[Family, Any]:
     """The family, whose categories `eta` may tell, and `eta` with a column per predictor."""
-    eta, ordered = tensor(eta, "eta"), family.response_kind == "ordered"
+    eta, ordered = tensor(eta, "eta"), family.ordered
     if ordered and eta.ndim == 1:
-        return family, eta[:, None] * np.eye(family.n_predictors)[0]
+        eta = eta[:, None] * np.eye(family.n_predictors)[0]
     shape = current_shape(eta)
     if (
         shape is None
@@ -203,9 +221,9 @@ def read_predictors(family: VectorFamily, eta: Any) -> tuple[Family, Any]:
         wanted = "one value per row" if ordered else "a column for each category but the base"
         raise ValueError(f'"eta" has shape {shape}. For {family.spelling}, give {wanted}.')
     eta = pt.specify_shape(eta, (None, shape[1]))
-    if shape[1] == family.n_predictors:
-        return family, eta
-    return family.for_levels(tuple(map(str, range(shape[1] + 1)))), eta
+    if shape[1] != family.n_predictors:
+        family = family.for_levels(tuple(map(str, range(shape[1] + 1))))
+    return family, eta if shape[1] > 1 else eta[:, 0]
 
 
 def join(parts: list[Any]) -> Any:

@@ -14,10 +14,11 @@ from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, current_value, some_value
 from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.variable import MarginalRV
+from pmglmm.core.errors import check_choice
+from pmglmm.core.linear_predictor import MEAN, prefixed
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
 from pmglmm.covariance import STRUCTURES, Covariance
 from pmglmm.families import Family, get_family
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.choice import NodeChoice, check_nodes, refuse_heavy_tails
 from pmglmm.pickles import Storable
@@ -42,6 +43,9 @@ class Term(Storable):
         (0, 2), (1, 2), or a matrix.
     mixing
         As in `Model`. Any but `"normal"` needs a lone intercept.
+    parameter
+        A name in `aux`, for effects that are added to that parameter's logarithm (its logit, if it
+        lies between 0 and 1) and not to `eta`. Or one name per effect, with `"mu"` for `eta`.
     """
 
     name: str
@@ -51,6 +55,7 @@ class Term(Storable):
     z: Any = None
     corr: Any = None
     mixing: str = "normal"
+    parameter: str | Sequence[str] = MEAN
 
 
 class MixedEffects:
@@ -91,8 +96,9 @@ class RandomIntercept:
     `eta` is any expression with a value per row, and leaves the intercepts out. `groups` has each
     row's cluster label, of any type. `sd` is the intercepts' scale: one value, one per cluster in
     the order of the sorted labels, or one per row that is constant within clusters. `aux` holds
-    the family's own parameters by name. `observed`, `groups`, `trials` and `weights` may be
-    `pm.Data`. The log-density has one value per cluster, and draws are for new clusters.
+    the family's own parameters by name, each one value or one per row. `observed`, `groups`,
+    `trials` and `weights` may be `pm.Data`. The log-density has one value per cluster, and draws
+    are for new clusters.
 
     `family`, `link`, `mixing`, `thresholds` and `weights` are as in `Model`, and `n_nodes` as in
     `Model.fit_ml`. `trials` serves `family="binomial"`. `dims` names the rows' dimension.
@@ -171,17 +177,19 @@ def build_variable(
 
     `sd_by_row` says that a vector `sd` has a value per row, where its length might not tell.
     """
-    family, flat_aux = arguments.read_aux(_read_family(family, link, "shared"), aux)
-    if isinstance(family, VectorFamily):
+    _check_terms(terms)
+    family, moved = _read_family(family, link, "shared"), {p for t in terms for p in _parameters(t)}
+    given_whole = family.n_predictors > 1 or family.makes_predictors
+    family, flat_aux, more = arguments.read_aux(family, aux, moved)
+    if family.makes_predictors:
         family, eta = arguments.read_predictors(family, eta)
     n_nodes = check_nodes(n_nodes) or "auto"
-    if trials is not None and family.name != "binomial":
+    if trials is not None and not family.takes_trials:
         raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
-    _check_terms(terms, family)
     owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
     parts = list(map(partial(_read_term, family), terms, owners))
     covariances, labels = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
-    term_columns = [part[2] for part in parts]
+    term_columns, predictors = [part[2] for part in parts], tuple(part[3] for part in parts)
 
     def per_row(value: Any, name: str) -> Any:
         value = arguments.tensor(value, name)
@@ -190,21 +198,26 @@ def build_variable(
     optional = {"trials": trials, "weights": weights}
     columns = [arguments.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
     columns += [column for part in term_columns for column in part]
-    if family.response_kind in ("ordered", "categories"):
+    if family.has_categories:
         arguments.check_codes(observed)
     observed = None if observed is None else arguments.data(observed, "observed")
     has_z = tuple(term.z is not None for term in terms)
+    given = ("trials",) * (trials is not None)
     structure = Structure(
-        family, covariances, has_z, trials is not None, weights is not None, n_nodes
+        family, covariances, has_z, given, weights is not None, n_nodes, predictors=predictors
     )
     _, read = structure.read([x if x is None else current_value(x) for x in (observed, *columns)])
 
+    if terms:
+        family.check_terms(read)
     eta = per_row(eta, "eta")
-    if eta.ndim != 1 and not isinstance(family, VectorFamily):
+    if eta.ndim != 1 and not given_whole:
         raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
     if terms and (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
     arguments.check_inputs(eta, "eta")
+    if more:
+        eta = _beside(eta, more)
     scale = arguments.join([])
     if terms:
         first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
@@ -214,7 +227,27 @@ def build_variable(
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
 
 
-def _check_terms(terms: Sequence[Term], family: Family) -> None:
+def _beside(eta: Any, more: Mapping[str, Any]) -> Any:
+    """`eta` with a column for each further predictor, which may be one value for all rows."""
+    columns = [eta]
+    for name, value in more.items():
+        arguments.check_inputs(value, name)
+        if arguments.size(value, name) == 1:
+            value = pt.broadcast_to(value.sum(), eta.shape)
+        elif (shape := current_shape(eta)) is not None:
+            check_lengths([("eta", shape[0]), (name, arguments.size(value, name))])
+        columns.append(value)
+    return pt.stack(columns, axis=1)
+
+
+def _parameters(term: Term) -> list[str]:
+    names = list(term.parameter) if isinstance(term.parameter, list | tuple) else [term.parameter]
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError(f'"parameter" must be a name, or a list of names, not {term.parameter!r}.')
+    return names  # type: ignore[return-value]
+
+
+def _check_terms(terms: Sequence[Term]) -> None:
     if not (isinstance(terms, Sequence) and all(isinstance(t, Term) for t in terms)):
         raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
     names = [term.name for term in terms]
@@ -222,23 +255,22 @@ def _check_terms(terms: Sequence[Term], family: Family) -> None:
         raise ValueError(
             f'"terms" have the names {names}. Give each a different string, without "/".'
         )
-    if not terms:
-        return
-    if isinstance(family, VectorFamily):
-        if len(terms) > 1 or terms[0].z is not None:
-            raise family.refusal('A model with "z" or several terms', 'Give one term, without "z".')
-        if terms[0].mixing != "normal":
-            raise family.refusal(f'mixing="{terms[0].mixing}"', 'Use mixing="normal".')
     mixings = [get_mixing(term.mixing).name for term in terms]
-    if len(terms) > 1 or terms[0].z is not None:
+    if len(terms) > 1 or any(t.z is not None or len(_parameters(t)) > 1 for t in terms):
         refuse_heavy_tails(mixings)
 
 
-def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any, list[Any]]:
-    """Its covariance's layout, its labels, and its columns of data."""
+def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any, list[Any], Any]:
+    """Its covariance's layout, its labels, its columns of data, and its effects' predictors."""
     groups, labels = arguments.clusters(term.groups, f"groups{owner}")
     columns = [groups]
-    names = list(family.effect_names) if isinstance(family, VectorFamily) else [INTERCEPT]
+    parameters, known_names = _parameters(term), [MEAN, *family.predictor_names[1:]]
+    for parameter in parameters:
+        check_choice(f"parameter{owner}", parameter, known_names)
+    places = [known_names.index(parameter) for parameter in parameters]
+    names = [prefixed(parameter, INTERCEPT) for parameter in parameters]
+    if family.makes_predictors and term.z is None:
+        names, places = list(family.effect_names), list(range(family.n_predictors))
     if term.z is not None:
         z = arguments.tensor(term.z, f"z{owner}")
         z = arguments.data(z[:, None] if z.ndim == 1 else z, f"z{owner}", 2)
@@ -250,10 +282,16 @@ def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any,
             columns += [pt.constant(column.copy()) for column in known.T]
         else:
             columns += [pt.specify_shape(z, (None, len(names)))[:, j] for j in range(len(names))]
+    if len(places) not in (1, len(names)) or len(set(names)) < len(names):
+        raise ValueError(
+            f'"parameter{owner}" is {parameters}, for the effects {names}. Give one name for all, '
+            "or one for each of several different effects."
+        )
     if term.corr is not None and len(names) == 1:
         raise ValueError(f'"corr{owner}" needs two or more effects. Give "z", or leave it out.')
+    predictors = tuple(np.resize(places, len(names)).tolist())
     structure = "diag" if term.corr is None and len(names) > 1 else "us"
-    return STRUCTURES[structure](term.name, tuple(names), term.mixing), labels, columns
+    return STRUCTURES[structure](term.name, tuple(names), term.mixing), labels, columns, predictors
 
 
 def _read_scale(
@@ -269,7 +307,7 @@ def _read_scale(
         sd = arguments.tensor(term.sd, f"sd{owner}")
         n_values = arguments.size(sd, f"sd{owner}")
         sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
-        if len(terms) == 1 and first.z is None and n_values != 1:
+        if len(terms) == 1 and first.is_intercept and n_values != 1:
             by_row = by_row or _is_by_row(n_values, first)
             if by_row and (drawn := some_value(sd)) is not None:
                 one_per_cluster(drawn, first)

@@ -1,5 +1,6 @@
 """A centred and orthonormal basis for a design, so that no fit depends on a column's units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,20 @@ class Basis:
     center: np.ndarray
     transform: np.ndarray  # upper triangular
     intercept: int | None  # the column of ones
+
+    @classmethod
+    def identity(cls, size: int) -> "Basis":
+        return cls(np.zeros(size), np.eye(size), None)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Basis"]) -> "Basis":
+        """For designs side by side. Its `center` is what no intercept absorbs."""
+        center = np.concatenate([part.center * (part.intercept is None) for part in parts])
+        transform, first = np.zeros((len(center),) * 2), 0
+        for part in parts:
+            own = slice(first, first := first + len(part.center))
+            transform[own, own] = part.to_coef
+        return cls(center, transform, None)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The working columns for rows of the design."""

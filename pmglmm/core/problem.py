@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import offenders
+from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.covariance import STRUCTURES, Covariance
 
 INTERCEPT = "Intercept"
@@ -18,24 +20,28 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Float arrays with a value per row. `trials` and `weights` are None where all are one."""
+    """Float arrays with a value per row. Weights or a column that are all one are left out."""
 
     y: np.ndarray
-    trials: np.ndarray | None = None
+    columns: Mapping[str, Any] = field(default_factory=dict)  # that the family declares
     weights: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        given = {name: one for name, one in (self.columns or {}).items() if one is not None}
+        object.__setattr__(self, "columns", given)
 
     @property
     def unit(self) -> bool:
-        """Whether every row is one trial of weight one."""
-        return self.trials is None and self.weights is None
+        """Whether every weight and every column is one."""
+        return not self.columns and self.weights is None
 
     def column(self, name: str) -> np.ndarray | None:
         """What a density reads under that name, or None if it is one in every row."""
-        return getattr(self, name)
+        return self.y if name == "y" else self.columns.get(name)
 
     def take(self, rows: np.ndarray | slice) -> "Response":
-        parts = (self.trials, self.weights)
-        return Response(self.y[rows], *(None if part is None else part[rows] for part in parts))
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Response(self.y[rows], columns, None if self.weights is None else self.weights[rows])
 
     @property
     def total_weight(self) -> float:
@@ -61,7 +67,7 @@ class ClusterTerm:
     factor: str
     codes: np.ndarray  # int64 positions in `labels`, one per row
     labels: pd.Index
-    z: np.ndarray | None = None  # (n_rows, n_effects); None for a lone intercept
+    z: np.ndarray | None = None  # (n_rows, n_effects); None if it is all ones
     names: tuple[str, ...] = (INTERCEPT,)  # of the effects
     structure: str = "us"  # of the covariance of those effects
     mixing: str = "normal"
@@ -92,17 +98,30 @@ class ClusterTerm:
         return int(np.bincount(self.codes).max())
 
     @property
-    def stacked(self) -> bool:
-        """Whether each of a row's predictors has an intercept, so that `z` has a middle axis."""
-        return self.z is not None and self.z.ndim == 3
+    def is_intercept(self) -> bool:
+        """Whether a cluster has one effect, which all its rows get in full."""
+        return self.z is None and self.n_effects == 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is `(1|g)` in the response's own formula, so that its effect needs no name."""
+        return self.z is None and self.names == (INTERCEPT,)
 
     @property
     def z_products(self) -> np.ndarray:
-        """The mean over rows of the products of the effects' columns, (n_effects, n_effects)."""
+        """The mean products of the effects' columns, with zero for those of unlike predictors."""
+        alike = np.equal.outer(self.predictor_of_effects, self.predictor_of_effects)
+        return alike * (1.0 if self.z is None else self.z.T @ self.z / len(self.z))
+
+    def loadings(self, n_predictors: int) -> np.ndarray:
+        """What a unit of each effect adds to each predictor, (n_rows, n_predictors, n_effects)."""
+        chosen = np.eye(n_predictors)[:, self.predictor_of_effects]
         if self.z is None:
-            return np.ones((1, 1))
-        z = self.z.reshape(-1, self.n_effects)
-        return z.T @ z / len(self.z)
+            return np.broadcast_to(chosen, (len(self.codes), *chosen.shape))
+        return self.z[:, None, :] * chosen
+
+    def take(self, rows: np.ndarray) -> "ClusterTerm":
+        return replace(self, codes=self.codes[rows], z=None if self.z is None else self.z[rows])
 
     @property
     def n_effects(self) -> int:
@@ -111,14 +130,15 @@ class ClusterTerm:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Everything that a fit needs to know of the data."""
+    """Everything that a fit needs to know of the data.
+
+    `coef` holds the coefficients of one predictor after another. `eta` is (n_rows,) for one
+    predictor, and (n_rows, n_predictors) for several.
+    """
 
     response: Response
     terms: tuple[ClusterTerm, ...]
-    x: np.ndarray  # (n_rows, n_coef) float64 of full rank, best in column-major order
-    coef_names: tuple[str, ...]
-    basis: Basis  # of `x`
-    offset: np.ndarray | None = None
+    predictors: tuple[LinearPredictor, ...]
 
     @property
     def n_rows(self) -> int:
@@ -129,22 +149,80 @@ class Problem:
         """All terms have the same."""
         return self.terms[0].mixing if self.terms else "normal"
 
-    @property
-    def n_stacked(self) -> int:
-        """The predictors along the middle axis of `x`, or 0 if it has none."""
-        return self.x.shape[1] if self.x.ndim == 3 else 0
+    @cached_property
+    def coef_names(self) -> tuple[str, ...]:
+        return tuple(name for predictor in self.predictors for name in predictor.coef_names)
+
+    @cached_property
+    def coef_slices(self) -> list[slice]:
+        ends = list(accumulate(len(predictor.coef_names) for predictor in self.predictors))
+        return list(map(slice, [0, *ends], ends))
+
+    @cached_property
+    def basis(self) -> Basis:
+        bases = [predictor.basis for predictor in self.predictors]
+        return bases[0] if len(bases) == 1 else Basis.joined(bases)
 
     @property
-    def x_means(self) -> np.ndarray:
-        return self.x.mean(axis=0)
+    def _only(self) -> LinearPredictor:
+        if len(self.predictors) > 1:
+            raise ValueError(
+                f"This needs rows with one linear predictor, but they have {len(self.predictors)}."
+            )
+        return self.predictors[0]
 
-    def start(self, family: Any) -> tuple[Any, np.ndarray]:
-        """The family's rough intercept and `aux`."""
-        return family.start(self.response, self.offset)
+    @property
+    def x(self) -> np.ndarray:
+        """For a method that serves one predictor only, and so the next."""
+        return self._only.x
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        return self._only.offset
+
+    @property
+    def all_columns(self) -> np.ndarray:
+        """The column of each coefficient, whatever its predictor."""
+        designs = [predictor.x for predictor in self.predictors]
+        return designs[0] if len(designs) == 1 else np.hstack(designs)
+
+    def with_design(self, **changes: Any) -> "Problem":
+        """With other fields in its first predictor."""
+        first, *others = self.predictors
+        return replace(self, predictors=(replace(first, **changes), *others))
+
+    def take(self, rows: np.ndarray) -> "Problem":
+        terms = tuple(term.take(rows) for term in self.terms)
+        predictors = tuple(predictor.take(rows) for predictor in self.predictors)
+        return Problem(self.response.take(rows), terms, predictors)
+
+    def working(self) -> "Problem":
+        """With the working columns in place of the designs."""
+        distinct = {id(one.x): one for one in self.predictors}
+        x = {key: one.basis.apply(one.x) for key, one in distinct.items()}
+        predictors = tuple(
+            replace(one, x=x[id(one.x)], basis=Basis.identity(len(one.coef_names)))
+            for one in self.predictors
+        )
+        return Problem(self.response, self.terms, predictors)
+
+    def start(self, family: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The family's rough intercept for each predictor, and its rough `aux`."""
+        return family.starts(self.response, [one.offset for one in self.predictors])
 
     def eta(self, coef: np.ndarray) -> np.ndarray:
-        """The linear predictor, offset included and effects left out."""
-        return self.x @ coef + (0.0 if self.offset is None else self.offset)
+        """The linear predictors, offsets included and effects left out."""
+        if len(self.predictors) == 1:
+            return self.predictors[0].eta(coef)
+        pairs = zip(self.predictors, self.coef_slices, strict=True)
+        return np.column_stack([predictor.eta(coef[own]) for predictor, own in pairs])
+
+    def d_coef(self, d_eta: np.ndarray) -> np.ndarray:
+        """The gradient in `coef`, from that in `eta`."""
+        if len(self.predictors) == 1:
+            return d_eta @ self.predictors[0].x
+        pairs = zip(d_eta.reshape(self.n_rows, -1).T, self.predictors, strict=True)
+        return np.concatenate([own @ predictor.x for own, predictor in pairs])
 
 
 def need_clusters(terms: Sequence[ClusterTerm], what: str) -> None:

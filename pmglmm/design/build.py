@@ -1,6 +1,6 @@
 """A formula and a frame in, a `Design` out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ import pandas as pd
 from pmglmm.core.errors import DataWarning, warn
 from pmglmm.core.limits import check_magnitude
 from pmglmm.core.problem import Problem, Response, check_weights
+from pmglmm.design.by_category import by_category
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers, resolve
-from pmglmm.design.formula.terms import Atom, Formula, parse_formula
+from pmglmm.design.formula.several import formula_texts, parse_formulas
+from pmglmm.design.formula.terms import Atom, Formula
 from pmglmm.design.frames.columns import Column, Labels
 from pmglmm.design.frames.table import (
     ColumnTable,
@@ -23,10 +25,7 @@ from pmglmm.design.frames.table import (
     read_table,
 )
 from pmglmm.design.response import read_counts, read_response, refuse_constant
-from pmglmm.design.vectors import stack_problem, stack_rows
 from pmglmm.families.base import Family
-from pmglmm.families.categories.vector import VectorFamily
-from pmglmm.stacking import n_blocks
 
 LEAST_NARROWED = 50_000  # rows, from which a narrower copy of integers repays the look at them
 
@@ -68,10 +67,31 @@ class Design(Rows):
     def encode(self, new_data: Any, *, clusters: bool = True) -> NewRows:
         """New rows in the fitted columns. Without `clusters`, every cluster counts as unseen."""
         source = Source(new_data, "new_data")
-        rows = self._encoder_for(clusters).encode(source, clusters)
-        if self.outline.n_stacked:
-            rows = stack_rows(rows, self.outline)
-        return replace(rows, trials=self._new_trials(source, rows.kept))
+        kept, designs, terms = self._encoder_for(clusters).encode(source, clusters)
+        fitted, x = self.outline, designs[0][0]
+        # Categories have one formula, whose columns serve each predictor that has coefficients.
+        designs += [
+            (x[:, : len(one.coef_names)], None) for one in fitted.predictors[len(designs) :]
+        ]
+        predictors = (
+            one.on_rows(*own) for one, own in zip(fitted.predictors, designs, strict=True)
+        )
+        terms = tuple(
+            replace(new, names=old.names, structure=old.structure, predictors=old.predictors)
+            for new, old in zip(terms, fitted.terms, strict=True)
+        )
+        response = Response(np.zeros(len(x)), {"trials": self._new_trials(source, kept)})
+        return NewRows(source.index, kept, response, terms, tuple(predictors))
+
+    def need_columns(self, rows: NewRows, what: str, remedy: str = "") -> None:
+        """Raise unless new rows have those columns of the response that the fitted ones have."""
+        for name in self.outline.response.columns:
+            if name not in rows.response.columns:
+                raise ValueError(
+                    f"{what} needs the {name} of each new row, but new_data does not say how many "
+                    f'{name} each has. Give it the columns of "{self.response_name}", or of the '
+                    f"weights: only the total matters. {remedy}".rstrip()
+                )
 
     def _new_trials(self, source: Source, kept: np.ndarray | None) -> np.ndarray | None:
         for parts in self._trials:
@@ -98,15 +118,12 @@ class Reading(NamedTuple):
     parts: tuple[ColumnExpression, ...]  # of the response
 
 
-def read_formula(formula: str, data: Any) -> Reading:
-    if not isinstance(formula, str):
-        raise ValueError(
-            f'formula must be text such as "y ~ x + (1|g)", not {type(formula).__name__}. '
-            "It comes first, and the data second."
-        )
+def read_formula(formula: str | Sequence[str], data: Any) -> Reading:
+    texts = formula_texts(formula)
     source = Source(data, "data")
-    parsed = parse_formula(formula, source.names if "." in formula else ())
-    atoms = [*parsed.response, *predictor_atoms(parsed), *parsed.offsets, *factor_atoms(parsed)]
+    parsed = parse_formulas(texts, source.names if "." in "".join(texts) else ())
+    offsets = [atom for own in parsed.by_predictor.values() for atom in own.offsets]
+    atoms = [*parsed.response, *predictor_atoms(parsed), *offsets, *factor_atoms(parsed)]
     expressions = {atom: resolve(atom, source) for atom in atoms}
     names = [name for expression in expressions.values() for name in expression.columns]
     parts = tuple(expressions[atom] for atom in parsed.response)
@@ -126,7 +143,12 @@ def trial_sums(reading: Reading, weights: Any) -> tuple[tuple[ColumnExpression, 
 
 
 def build_design(
-    formula: str, data: Any, *, family: Family, mixing: str = "normal", weights: Any = None
+    formula: str | Sequence[str],
+    data: Any,
+    *,
+    family: Family,
+    mixing: str = "normal",
+    weights: Any = None,
 ) -> Design:
     """Check the data once and turn them into plain arrays that share no memory with `data`."""
     parsed, source, expressions, names, parts = reading = read_formula(formula, data)
@@ -135,28 +157,33 @@ def build_design(
 
     name = parsed.response_name
     outcome = read_response(parts, name, table, family, row_weights, weights_name)
-    y, trials, row_weights = outcome.response.y, outcome.response.trials, outcome.response.weights
-    response = Response(y, _unless_ones(trials), _unless_ones(row_weights))
+    given = outcome.response
+    columns = {name: _unless_ones(column) for name, column in given.columns.items()}
+    response = Response(given.y, columns, _unless_ones(given.weights))
     refuse_constant(response, name, bool(parsed.offsets))
-    thresholds = family.response_kind == "ordered"
-    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, thresholds)
-    snapshot, narrowed = _snapshot(table, encoder, problem.x)
-    if isinstance(family, VectorFamily):
-        structure = parsed.bars[0].structure if parsed.bars else "us"
-        problem = stack_problem(problem, family.for_levels(outcome.levels), structure)
+    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, family.ordered)
+    snapshot, narrowed = _snapshot(table, encoder, problem.predictors[0].x)
+    structure = parsed.bars[0].structure if parsed.bars else "us"
+    problem = by_category(problem, family.for_levels(outcome.levels), structure)
     return Design(
         index=source.index,
         kept=kept,
-        formula=formula,
+        formula="; ".join(formula_texts(formula)),
         problem=problem,
         response_name=name,
         response_levels=outcome.levels,
-        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(problem),
+        coef_terms=coef_terms(encoder, problem),
         _snapshot=snapshot,
         _narrowed=narrowed,
         _encoder=encoder,
         _trials=trial_sums(reading, weights if outcome.proportions else None),
     )
+
+
+def coef_terms(encoder: Encoder, problem: Problem) -> tuple[str, ...]:
+    """Unordered categories repeat those of their one formula."""
+    terms = tuple(recipe.term for part in encoder.parts for recipe in part.layout.recipes)
+    return terms * (len(problem.coef_names) // max(len(terms), 1))
 
 
 def _usable_rows(
@@ -243,7 +270,7 @@ def warn_dropped(n_dropped: int, n_rows: int, missing: Mapping[str, int]) -> Non
     )
 
 
-def _unless_ones(values: np.ndarray | None) -> np.ndarray | None:
+def _unless_ones(values: np.ndarray | None) -> Any:
     return None if values is None or (values == 1).all() else values
 
 

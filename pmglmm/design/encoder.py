@@ -9,7 +9,8 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import DataWarning, warn
-from pmglmm.core.problem import INTERCEPT, ClusterTerm, Problem, Response
+from pmglmm.core.linear_predictor import MEAN, LinearPredictor
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers
@@ -17,18 +18,17 @@ from pmglmm.design.formula.terms import Atom, Formula
 from pmglmm.design.frames.columns import Column
 from pmglmm.design.frames.table import ColumnTable, Rows, Source, count_missing, read_table
 from pmglmm.design.frames.text import listed
-from pmglmm.design.matrix import Layout, plan_effects, plan_layout, repeated
+from pmglmm.design.matrix import Layout, plan_effects, plan_layout, refuse_repeated, repeated
 from pmglmm.design.predictors import Predictor, fit_predictor
 
 
 @dataclass(frozen=True, eq=False)
-class NewRows(Rows):
-    """New data in the fitted design's columns. Arrays hold the kept rows only."""
+class NewRows(Problem, Rows):
+    """New data in the fitted design's columns. Arrays hold the kept rows only.
 
-    x: np.ndarray
-    offset: np.ndarray | None
-    terms: tuple[ClusterTerm, ...]  # with the fitted labels; the code -1 is no fitted cluster
-    trials: np.ndarray | None = None
+    Terms have the fitted labels, and the code -1 for any other cluster. The response has no `y`
+    but zeros, and only those of its columns that the data gave.
+    """
 
 
 class _Term(NamedTuple):
@@ -36,15 +36,47 @@ class _Term(NamedTuple):
     effects: Layout
     structure: str
     mixing: str
+    predictors: tuple[int, ...] = ()
 
     def on_rows(self, codes: np.ndarray, values: Mapping[Atom, np.ndarray]) -> ClusterTerm:
-        lone = self.effects.names == (INTERCEPT,)
-        return self.of(codes, None if lone else self.effects.fill(values, len(codes)))
+        z = None if self.effects.all_ones else self.effects.fill(values, len(codes))
+        return self.of(codes, z)
 
     def of(self, codes: np.ndarray, z: np.ndarray | None) -> ClusterTerm:
         factor, names = self.factor, self.effects.names
         structure = "us" if self.structure == "diag" and len(names) == 1 else self.structure
-        return ClusterTerm(factor.name, codes, factor.labels, z, names, structure, self.mixing)
+        about = (names, structure, self.mixing)
+        return ClusterTerm(factor.name, codes, factor.labels, z, *about, predictors=self.predictors)
+
+
+def predictor_of_effects(formula: Formula, effects: Layout) -> tuple[int, ...]:
+    """As `ClusterTerm.predictors`."""
+    places = tuple(list(formula.by_predictor).index(one.predictor) for one in effects.recipes)
+    return places if any(places) else ()
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPart:
+    """What gives one linear predictor its design and its offset."""
+
+    layout: Layout
+    aliases: Aliases | None
+    offsets: tuple[ColumnExpression, ...]
+
+    def encode(
+        self, values: Mapping[Atom, np.ndarray], table: ColumnTable
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        x = self.layout.fill(values, len(table))
+        self.layout.check_finite(x, table.index)
+        if self.aliases is not None:
+            self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
+        return x, total_offset(self.offsets, ColumnExpression.evaluate, table)
+
+
+class EncodedRows(NamedTuple):
+    kept: np.ndarray | None
+    designs: list[tuple[np.ndarray, np.ndarray | None]]  # each formula's `x` and offset
+    terms: tuple[ClusterTerm, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +84,17 @@ class Encoder:
     """All that was learnt from the fitted rows: levels, clusters and the state of transforms."""
 
     predictors: Mapping[Atom, Predictor]
-    offsets: tuple[ColumnExpression, ...]
-    fixed: Layout
-    aliases: Aliases | None
+    parts: tuple[FixedPart, ...]  # one per formula
     terms: tuple[_Term, ...]
 
-    def encode(self, source: Source, clusters: bool) -> NewRows:
-        needed = [*(predictor.expression for predictor in self.predictors.values()), *self.offsets]
+    @property
+    def fixed(self) -> Layout:
+        """That of the response's own formula."""
+        return self.parts[0].layout
+
+    def encode(self, source: Source, clusters: bool) -> EncodedRows:
+        needed = [predictor.expression for predictor in self.predictors.values()]
+        needed += [offset for part in self.parts for offset in part.offsets]
         table, missing = read_table(source, (name for part in needed for name in part.columns))
         kept = None
         if missing:
@@ -70,22 +106,18 @@ class Encoder:
             )
             table = table.take(kept)
         values = {atom: predictor.encode(table) for atom, predictor in self.predictors.items()}
-        x = self.fixed.fill(values, len(table))
-        self.fixed.check_finite(x, table.index)
-        if self.aliases is not None:
-            self.aliases.doubt(x, self.aliases.layout.fill(values, len(table)))
-        offset = total_offset(self.offsets, ColumnExpression.evaluate, table)
-        terms = []
+        designs, terms = [part.encode(values, table) for part in self.parts], []
         for term in self.terms:
             codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
             terms.append(term.on_rows(codes, values))
             if (z := terms[-1].z) is not None:
                 term.effects.check_finite(z, table.index)
-        return NewRows(source.index, kept, x, offset, tuple(terms))
+        return EncodedRows(kept, designs, tuple(terms))
 
 
 def predictor_atoms(formula: Formula) -> list[Atom]:
-    linears = [formula.fixed, *(bar.effects for bar in formula.bars)]
+    linears = [one.fixed for one in formula.by_predictor.values()]
+    linears += [part.effects for bar in formula.bars for part in (bar, *bar.tied)]
     return list(dict.fromkeys(atom for linear in linears for atom in linear.atoms))
 
 
@@ -109,10 +141,7 @@ def fit_encoder(
     predictors, values = {}, {}
     for atom in predictor_atoms(formula):
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
-    linear = replace(formula.fixed, intercept=True) if thresholds else formula.fixed
-    fixed = plan_layout(linear, predictors, n_rows)
-    offsets = tuple(expressions[atom] for atom in formula.offsets)
-    offset = total_offset(offsets, ColumnExpression.fit, table)
+    layouts = plan_fixed(formula, predictors, n_rows, thresholds)
 
     groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
     terms, cluster_terms = [], []
@@ -121,14 +150,36 @@ def fit_encoder(
             [expressions[atom] for atom in bar.factor], [groups[atom] for atom in bar.factor]
         )
         effects = plan_effects(bar, predictors, n_rows)
-        terms.append(_Term(factor, effects, bar.structure, mixing))
+        places = predictor_of_effects(formula, effects)
+        terms.append(_Term(factor, effects, bar.structure, mixing, places))
         cluster_terms.append(terms[-1].on_rows(codes, values))
     check_terms(terms, cluster_terms, table.index)
 
-    x = fixed.fill(values, n_rows)
-    fixed, aliases, x, basis = settle_fixed(fixed, x, table.index, thresholds)
-    problem = Problem(response, tuple(cluster_terms), x, fixed.names, basis, offset)
-    return Encoder(predictors, offsets, fixed, aliases, tuple(terms)), problem
+    parts, linear = [], []
+    for name, own in formula.by_predictor.items():
+        offsets = tuple(expressions[atom] for atom in own.offsets)
+        offset, x = (
+            total_offset(offsets, ColumnExpression.fit, table),
+            layouts[name].fill(values, n_rows),
+        )
+        absorbed = thresholds and name == MEAN
+        layout, aliases, x, basis = settle_fixed(layouts[name], x, table.index, absorbed)
+        parts.append(FixedPart(layout, aliases, offsets))
+        linear.append(LinearPredictor(name, x, layout.names, basis, offset))
+    problem = Problem(response, tuple(cluster_terms), tuple(linear))
+    return Encoder(predictors, tuple(parts), tuple(terms)), problem
+
+
+def plan_fixed(
+    formula: Formula, predictors: Mapping[Atom, Predictor], n_rows: int, thresholds: bool
+) -> dict[str, Layout]:
+    """The layout of each linear predictor's design."""
+    linears = {name: own.fixed for name, own in formula.by_predictor.items()}
+    if thresholds:
+        linears[MEAN] = replace(formula.fixed, intercept=True)
+    layouts = {name: plan_layout(one, predictors, n_rows, name) for name, one in linears.items()}
+    refuse_repeated([name for layout in layouts.values() for name in layout.names])
+    return layouts
 
 
 def settle_fixed(
@@ -166,7 +217,10 @@ def check_terms(terms: list[_Term], on_rows: list[ClusterTerm], index: pd.Index)
 
 
 def _check_effects(term: _Term, z: np.ndarray, index: pd.Index) -> None:
-    _, kept = term.effects.find_basis(z, index)
+    owners = np.array([recipe.predictor for recipe in term.effects.recipes])
+    kept = np.empty(len(owners), dtype=bool)
+    for own in (owners == owner for owner in dict.fromkeys(owners)):
+        kept[own] = term.effects.select(own).find_basis(z if own.all() else z[:, own], index)[1]
     if not kept.all():
         raise ValueError(
             f'Among the effects of "{term.factor.name}", '

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis, find_basis
 from pmglmm.core.limits import check_effects, check_magnitude, check_size
+from pmglmm.core.linear_predictor import MEAN, prefixed
 from pmglmm.core.problem import INTERCEPT, check_finite
 from pmglmm.design.formula.terms import Atom, Bar, LinearPart, label_of
 from pmglmm.design.predictors import Predictor
@@ -31,6 +32,7 @@ class Recipe(NamedTuple):
     name: str
     term: str
     parts: tuple[RecipePart, ...]
+    predictor: str = MEAN  # the linear predictor that it belongs to
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,10 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(recipe.name for recipe in self.recipes)
+
+    @property
+    def all_ones(self) -> bool:
+        return not any(recipe.parts for recipe in self.recipes)
 
     def select(self, kept: np.ndarray) -> "Layout":
         return replace(self, recipes=tuple(itertools.compress(self.recipes, kept)))
@@ -74,7 +80,9 @@ class Layout:
         return find_basis(x, 0 if self.recipes and not self.recipes[0].parts else None)
 
 
-def plan_layout(linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
+def plan_layout(
+    linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows: int, owner: str = MEAN
+) -> Layout:
     """Name every column, after refusing a design that would be too large."""
     terms = {}
     for product, fulls in zip(linear.products, _full_codings(linear, predictors), strict=True):
@@ -93,17 +101,27 @@ def plan_layout(linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows
         for choice in itertools.product(*choices[::-1]):  # the first predictor varies fastest
             names, parts = zip(*choice[::-1], strict=True)
             recipes.append(Recipe(":".join(names), label_of(product), parts))
+    if owner != MEAN:
+        recipes = [
+            Recipe(prefixed(owner, one.name), prefixed(owner, one.term), one.parts, owner)
+            for one in recipes
+        ]
     layout = Layout(tuple(recipes), predictors)
-    if (twice := repeated(layout.names)) is not None:
+    refuse_repeated(layout.names)
+    return layout
+
+
+def refuse_repeated(names: Sequence[str]) -> None:
+    if (twice := repeated(names)) is not None:
         raise ValueError(
             f'Two columns of the design would both be named "{twice}". Rename the column or '
             "the levels that it comes from."
         )
-    return layout
 
 
 def plan_effects(bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
-    layout = plan_layout(bar.effects, predictors, n_rows)
+    parts = (plan_layout(b.effects, predictors, n_rows, b.predictor) for b in (bar, *bar.tied))
+    layout = Layout(tuple(recipe for part in parts for recipe in part.recipes), predictors)
     check_effects(len(layout.recipes), bar.structure, label_of(bar.factor))
     return layout
 

@@ -53,7 +53,7 @@ def read_response(
 
     With `proportions`, it is read as such even if these rows have only 0 and 1.
     """
-    index, takes_trials = table.index, family.name == "binomial"
+    index, takes_trials = table.index, family.takes_trials
     if len(parts) == 2:
         if not takes_trials:
             raise ValueError(
@@ -61,22 +61,22 @@ def read_response(
                 'take. Use family="binomial".'
             )
         successes, failures = (read_counts(part, table) for part in parts)
-        outcome = Outcome(Response(successes, successes + failures, weights))
+        outcome = Outcome(Response(successes, {"trials": successes + failures}, weights))
     else:
         column = one_column(parts[0].evaluate(table), name)
         if isinstance(column, Labels):
             refuse_undefined(column, name, index)
-        if family.response_kind in ("ordered", "categories"):
+        if family.has_categories:
             y, levels = _categories(column, name, index, family)
-            return Outcome(Response(y, None, weights), levels)
-        if family.response_kind == "successes" and isinstance(column, Labels):
+            return Outcome(Response(y, weights=weights), levels)
+        if family.counts_successes and isinstance(column, Labels):
             y, levels = _two_levels(column.compact(), name, index, family)
-            outcome = Outcome(Response(y, None, weights), levels)
+            outcome = Outcome(Response(y, weights=weights), levels)
         else:
             y = as_numbers(column, name, index, f'family="{family.name}"')
-            outcome = Outcome(Response(y, None, weights))
+            outcome = Outcome(Response(y, weights=weights))
             booleans = isinstance(column, np.ndarray) and column.dtype == bool
-            if family.response_kind == "successes" and booleans:
+            if family.counts_successes and booleans:
                 outcome = outcome._replace(levels=("False", "True"))
             elif proportions or (takes_trials and ((y != 0) & (y != 1)).any()):
                 outcome = Outcome(_proportions(y, name, weights, weights_name, index), None, True)
@@ -87,7 +87,7 @@ def read_response(
 
 def refuse_constant(response: Response, name: str, has_offset: bool) -> None:
     """Raise if the response leaves nothing to explain."""
-    y, trials = response.y, response.trials
+    y, trials = response.y, response.column("trials")
     if trials is not None:
         if y.any() and (y != trials).any():
             return
@@ -139,7 +139,7 @@ def _proportions(
             f"of successes, but gives {offenders(y * trials, bad, index, 'other')}. Give "
             "unrounded proportions, or the counts as cbind(successes, failures)."
         )
-    return Response(successes, trials)
+    return Response(successes, {"trials": trials})
 
 
 def _two_levels(
@@ -172,7 +172,7 @@ def _categories(
         column = replace(as_labels(column, name), ordered=True)
     labels = column.compact()
     levels = _level_names(labels, name)
-    if family.response_kind == "ordered" and not labels.ordered:
+    if family.ordered and not labels.ordered:
         refuse_numbers_as_text(labels, name, index)
         raise ValueError(
             f'family="{family.name}" needs ordered categories, but the levels of "{name}" '
@@ -184,7 +184,7 @@ def _categories(
             f'"{name}" has {len(levels):,} categories, and the limit for a response is '
             f"{MAX_CATEGORIES}. Merge categories, or use a family for numbers."
         )
-    if family.response_kind == "ordered" and len(levels) < len(column.levels):
+    if family.ordered and len(levels) < len(column.levels):
         warn(
             f'No row has "{name}" at {listed(column.levels[column.counts() == 0])}. Empty '
             "categories are left out, and thresholds lie between the others.",

@@ -4,18 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pmglmm.compiler.expressions import Density, Expression, as_expression, gradient, variable
 from pmglmm.core.errors import offenders
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.parameters import Aux
-from pmglmm.core.problem import ClusterTerm, Response, check_finite
+from pmglmm.core.problem import INTERCEPT, ClusterTerm, Response, check_finite
 from pmglmm.families.links import LINKS
-
-# How a frame's column becomes `y`: successes (of `trials`), plain numbers, or category codes.
-ResponseKind = Literal["successes", "numbers", "ordered", "categories"]
 
 
 def is_count(y: np.ndarray) -> np.ndarray:
@@ -33,13 +31,20 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The distribution of a row's response, given its predictor."""
+    """The distribution of a row's response, given its predictors.
+
+    Methods take `eta` with several predictors along its last axis. They take by name those of the
+    family's `columns` that are not all one. A value of `aux` may be an array that differs by row.
+    """
 
     link: str
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first
-    response_kind: ClassVar[ResponseKind] = "numbers"
+    counts_successes: ClassVar[bool] = False  # if so, the response may also be one of two labels
+    has_categories: ClassVar[bool] = False  # whether `y` holds their codes
+    ordered: ClassVar[bool] = False  # whether thresholds part them, and stand for the intercept
+    makes_predictors: ClassVar[bool] = False  # several of one formula, each with an intercept
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
@@ -52,6 +57,9 @@ class Family(ABC):
     latent_noise: ClassVar[bool] = False
     # The families that it contains, each with the number of its parameters then on a boundary.
     special_cases: ClassVar[tuple[tuple[str, int], ...]] = ()
+    profiles_without_bias: ClassVar[bool] = False  # as under fixed effects in small clusters
+    starts_from_sums: ClassVar[bool] = True  # whether `start` can take arrays in partitions
+    instead: ClassVar[str] = "Give the model one formula."  # where one predictor is needed
     note: ClassVar[str | None] = None  # what a summary says of the meaning of its parameters
 
     @property
@@ -72,9 +80,34 @@ class Family(ABC):
         """The arguments of `restore_family`."""
         return {"name": self.name, "link": self.link, "thresholds": "shared", "levels": None}
 
-    def given(self, effect: np.ndarray) -> "Family":
-        """The family of rows whose predictors include `effect`, if that matters by itself."""
+    def for_terms(self, terms: Sequence[ClusterTerm]) -> "Family":
+        """The family once it is known which of its predictors have effects."""
         return self
+
+    @property
+    def spelling(self) -> str:
+        """How a user asks for it."""
+        return f'family="{self.name}"'
+
+    @property
+    def takes_trials(self) -> bool:
+        return "trials" in self.columns
+
+    def size(self, **columns: Any) -> Any:
+        """The independent trials that each row adds up."""
+        return columns.get("trials", 1.0)
+
+    def is_count(self, response: Response) -> bool:
+        """Whether that response counts something, and so is more than a choice among categories."""
+        if self.counts_successes:
+            return bool(np.any(self.size(**response.columns) > 1))
+        return self.discrete and not self.has_categories
+
+    def columns_given(self, response: Response, effect: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of rows to whose predictors `effect` was added."""
+        if not self.n_bare_effects:
+            return dict(response.columns)
+        return {**response.columns, "effect": effect.reshape(len(effect), -1)[:, 0]}
 
     @property
     def aux(self) -> tuple[Aux, ...]:
@@ -86,8 +119,32 @@ class Family(ABC):
         return [label for parameter in self.aux for label in parameter.labels]
 
     @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return (MEAN,)
+
+    @property
+    def predictor_links(self) -> tuple[str, ...]:
+        return (self.link,) * self.n_predictors
+
+    @property
     def n_predictors(self) -> int:
-        return 1
+        return len(self.predictor_names)
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        """Of the effects that it makes of `(1|g)`."""
+        return (INTERCEPT,)
+
+    def need_one_predictor(self, what: str, remedy: str | None = None) -> None:
+        if self.n_predictors > 1 or self.makes_predictors:
+            raise ValueError(
+                f"{what} does not serve {self.spelling}, whose rows have several predictors. "
+                f"{remedy or self.instead}"
+            )
+
+    def unwrap(self, eta: np.ndarray, aux: Any) -> tuple["Family", np.ndarray, Any]:
+        """The same distribution, with the predictors of its parameters turned into `aux` by row."""
+        return self, eta, aux
 
     def from_predictors(self, *eta: Expression) -> Any:
         """What `logp` receives of the predictors: the mean, unless the family says otherwise."""
@@ -119,35 +176,55 @@ class Family(ABC):
         return _traced(self)
 
     @abstractmethod
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray: ...
+    def in_support(self, y: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The expected response, per trial."""
+
+    def weighted_mean(
+        self, eta: np.ndarray, effects: np.ndarray, weights: np.ndarray, aux: np.ndarray
+    ) -> np.ndarray:
+        """The mean over `effects`, which is (n_points, n_predictors), or that for each row."""
+        return np.einsum("p,jp...->j...", weights, self.mean(eta[:, None] + effects, aux))
 
     @abstractmethod
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The variance of the response, per trial."""
 
     @abstractmethod
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray: ...
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         """A rough intercept and `aux`, from the response alone."""
 
+    def starts(
+        self, response: Response, offsets: Sequence[np.ndarray | None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `start`, with an intercept for each predictor."""
+        level, aux = self.start(response, offsets[0])
+        shifts = [0.0, *(0.0 if one is None else float(one.mean()) for one in offsets[1:])]
+        return np.asarray(level, dtype=float) - shifts, aux
+
     def other_starts(self, sd: np.ndarray, aux: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Values of `sd` and `aux` from which a higher peak than the one at these may be found."""
         return []
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def side(self, y: np.ndarray) -> np.ndarray:
         """Per row, -1 or 1 if the density rises for ever as `eta` falls or rises, else 0."""
         return np.zeros(len(y))
+
+    def aux_side(self, name: str, y: np.ndarray) -> np.ndarray:
+        """As `side`, for one of the family's own parameters."""
+        return np.zeros(len(y))
+
+    def sides(self, y: np.ndarray, **columns: Any) -> np.ndarray:
+        """As `side`, with a column for each predictor."""
+        return self.side(y, **columns)[:, None]
 
     def limits(self, aux: np.ndarray) -> list[Limit]:
         """The ends of their ranges towards which these estimates may be running."""
@@ -156,6 +233,10 @@ class Family(ABC):
     def eta_scale(self, response: Response) -> float:
         """The size of a large change in `eta`; default priors are multiples of it."""
         return 1.0
+
+    def eta_scales(self, response: Response) -> np.ndarray:
+        """That of each predictor."""
+        return np.full(self.n_predictors, self.eta_scale(response))
 
     def aux_unit(self, aux: Aux, response: Response) -> float:
         """As `eta_scale`, for one of the family's own parameters that can be any real number."""
@@ -168,38 +249,54 @@ class Family(ABC):
         """
         return np.full(len(total_trials), 0.5)
 
-    def _predictors(self, eta: np.ndarray) -> Sequence[np.ndarray]:
-        return [eta]
+    def is_curved(self, k: int) -> bool:
+        """Whether `max_step` applies to predictor k."""
+        return True
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        """The part of each row's log-density that depends on no parameter."""
-        return self.density.constant(_columns(y, trials))
+    def _evaluate(
+        self, outputs: Sequence[Expression], y: Any, eta: Any, aux: Any, columns: dict[str, Any]
+    ) -> list[np.ndarray]:
+        predictors = list(np.moveaxis(eta, -1, 0)) if self.n_predictors > 1 else [eta]
+        if self.n_bare_effects:
+            predictors.append(columns["effect"])
+        given = dict.fromkeys(self.columns, 1.0) | columns | {"y": y}
+        return self.density.evaluate(outputs, predictors, aux, given)
 
-    def log_density(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
-        """Each row's log-density with all its constants. `trials` may be None."""
-        return self.density.value(self._predictors(eta), aux, _columns(y, trials))
+    def log_density(self, y: Any, eta: np.ndarray, aux: Any, **columns: Any) -> np.ndarray:
+        """Each row's, with all its constants."""
+        return self._evaluate([self.density.expression], y, eta, aux, columns)[0]
 
     def derivatives(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+        self, y: np.ndarray, eta: np.ndarray, aux: Any, **columns: Any
     ) -> tuple[np.ndarray, ...]:
-        """The first three derivatives of each row's log-density in `eta`."""
-        return tuple(self.density.derivatives(self._predictors(eta), aux, _columns(y, trials)))
+        """The first three derivatives of each row's log-density in its first predictor."""
+        return tuple(self._evaluate(self.density.in_predictor(0)[1:], y, eta, aux, columns))
 
     def scores(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
+        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of each row's log-density in `eta`, and in `aux` as (n_rows, n_aux)."""
-        d_eta, density = self.derivatives(y, trials, eta, aux)[0], self.density
-        in_aux = gradient(density.expression, density.aux)
-        d_aux = density.evaluate(in_aux, [eta], aux, _columns(y, trials))
-        return d_eta, np.reshape(d_aux, (len(in_aux), len(y))).T
+        found = np.stack(self._evaluate(_scores(self), y, eta, aux, columns), axis=-1)
+        return found[:, : self.n_predictors].reshape(eta.shape), found[:, self.n_predictors :]
+
+    def hessians(self, y: np.ndarray, eta: np.ndarray, aux: Any, **columns: Any) -> np.ndarray:
+        """Of each row's log-density, (n_rows, n_predictors, n_predictors)."""
+        n = self.n_predictors
+        cells = [c for one in _scores(self)[:n] for c in gradient(one, self.density.predictors[:n])]
+        return np.stack(self._evaluate(cells, y, eta, aux, columns), axis=-1).reshape(-1, n, n)
+
+    def check_columns(self, **columns: Any) -> None:
+        """Raise if one of them has values that it cannot take."""
+        if "trials" in columns and (bad := ~is_count(columns["trials"])).any():
+            raise ValueError(
+                f'Trials are whole numbers from 0 up, but "trials" has '
+                f"{offenders(columns['trials'], bad, None, 'other')}. Correct those rows."
+            )
 
     def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
         """Raise if the response, which the user calls `name`, lies outside the support."""
         check_finite(response.y, name, index)
-        bad = ~self.in_support(response.y, 1.0 if response.trials is None else response.trials)
+        bad = ~self.in_support(response.y, **response.columns)
         if bad.any():
             raise ValueError(
                 f'family="{self.name}" needs {self.support}, but "{name}" has '
@@ -207,8 +304,10 @@ class Family(ABC):
             )
 
 
-def _columns(y: np.ndarray, trials: Any) -> dict[str, Any]:
-    return {"y": y, "trials": 1.0 if trials is None else trials}
+@cache
+def _scores(family: Family) -> list[Expression]:
+    density = family.density
+    return gradient(density.expression, density.predictors[: family.n_predictors] + density.aux)
 
 
 @cache

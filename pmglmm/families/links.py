@@ -16,9 +16,15 @@ class Link(ABC):
     def mean(self, eta: Any) -> Any:
         """The inverse link, of arrays or of an expression."""
 
+    @abstractmethod
+    def eta(self, mean: float) -> float: ...
+
 
 class Identity(Link):
     name = "identity"
+
+    def eta(self, mean: float) -> float:
+        return mean
 
     def mean(self, eta: Any) -> Any:
         return eta
@@ -26,6 +32,9 @@ class Identity(Link):
 
 class Log(Link):
     name = "log"
+
+    def eta(self, mean: float) -> float:
+        return math.log(mean)
 
     def mean(self, eta: Any) -> Any:
         return np.exp(eta)
@@ -38,9 +47,6 @@ class ProbabilityLink(Link):
     # Nodes may be a + b / trials**0.4 apart, since more trials make a steeper cliff. These two
     # keep the worst error over many random clusters near 5e-7.
     steps: ClassVar[tuple[float, float]]
-
-    @abstractmethod
-    def eta(self, p: float) -> float: ...
 
     def probability(self, eta: Any) -> np.ndarray:
         with np.errstate(all="ignore"):

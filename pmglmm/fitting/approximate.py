@@ -8,7 +8,6 @@ from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.diagnosis.doubts import diagnose_values
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import maximize_profile, report, scale_errors
@@ -31,7 +30,9 @@ JOINT_MODE_NOTE = (
 
 def fit_approximate(problem: Problem, family: Family, approximation: str) -> Estimate:
     """By "fourth_order", "complete", "solomon_cox" or "joint_mode"."""
-    refuse_vectors(family, f'approximation="{approximation}"', "Leave it out, and choose n_nodes.")
+    family.need_one_predictor(
+        f'approximation="{approximation}"', "Leave it out, and choose n_nodes."
+    )
     if any(term.mixing != "normal" for term in problem.terms):
         raise ValueError(
             f'approximation="{approximation}" needs mixing="normal". Leave it out: quadrature is '
@@ -42,7 +43,7 @@ def fit_approximate(problem: Problem, family: Family, approximation: str) -> Est
         found = _fit_joint_mode(problem, integrator)
     else:
         found = _fit_expansion(problem, integrator, approximation)
-    return replace(found, options=Options(approximation=approximation))
+    return replace(found, options=Options(approximation=approximation), exact=False)
 
 
 def _point(problem: Problem, estimate: Estimate) -> np.ndarray:

@@ -13,7 +13,6 @@ from pmglmm.covariance.correlation import lkj_log_density
 from pmglmm.families import Family
 from pmglmm.fitting.optimisation.coordinates import effect_units
 from pmglmm.fitting.priors import Piece
-from pmglmm.stacking import first_basis, first_means
 
 # In units of a large change in eta. On the logit scale, odds ratios of 12 are one sd out.
 WIDTH = 2.5
@@ -23,14 +22,12 @@ CENTERED = ", with the predictors at their means"
 
 def default_pieces(problem: Problem, family: Family) -> list[Piece]:
     parameters = Parameters.of(problem, family.aux)
-    width, labels = WIDTH * family.eta_scale(problem.response), parameters.full_labels
-    level, aux_start = problem.start(family)
-    has_level = any(aux.support == "ordered" for aux in family.aux)
-    pieces = [
-        piece
-        for k, own in enumerate(np.atleast_1d(level).tolist())  # one per unordered category
-        for piece in _coef_pieces(problem, parameters, k, None if has_level else own, width)
-    ]
+    width, labels = WIDTH * family.eta_scales(problem.response), parameters.full_labels
+    levels, aux_start = problem.start(family)
+    pieces: list[Piece] = []
+    for k, level in enumerate(levels.tolist()):
+        own = None if family.ordered and k == 0 else level
+        pieces += _coef_pieces(problem, parameters, k, own, float(width[k]))
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
         pieces += _covariance_pieces(covariance, places, effect_units(term, width), labels)
     first = parameters.slices["aux"].start
@@ -47,9 +44,9 @@ def _coef_pieces(
     problem: Problem, parameters: Parameters, k: int, level: float | None, width: float
 ) -> Iterator[Piece]:
     """Of predictor k. `level` is a rough intercept, or None if thresholds take its place."""
-    basis = first_basis(problem)
+    basis = problem.predictors[k].basis
     n_columns = len(basis.center)
-    first, center = k * n_columns, np.zeros(len(parameters.coef_names))
+    first, center = problem.coef_slices[k].start, np.zeros(len(parameters.coef_names))
     labels, center[first : first + n_columns] = parameters.full_labels[first:], basis.center
     spreads = np.linalg.norm(np.linalg.inv(basis.transform), axis=0)
     if basis.intercept is None and level is not None:  # the columns must carry the level
@@ -113,7 +110,7 @@ def _aux_piece(
         aux.name,
         f"sorted draws of Normal({mean:.3g}, {2 * WIDTH:.3g}){CENTERED}",
         (mean, 2 * WIDTH),
-        center=-first_means(problem),
+        center=-problem.predictors[0].x_means,
         log_constant=math.lgamma(len(places) + 1),
     )
 

@@ -24,6 +24,8 @@ def _check(options: Options, family: Family) -> None:
     check_choice("effects", options.effects, get_args(Effects))
     if not isinstance(options.reml, bool | np.bool_):
         raise ValueError(f"reml must be True or False, not {options.reml!r}.")
+    if options.reml and not family.makes_predictors:
+        family.need_one_predictor("reml=True", "Use reml=False.")
     if options.reml and not family.linear:
         raise ValueError(
             f'reml=True needs family="gaussian" with the identity link: family="{family.name}" '

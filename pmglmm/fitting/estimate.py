@@ -58,6 +58,8 @@ class Estimate:
     fixed_effects: np.ndarray | None = None
     unidentified: frozenset[int] = frozenset()  # the places of values that the design leaves open
     n_redundant: int = 0  # of `n_parameters`, how many the design could do without
+    exact: bool = True  # whether `loglik` is promised to be the integral itself
+    robust: bool = False  # whether `covariance` is the sandwich
 
     @property
     def n_identified(self) -> int:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
@@ -25,7 +26,6 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Likelihood
 from pmglmm.integration.choice import NodeChoice, build_likelihood
 from pmglmm.integration.fixed.refit import SUSPECT_SD, VAST_SD
-from pmglmm.stacking import first_basis, first_means
 
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
@@ -45,17 +45,20 @@ VAGUE = 1.5  # standard errors from zero
 RESTART_SHARE = 0.02  # of the effects' first estimate
 
 
+def _constant(predictor: LinearPredictor) -> np.ndarray:
+    """The coefficients that come nearest to giving every row a one."""
+    basis = predictor.basis
+    if basis.intercept is None:
+        return basis.to_coef @ basis.apply(predictor.x_means)
+    return np.arange(len(basis.center)) == basis.intercept
+
+
 def starting_values(problem: Problem, family: Family) -> np.ndarray:
     """The response's overall level, no other coefficient, and effects of a moderate size."""
-    level, aux = problem.start(family)
-    basis, unit = first_basis(problem), family.eta_scale(problem.response)
-    if basis.intercept is None:
-        constant = basis.to_coef @ basis.apply(first_means(problem))
-    else:
-        constant = np.arange(len(basis.center)) == basis.intercept
-    coef = np.outer(level, constant).ravel()  # unordered categories have a level each
+    (levels, aux), unit = problem.start(family), family.eta_scales(problem.response)
+    coef = [level * _constant(one) for level, one in zip(levels, problem.predictors, strict=True)]
     parameters = Parameters.of(problem, family.aux)
-    values = np.concatenate([coef, np.empty(len(parameters.of_effects)), aux])
+    values = np.concatenate([*coef, np.empty(len(parameters.of_effects)), aux])
     for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
         values[places] = covariance.start(effect_units(term, unit / np.sqrt(len(problem.terms))))
     return values
@@ -172,7 +175,7 @@ def _climb_from_afar(
 ) -> tuple[Optimum, float] | None:
     """A higher peak, if a lone `sd` does better when it is vast and the rest have grown with it."""
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
-    if estimate.prior or family.response_kind == "numbers":
+    if estimate.prior or not family.latent_noise:
         return None
     if not len(estimate.part("sd")) == len(estimate.parameters.of_effects) == 1:
         return None
@@ -271,5 +274,7 @@ def _as_estimate(
         options=Options(n_nodes),
         prior=prior,
         integration=objective.likelihood.integrator.description,
+        exact=objective.likelihood.integrator.refinable
+        or objective.likelihood.integrator.closed_form,
         log_prior=log_prior,
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from pmglmm.core.errors import AccuracyWarning, suggestion
 from pmglmm.design.frames.text import listed
 from pmglmm.fitting.estimate import Doubt, Estimate
-from pmglmm.inference.fitted import ROBUST, Fitted, wald_table
+from pmglmm.inference.fitted import Fitted, wald_table
 from pmglmm.inference.prediction.rows import locate
 from pmglmm.inference.terms.joint import joint_test, need_likelihood, tests_table
 
@@ -93,16 +93,24 @@ def _matrix(contrasts: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray
     return [" ".join(part).removeprefix("+") for part in parts], matrix
 
 
+def _check_ratios(fitted: Fitted, names: Sequence[str]) -> None:
+    for predictor, link in zip(
+        fitted.problem.predictors, fitted.family.predictor_links, strict=True
+    ):
+        if link not in RATIO_LINKS and not set(names).isdisjoint(predictor.coef_names):
+            raise ValueError(
+                f'Under link="{link}", exp(coef) is no ratio of odds, rates or hazards. '
+                "Use contrast() or marginal_effects()."
+            )
+
+
 def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.DataFrame:
     """Without `contrasts`, each coefficient by itself."""
     estimate, names = fitted.estimate, fitted.estimate.parameters.coef_names
-    if ratio and fitted.family.link not in RATIO_LINKS:
-        raise ValueError(
-            f'Under link="{fitted.family.link}", exp(coef) is no ratio of odds, rates or hazards. '
-            "Use contrast() or marginal_effects()."
-        )
     n = len(names)
     labels, matrix = (list(names), np.eye(n)) if contrasts is None else _matrix(contrasts, names)
+    if ratio:
+        _check_ratios(fitted, [names[j] for j in np.flatnonzero(matrix.any(axis=0))])
     value, se, df = fitted.combine(matrix)
     table = wald_table(labels, value, se, level, df)
     if ratio:
@@ -124,7 +132,7 @@ def _scores(fitted: Fitted) -> np.ndarray:
     parameters, aux = fitted.estimate.parameters, fitted.aux(values)
     if fitted.fixed:
         eta, codes = locate(fitted, problem, "cluster", values)[0], problem.terms[0].codes
-        d_eta = fitted.family.derivatives(response.y, response.trials, eta, aux)[0]
+        d_eta = fitted.family.derivatives(response.y, eta, aux, **response.columns)[0]
         d_eta = d_eta * (1.0 if response.weights is None else response.weights)
         scores = np.zeros((problem.terms[0].n_clusters, len(values)))
     else:
@@ -138,9 +146,10 @@ def _scores(fitted: Fitted) -> np.ndarray:
                 step = SCALE_STEP * se[i] * (np.arange(len(values)) == i)
                 change = parameters.scale(values + step) - parameters.scale(values - step)
                 scores[:, i] = found.d_scale @ change / (2 * step[i])
-    for j, column in enumerate(np.moveaxis(fitted.columns(problem.x), -1, 0)):
-        by_row = (d_eta * column).reshape(len(codes), -1).sum(axis=1)
-        scores[:, j] = np.bincount(codes, by_row, len(scores))
+    pairs = zip(d_eta.reshape(len(codes), -1).T, problem.predictors, strict=True)
+    by_row = fitted.columns(np.hstack([own[:, None] * predictor.x for own, predictor in pairs]))
+    for j, column in enumerate(by_row.T):
+        scores[:, j] = np.bincount(codes, column, len(scores))
     return scores
 
 
@@ -178,6 +187,9 @@ def robust(fitted: Fitted) -> Estimate:
             "with the model's own, and report the larger."
         )
         doubts = (*doubts, Doubt(message, AccuracyWarning))
-    notes = (*estimate.notes, f"{ROBUST}, from {count:,} independent clusters.")
+    notes = (
+        *estimate.notes,
+        f"Standard errors are cluster-robust, from {count:,} independent clusters.",
+    )
     df = None if estimate.df is None else np.full(coef.stop, count - 1.0)
-    return replace(estimate, covariance=covariance, doubts=doubts, notes=notes, df=df)
+    return replace(estimate, covariance=covariance, doubts=doubts, notes=notes, df=df, robust=True)

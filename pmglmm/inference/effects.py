@@ -1,7 +1,6 @@
 """The cluster effects at an estimate: as labelled frames, and how uncertain they are."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,6 @@ from pmglmm.fitting.estimate import Estimate
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.means import add_effects
 from pmglmm.integration.choice import build_integrator
-from pmglmm.stacking import is_stacked
-
-if TYPE_CHECKING:
-    from pmglmm.integration.multivariate.integrator import MultivariateIntegrator
 
 SOLVED_AT_ONCE = 4_000_000  # cells of the inverse of the effects' curvature
 
@@ -44,29 +39,36 @@ def conditional_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.nda
 
     For a row with several predictors it is their covariance.
     """
-    values, problem = fitted.estimate.values, fitted.problem
-    scale = fitted.estimate.parameters.scale(values)
-    if is_stacked(terms[0]):
-        integrator, codes = cast("MultivariateIntegrator", fitted.integrator), terms[0].codes
-        matrices = integrator.covariances(fitted.eta(values), scale, fitted.aux(values))
-        return np.where(codes[:, None, None] >= 0, matrices[codes], 0.0)
-    if len(terms) > 1 or terms[0].n_effects > 1:
-        return _joint_variance(fitted, terms)
-    (found,) = fitted.integrator.effects(fitted.eta(values, problem), scale, fitted.aux(values))
-    return np.square(add_effects(np.zeros(len(terms[0].codes)), terms, [found.sd]))
+    values, n_predictors, (term, *others) = (
+        fitted.estimate.values,
+        fitted.family.n_predictors,
+        terms,
+    )
+    point = (fitted.eta(values), fitted.estimate.parameters.scale(values), fitted.aux(values))
+    matrices = None
+    if not others and term.n_effects == 1:
+        matrices = np.square(fitted.integrator.effects(*point)[0].sd)[:, :, None]
+    elif not others and n_predictors > 1:
+        matrices = fitted.integrator.covariances(*point)
+    if matrices is None:
+        found = _joint_variance(fitted, terms)
+    else:
+        loadings = (term.codes >= 0)[:, None, None] * term.loadings(n_predictors)
+        found = loadings @ matrices[term.codes] @ loadings.swapaxes(1, 2)
+    return found if n_predictors > 1 else found[:, 0, 0]
 
 
 def _loadings(
-    terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray]
+    terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray], n_predictors: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, which of all standardised effects it has, and its weight on each."""
+    """For each row, which of all standardised effects it has, and each predictor's weights."""
     places, weights, first = [], [], 0
     for term, factor in zip(terms, choleskys, strict=True):
         codes, k = term.codes[:, None], term.n_effects
         places.append(first + k * np.maximum(codes, 0) + np.arange(k))
-        weights.append((codes >= 0) * (factor if term.z is None else term.z @ factor))
+        weights.append((codes[:, None] >= 0) * (term.loadings(n_predictors) @ factor))
         first += k * term.n_clusters
-    return np.hstack(places), np.hstack(weights)
+    return np.hstack(places), np.concatenate(weights, axis=2)
 
 
 def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
@@ -78,25 +80,37 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
     values, problem, response = fitted.estimate.values, fitted.problem, fitted.problem.response
     choleskys, size = fitted.choleskys(values), sum(t.n_clusters * t.n_effects for t in terms)
     eta = add_effects(fitted.eta(values), problem.terms, fitted.modes(values))
-    second = fitted.family.derivatives(response.y, response.trials, eta, fitted.aux(values))[1]
-    row_curvature = -second * (1.0 if response.weights is None else response.weights)
-    places, weights = _loadings(problem.terms, choleskys)
-    starts = places.shape[1] * np.arange(len(places) + 1)
-    z = sparse.csr_array((weights.ravel(), places.ravel(), starts), (len(places), size))
-    curvature = sparse.csc_array(z.T @ z.multiply(row_curvature[:, None]) + sparse.eye_array(size))
+    family, n_predictors = fitted.family, fitted.family.n_predictors
+    second = family.hessians(response.y, eta, fitted.aux(values), **response.columns)
+    second *= 1.0 if response.weights is None else response.weights[:, None, None]
+    places, weights = _loadings(problem.terms, choleskys, n_predictors)
+
+    def as_matrix(cells: np.ndarray) -> sparse.csr_array:
+        """With a row for each row and predictor."""
+        columns = np.broadcast_to(places[:, None], cells.shape).ravel()
+        starts = np.arange(0, cells.size + 1, places.shape[1])
+        return sparse.csr_array((cells.ravel(), columns, starts), (len(starts) - 1, size))
+
+    information = as_matrix(weights).T @ as_matrix(-second @ weights)
+    curvature = sparse.csc_array(information + sparse.eye_array(size))
     solve = splu(curvature, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
     # Effects in separate blocks are independent, so one solve gives a column of every block.
     block = connected_components(curvature, directed=False)[1]
     rank = pd.Series(block).groupby(block).cumcount().to_numpy()
-    places, weights = _loadings(terms, choleskys)
-    variance, width = np.zeros(len(places)), max(1, SOLVED_AT_ONCE // size)
+    places, weights = _loadings(terms, choleskys, n_predictors)
+    variance, width = (
+        np.zeros((len(places), n_predictors, n_predictors)),
+        max(1, SOLVED_AT_ONCE // size),
+    )
     needed = np.unique(rank[places])
     for ranks in np.split(needed, np.arange(width, len(needed), width)):
         inverse = solve((rank[:, None] == ranks) * 1.0)
-        for place, weight in zip(places.T, weights.T, strict=True):
+        for place, weight in zip(places.T, np.moveaxis(weights, 2, 0), strict=True):
             rows = np.flatnonzero(np.isin(rank[place], ranks))
             cells = inverse[places[rows], np.searchsorted(ranks, rank[place[rows]])[:, None]]
             together = block[places[rows]] == block[place[rows], None]
-            variance[rows] += weight[rows] * (cells * together * weights[rows]).sum(axis=1)
+            variance[rows] += np.einsum(
+                "ja,je,jbe->jab", weight[rows], cells * together, weights[rows]
+            )
     return variance

@@ -12,7 +12,6 @@ import pandas as pd
 from pmglmm.core.errors import suggestion
 from pmglmm.core.parameters import GROUPS
 from pmglmm.core.problem import Problem
-from pmglmm.design import NewRows
 from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate
@@ -21,7 +20,6 @@ from pmglmm.integration.partitions.problem import integrator_of
 
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
 SAME_VALUE = 1e-10  # a relative change below this is rounding error
-ROBUST = "Standard errors are cluster-robust"  # begins a note of such an estimate
 KENWARD_ROGER = "Standard errors and degrees of freedom are Kenward and Roger's."  # a note too
 FAR_ETA = 700.0  # stands for an infinite intercept, and exp() still holds it
 
@@ -40,7 +38,7 @@ class Fitted:
 
     @property
     def robust(self) -> bool:
-        return any(note.startswith(ROBUST) for note in self.estimate.notes)
+        return self.estimate.robust
 
     @property
     def kenward_roger(self) -> bool:
@@ -66,10 +64,11 @@ class Fitted:
         kept, names = self.estimate.parameters.coef_names, self.problem.coef_names
         return x if kept == names else x[:, [names.index(name) for name in kept]]
 
-    def eta(self, values: np.ndarray, rows: Problem | NewRows | None = None) -> np.ndarray:
-        rows = self.problem if rows is None else rows
-        eta = self.columns(rows.x) @ values[self.estimate.parameters.slices["coef"]]
-        return eta if rows.offset is None else eta + rows.offset
+    def eta(self, values: np.ndarray, rows: Problem | None = None) -> np.ndarray:
+        rows, coef = rows or self.problem, values[self.estimate.parameters.slices["coef"]]
+        if len(coef) < len(rows.coef_names):  # fixed effects have absorbed the others
+            coef = self.columns(np.eye(len(rows.coef_names))) @ coef
+        return rows.eta(coef)
 
     def aux(self, values: np.ndarray) -> np.ndarray:
         return values[self.estimate.parameters.slices["aux"]]

@@ -16,7 +16,7 @@ from pmglmm.core.errors import ConvergenceWarning, warn
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.diagnosis.boundaries import value_bounds
 from pmglmm.fitting.diagnosis.doubts import IMMENSE_SD
-from pmglmm.fitting.optimisation.coordinates import build_coordinates, value_units
+from pmglmm.fitting.optimisation.coordinates import build_coordinates, coef_units, value_units
 from pmglmm.fitting.optimisation.newton import maximize, tether
 from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP, Objective
 from pmglmm.inference.fitted import Fitted
@@ -68,16 +68,17 @@ class Profile:
         self.values = np.nan_to_num(estimate.values, posinf=STANDS_FOR_INFINITY)
         self.top = estimate.loglik + (estimate.log_prior or 0.0)
 
-        slices, unit = estimate.parameters.slices, family.eta_scale(problem.response)
-        self.units = np.full(len(self.values), unit)
-        self.units[slices["coef"]] = unit * np.linalg.norm(problem.basis.to_coef, axis=1)
+        slices, unit = estimate.parameters.slices, family.eta_scales(problem.response)
+        self.units = np.full(len(self.values), unit[0])
+        per_unit = np.linalg.norm(problem.basis.to_coef, axis=1)
+        self.units[slices["coef"]] = coef_units(problem, unit) * per_unit
         for term, (_, places) in zip(problem.terms, estimate.parameters.term_places(), strict=True):
             self.units[places] = value_units(term, unit)
         se = np.sqrt(estimate.covariance.diagonal())
         self.steps = np.where(se > 0, se, 0.1 * np.maximum(self.units, np.abs(self.values)))
         self._sd = slices["sd"]
         self._limits: dict[tuple[int, int, float], float] = {}
-        self._endless = family.response_kind != "numbers"
+        self._endless = family.latent_noise
 
     def _start(self, near: np.ndarray, places: list[int], targets: np.ndarray) -> np.ndarray:
         """Coordinates with the targets met, the coefficients moved along, and no bound touched."""

@@ -1,13 +1,13 @@
 """Residuals, given the clusters' modes or among simulated responses."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from pmglmm.core.errors import check_choice
-from pmglmm.families.categories.vector import refuse_vectors
+from pmglmm.families import Family
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.rows import locate
 from pmglmm.inference.simulation.responses import Responses
@@ -32,41 +32,45 @@ def find_residuals(
     """Of one copy of each row, whatever its weight."""
     workers = Workers(n_threads, executor)
     check_choice("kind", kind, get_args(Kind))
-    if fitted.family.response_kind == "categories":
+    if fitted.family.has_categories and not fitted.family.ordered:
         raise ValueError(
             "Unordered categories have no residuals, since none lies above another. Compare the "
             "data with predict() or simulate()."
         )
     if kind == "quantile":
         return _quantile(fitted, check_replicates(n_replicates), random_seed, workers)
-    refuse_vectors(fitted.family, f'kind="{kind}"', 'Use kind="quantile".')
-    family, response, values = fitted.family, fitted.problem.response, fitted.estimate.values
-    eta, aux = locate(fitted, fitted.problem, "cluster", values)[0], fitted.aux(values)
-    family = family.given(eta - fitted.eta(values))
+    response, values = fitted.problem.response, fitted.estimate.values
+    eta = locate(fitted, fitted.problem, "cluster", values)[0]
+    columns = fitted.family.columns_given(response, eta - fitted.eta(values))
+    family, eta, aux = fitted.family.unwrap(eta, fitted.aux(values))
+    family.need_one_predictor(f'kind="{kind}"', 'Use kind="quantile".')
     if kind == "deviance":
-        return _deviance(replace(fitted, family=family), eta, aux)
-    if family.response_kind in ("ordered", "categories"):
+        return _deviance(family, response.y, eta, aux, columns)
+    if family.has_categories:
         raise ValueError(
             f'Categories have no mean, so they have no {kind} residuals. Use kind="quantile" or '
             '"deviance".'
         )
-    trials = 1.0 if response.trials is None else response.trials
-    gap = response.y / trials - family.mean(eta, aux)
+    size = family.size(**response.columns)
+    gap = response.y / size - family.mean(eta, aux)
     if kind == "response":
         return gap
     with np.errstate(all="ignore"):
-        return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(eta, aux) / trials))
+        return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(eta, aux, **columns) / size))
 
 
-def _deviance(fitted: Fitted, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+def _deviance(
+    family: Family, y: np.ndarray, eta: np.ndarray, aux: Any, columns: Mapping[str, np.ndarray]
+) -> np.ndarray:
     """The signed root of twice what a row would gain from an `eta` of its own."""
-    family, y, trials = fitted.family, fitted.problem.response.y, fitted.problem.response.trials
     best = y
     if family.link != "identity":
         best = np.zeros(len(y))
         for halving in range(1, N_BISECTIONS):
-            best += np.sign(family.derivatives(y, trials, best, aux)[0]) * WIDEST_ETA / 2**halving
-    gain = family.log_density(y, trials, best, aux) - family.log_density(y, trials, eta, aux)
+            best += (
+                np.sign(family.derivatives(y, best, aux, **columns)[0]) * WIDEST_ETA / 2**halving
+            )
+    gain = family.log_density(y, best, aux, **columns) - family.log_density(y, eta, aux, **columns)
     return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), best - eta)
 
 

@@ -6,6 +6,7 @@ intercept it is `[sd]`. `level` picks the rule's accuracy: 0 is the one that the
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +95,10 @@ class Integrator(ABC):
         """Per term, one draw of the effects given the data, (n_clusters, n_effects)."""
         raise NotImplementedError
 
+    def covariances(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> np.ndarray | None:
+        """Of each cluster's effects given the data, if there are several and the rule has them."""
+        return None
+
     def native(self) -> NativeCall | None:
         """None if `by_cluster` needs Python."""
         return None
@@ -108,7 +113,10 @@ class Likelihood:
 
     def __init__(self, integrator: Integrator, problem: Problem) -> None:
         self.integrator, self.problem = integrator, problem
-        self._x: np.ndarray | None = None
+
+    @cached_property
+    def working(self) -> Problem:
+        return self.problem.working()
 
     def sampled(self) -> "Likelihood | None":
         """A rough stand-in from a sample of the clusters, if there is a much cheaper one."""
@@ -120,21 +128,18 @@ class Likelihood:
 
     def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point as `eta`, `scale` and `aux`."""
-        problem = self.problem
-        if self._x is None:
-            self._x = problem.basis.apply(problem.x)
-        n_coef, first_aux = self._x.shape[-1], len(point) - len(self.integrator.family.aux_labels)
-        eta = self._x @ point[:n_coef] + (0.0 if problem.offset is None else problem.offset)
-        return eta, point[n_coef:first_aux], point[first_aux:]
+        n_coef = len(self.problem.coef_names)
+        first_aux = len(point) - len(self.integrator.family.aux_labels)
+        return self.working.eta(point[:n_coef]), point[n_coef:first_aux], point[first_aux:]
+
+    def total(self, found: ClusterValues, order: int) -> Evaluation:
+        """The sums over the clusters, without a Hessian."""
+        gradient = np.empty(0)
+        if order > 0:
+            d_coef = self.working.d_coef(found.d_eta)
+            gradient = np.concatenate([d_coef, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0)])
+        return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         found = self.integrator.by_cluster(*self.split(point), order=min(order, 1), level=level)
-        gradient = np.empty(0)
-        if order > 0:
-            parts = (
-                np.tensordot(found.d_eta, self._x, found.d_eta.ndim),
-                found.d_scale.sum(axis=0),
-                found.d_aux.sum(axis=0),
-            )
-            gradient = np.concatenate(parts)
-        return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)
+        return self.total(found, order)

@@ -63,7 +63,7 @@ def build_quadrature(
         return None
     predictors = {k for term in terms for k in term.predictor_of_effects}
     one_predictor = len(predictors) == 1 and family.adds_effects
-    nested = one_predictor and len(terms) > 1 and all(term.z is None for term in terms)
+    nested = one_predictor and len(terms) > 1 and all(term.is_intercept for term in terms)
     if not nested and ranked[0].n_in_all != ranked[-1].n_in_all:
         return None
     if n_effects > MOST_EFFECTS and one_predictor:  # Laplace's own kernel is the quicker
@@ -85,11 +85,12 @@ def build_integrator(
     if not terms:
         return RowIntegrator(response, family)
     family.check_terms(terms)
+    family = family.for_terms(terms)
     if family.linear and all(term.mixing == "normal" for term in terms):
         from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 
         return GaussianIntegrator(response, terms, family)
-    if len(terms) == 1 and terms[0].z is None and terms[0].n_effects == 1:
+    if len(terms) == 1 and terms[0].is_intercept:
         return InterceptIntegrator(response, terms[0], family, nodes)
     refuse_heavy_tails(term.mixing for term in terms)
     if (quadrature := build_quadrature(response, terms, family, nodes)) is not None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.laplace.importance import importance_loglik
 
@@ -23,9 +22,9 @@ class Reference:
         self._integrator = build_integrator(response, terms, family, "auto")
         self.closed_form = self._integrator.closed_form
         self.is_random = not (self.closed_form or self._integrator.refinable)
-        if self.is_random:
+        if self.is_random and family.makes_predictors:
             remedy = "Compare fits with n_nodes=1, 3 and 5, and sample with as many as they need."
-            refuse_vectors(family, "With five or more categories, this check", remedy)
+            family.need_one_predictor("With five or more categories, this check", remedy)
         self.description = "importance sampling" if self.is_random else "a finer quadrature rule"
         if self.closed_form:
             self.description = "the closed form"

@@ -1,13 +1,10 @@
 """The likelihood of a model without cluster terms, in which every row is independent."""
 
-from typing import cast
-
 import numpy as np
 import pandas as pd
 
 from pmglmm.core.problem import Problem, Response
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.base import (
     NOTHING,
     ClusterValues,
@@ -39,12 +36,12 @@ class RowIntegrator(Integrator):
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
     ) -> ClusterValues:
         # Compiled callers give several predictors as one flat vector.
-        shape = (len(self.codes), -1) if isinstance(self.family, VectorFamily) else eta.shape
-        rows = (self.response.y, self.response.trials, eta.reshape(shape), aux)
-        loglik = self.weighted(self.family.log_density(*rows))
+        shape = (len(self.codes), -1) if self.family.n_predictors > 1 else eta.shape
+        rows, columns = (self.response.y, eta.reshape(shape), aux), self.response.columns
+        loglik = self.weighted(self.family.log_density(*rows, **columns))
         if order == 0:
             return ClusterValues(loglik, np.empty(0), NOTHING, NOTHING)
-        d_eta, d_aux = map(self.weighted, self.family.scores(*rows))
+        d_eta, d_aux = map(self.weighted, self.family.scores(*rows, **columns))
         return ClusterValues(loglik, d_eta.reshape(eta.shape), np.empty((len(loglik), 0)), d_aux)
 
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
@@ -61,11 +58,9 @@ class _RowLikelihood(Likelihood):
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         (eta, scale, aux), own = self.split(point), self.integrator
-        found, x = own.by_cluster(eta, scale, aux, order=min(order, 1)), cast(np.ndarray, self._x)
-        gradient, hessian = np.empty(0), NOTHING
-        if order > 0:
-            gradient = np.append(np.tensordot(found.d_eta, x, eta.ndim), found.d_aux.sum(axis=0))
-        if order == 2 and eta.ndim == 1:
-            second = own.family.derivatives(own.response.y, own.response.trials, eta, aux)[1]
-            hessian = x.T * own.weighted(second) @ x
-        return Evaluation(float(found.loglik.sum()), gradient, hessian)
+        found = self.total(own.by_cluster(eta, scale, aux, order=min(order, 1)), order)
+        if order < 2 or eta.ndim > 1:
+            return found
+        x, response = self.working.x, own.response
+        second = own.family.derivatives(response.y, eta, aux, **response.columns)[1]
+        return found._replace(hessian=x.T * own.weighted(second) @ x)

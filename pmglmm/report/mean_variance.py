@@ -34,8 +34,9 @@ def test_mean_variance(model: BaseModel, *, method: str = "score") -> MeanVarian
         on its effect, and also estimates `kappa`.
     """
     problem, family = _problem(model, "test_mean_variance"), model._family
+    family.need_one_predictor("test_mean_variance")
     mixing = problem.terms[0].mixing
-    if not (family.linear or family.name == "mean_variance") or mixing != "normal":
+    if not (family.linear or family.n_bare_effects) or mixing != "normal":
         raise ValueError(
             'test_mean_variance needs family="gaussian" with the identity link and normal mixing, '
             f'but this model has family="{family.name}", link="{family.link}" and '
@@ -77,7 +78,7 @@ def plot_mean_variance(
     from pmglmm.report.plots.ladder import ladder_plot
 
     problem, name = _problem(model, "plot_mean_variance"), model._design.response_name
-    if model._family.response_kind != "numbers":
+    if model._family.counts_successes or model._family.has_categories:
         raise ValueError(
             f'plot_mean_variance needs a measured or counted response, but "{name}" has '
             f'family="{model._family.name}". Use family="gaussian" if its values are numbers.'

@@ -87,17 +87,23 @@ def p_value(p: float) -> str:
     return "<2e-16" if p < 2e-16 else f"{p:.4f}" if p >= 1e-3 else f"{p:.1e}"
 
 
+def _links(family: Family) -> str:
+    pairs = zip(family.predictor_names[1:], family.predictor_links[1:], strict=True)
+    others = [] if family.makes_predictors else [f"{link} for {name}" for name, link in pairs]
+    return ", ".join([f"{family.link} link", *others])
+
+
 def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
     problem = design.outline
     clusters = {term.factor: term.n_clusters for term in problem.terms}
-    facts = [("Formula", design.formula), ("Family", f"{family.name} ({family.link} link)")]
-    if design.response_levels and family.response_kind == "successes":
+    facts = [("Formula", design.formula), ("Family", f"{family.name} ({_links(family)})")]
+    if design.response_levels and family.counts_successes:
         failure, success = design.response_levels
         facts.append(("Success", f'{design.response_name} is "{success}", not "{failure}"'))
     elif design.response_levels:
-        separator = " < " if family.response_kind == "ordered" else ", "
+        separator = " < " if family.ordered else ", "
         base, *others = design.response_levels
-        base += " (the base)" * (family.response_kind == "categories")
+        base += " (the base)" * (not family.ordered)
         facts.append(("Categories", separator.join([base, *others])))
     counts = [f"{n:,} clusters of {factor}" for factor, n in clusters.items()]
     facts.append(("Data", ", ".join([f"{problem.n_rows:,} rows", *counts])))

@@ -52,10 +52,14 @@ def objects():
     priors = {"coef": pm.StudentT.dist(4), "sd[Intercept|g]": pm.HalfNormal.dist(2)}
     plain, normal = model("y ~ x + (1|g)"), model("y ~ x + (1|g)", "gaussian")
     fit, slopes = plain.fit_ml(), model("y ~ x + (x|g)", "gaussian")
-    response = {"numbers": "I(y + 1)", "successes": "I(y > 2)"}
+
+    def response(kind):
+        if kind.has_categories:
+            return "grade"
+        return "I(y > 2)" if kind.counts_successes else "I(y + 1)"
+
     families = {
-        name: model(f"{response.get(kind.response_kind, 'grade')} ~ x + (1|g)", name)
-        for name, kind in FAMILIES.items()
+        name: model(f"{response(kind)} ~ x + (1|g)", name) for name, kind in FAMILIES.items()
     }
     return families | {
         "transforms": model(TRANSFORMS, weights="w").fit_ml(),

@@ -1,5 +1,3 @@
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_array_equal
@@ -37,19 +35,12 @@ def build(formula, data=None, family="poisson", **options):
     return build_design(formula, sample() if data is None else data, family=family, **options)
 
 
-@dataclass(frozen=True)
-class Categories:
-    """All that the design reads of a family whose response is a category."""
-
-    response_kind: str
-    name: str = "cumulative"
-
-
 def assert_same_problem(first, second):
     assert first.coef_names == second.coef_names
     assert_array_equal(first.x, second.x)
     assert_array_equal(first.offset, second.offset)
-    for field in ("y", "trials", "weights"):
+    assert_array_equal(first.response.column("trials"), second.response.column("trials"))
+    for field in ("y", "weights"):
         assert_array_equal(getattr(first.response, field), getattr(second.response, field))
     for one, other in zip(first.terms, second.terms, strict=True):
         assert_array_equal(one.codes, other.codes)

@@ -97,7 +97,7 @@ def test_bad_new_rows(change, message):
 )
 def test_trials_of_new_rows(left, weights, new, expected):
     design = build(f"{left} ~ (1|g)", sample().assign(n=20), "binomial", weights=weights)
-    assert_array_equal(design.encode({"g": [0], **new}).trials, expected)
+    assert_array_equal(design.encode({"g": [0], **new}).response.column("trials"), expected)
 
 
 def test_new_rows_that_break_an_alias_warn():

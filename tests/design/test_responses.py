@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pmglmm import DataWarning
-from tests.design.support import Categories, assert_same_problem, build, cycle, sample
+from tests.design.support import assert_same_problem, build, cycle, sample
 
 
 def counts(**changes):
@@ -26,7 +26,7 @@ def test_binary_responses(family, values, levels):
     won = sample().won.to_numpy()
     design = build("r ~ (1|g)", sample(r=values[won]), family)
     assert_array_equal(design.problem.response.y, won)
-    assert design.problem.response.trials is None
+    assert design.problem.response.column("trials") is None
     assert (design.response_name, design.response_levels) == ("r", levels)
 
 
@@ -43,7 +43,7 @@ def test_successes_out_of_trials(left, weights):
     frame = counts(p=lambda d: d.y / d.n)
     response = build(f"{left} ~ (1|g)", frame, "binomial", weights=weights).problem.response
     assert_array_equal(response.y, frame.y)
-    assert_array_equal(response.trials, frame.n)
+    assert_array_equal(response.column("trials"), frame.n)
     assert response.weights is None
 
 
@@ -89,16 +89,15 @@ def test_rows_that_count_for_nothing_leave_no_trace(left, weights):
     ],
 )
 def test_categories(kind, values, levels, codes):
-    design = build("r ~ (1|g)", sample(r=values), Categories(kind))
+    family = {"ordered": "cumulative", "categories": "categorical"}[kind]
+    design = build("r ~ (1|g)", sample(r=values), family)
     assert design.response_levels == levels
     assert_array_equal(design.problem.response.y[:3], codes)
 
 
 def test_an_empty_ordered_category_is_named():
     with pytest.warns(DataWarning, match='"middle"'):
-        design = build(
-            "ordered(b, levels=['u', 'middle', 's']) ~ (1|g)", None, Categories("ordered")
-        )
+        design = build("ordered(b, levels=['u', 'middle', 's']) ~ (1|g)", None, "cumulative")
     assert design.response_levels == ("u", "s")
 
 
@@ -117,9 +116,9 @@ def test_an_empty_ordered_category_is_named():
         ("bernoulli", cycle("yes", "no", "Yes "), "two levels.*only by case or spaces"),
         ("binomial", cycle(0, 0.5), "trials as weights="),
         ("binomial", cycle(0, 3), r"cbind\(r, n - r\)"),
-        (Categories("ordered"), cycle("lo", "hi"), "ordered=True"),
-        (Categories("ordered"), pd.Categorical(cycle("lo", "hi")), "ordered=True"),
-        (Categories("categories"), 3, "constant response"),
+        ("cumulative", cycle("lo", "hi"), "ordered=True"),
+        ("cumulative", pd.Categorical(cycle("lo", "hi")), "ordered=True"),
+        ("categorical", 3, "constant response"),
     ],
 )
 def test_bad_responses(family, values, message):

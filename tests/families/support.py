@@ -79,7 +79,7 @@ def density(case, y, trials, eta, aux):
 
 def given_effect(case, response, rows, eta, aux):
     """The log-likelihood of some rows, as a function of an array of effects."""
-    trials = None if response.trials is None else response.trials[rows]
+    trials = None if response.column("trials") is None else response.column("trials")[rows]
     weights = np.ones(len(eta)) if response.weights is None else response.weights
 
     def given(effect):
@@ -96,8 +96,20 @@ def draw(case, rng, sizes, sd, aux=None, level=0.3, weighted=False):
     trials = rng.integers(1, 12, len(codes)) * 1.0 if case.name == "binomial" else None
     top = 3 if case.name == "gaussian" else 10  # above which a density's terms cancel
     whole = eta + np.minimum(sd * rng.normal(size=len(sizes)), top)[codes]
-    y = case.family.sample(rng, trials, whole, case.aux if aux is None else aux) * 1.0
-    return codes, Response(y, trials, rng.uniform(0.5, 2, len(y)) if weighted else None), eta
+    y = (
+        case.family.sample(
+            rng,
+            whole,
+            case.aux if aux is None else aux,
+            **Response(eta, {"trials": trials}).columns,
+        )
+        * 1.0
+    )
+    return (
+        codes,
+        Response(y, {"trials": trials}, rng.uniform(0.5, 2, len(y)) if weighted else None),
+        eta,
+    )
 
 
 def integrator(family, response, codes, n_nodes=None, mixing="normal"):

@@ -28,9 +28,8 @@ def simulated(name):
     source = {"categorical": "cumulative", "mean_variance": "gaussian"}.get(name, name)
     family = get_family(source).for_levels(tuple("abc"))
     aux = np.array([value for parameter in family.aux for value in AUX[parameter.name]])
-    return data | {
-        "y": family.sample(rng, np.full(160, 4) if name == "binomial" else None, eta, aux)
-    }
+    columns = {"trials": np.full(160, 4)} if name == "binomial" else {}
+    return data | {"y": family.sample(rng, eta, aux, **columns)}
 
 
 def test_the_table_has_every_built_in_family():

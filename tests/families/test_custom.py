@@ -87,7 +87,7 @@ def test_later_changes_in_the_notebook_do_not_reach_the_family(fit, monkeypatch)
 
 def test_a_missing_function_is_named(fit):
     with pytest.raises(ValueError, match="Give cdf= to register_family"):
-        fit._family.cdf(1.0, None, 0.0, [1.0])
+        fit._family.cdf(1.0, 0.0, [1.0])
 
 
 def wrong_third(y, eta, shape):
@@ -199,14 +199,14 @@ def test_a_discrete_family_takes_whole_numbers_of_finite_density(bare):
     family = bare(
         lambda y, eta: y * eta - np.exp(eta) - special.gammaln(y + 1), "log", discrete=True
     )
-    assert family.in_support(np.array([0, 1e6, 2.5, -1]), 1.0).tolist() == [1, 1, 0, 0]
+    assert family.in_support(np.array([0, 1e6, 2.5, -1])).tolist() == [1, 1, 0, 0]
 
 
 def test_a_density_that_is_pieced_together_at_zero_is_smooth_there(bare):
     def logit(y, eta):
         return -np.where(eta > 0, 1 - y, y) * abs(eta) - np.log1p(np.exp(-abs(eta)))
 
-    found = bare(logit, "logit").derivatives(np.array([0.0, 1.0]), None, np.zeros(2), [])
+    found = bare(logit, "logit").derivatives(np.array([0.0, 1.0]), np.zeros(2), [])
     assert_allclose(found, [[-0.5, 0.5], [-0.25, -0.25], [0, 0]], atol=1e-15)
 
 

@@ -59,8 +59,10 @@ def test_the_public_check_passes(case):
 def test_the_density_holds_in_the_tails(case):
     _, response, _ = draw(case, np.random.default_rng(4), [1] * 30, 2.0)
     eta = np.array([[-200.0], [-35], [-9], [0], [9], [35], [200]])
-    found = case.family.log_density(response.y, response.trials, eta, case.aux)
-    assert_allclose(found, density(case, response.y, response.trials, eta, case.aux), 1e-10, 1e-10)
+    found = case.family.log_density(response.y, eta, case.aux, **response.columns)
+    assert_allclose(
+        found, density(case, response.y, response.column("trials"), eta, case.aux), 1e-10, 1e-10
+    )
 
 
 @pytest.mark.parametrize("far", [-1e200, -800.0, 800.0, 1e200])
@@ -73,15 +75,15 @@ def test_no_predictor_gives_nan(case, far):
 def test_the_sampler_the_moments_and_the_distribution_function_agree(case):
     family, aux, n = case.family, case.aux, 20_000
     for eta in (np.full(n, -1.5), np.full(n, 1.0)):
-        y = family.sample(np.random.default_rng(6), None, eta, aux) * 1.0
-        assert family.in_support(y, 1.0).all()
+        y = family.sample(np.random.default_rng(6), eta, aux) * 1.0
+        assert family.in_support(y).all()
         points = np.unique(np.quantile(y, [0.1, 0.5, 0.9], method="lower"))
-        below = family.cdf(points, None, eta[0], aux)
+        below = family.cdf(points, eta[0], aux)
         assert_allclose((y[:, None] <= points).mean(axis=0), below, atol=2 / np.sqrt(n))
         if family.discrete:
-            mass = np.exp(family.log_density(points, None, eta[0], aux))
-            assert_allclose(below - family.cdf(points - 1, None, eta[0], aux), mass, 1e-10)
-        outcome = np.eye(4)[y.astype(int)] if family.response_kind == "ordered" else y
+            mass = np.exp(family.log_density(points, eta[0], aux))
+            assert_allclose(below - family.cdf(points - 1, eta[0], aux), mass, 1e-10)
+        outcome = np.eye(4)[y.astype(int)] if family.ordered else y
         mean, variance = family.mean(eta[:1], aux)[0], family.variance(eta[:1], aux)[0]
         for values, expected in ((outcome, mean), ((outcome - mean) ** 2, variance)):
             assert (abs(values.mean(axis=0) - expected) < 4 * stats.sem(values) + 1 / n).all()
@@ -93,7 +95,7 @@ def simulated(case, n_clusters):
     g = np.arange(n_clusters).repeat(8)
     x, level = rng.normal(size=len(g)), 0.0 if case.name == "cumulative" else 0.4
     eta = level + 0.5 * x + rng.normal(0, 0.6, n_clusters)[g]
-    return pd.DataFrame({"y": case.family.sample(rng, None, eta, case.aux), "x": x, "g": g})
+    return pd.DataFrame({"y": case.family.sample(rng, eta, case.aux), "x": x, "g": g})
 
 
 def test_simulated_parameters_are_recovered(case):

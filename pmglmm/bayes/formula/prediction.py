@@ -23,7 +23,8 @@ from pmglmm.design.frames.table import Source, read_table
 from pmglmm.families import Family
 from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share
-from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd
+from pmglmm.inference.prediction.means import add_effects, unknown_sd
+from pmglmm.inference.prediction.quantity import Quantity, choose_quantity
 from pmglmm.inference.prediction.rows import Given, column_labels, unseen
 from pmglmm.parallel.workers import generator
 
@@ -40,10 +41,7 @@ class _Predictor:
     fresh: tuple[ClusterTerm, ...]  # the rows' unseen clusters, with the code -1 for known ones
     given: str
     scale: str
-
-    @property
-    def mixing(self) -> str:
-        return self.rows.terms[0].mixing if self.rows.terms else "normal"
+    quantity: Quantity
 
     def __call__(
         self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
@@ -64,17 +62,17 @@ class _Predictor:
         self, values: np.ndarray, effects: list[np.ndarray] | None, rng: np.random.Generator
     ) -> np.ndarray:
         rows, slices = self.rows, self.parameters.slices
-        eta = rows.x @ values[slices["coef"]] + (0.0 if rows.offset is None else rows.offset)
-        typical = eta
+        eta = typical = rows.eta(values[slices["coef"]])
         if effects is not None:
             eta = add_effects(eta, rows.terms, effects)
+        aux, mixing, sd = values[slices["aux"]], rows.mixing, np.zeros(len(eta))
         if self.scale == "link":
-            return eta
-        aux, mixing, sd = values[slices["aux"]], self.mixing, np.zeros(len(eta))
+            eta = self.quantity.select(eta, sd)[0]
+            return np.column_stack([eta]) if self.family.makes_predictors else eta
         if self.given != "typical" and any((term.codes < 0).any() for term in rows.terms):
             factors = self.parameters.choleskys(values)
             if self.scale == "response":
-                sd = unknown_sd(rows.terms, factors)
+                sd = unknown_sd(rows.terms, factors, len(rows.predictors))
             else:
                 drawn = [
                     get_mixing(mixing).sample(rng, (term.n_clusters, term.n_effects)) @ factor.T
@@ -82,9 +80,9 @@ class _Predictor:
                 ]
                 eta = add_effects(eta, self.fresh, drawn)
         if self.scale == "response":
-            return population_mean(self.family, eta, sd, aux, mixing)
-        family = self.family.given(eta - typical)
-        return family.sample(rng, 1.0 if rows.trials is None else rows.trials, eta, aux)
+            return self.quantity.mean(*self.quantity.select(eta, sd), aux)
+        columns = self.family.columns_given(rows.response, eta - typical)
+        return self.family.sample(rng, eta, aux, **columns)
 
 
 def _labels_in(design: Design, i: int, new_data: Any, rows: NewRows) -> np.ndarray:
@@ -134,16 +132,11 @@ def _rows(design: Design, new_data: Any, given: str, scale: str) -> NewRows:
     if new_data is None:
         problem = design.problem
         terms = problem.terms if given == "cluster" else unseen(problem.terms)
-        data = (problem.x, problem.offset, terms, problem.response.trials)
-        return NewRows(design.index, design.kept, *data)
+        return NewRows(design.index, design.kept, problem.response, terms, problem.predictors)
     rows = design.encode(new_data, clusters=given == "cluster")
-    needs_trials = scale == "observation" and design.problem.response.trials is not None
-    if needs_trials and rows.trials is None:
-        raise ValueError(
-            f'scale="observation" needs the trials of each new row. Give new_data the columns of '
-            f'"{design.response_name}", or use scale="response" for the probability.'
-        )
-    if not len(rows.x):
+    if scale == "observation":
+        design.need_columns(rows, 'scale="observation"', 'Or use scale="response".')
+    if not rows.n_rows:
         raise ValueError("new_data has no complete row. Give at least one.")
     return rows
 
@@ -159,6 +152,7 @@ def predict(
     level: float,
     summary: bool,
     random_seed: Any,
+    parameter: str | None = None,
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
@@ -167,7 +161,8 @@ def predict(
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, new_data, given, scale)
     fresh = _fresh(design, new_data, rows) if scale == "observation" else ()
-    predictor = _Predictor(family, parameters, rows, fresh, given, scale)
+    quantity = choose_quantity(family, rows.mixing, parameter, scale)
+    predictor = _Predictor(family, parameters, rows, fresh, given, scale, quantity)
     values = posterior.flat_draws(idata, parameters).reshape(sampled.n_draws, -1)
     effects = _known_effects(sampled, rows, Walk("", rng))
 
@@ -186,11 +181,11 @@ def predict(
 
     levels = column_labels(design, family, scale)
     if not summary:
-        positions = np.arange(len(rows.x)) if rows.kept is None else np.flatnonzero(rows.kept)
+        positions = np.arange(rows.n_rows) if rows.kept is None else np.flatnonzero(rows.kept)
         axes = {posterior.ROW: positions} | ({"category": levels} if len(shape) > 1 else {})
         found = _gather(sampled, shape, draws)
         _warn_if_lost(predictor, no_mean, overflow)
-        return sampled.labelled(found, axes).rename(sampled.name)
+        return sampled.labelled(found, axes).rename(parameter or sampled.name)
     with np.errstate(over="ignore", invalid="ignore"):
         if sampled.n_draws * np.prod(shape) <= MOST_CELLS:
             found = summarize(_gather(sampled, shape, draws), level)

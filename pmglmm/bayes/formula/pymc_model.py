@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term, add_plain_response
 from pmglmm.bayes.formula import joint_priors
 from pmglmm.bayes.posteriors import posterior
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.problem import Problem
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.fitting.priors import Prior
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.stacking import BlockBasis, first_block, is_stacked
 
 
 def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
@@ -38,7 +39,7 @@ def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
     return added
 
 
-def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
+def _terms(problem: Problem, family: Family, prior: Prior, added: dict[str, Any]) -> list[Term]:
     slices = prior.parameters.slices
     terms: list[Term] = []
     for name, term, (covariance, places) in zip(
@@ -48,31 +49,36 @@ def _terms(problem: Problem, prior: Prior, added: dict[str, Any]) -> list[Term]:
         strict=True,
     ):
         sd, corr = np.split(places, [term.n_effects])
-        has_slopes = term.z is not None and not is_stacked(term)
+        parameter = [family.predictor_names[k] for k in term.predictor_of_effects]
         terms.append(
             Term(
                 name,
                 groups=pd.Categorical.from_codes(term.codes, term.labels),
                 sd=added["sd"][sd - slices["sd"].start],
-                z=pd.DataFrame(term.z, columns=list(term.names)) if has_slopes else None,
+                z=None if term.z is None else pd.DataFrame(term.z, columns=list(term.names)),
                 corr=added["corr"][corr - slices["corr"].start] if covariance.pairs else None,
                 mixing=term.mixing,
+                parameter=MEAN if family.makes_predictors else parameter,
             )
         )
     return terms
 
 
-def _eta(problem: Problem, coef: Any) -> Any:
-    block = first_block(problem)
-    if isinstance(problem.basis, BlockBasis):
-        x = pm.Data("x", block.x, dims=(posterior.ROW, "x_column"))
-        return x @ coef.reshape((problem.x.shape[1], block.x.shape[1])).T
-    eta: Any = np.zeros(problem.n_rows)
-    if problem.coef_names:
-        eta = pm.Data("x", block.x, dims=(posterior.ROW, "term")) @ coef
-    if block.offset is not None:
-        eta = eta + pm.Data("offset", block.offset, dims=posterior.ROW)
-    return eta
+def _eta(problem: Problem, family: Family, coef: Any) -> Any:
+    columns, designs = [], {}
+    for k, (own, places) in enumerate(zip(problem.predictors, problem.coef_slices, strict=True)):
+        eta: Any = np.zeros(problem.n_rows)
+        x_name, offset_name = posterior.design_names(family, k)
+        if own.coef_names:
+            whole = len(own.coef_names) == len(problem.coef_names)
+            if x_name not in designs:
+                dims = (posterior.ROW, "term" if whole else f"{x_name}_column")
+                designs[x_name] = pm.Data(x_name, own.x, dims=dims)
+            eta = designs[x_name] @ (coef if whole else coef[places])
+        if own.offset is not None:
+            eta = eta + pm.Data(offset_name, own.offset, dims=posterior.ROW)
+        columns.append(eta)
+    return pt.stack(columns, axis=1) if len(columns) > 1 or family.makes_predictors else columns[0]
 
 
 def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: NodeChoice) -> Any:
@@ -81,12 +87,15 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
     coords = posterior.coordinates(parameters) | {posterior.ROW: posterior.rows(design)}
     with pm.Model(coords=coords, model=None) as model:
         added = _add_parameters(problem, prior)
-        name, terms = posterior.response_name(design, parameters), _terms(problem, prior, added)
+        name, terms = (
+            posterior.response_name(design, parameters),
+            _terms(problem, family, prior, added),
+        )
         shared: dict[str, Any] = {
-            "eta": _eta(problem, added["coef"]),
+            "eta": _eta(problem, family, added["coef"]),
             "family": family,
             "observed": problem.response.y,
-            "trials": problem.response.trials,
+            "trials": problem.response.column("trials"),
             "weights": problem.response.weights,
             "aux": {aux.name: added[aux.name] for aux in family.aux},
             "n_nodes": n_nodes,
@@ -94,7 +103,7 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
         }
         if not terms:
             add_plain_response(name, **shared)
-        elif len(terms) == 1 and problem.terms[0].z is None:
+        elif len(terms) == 1 and problem.terms[0].is_plain:
             (term,) = terms
             RandomIntercept(
                 name, sd=added["sd"][0], groups=term.groups, mixing=term.mixing, **shared

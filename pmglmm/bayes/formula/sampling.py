@@ -130,7 +130,7 @@ def sample(
         "n_nodes": str(n_nodes),
         "priors": posterior.priors_text(prior),
     }
-    return posterior.stamp(idata, made)
+    return posterior.stamp(idata, stored.format_of(family), made)
 
 
 def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:

@@ -97,7 +97,8 @@ def _verify(
                 total = total + at(piece.z) * at(piece.factor) * effect
         predictor, expected = at(regression.predictor), at(original)
         aux = np.array([at(value) for value in regression.aux.values()])
-        found = regression.family.log_density(at(observed), at(regression.trials), total, aux)
+        columns = {} if regression.trials is None else {"trials": at(regression.trials)}
+        found = regression.family.log_density(at(observed), total, aux, **columns)
         sound = found > near.least_log_density
         margin = near.predictor * (1 + np.abs(predictor[np.isfinite(predictor)]).max(initial=0))
         if not (

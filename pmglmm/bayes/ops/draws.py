@@ -73,4 +73,5 @@ def draw(
         own[places >= 0] = known[places[places >= 0]]
     typical, eta = eta, add_effects(eta, terms, effects)
     with np.errstate(over="ignore", invalid="ignore"):
-        return structure.family.given(eta - typical).sample(rng, response.trials, eta, aux)
+        family = structure.family
+        return family.sample(rng, eta, aux, **family.columns_given(response, eta - typical))

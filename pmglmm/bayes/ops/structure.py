@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.core.errors import offenders
 from pmglmm.core.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
 from pmglmm.covariance import Covariance
 from pmglmm.families import Family
-from pmglmm.families.base import is_count
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.base import Integrator
 from pmglmm.integration.choice import NodeChoice, build_integrator
 from pmglmm.pickles import Storable
-from pmglmm.stacking import stack_term
 
 # The `sd` of a cluster's rows may come from one formula and still differ by rounding.
 SAME_SD = 1e-10
@@ -29,13 +25,14 @@ class Structure(Storable):
     family: Family
     terms: tuple[Covariance, ...]
     has_z: tuple[bool, ...]  # per term
-    has_trials: bool
+    columns: tuple[str, ...]  # those of the family's that were given
     has_weights: bool
     n_nodes: NodeChoice
     sd_by_row: bool = False
     profiled: bool = False  # whether the intercepts are fixed effects
     level: int = 0  # of accuracy
     in_row_order: bool = False  # whether clusters, if all have one row, keep the order of the rows
+    predictors: tuple[tuple[int, ...], ...] = ()  # per term, as `ClusterTerm.predictors`; or none
 
     @property
     def n_scale(self) -> int:
@@ -44,7 +41,7 @@ class Structure(Storable):
     @property
     def column_names(self) -> list[str]:
         """The arguments that the columns came from."""
-        names = ["observed"] + ["trials"] * self.has_trials + ["weights"] * self.has_weights
+        names = ["observed", *self.columns] + ["weights"] * self.has_weights
         for term, has_z in zip(self.terms, self.has_z, strict=True):
             owner = f" of {term.factor}" * (len(self.terms) > 1)
             names += [f"groups{owner}"] + [f"z{owner}"] * (len(term.names) * has_z)
@@ -65,16 +62,12 @@ class Structure(Storable):
             return column
 
         y = numbers()
-        trials = numbers() if self.has_trials else None
+        own = {name: numbers() for name in self.columns}
         weights = numbers() if self.has_weights else None
-        if trials is not None and (bad := ~is_count(trials)).any():
-            raise ValueError(
-                f'Trials are whole numbers from 0 up, but "trials" has '
-                f"{offenders(trials, bad, None, 'other')}. Correct those rows."
-            )
         if weights is not None:
             check_weights(weights, "weights")
-        response, terms = Response(y, trials, weights), []
+        response, terms = Response(y, own, weights), []
+        self.family.check_columns(**response.columns)
         if y is not None:
             self.family.check(response, "observed")
         for term, has_z in zip(self.terms, self.has_z, strict=True):
@@ -83,8 +76,8 @@ class Structure(Storable):
             z = np.column_stack([numbers() for _ in term.names]) if has_z else None
             about = (term.names, term.structure, term.mixing)
             terms.append(ClusterTerm(term.factor, codes, labels, z, *about, options=term.options))
-        if isinstance(self.family, VectorFamily):
-            return response, tuple(stack_term(t, t.names, t.structure) for t in terms)
+        for i, places in enumerate(self.predictors):
+            terms[i] = replace(terms[i], predictors=places)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:
@@ -101,8 +94,7 @@ class Structure(Storable):
     def check_sizes(self, n_rows: int, n_clusters: int, sizes: Sequence[int]) -> None:
         """Raise unless `sizes`, as `sizes_of` gives them, suit the data."""
         n_eta, n_sd, n_scale, n_aux = sizes
-        n_predictors = self.family.n_predictors if isinstance(self.family, VectorFamily) else 1
-        check_lengths([("groups", n_rows), ("eta", n_eta // n_predictors)])
+        check_lengths([("groups", n_rows), ("eta", n_eta // self.family.n_predictors)])
         if n_sd not in (-1, n_clusters):
             raise ValueError(
                 f'"sd" has {n_sd:,} values, but "groups" has {n_clusters:,} clusters. '

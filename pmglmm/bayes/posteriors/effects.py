@@ -70,7 +70,7 @@ def effect_summaries(sampled: Sampled, walk: Walk, level: float) -> dict[str, pd
             tally.add(values.ravel())
     for name, term, tally in zip(sampled.effect_names, sampled.terms, tallies, strict=True):
         columns = STATISTICS
-        if term.z is not None:
+        if not term.is_plain:
             columns = pd.MultiIndex.from_product([term.names, STATISTICS])
         values = tally.summarize(level).T.reshape(term.n_clusters, -1)
         frames[name] = pd.DataFrame(values, term.labels, columns)

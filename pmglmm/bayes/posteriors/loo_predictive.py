@@ -59,7 +59,8 @@ def _respond(
     rng: np.random.Generator,
 ) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return sampled.family.given(eta - typical).sample(rng, sampled.response.trials, eta, aux)
+        columns = sampled.family.columns_given(sampled.response, eta - typical)
+        return sampled.family.sample(rng, eta, aux, **columns)
 
 
 def _by_cluster(sampled: Sampled, walk: Walk) -> Paired:
@@ -97,10 +98,9 @@ def _predict_given_effects(sampled: Sampled, walk: Walk, out: np.ndarray) -> xr.
         typical, _, aux = sampled.at(i)
         eta = add_effects(typical, sampled.terms, effects)
         out[i] = _respond(sampled, typical, eta, aux, rng)
-        density = sampled.family.given(eta - typical).log_density
-        loglik[i] = weights * np.where(
-            weights > 0, density(response.y, response.trials, eta, aux), 0
-        )
+        columns = sampled.family.columns_given(response, eta - typical)
+        density = sampled.family.log_density(response.y, eta, aux, **columns)
+        loglik[i] = weights * np.where(weights > 0, density, 0)
     array = sampled.labelled(loglik, {sampled.rows.name: storable(sampled.rows)})
     return array.assign_attrs(leaves_out="one row, given the effects")
 
@@ -142,8 +142,7 @@ def _copies(sampled: Sampled, owner: np.ndarray, source: np.ndarray) -> Sampled:
     for term in sampled.terms:
         found, codes = np.unique(owner * term.n_clusters + term.codes[source], return_inverse=True)
         labels = term.labels[found % term.n_clusters]
-        z = None if term.z is None else term.z[source]
-        terms.append(replace(term, codes=codes, labels=labels, z=z))
+        terms.append(replace(term.take(source), codes=codes, labels=labels))
     given = sampled.response.take(source)
     weights = (owner != source) * (1.0 if given.weights is None else given.weights)
     return replace(

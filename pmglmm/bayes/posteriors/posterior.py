@@ -12,10 +12,11 @@ from pmglmm.bayes.compat import get_groups, inference_data, set_group
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.design import Design
+from pmglmm.families import Family
 from pmglmm.fitting.priors import Prior
 from pmglmm.version import __version__
 
-FORMAT = 1
+FORMATS = (1, 2)  # a posterior has the first that can hold its model
 DIMS = {"coef": "term", "sd": "effect", "loading": "cell", "corr": "pair"}
 ROW = "row"
 SAMPLE = ("chain", "draw")
@@ -29,10 +30,10 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
             f"This {type(idata).__name__} has no posterior with chains and draws. Give the whole "
             "result of sample() or pm.sample()."
         )
-    if (stored := found["posterior"].attrs.get("pmglmm_format", FORMAT)) != FORMAT:
+    if (stored := found["posterior"].attrs.get("pmglmm_format", 1)) not in FORMATS:
         raise ValueError(
             f"This posterior has pmglmm_format {stored}, but pmglmm {__version__} reads only "
-            f"format {FORMAT}. Upgrade pmglmm."
+            f"up to format {FORMATS[-1]}. Upgrade pmglmm."
         )
     return found
 
@@ -74,6 +75,14 @@ def response_name(design: Design, parameters: Parameters) -> str:
     taken = {*variables(parameters), *coordinates(parameters), "x", "offset", ROW, "chain", "draw"}
     name = design.response_name
     return name if name.isidentifier() and name not in taken else "y"
+
+
+def design_names(family: Family, k: int) -> tuple[str, str]:
+    """Those of predictor k's design and offset. The categories of one formula share the first's."""
+    name = family.predictor_names[k]
+    if k and not family.makes_predictors:
+        return f"{name}_x", f"{name}_offset"
+    return "x", "offset"
 
 
 def term_names(terms: Sequence[ClusterTerm]) -> list[str]:
@@ -135,10 +144,10 @@ def priors_text(prior: Prior) -> str:
     return "; ".join(f"{label} ~ {text}" for label, text in prior.describe())
 
 
-def stamp(idata: Any, attributes: Mapping[str, Any]) -> Any:
+def stamp(idata: Any, stored_format: int, attributes: Mapping[str, Any]) -> Any:
     """Mark a posterior as ours, where both the file's and the group's readers will see it."""
     for attrs in (idata.attrs, idata["posterior"].attrs):
-        attrs.update(pmglmm_format=FORMAT, pmglmm_version=__version__, **attributes)
+        attrs.update(pmglmm_format=stored_format, pmglmm_version=__version__, **attributes)
     return idata
 
 

@@ -68,7 +68,7 @@ class Sampled:
         """The dimensions of term i's effects, with their labels."""
         term, stem = self.terms[i], self.effect_names[i].removesuffix("_effect")
         axes: dict[str, Any] = {f"{stem}_cluster": posterior.storable(term.labels)}
-        return axes if term.z is None else axes | {f"{stem}_term": list(term.names)}
+        return axes if term.is_plain else axes | {f"{stem}_term": list(term.names)}
 
 
 def mismatch(cause: str) -> ValueError:
@@ -80,7 +80,7 @@ def mismatch(cause: str) -> ValueError:
 
 def effect_names(name: str, terms: tuple[ClusterTerm, ...]) -> list[str]:
     """As `Marginal.effect_names` has them for `Model.to_pymc()`."""
-    if len(terms) == 1 and terms[0].z is None:
+    if len(terms) == 1 and terms[0].is_plain:
         return [f"{name}_effect"]
     return [f"{name}_{term}_effect" for term in posterior.term_names(terms)]
 
@@ -103,7 +103,7 @@ def from_record(idata: Any, record: stored.ModelRecord, *, check: bool = True) -
         nodes if nodes in (None, "auto") else int(nodes),
         pd.Index(record.rows, name=posterior.ROW),
         groups["posterior"],
-        eta=lambda i: record.eta(coef[i]),
+        eta=lambda i: record.problem.eta(coef[i]),
         others=lambda i: (parameters.scale(values[i]) if sd is None else sd[i], aux[i]),
     )
 
@@ -113,8 +113,7 @@ def _check_record(groups: dict[str, xr.Dataset], record: stored.ModelRecord) -> 
         if (differing := stored.difference(record, groups[stored.GROUP])) is not None:
             raise mismatch(f"they differ in the {differing}")
         return
-    arrays = {record.name: record.response.y, "x": record.x, "offset": record.offset}
-    check_data(groups, {name: values for name, values in arrays.items() if values is not None})
+    check_data(groups, {record.name: record.response.y} | record.designs)
 
 
 def check_data(groups: dict[str, xr.Dataset], arrays: dict[str, np.ndarray]) -> None:

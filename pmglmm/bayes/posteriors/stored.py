@@ -5,7 +5,7 @@ it adds predictions. No formula is stored: reading a file must not run code.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ import xarray as xr
 
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.posterior import ROW
+from pmglmm.core.basis import Basis
+from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.parameters import Parameters
-from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.design import Design
 from pmglmm.families import Family, get_family
-from pmglmm.families.categories.cluster_thresholds import ClusterThresholds
-from pmglmm.families.categories.vector import VectorFamily
-from pmglmm.stacking import first_block, is_stacked, stack_term, stacked_eta
+from pmglmm.families.distributional import with_formulas
 
 GROUP = "pmglmm_model"
 SAME_DATA = 1e-9  # transforms such as splines round differently from one NumPy to the next
@@ -34,30 +34,45 @@ class ModelRecord:
     name: str  # of the response in a posterior
     family: Family
     levels: tuple[str, ...] | None  # of the response
-    response: Response
-    terms: tuple[ClusterTerm, ...]
-    coef_names: tuple[str, ...]
-    x: np.ndarray  # as in `first_block`, and so the next
-    offset: np.ndarray | None
+    problem: Problem
     rows: np.ndarray  # their positions in the caller's frame
 
     @property
     def parameters(self) -> Parameters:
-        return Parameters(
-            self.coef_names, tuple(term.covariance for term in self.terms), self.family.aux
-        )
+        return Parameters.of(self.problem, self.family.aux)
 
-    def eta(self, coef: np.ndarray) -> np.ndarray:
-        if isinstance(self.family, VectorFamily):
-            return stacked_eta(self.x, coef, self.offset, self.family.n_predictors)
-        return self.x @ coef + (0.0 if self.offset is None else self.offset)
+    @property
+    def response(self) -> Response:
+        return self.problem.response
+
+    @property
+    def terms(self) -> tuple[ClusterTerm, ...]:
+        return self.problem.terms
+
+    @property
+    def formulas(self) -> tuple[LinearPredictor, ...]:
+        """The predictors of the family's own parameters."""
+        return () if self.family.makes_predictors else self.problem.predictors[1:]
+
+    @property
+    def designs(self) -> dict[str, np.ndarray]:
+        """The predictors' columns and offsets, by their names in a posterior."""
+        found: dict[str, np.ndarray] = {}
+        for k, own in enumerate(self.problem.predictors):
+            arrays = (own.x if own.coef_names else None, own.offset)
+            pairs = zip(posterior.design_names(self.family, k), arrays, strict=True)
+            found |= {name: values for name, values in pairs if values is not None}
+        return found
+
+
+def format_of(family: Family) -> int:
+    """The first format of posteriors that can hold such a model."""
+    return 2 if family.n_predictors > 1 and not family.makes_predictors else 1
 
 
 def record_of(design: Design, family: Family) -> ModelRecord:
-    problem, block = design.problem, first_block(design.problem)
-    name = posterior.response_name(design, Parameters.of(problem, family.aux))
-    data = (problem.response, problem.terms, problem.coef_names, block.x, block.offset)
-    return ModelRecord(name, family, design.response_levels, *data, posterior.rows(design))
+    name = posterior.response_name(design, Parameters.of(design.problem, family.aux))
+    return ModelRecord(name, family, design.response_levels, design.problem, posterior.rows(design))
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -79,24 +94,30 @@ def write(record: ModelRecord) -> xr.Dataset:
     response = record.response
     arrays: dict[str, tuple[Any, np.ndarray | None]] = {
         "y": (ROW, response.y),
-        "trials": (ROW, response.trials),
+        **{name: (ROW, column) for name, column in response.columns.items()},
         "weights": (ROW, response.weights),
-        "offset": (ROW, record.offset),
-        "x": ((ROW, "x_column"), record.x if record.coef_names else None),
     }
+    for name, values in record.designs.items():
+        arrays[name] = (ROW if values.ndim == 1 else (ROW, f"{name}_column"), values)
     for i, term in enumerate(record.terms):
         arrays[f"cluster_{i}"] = (ROW, term.codes)
         arrays[f"label_{i}"] = (f"code_{i}", posterior.storable(term.labels))
-        arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), None if is_stacked(term) else term.z)
-    model = {
+        arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), term.z)
+    model: dict[str, Any] = {
         "response": record.name,
         "family": record.family.name,
         "link": record.family.link,
-        "thresholds": "cluster" if isinstance(record.family, ClusterThresholds) else None,
+        "thresholds": "cluster"
+        if record.family.makes_predictors and record.family.ordered
+        else None,
         "levels": record.levels,
-        "coef": record.coef_names,
+        "coef": record.problem.coef_names,
         "terms": [_describe(term) for term in record.terms],
     }
+    if record.formulas:
+        model["formulas"] = [own.name for own in record.formulas]
+        for stored, term in zip(model["terms"], record.terms, strict=True):
+            stored["predictors"] = term.predictor_of_effects
     variables = {k: (dims, _read_only(v)) for k, (dims, v) in arrays.items() if v is not None}
     return xr.Dataset(variables, {ROW: record.rows}, {"model": json.dumps(model)})
 
@@ -119,7 +140,9 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
     levels = None if model["levels"] is None else tuple(model["levels"])
     thresholds = model.get("thresholds") or "shared"
     family = get_family(model["family"], model["link"], thresholds).for_levels(levels)
-    response = Response(np.asarray(dataset["y"], float), numbers("trials"), numbers("weights"))
+    family = with_formulas(family, model.get("formulas", ()))
+    columns = {name: numbers(name) for name in family.columns}
+    response = Response(np.asarray(dataset["y"], float), columns, numbers("weights"))
     family.check(response, model["response"])
     for i, term in enumerate(model["terms"]):
         codes = np.array(dataset[f"cluster_{i}"], dtype=np.int64)
@@ -128,14 +151,23 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
             raise KeyError(f"cluster_{i}")
         structure = term.get("structure") or ("us" if term["correlated"] else "diag")
         about = (numbers(f"z_{i}"), tuple(term["effects"]), structure, term["mixing"])
-        options = term.get("options", {})
-        terms.append(ClusterTerm(term["factor"], codes, labels, *about, options=options))
-    if isinstance(family, VectorFamily):
-        terms = [stack_term(term, term.names, term.structure) for term in terms]
-    names = tuple(model["coef"])
-    x = np.asfortranarray(dataset["x"], float) if names else np.empty((len(response.y), 0))
-    data = (response, tuple(terms), names, x, numbers("offset"), dataset[ROW].values)
-    return ModelRecord(model["response"], family, levels, *data)
+        own = ClusterTerm(term["factor"], codes, labels, *about, options=term.get("options", {}))
+        places = range(own.n_effects) if family.makes_predictors else term.get("predictors", ())
+        terms.append(replace(own, predictors=tuple(places)))
+    names, predictors = tuple(model["coef"]), []
+    for k, name in enumerate(family.predictor_names):
+        x, offset = map(numbers, posterior.design_names(family, k))
+        if x is None or not names:  # the gaps between thresholds have no coefficients
+            x = np.empty((len(response.y), 0))
+        if k and family.makes_predictors:
+            offset = None
+        width = x.shape[1]
+        predictors.append(LinearPredictor(name, x, names[:width], Basis.identity(width), offset))
+        names = names[width:]
+    problem = Problem(response, tuple(terms), tuple(predictors))
+    if problem.coef_names != tuple(model["coef"]):
+        raise KeyError("x")
+    return ModelRecord(model["response"], family, levels, problem, dataset[ROW].values)
 
 
 def same_values(one: Any, other: Any) -> bool:
@@ -154,8 +186,8 @@ def difference(record: ModelRecord, dataset: xr.Dataset) -> str | None:
     """The first thing in which a model differs from a stored one, in words."""
     own = write(record)
     mine, theirs = (json.loads(one.attrs["model"]) for one in (own, dataset))
-    for key, value in mine.items():
-        if value != theirs.get(key):
+    for key in mine | theirs:
+        if mine.get(key) != theirs.get(key):
             return key
     for name in sorted(map(str, {*own.data_vars, *dataset.data_vars})):
         if not (name in own and name in dataset and same_values(own[name], dataset[name])):

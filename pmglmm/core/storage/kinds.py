@@ -24,18 +24,20 @@ KINDS = {
     # Families
     "family": "pmglmm.families.base.Family",
     "registered family": "pmglmm.families.custom.registered.Registered",
+    "family with formulas": "pmglmm.families.distributional.Distributional",
     # The data as arrays
     "problem": "pmglmm.core.problem.Problem",
     "response": "pmglmm.core.problem.Response",
     "cluster term": "pmglmm.core.problem.ClusterTerm",
     "basis": "pmglmm.core.basis.Basis",
-    "block basis": "pmglmm.stacking.BlockBasis",
+    "linear predictor": "pmglmm.core.linear_predictor.LinearPredictor",
     # The fitted formula
     "design": "pmglmm.design.build.Design",
     "aliases": "pmglmm.design.aliasing.Aliases",
     "factor": "pmglmm.design.clusters.Factor",
     "labels": "pmglmm.design.frames.columns.Labels",
     "encoder": "pmglmm.design.encoder.Encoder",
+    "fixed part": "pmglmm.design.encoder.FixedPart",
     "encoder term": "pmglmm.design.encoder._Term",
     "expression": "pmglmm.design.formula.expressions.ColumnExpression",
     "python expression": "pmglmm.design.formula.first_release.restore_expression",
@@ -81,6 +83,7 @@ KINDS = {
     "held": "pmglmm.design.partitioned.held.Held",
     "outline": "pmglmm.integration.partitions.problem.Outline",
     "outline response": "pmglmm.integration.partitions.problem.OutlineResponse",
+    "outline predictor": "pmglmm.integration.partitions.problem.OutlinePredictor",
     "outline term": "pmglmm.integration.partitions.problem.OutlineTerm",
     "absent": "pmglmm.integration.partitions.problem.Absent",
 }

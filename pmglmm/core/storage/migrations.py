@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.storage.records import read_nested, read_records
 from pmglmm.core.storage.state import KIND, Node, from_plain, is_node, node, rebuild, unchanged
 
@@ -85,25 +86,67 @@ def _preparation(old: Node) -> Node:
     return without(old, "key")
 
 
-# A model of a Dask frame, which held a few rows with the moments of the true ones
+# Problems, whose several predictors lay along a middle axis of `x`, `z` and the offset
+
+
+@translates("response")
+def _response(old: Node) -> Node:
+    return without(old, "trials") | {"columns": {"trials": old["trials"]}}
 
 
 @translates("cluster term", "outline term")
 def _term(old: Node) -> Node:
+    if np.ndim(old["z"]) == 3:
+        old = old | {"z": None, "predictors": tuple(range(len(old["names"])))}
     return without(old, "whole")
+
+
+@translates("problem", "outline")
+def _problem(old: Node) -> Node:
+    x, names, basis, offset = (old[name] for name in ("x", "coef_names", "basis", "offset"))
+    n_predictors, shared = x.shape[1] if x.ndim == 3 else 1, basis[KIND] == "block basis"
+    basis = basis["block"] if shared else basis
+    if x.ndim == 3:
+        x = np.asfortranarray(x[:, 0, : len(basis["center"])])
+        offset = offset[:, 0] if isinstance(offset, np.ndarray) else offset
+    none = node("basis", center=np.empty(0), transform=np.empty((0, 0)), intercept=None)
+    predictors = []
+    for k in range(n_predictors):
+        design = {"x": x, "basis": basis} if shared or k == 0 else {"x": x[:, :0], "basis": none}
+        own = {"name": str(k or MEAN), "coef_names": names[k * x.shape[1] :][: x.shape[1]]}
+        predictors.append(node("linear predictor", **design, **own, offset=None if k else offset))
+    return without(old, "x", "coef_names", "basis", "offset") | {"predictors": tuple(predictors)}
+
+
+@translates("structure")
+def _variable(old: Node) -> Node:
+    new = without(old, "has_trials") | {"columns": ("trials",) * old["has_trials"]}
+    if old["family"]["name"] == "categorical" or old["family"].get("thresholds") == "cluster":
+        new["predictors"] = tuple(tuple(range(len(term["names"]))) for term in old["terms"])
+    return new
+
+
+@translates("estimate", "linear estimate", "partitioned estimate")
+def _estimate(old: Node) -> Node:
+    robust = any(note.startswith("Standard errors are cluster-robust") for note in old["notes"])
+    return old | {
+        "robust": robust,
+        "exact": old["integration"].startswith(("exact", "none: there")),
+    }
+
+
+# A model of a Dask frame, which held a few rows with the moments of the true ones
 
 
 @translates("outline term")
 def _outline_term(old: Node) -> Node:
-    z = np.ones((1, 1)) if old["z"] is None else old["z"]
-    columns = z.reshape(-1, len(old["names"]))
+    z = old["z"]
     return without(old, "most_rows") | {
         "labels": node("absent"),
         "z": None if old["z"] is None else node("absent"),
         "n_clusters": len(old["labels"]),
         "largest": old["most_rows"],
-        "stacked": z.ndim == 3,
-        "z_products": columns.T @ columns / len(z),
+        "z_products": np.eye(len(old["names"])) if z is None else z.T @ z / len(z),
     }
 
 
@@ -111,13 +154,16 @@ def _outline_term(old: Node) -> Node:
 def _outline(old: Node) -> Node:
     y, total, n_rows = old["response"]["y"], old["response"]["weights"].sum(), old["n_rows_in_all"]
     weights = None if np.isclose(total, n_rows) else node("absent")
+    level, aux = old["family_start"]
     known = {"total_weight": float(total), "spread": float(y.std())}
     return without(old, "n_rows_in_all") | {
         "response": node("outline response", y=node("absent"), weights=weights, **known),
-        "x": node("absent"),
         "n_rows": n_rows,
-        "n_stacked": old["x"].shape[1] if old["x"].ndim == 3 else 0,
-        "x_means": old["x"].mean(axis=0),
+        "predictors": tuple(
+            one | {KIND: "outline predictor", "x": node("absent"), "x_means": one["x"].mean(axis=0)}
+            for one in old["predictors"]
+        ),
+        "family_start": (np.resize(level, len(old["predictors"])), aux),
     }
 
 
@@ -176,6 +222,12 @@ def _atom(old: Node) -> Node:
 @translates("expression")
 def _expression(old: Node) -> Node:
     return old | {KIND: "python expression"}
+
+
+@translates("encoder")
+def _encoder(old: Node) -> Node:
+    part = node("fixed part", layout=old["fixed"], aliases=old["aliases"], offsets=old["offsets"])
+    return without(old, "fixed", "aliases", "offsets") | {"parts": (part,)}
 
 
 @translates("design")

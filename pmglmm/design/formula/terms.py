@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from pmglmm.core.limits import MAX_COLUMNS
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.design.formula.functions import FUNCTIONS
 from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable
 
@@ -46,6 +47,9 @@ class Bar:
     effects: LinearPart
     factor: Product
     structure: str
+    tie: str | None = None  # the p of `(effects|p|factor)`
+    predictor: str = MEAN  # that of the formula in which it stands
+    tied: tuple["Bar", ...] = ()  # the later ones of the same tie, which make one term with it
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,12 @@ class Formula:
     total: Atom | None  # the `n` of `cbind(s, n - s)`
     fixed: LinearPart
     offsets: tuple[Atom, ...]
-    bars: tuple[Bar, ...]
+    bars: tuple[Bar, ...]  # those of `others` too
+    others: tuple["Formula", ...] = ()  # each has a parameter of the family for its response
+
+    @property
+    def by_predictor(self) -> dict[str, "Formula"]:
+        return {MEAN: self} | {other.response_name: other for other in self.others}
 
 
 def label_of(product: Product) -> str:
@@ -272,7 +281,9 @@ class _Parser:
         return self.tokens[start : self.position - 1]
 
     def _bars(self, tokens: Sequence[Token]) -> tuple[Bar, ...]:
-        sides = split(tokens, "|", "||")
+        sides, tie = split(tokens, "|", "||"), None
+        if len(sides) == len(split(tokens, "|")) == 3 and len(sides[1]) == 1:
+            sides, tie = [sides[0], sides[2]], sides[1][0].name
         if len(sides) == 2 and all(sides):
             left = _Parser(self.text, sides[0]).parse()
             right = _Parser(self.text, sides[1], factors=True).parse()
@@ -281,7 +292,7 @@ class _Parser:
             filled = (effects.intercept or effects.products) and right.products
             if simple and filled and right.intercept is None:
                 structure = "us" if tokens[len(sides[0])].text == "|" else "diag"
-                return tuple(Bar(effects, factor, structure) for factor in right.products)
+                return tuple(Bar(effects, factor, structure, tie) for factor in right.products)
         raise unreadable(
             self.text,
             f"({self.text[tokens[0].start : tokens[-1].end]}) needs effects left of one bar and "

@@ -11,14 +11,25 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import PmglmmWarning
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.problem import Response
 from pmglmm.core.storage.state import attributes, from_attributes
-from pmglmm.design.build import Design, Reading, build_design, read_formula, trial_sums
+from pmglmm.design.build import Design, Reading, build_design, coef_terms, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
-from pmglmm.design.encoder import Encoder, _Term, check_terms, predictor_atoms, settle_fixed
+from pmglmm.design.encoder import (
+    Encoder,
+    FixedPart,
+    _Term,
+    check_terms,
+    plan_fixed,
+    predictor_atoms,
+    predictor_of_effects,
+    settle_fixed,
+)
 from pmglmm.design.formula.expressions import ColumnExpression
+from pmglmm.design.formula.several import formula_texts
 from pmglmm.design.formula.terms import Atom, Formula, label_of
-from pmglmm.design.matrix import plan_effects, plan_layout
+from pmglmm.design.matrix import plan_effects
 from pmglmm.design.partitioned import clusters, encoding, survey
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import shuffle
@@ -28,7 +39,6 @@ from pmglmm.families import Family
 from pmglmm.integration.partitions.moments import Moments
 from pmglmm.integration.partitions.problem import ABSENT, Outline, outline_of
 from pmglmm.parallel.threads import using_threads
-from pmglmm.stacking import n_blocks
 
 MOST_RECOUNTED = 5_000_000  # rows, up to which one worker reads them all to describe bad input
 
@@ -62,7 +72,7 @@ class PartitionedDesign(Design):
 
 
 def build_partitioned(
-    formula: str, data: Any, *, family: Family, mixing: str, weights: Any
+    formula: str | Sequence[str], data: Any, *, family: Family, mixing: str, weights: Any
 ) -> PartitionedDesign:
     """Check the data as `build_design` does, and shuffle them by cluster, once."""
     if not isinstance(weights, str | None):
@@ -70,17 +80,17 @@ def build_partitioned(
             "With a Dask frame, weights must be the name of a column. Add them to the frame, as "
             'with data.assign(w=...), and give weights="w".'
         )
-    reading = read_formula(formula, data._meta)
+    reading, text = read_formula(formula, data._meta), "; ".join(formula_texts(formula))
     if not reading.formula.bars:
         raise ValueError(
-            f'A Dask frame is split by cluster, but "{formula}" has no cluster term. Add one, such '
+            f'A Dask frame is split by cluster, but "{text}" has no cluster term. Add one, such '
             "as (1|g), or make the model from data.compute()."
         )
     names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
     data = _project(data, [reading.source.key(name) for name in names])
     try:
         with using_threads(None):
-            return _build(formula, reading, data.to_delayed(), names, family, mixing, weights)
+            return _build(text, reading, data.to_delayed(), names, family, mixing, weights)
     except clusters.CannotSplitError:
         raise
     except ValueError as error:
@@ -101,7 +111,7 @@ def _project(data: Any, keys: list[Any]) -> Any:
         return data
 
 
-def _refusal_in_memory(frame: pd.DataFrame, formula: str, options: Any) -> ValueError | None:
+def _refusal_in_memory(frame: pd.DataFrame, formula: Any, options: Any) -> ValueError | None:
     """It counts the bad values of all rows, where a partition knows only its own."""
     with warnings.catch_warnings(action="ignore", category=PmglmmWarning):
         try:
@@ -119,26 +129,28 @@ def _plan(
     coding = survey.learn_response(rows, reading.parts, formula.response_name, family)
     atoms = predictor_atoms(formula)
     learnt = survey.learn_predictors(rows, [expressions[atom] for atom in atoms])
-    predictors, linear = dict(zip(atoms, learnt, strict=True)), formula.fixed
-    if family.response_kind == "ordered":
-        linear = replace(linear, intercept=True)
-    fixed = plan_layout(linear, predictors, most_rows)
+    predictors = dict(zip(atoms, learnt, strict=True))
+    fixed = plan_fixed(formula, predictors, most_rows, family.ordered)
     effects = tuple(plan_effects(bar, predictors, most_rows) for bar in formula.bars)
     return encoding.SharedEncoding(
-        formula, expressions, family, weights or "weights", coding, fixed, effects
+        formula, expressions, family, weights or "weights", coding, predictors, fixed, effects
     )
 
 
+def _varied(summaries: Sequence[encoding.PartitionSummary]) -> set[str]:
+    return set().union(*(summary.varied for summary in summaries))
+
+
 def _check_response(formula: Formula, summaries: Sequence[encoding.PartitionSummary]) -> None:
-    y, trials = np.hstack([summary.extremes for summary in summaries])
-    varied = any("trials" in summary.varied for summary in summaries)
-    extremes = Response(y, trials if varied else None)
+    parts, varied = [one.extremes for one in summaries], _varied(summaries) - {"weights"}
+    columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in varied}
+    extremes = Response(np.concatenate([part.y for part in parts]), columns)
     refuse_constant(extremes, formula.response_name, bool(formula.offsets))
 
 
 def _encoder(
     plan: encoding.SharedEncoding, summaries: Sequence[encoding.PartitionSummary], mixing: str
-) -> tuple[Encoder, Basis]:
+) -> tuple[Encoder, list[Basis]]:
     """Without the aliased columns, which the moments of all partitions show."""
     formula, layouts = plan.formula, plan.layouts
     columns = Moments.pooled([summary.design for summary in summaries]).miniature()
@@ -148,13 +160,21 @@ def _encoder(
     for i, (bar, effects) in enumerate(zip(formula.bars, plan.effects, strict=True)):
         own = tuple(plan.expressions[atom] for atom in bar.factor)
         factor = Factor(label_of(bar.factor), pd.RangeIndex(1), own, (), ())
-        terms.append(_Term(factor, effects, bar.structure, mixing))
+        places = predictor_of_effects(formula, effects)
+        terms.append(_Term(factor, effects, bar.structure, mixing, places))
         cluster_terms.append(terms[-1].of(np.zeros(len(index), np.int64), matrices.get(("z", i))))
     check_terms(terms, cluster_terms, index)
-    thresholds = plan.family.response_kind == "ordered"
-    fixed, aliases, _, basis = settle_fixed(plan.fixed, matrices["x"], index, thresholds)
-    offsets = tuple(plan.expressions[atom] for atom in formula.offsets)
-    return Encoder(plan.fixed.predictors, offsets, fixed, aliases, tuple(terms)), basis
+    parts, bases = [], []
+    for name, side in formula.by_predictor.items():
+        absorbed = plan.family.ordered and name == MEAN
+        layout, aliases, _, basis = settle_fixed(
+            plan.fixed[name], matrices["x", name], index, absorbed
+        )
+        parts.append(
+            FixedPart(layout, aliases, tuple(plan.expressions[atom] for atom in side.offsets))
+        )
+        bases.append(basis)
+    return Encoder(plan.predictors, tuple(parts), tuple(terms)), bases
 
 
 def _doubt_labels(
@@ -196,19 +216,22 @@ def _build(
     rows = rows.derive(encoding.encode, plan)
     summaries = rows.map(encoding.summary_of)
     _check_response(formula, summaries)
-    encoder, basis = _encoder(plan, summaries, mixing)
-    levels, varied = summaries[0].levels, set().union(*(one.varied for one in summaries))
+    encoder, bases = _encoder(plan, summaries, mixing)
+    levels, varied = summaries[0].levels, _varied(summaries)
     family = family.for_levels(levels)
-
-    kept = np.array([name in encoder.fixed.names for name in plan.fixed.names], bool)
-    rows = rows.derive(encoding.needed_columns, varied, kept)
+    kept = {
+        name: np.isin(layout.names, part.layout.names)
+        for (name, layout), part in zip(plan.fixed.items(), encoder.parts, strict=True)
+    }
+    rows = rows.derive(encoding.needed_columns, {*family.columns, "weights"} - varied, kept)
     _doubt_labels(rows, summaries, reading)
     outer = clusters.outermost(rows, [bar.factor for bar in formula.bars])
-    start = family_start(rows, sizes, ["y", *varied, *["offset"] * bool(formula.offsets)], family)
+    offsets = [("offset", name) for name, own in formula.by_predictor.items() if own.offsets]
+    start = family_start(rows, sizes, ["y", *varied, *offsets], family)
     shuffled = shuffle([task(clusters.keyed, one, outer) for one in rows.tasks])
     rows = Held([task(encoding.number, one, formula) for one in shuffled])
     n_clusters = _count_clusters(rows, formula)
-    rows = rows.derive(encoding.as_part, formula, family, encoder, basis, n_clusters)
+    rows = rows.derive(encoding.as_part, formula, family, encoder, bases, n_clusters)
     outline = outline_of(rows, start)
     return PartitionedDesign(
         index=ABSENT,
@@ -217,7 +240,7 @@ def _build(
         problem=ABSENT,
         response_name=formula.response_name,
         response_levels=levels,
-        coef_terms=tuple(recipe.term for recipe in encoder.fixed.recipes) * n_blocks(outline),
+        coef_terms=coef_terms(encoder, outline),
         _snapshot=ABSENT,
         _encoder=encoder,
         _trials=trial_sums(reading, weights if plan.coding.proportions else None),

@@ -1,6 +1,6 @@
 """What a worker does to a partition: its columns as numbers, and at last as a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,9 @@ import pandas as pd
 
 from pmglmm.core.basis import Basis
 from pmglmm.core.limits import check_magnitude
-from pmglmm.core.problem import INTERCEPT, Problem, Response
+from pmglmm.core.linear_predictor import LinearPredictor
+from pmglmm.core.problem import Problem, Response
+from pmglmm.design.by_category import by_category
 from pmglmm.design.clusters import LongFloats, group_column, long_floats
 from pmglmm.design.encoder import Encoder, total_offset
 from pmglmm.design.formula.expressions import ColumnExpression
@@ -19,10 +21,9 @@ from pmglmm.design.matrix import Layout
 from pmglmm.design.partitioned.clusters import LABEL, label_columns, number_clusters
 from pmglmm.design.partitioned.shuffle import Columns
 from pmglmm.design.partitioned.survey import Coding, Usable
+from pmglmm.design.predictors import Predictor
 from pmglmm.design.response import read_response
-from pmglmm.design.vectors import stack_problem
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.integration.partitions.moments import Moments
 from pmglmm.integration.partitions.problem import Part
 
@@ -36,23 +37,24 @@ class SharedEncoding:
     family: Family
     weights_name: str
     coding: Coding
-    fixed: Layout
+    predictors: Mapping[Atom, Predictor]
+    fixed: Mapping[str, Layout]  # of each linear predictor
     effects: tuple[Layout, ...]  # of each term
 
     @property
     def layouts(self) -> dict[Any, Layout]:
         """Those that have columns to fill, by the name of their matrix."""
-        own = enumerate(self.effects)
-        return {"x": self.fixed} | {("z", i): one for i, one in own if one.names != (INTERCEPT,)}
+        effects = {("z", i): one for i, one in enumerate(self.effects) if not one.all_ones}
+        return {("x", name): one for name, one in self.fixed.items()} | effects
 
 
 class PartitionSummary(NamedTuple):
     """Of one partition's encoded rows."""
 
     design: Moments  # of the matrices of `SharedEncoding.layouts`, side by side
-    extremes: np.ndarray  # of the response and its trials, which tell if it is constant
+    extremes: Response  # a few rows, which tell if it is constant
     levels: tuple[str, ...] | None
-    varied: set[str]  # which of the trials and the weights are not all one
+    varied: set[str]  # which of the response's columns and the weights are not all one
     spelt: set[Atom]  # the factors' atoms that have text for labels
     long: dict[Atom, LongFloats]
 
@@ -71,7 +73,7 @@ def _response(rows: Usable, plan: SharedEncoding) -> tuple[Response, tuple[str, 
     parts = [plan.expressions[atom] for atom in plan.formula.response]
     if coding.values is not None and coding.y is not None:
         codes = as_labels(parts[0].evaluate(rows.table), name).codes_in(coding.values)
-        return Response(coding.y[codes], None, rows.weights), coding.levels
+        return Response(coding.y[codes], weights=rows.weights), coding.levels
     weights = (rows.weights, plan.weights_name)
     return read_response(parts, name, rows.table, plan.family, *weights, coding.proportions)[:2]
 
@@ -79,14 +81,14 @@ def _response(rows: Usable, plan: SharedEncoding) -> tuple[Response, tuple[str, 
 def encode(rows: Usable, plan: SharedEncoding) -> Encoded:
     table, formula, n_rows = rows.table, plan.formula, len(rows.table)
     response, levels = _response(rows, plan)
-    columns: dict[Any, Any] = {
-        name: np.ones(n_rows) if values is None else values
-        for name, values in vars(response).items()
-    }
-    values = {atom: predictor.encode(table) for atom, predictor in plan.fixed.predictors.items()}
-    offsets = [plan.expressions[atom] for atom in formula.offsets]
-    if offsets:
-        columns["offset"] = total_offset(offsets, ColumnExpression.evaluate, table)
+    optional = {name: response.column(name) for name in plan.family.columns}
+    optional["weights"] = response.weights
+    columns: dict[Any, Any] = {"y": response.y}
+    columns |= {name: np.ones(n_rows) if one is None else one for name, one in optional.items()}
+    values = {atom: predictor.encode(table) for atom, predictor in plan.predictors.items()}
+    for owner, own in formula.by_predictor.items():
+        if offsets := [plan.expressions[atom] for atom in own.offsets]:
+            columns["offset", owner] = total_offset(offsets, ColumnExpression.evaluate, table)
     for name, layout in plan.layouts.items():
         columns[name] = layout.fill(values, n_rows)
         for column, label in zip(columns[name].T, layout.names, strict=True):
@@ -101,13 +103,16 @@ def encode(rows: Usable, plan: SharedEncoding) -> Encoded:
         if found := long_floats(plan.expressions[atom], labels, table):
             long[atom] = found
 
-    y, trials = response.y, columns["trials"]
-    telling = [y.argmin(), y.argmax(), (trials - y).argmax()]
+    whole, y = (
+        Response(response.y, {name: columns[name] for name in plan.family.columns}),
+        response.y,
+    )
+    telling = np.array([y.argmin(), y.argmax(), (plan.family.size(**whole.columns) - y).argmax()])
     summary = PartitionSummary(
         design=Moments.of(np.hstack([columns[name] for name in plan.layouts])),
-        extremes=np.array([y[telling], trials[telling]]),
+        extremes=whole.take(telling),
         levels=levels,
-        varied={name for name in ("trials", "weights") if (columns[name] != 1).any()},
+        varied={name for name in optional if (columns[name] != 1).any()},
         spelt=spelt,
         long=long,
     )
@@ -118,11 +123,13 @@ def summary_of(encoded: Encoded) -> PartitionSummary:
     return encoded.summary
 
 
-def needed_columns(encoded: Encoded, varied: set[str], kept: np.ndarray) -> Columns:
-    """Without trials or weights that are one everywhere, and with the `kept` columns of `x`."""
-    unused = {"trials", "weights"} - varied
+def needed_columns(encoded: Encoded, unused: set[str], kept: Mapping[str, np.ndarray]) -> Columns:
+    """Without the `unused` ones, and with the `kept` columns of each predictor's design."""
     columns: Any = {name: one for name, one in encoded.columns.items() if name not in unused}
-    return columns if kept.all() else columns | {"x": columns["x"][:, kept]}
+    for name, own in kept.items():
+        if not own.all():
+            columns["x", name] = columns["x", name][:, own]
+    return columns
 
 
 def number(columns: dict[Any, Any], formula: Formula) -> dict[Any, Any]:
@@ -131,7 +138,9 @@ def number(columns: dict[Any, Any], formula: Formula) -> dict[Any, Any]:
         return {}
     factors = dict.fromkeys(bar.factor for bar in formula.bars)
     found = {factor: number_clusters(columns, factor) for factor in factors}
-    rest = {k: one for k, one in columns.items() if isinstance(k, str) or k[0] == "z"}
+    rest = {
+        k: one for k, one in columns.items() if isinstance(k, str) or k[0] in ("x", "offset", "z")
+    }
     codes = {factor: one[0] for factor, one in found.items()}
     return rest | {"codes": codes, LABEL: {factor: one[1] for factor, one in found.items()}}
 
@@ -146,7 +155,7 @@ def as_part(
     formula: Formula,
     family: Family,
     encoder: Encoder,
-    basis: Basis,
+    bases: Sequence[Basis],
     n_clusters: list[int],
 ) -> Part:
     """`n_clusters` has those of each term in all partitions."""
@@ -155,9 +164,11 @@ def as_part(
         codes, z = numbered["codes"][bar.factor], numbered.get(("z", i))
         own = term.of(codes, z if z is None else np.asfortranarray(z))
         terms.append(replace(own, labels=pd.RangeIndex(codes.max() + 1), n_overall=n_clusters[i]))
-    response = Response(numbered["y"], numbered.get("trials"), numbered.get("weights"))
-    x = np.asfortranarray(numbered["x"])
-    problem = Problem(response, tuple(terms), x, encoder.fixed.names, basis, numbered.get("offset"))
-    if isinstance(family, VectorFamily):
-        problem = stack_problem(problem, family, formula.bars[0].structure)
+    columns: Any = {name: numbered.get(name) for name in family.columns}
+    response, predictors = Response(numbered["y"], columns, numbered.get("weights")), []
+    for name, part, basis in zip(formula.by_predictor, encoder.parts, bases, strict=True):
+        x, offset = np.asfortranarray(numbered["x", name]), numbered.get(("offset", name))
+        predictors.append(LinearPredictor(name, x, part.layout.names, basis, offset))
+    problem = Problem(response, tuple(terms), tuple(predictors))
+    problem = by_category(problem, family, formula.bars[0].structure)
     return Part(problem, family, numbered[LABEL])

@@ -7,33 +7,30 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.problem import Response
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import VectorFamily
-from pmglmm.families.custom.registered import Registered
 
 
-def _start(columns: dict[str, Any], family: Family) -> tuple[Any, np.ndarray]:
-    offset = columns.pop("offset", None)
-    if offset is not None and isinstance(family, VectorFamily):
-        offset = offset[:, None]
-    level, aux = family.start(Response(**columns), offset)
-    return np.asarray(level, dtype=float) if np.ndim(level) else float(level), np.asarray(
-        aux, float
-    )
+def _start(columns: dict[Any, Any], family: Family) -> tuple[np.ndarray, np.ndarray]:
+    offsets = [columns.pop(("offset", name), None) for name in family.predictor_names]
+    offsets[0] = columns.pop(("offset", MEAN), offsets[0])
+    y, weights = columns.pop("y"), columns.pop("weights", None)
+    levels, aux = family.starts(Response(y, columns, weights), offsets)
+    return np.asarray(levels, dtype=float), np.asarray(aux, dtype=float)
 
 
-def _start_on_worker(pieces: dict[str, list[np.ndarray]], family: Family) -> tuple[Any, np.ndarray]:
+def _start_on_worker(pieces: dict[Any, list[np.ndarray]], family: Family) -> tuple[Any, np.ndarray]:
     return _start({name: np.concatenate(own) for name, own in pieces.items()}, family)
 
 
 def family_start(
-    rows: Held, sizes: Sequence[int], names: Sequence[str], family: Family
+    rows: Held, sizes: Sequence[int], names: Sequence[Any], family: Family
 ) -> tuple[Any, np.ndarray]:
-    """`names` are the columns that there are, of y, trials, weights and offset."""
+    """`names` are the columns that there are, of the response, the weights and the offsets."""
     pieces = {name: [task(getitem, one, name) for one in rows.tasks] for name in names}
-    if isinstance(family, Registered):  # it searches among the sorted responses
+    if not family.starts_from_sums:
         return result(task(_start_on_worker, pieces, family))
     # The others take only sums, which Dask's arrays compute where the rows are.
     columns = {

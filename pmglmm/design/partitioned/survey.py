@@ -266,7 +266,7 @@ def _survey_response(
 ) -> _Examples | bool:
     """Examples of its categories, or else whether it has other numbers than 0 and 1."""
     column = one_column(part.evaluate(rows.table), name)
-    if isinstance(column, Labels) or family.response_kind in ("ordered", "categories"):
+    if isinstance(column, Labels) or family.has_categories:
         return _examples(rows, part, as_labels(column, name))
     return bool(((column != 0) & (column != 1)).any())
 
@@ -283,7 +283,7 @@ def learn_response(
         return Coding()
     found: list[Any] = rows.map(_survey_response, parts[0], name, family)
     if isinstance(found[0], bool):
-        return Coding(family.name == "binomial" and any(found))
+        return Coding(family.takes_trials and any(found))
     table = _join_tables([examples.table for examples in found])
     outcome = read_response(parts, name, table, family, None, "weights")
     labels = as_labels(parts[0].evaluate(table), name)

@@ -1,7 +1,7 @@
 """Successes out of a known number of trials."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,8 +17,8 @@ class Binomial(Family):
     latent_noise = True
     special_cases = (("bernoulli", 0), ("binomial", 0))
     links = tuple(BINARY_LINKS)
-    response_kind = "successes"
-    columns = ("trials",)
+    counts_successes = True
+    columns: ClassVar[tuple[str, ...]] = ("trials",)
     support = "whole numbers of successes, from 0 to the number of trials"
     remedy = (
         "Give the trials too: as cbind(successes, failures) in a formula, "
@@ -33,34 +33,34 @@ class Binomial(Family):
     def tuned(self) -> str | None:
         return self.link
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return is_count(y) & (y <= trials)
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return BINARY_LINKS[self.link].probability(eta)
 
-    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return self.mean(eta, aux) * np.exp(self.log_density(np.zeros(()), None, eta, aux))
+    def variance(self, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
+        return self.mean(eta, aux) * np.exp(self.log_density(np.zeros(()), eta, aux))
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         from scipy import stats
 
-        return stats.binom.cdf(y, 1 if trials is None else trials, self.mean(eta, aux))
+        return stats.binom.cdf(y, trials, self.mean(eta, aux))
 
     def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+        self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, trials: Any = None
     ) -> np.ndarray:
         if trials is None:
             return (rng.random(np.shape(eta)) < self.mean(eta, aux)).astype(np.int64)
         return rng.binomial(np.asarray(trials, dtype=np.int64), self.mean(eta, aux))
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
-        trials = response.total(1.0 if response.trials is None else response.trials)
+        trials = response.total(self.size(**response.columns))
         eta = BINARY_LINKS[self.link].eta((response.total(response.y) + 0.5) / (trials + 1))
         return eta - (0.0 if offset is None else float(offset.mean())), np.empty(0)
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return (y == (1.0 if trials is None else trials)) * 1.0 - (y == 0)
+    def side(self, y: np.ndarray, trials: Any = 1.0) -> np.ndarray:
+        return (y == trials) * 1.0 - (y == 0)
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
         many, extra = BINARY_LINKS[self.link].steps
@@ -70,5 +70,6 @@ class Binomial(Family):
 @dataclass(frozen=True)
 class Bernoulli(Binomial):
     name = "bernoulli"
+    columns = ()
     support = "a response of 0 or 1"
     remedy = 'Recode it, or use family="binomial" for successes out of several trials.'

@@ -9,7 +9,7 @@ from pmglmm.compiler.expressions import log_share
 from pmglmm.core.problem import INTERCEPT, Response
 from pmglmm.families.base import is_count
 from pmglmm.families.categories.binomial import Binomial
-from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.categories.by_category import ByCategory
 
 # Moved by less than this on the log scale, a probability that has underflowed is still negligible.
 SAFE_MOVE = 200.0
@@ -22,16 +22,15 @@ def _log_probabilities(eta: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Categorical(VectorFamily):
+class Categorical(ByCategory):
     levels: tuple[str, ...] = ("0", "1")
 
     name = "categorical"
     latent_noise = True
     links = ("logit",)
-    response_kind = "categories"
+    has_categories = True
     support = "whole codes from 0 up to the number of columns of eta"
     remedy = "Code the base category as 0, and give eta a column for each of the others."
-    spelling = 'family="categorical"'
     instead = 'Model one category against the rest, with family="bernoulli".'
 
     def _state(self) -> dict[str, Any]:
@@ -55,24 +54,18 @@ class Categorical(VectorFamily):
             own = np.where(y == k, log_odds, own)
         return log_share(own, [*eta, 0.0])
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         return is_count(y) & (y < len(self.levels))
-
-    def scores(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        seen = y[:, None] == np.arange(len(self.levels))
-        return (seen - self.mean(eta, aux))[:, 1:], np.empty((len(y), 0))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The probabilities of all categories."""
-        return np.exp(_log_probabilities(eta))
+        return np.exp(_log_probabilities(self._by_predictor(eta)))
 
     def weighted_mean(
         self, eta: np.ndarray, effects: np.ndarray, weights: np.ndarray, aux: np.ndarray
     ) -> np.ndarray:
         """Effects multiply the odds, so the average is two products of matrices."""
-        if np.abs(effects).max() > SAFE_MOVE:
+        if effects.ndim > 2 or np.abs(effects).max() > SAFE_MOVE:
             return super().weighted_mean(eta, effects, weights, aux)
         typical, ratios = self.mean(eta, aux), self.mean(effects, aux)
         return typical * ((weights / (typical @ ratios.T)) @ ratios)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import clamp
-from pmglmm.core.problem import INTERCEPT, Response
+from pmglmm.core.problem import INTERCEPT
+from pmglmm.families.categories.by_category import ByCategory
 from pmglmm.families.categories.cumulative import Cumulative
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.families.links import BINARY_LINKS
 
 LARGEST_LOG_GAP = 100.0  # either way; the cube of such a gap, or of its inverse, is still finite
@@ -21,7 +21,7 @@ LOG_GAP_STEPS = {"logit": 0.5, "probit": 0.3, "cloglog": 0.2}
 
 
 @dataclass(frozen=True)
-class ClusterThresholds(VectorFamily, Cumulative):
+class ClusterThresholds(ByCategory, Cumulative):
     levels: tuple[str, ...] = ("0", "1")
 
     spelling = 'thresholds="cluster"'
@@ -65,11 +65,8 @@ class ClusterThresholds(VectorFamily, Cumulative):
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            below = BINARY_LINKS[self.link].probability(self._cuts(eta, aux))
+            below = BINARY_LINKS[self.link].probability(self._cuts(self._by_predictor(eta), aux))
         return np.moveaxis(np.diff(below, axis=0, prepend=0.0, append=1.0), 0, -1)
-
-    def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
-        return super().start(response, None if offset is None else offset[:, 0])
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
         return np.minimum(super().max_step(total_trials), LOG_GAP_STEPS[self.link])

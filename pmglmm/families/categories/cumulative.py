@@ -33,7 +33,7 @@ class Cumulative(Family):
     name = "cumulative"
     latent_noise = True
     links = tuple(BINARY_LINKS)
-    response_kind = "ordered"
+    has_categories = ordered = True
     support = "whole codes from 0 up to the number of thresholds"
     remedy = "Code the lowest category as 0, and give one threshold fewer than categories."
 
@@ -53,28 +53,26 @@ class Cumulative(Family):
     def logp(self, y: Any, eta: Any, *thresholds: Any) -> Any:
         return BINARY_LINKS[self.link].log_between(*_ends(y, thresholds), eta)
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         return is_count(y) & (y < self.n_categories)
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The probabilities of the categories, along a new last axis."""
         codes = np.arange(self.n_categories, dtype=float)
-        return np.exp(np.stack([self.log_density(k, None, eta, aux) for k in codes], axis=-1))
+        return np.exp(np.stack([self.log_density(k, eta, aux) for k in codes], axis=-1))
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """Of each category's indicator, so shaped like `mean`."""
         probabilities = self.mean(eta, aux)
         return probabilities * (1.0 - probabilities)
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         upper = _ends(np.floor(y), aux)[1]
         finite = upper < np.inf
         inside = BINARY_LINKS[self.link].probability(np.where(finite, upper, 0.0) - eta)
         return np.where(finite, inside, 1.0 * (y >= 0))
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         uniform = rng.random(np.broadcast_shapes(np.shape(eta), np.shape(aux[0])))
         passed = (uniform >= BINARY_LINKS[self.link].probability(t - eta) for t in aux)
         return sum(passed, np.zeros(uniform.shape, dtype=np.int64))
@@ -85,7 +83,7 @@ class Cumulative(Family):
         thresholds = map(BINARY_LINKS[self.link].eta, np.cumsum(counts)[:-1] / counts.sum())
         return 0.0, np.array(list(thresholds)) + (0.0 if offset is None else offset.mean())
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def side(self, y: np.ndarray) -> np.ndarray:
         return (y == self.n_categories - 1) * 1.0 - (y == 0)
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class Gamma(Family):
         peak = 0.5 * np.log(alpha / (2 * math.pi)) - stirling_error(alpha)
         return alpha * (log_ratio - np.expm1(log_ratio)) + peak - np.log(y)
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         return y >= np.finfo(float).tiny  # kernels take a subnormal number for zero
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
@@ -40,14 +40,12 @@ class Gamma(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self.mean(2.0 * eta, aux) / aux[0]
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy.special import gammainc
 
         return gammainc(aux[0], aux[0] * np.maximum(y, 0.0) * self.mean(-eta, aux))
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return np.maximum(rng.gamma(aux[0], self.mean(eta, aux) / aux[0]), np.finfo(float).tiny)
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:

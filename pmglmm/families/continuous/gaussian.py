@@ -34,7 +34,7 @@ class Gaussian(Family):
     def logp(self, y: Any, mean: Any, sigma: Any) -> Any:
         return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma) - 0.5 * math.log(2 * math.pi)
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
@@ -44,14 +44,12 @@ class Gaussian(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return np.zeros(np.shape(eta)) + aux[0] ** 2
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr
 
         return ndtr((y - self.mean(eta, aux)) / aux[0])
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return rng.normal(self.mean(eta, aux), aux[0])
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:

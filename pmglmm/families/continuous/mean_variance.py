@@ -1,8 +1,8 @@
 """Hunt's (2003) model: y = eta + effect + noise, whose sd is `sigma * exp(kappa * effect)`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ RESTART_SPREADS = (1.0, 3.0)  # the range of |kappa| sd, the sd of the log of a 
 
 @dataclass(frozen=True)
 class MeanVariance(Family):
-    """A row has a density only once its effect is `given`, apart from `eta`."""
+    """A row has a density only once its `effect` is given too, apart from `eta`."""
 
     name = "mean_variance"
     needs_clusters = True
@@ -53,9 +53,6 @@ class MeanVariance(Family):
                 "factor exp(kappa * effect) can leave the response without a finite variance."
             )
 
-    def given(self, effect: np.ndarray) -> Family:
-        return GivenEffect("identity", effect)
-
     def from_predictors(self, *eta: Any) -> Any:
         return eta
 
@@ -63,28 +60,21 @@ class MeanVariance(Family):
         mean, effect = eta
         return AT_KAPPA_ZERO.logp(y, mean, sigma * np.exp(kappa * effect))
 
-    def _predictors(self, eta: np.ndarray) -> NoReturn:
-        self._refuse()
+    def variance(self, eta: np.ndarray, aux: np.ndarray, effect: Any = None) -> np.ndarray:
+        return AT_KAPPA_ZERO.variance(eta, _sigma(aux, effect))
 
-    def _refuse(self) -> NoReturn:
-        raise ValueError(
-            f'This method does not serve family="{self.name}", where the variance of a row depends '
-            'on the effect of its cluster and not on its mean alone. Use family="gaussian" for it.'
-        )
-
-    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        self._refuse()
-
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        self._refuse()
+    def cdf(
+        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, effect: Any = None
+    ) -> np.ndarray:
+        return AT_KAPPA_ZERO.cdf(y, eta, _sigma(aux, effect))
 
     def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
+        self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, effect: Any = None
     ) -> np.ndarray:
-        self._refuse()
+        return AT_KAPPA_ZERO.sample(rng, eta, _sigma(aux, effect))
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return AT_KAPPA_ZERO.in_support(y, trials)
+    def in_support(self, y: np.ndarray) -> np.ndarray:
+        return AT_KAPPA_ZERO.in_support(y)
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return AT_KAPPA_ZERO.mean(eta, aux)
@@ -103,33 +93,12 @@ class MeanVariance(Family):
         return AT_KAPPA_ZERO.eta_scale(response)
 
 
-@dataclass(frozen=True)
-class GivenEffect(Gaussian):
-    """Normal rows with a `sigma` each. Its methods take the `aux` of `MeanVariance`."""
-
-    effect: np.ndarray = field(compare=False)
-
-    def _sigma(self, aux: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return (aux[0] * np.exp(aux[1] * self.effect))[None]
-
-    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return super().variance(eta, self._sigma(aux))
-
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return super().cdf(y, trials, eta, self._sigma(aux))
-
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
-        return super().sample(rng, trials, eta, self._sigma(aux))
-
-    def log_density(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
-        return super().log_density(y, trials, eta, self._sigma(aux))
-
-    def derivatives(
-        self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        return super().derivatives(y, trials, eta, self._sigma(aux))
+def _sigma(aux: np.ndarray, effect: np.ndarray | None) -> np.ndarray:
+    """The Gaussian family's `aux`, by row."""
+    if effect is None:
+        raise ValueError(
+            'This method does not serve family="mean_variance", where the variance of a row '
+            'depends on the effect of its cluster and not on its mean alone. Use family="gaussian".'
+        )
+    with np.errstate(over="ignore"):
+        return (aux[0] * np.exp(aux[1] * effect))[None]

@@ -35,7 +35,7 @@ class HurdlePoisson(WithZeros):
     def _positive(self, eta: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`eta` within its bound, and there the probability that the count is positive."""
         eta = np.maximum(eta, STRAIGHT)
-        return eta, -np.expm1(self.count.log_density(np.zeros(()), None, eta, aux))
+        return eta, -np.expm1(self.count.log_density(np.zeros(()), eta, aux))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         eta, positive = self._positive(eta, aux)
@@ -53,7 +53,7 @@ class HurdlePoisson(WithZeros):
 
         return pdtrc(y, mean)
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         eta, positive = self._positive(eta, aux)
         above = self._above(np.floor(np.maximum(y, 0.0)), self.count.mean(eta, aux), aux)
         return (y >= 0) * (1.0 - aux[-1] * np.minimum(above / positive, 1.0))
@@ -64,9 +64,7 @@ class HurdlePoisson(WithZeros):
         """The rate times the time left, after a first event at this cumulative hazard."""
         return np.maximum(mean - hazard, 0.0)
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """Draw the time of the first event, given that there is one, and then count the others."""
         eta, positive = self._positive(eta, aux)
         hazard = -np.log1p(-positive * rng.random(np.shape(positive)))
@@ -77,11 +75,11 @@ class HurdlePoisson(WithZeros):
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         crossed = response.y > 0
         weights = crossed * (1.0 if response.weights is None else response.weights)
-        positive = Response(response.y - 0.5, None, weights) if weights.any() else response
+        positive = Response(response.y - 0.5, weights=weights) if weights.any() else response
         level, aux = self.count.start(positive, offset)
         return level, np.append(aux, (response.total(crossed) + 0.5) / (response.total(1.0) + 1))
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def side(self, y: np.ndarray) -> np.ndarray:
         """A zero is indifferent to `eta`, so it does not stop the ones from pulling it down."""
         return -1.0 * (y <= 1)
 

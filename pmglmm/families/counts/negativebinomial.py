@@ -56,11 +56,11 @@ class CountFamily(Family):
     support = Poisson.support
     remedy = Poisson.remedy
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return COUNTS.in_support(y, trials)
+    def in_support(self, y: np.ndarray) -> np.ndarray:
+        return COUNTS.in_support(y)
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return COUNTS.side(y, trials)
+    def side(self, y: np.ndarray) -> np.ndarray:
+        return COUNTS.side(y)
 
 
 @dataclass(frozen=True)
@@ -85,17 +85,15 @@ class NegativeBinomial(CountFamily):
         with np.errstate(over="ignore"):
             return mean * (1.0 + mean / _alpha(aux))
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy.special import betainc, betaincc
 
         alpha, above = np.minimum(aux[0], POISSON_ALPHA), np.floor(np.maximum(y, 0)) + 1.0
         _, p, q = _odds(eta, alpha)
         below = np.where(p < q, betaincc(above, alpha, p), betainc(alpha, above, q))
-        return np.where(aux[0] > POISSON_ALPHA, COUNTS.cdf(y, None, eta, aux), below * (y >= 0))
+        return np.where(aux[0] > POISSON_ALPHA, COUNTS.cdf(y, eta, aux), below * (y >= 0))
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         alpha = _alpha(aux)
         rate: Any = rng.gamma(alpha, _odds(eta, alpha)[0])
         return rng.poisson(np.minimum(rate, LARGEST_MEAN))

@@ -16,6 +16,7 @@ LARGEST_MEAN = 1e18  # that NumPy draws from, and that an int64 holds
 @dataclass(frozen=True)
 class Poisson(Family):
     name = "poisson"
+    profiles_without_bias = True
     links = ("log",)
     support = "whole numbers from 0 up"
     remedy = "For a rate, model the count and add offset(log(exposure)) to the formula."
@@ -27,7 +28,7 @@ class Poisson(Family):
     def tuned(self) -> str | None:
         return "poisson"
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         return is_count(y)
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
@@ -37,14 +38,12 @@ class Poisson(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self.mean(eta, aux)
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         from scipy import stats
 
         return stats.poisson.cdf(y, self.mean(eta, aux))
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return rng.poisson(np.minimum(self.mean(eta, aux), LARGEST_MEAN))
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
@@ -52,5 +51,5 @@ class Poisson(Family):
         exposure = response.total(1.0 if offset is None else np.exp(offset - top))
         return math.log((response.total(response.y) + 0.5) / exposure) - top, np.empty(0)
 
-    def side(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def side(self, y: np.ndarray) -> np.ndarray:
         return -1.0 * (y == 0)

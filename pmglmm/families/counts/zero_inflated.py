@@ -38,13 +38,11 @@ class ZeroInflatedPoisson(WithZeros):
             between = (1.0 - aux[-1]) * self.count.mean(eta, aux) ** 2
         return aux[-1] * (self.count.variance(eta, aux) + between)
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return (1.0 - aux[-1]) * (y >= 0) + aux[-1] * self.count.cdf(y, trials, eta, aux)
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        return (1.0 - aux[-1]) * (y >= 0) + aux[-1] * self.count.cdf(y, eta, aux)
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
-        counts = self.count.sample(rng, trials, eta, aux)
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+        counts = self.count.sample(rng, eta, aux)
         return counts * (rng.random(np.shape(counts)) < aux[-1])
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:

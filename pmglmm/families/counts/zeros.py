@@ -24,6 +24,9 @@ class WithZeros(CountFamily):
     def aux(self) -> tuple[Aux, ...]:
         return (*self.count.aux, Aux("psi", "unit"))
 
+    def aux_side(self, name: str, y: np.ndarray) -> np.ndarray:
+        return np.where(y > 0, 1.0, -1.0) * (name == "psi")
+
     def limits(self, aux: np.ndarray) -> list[Limit]:
         limits = alpha_limits(aux[0], self.name) if self.count.aux else []
         message = f"psi is 1: there are no excess zeros. {self.at_one.format(self.count.name)}"

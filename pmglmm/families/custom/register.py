@@ -9,7 +9,6 @@ import pandas as pd
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import Aux
 from pmglmm.families import FAMILIES, Family, get_family
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.families.custom.checks import Finding, compare, compare_given, draw_faults
 from pmglmm.families.custom.registered import USUAL, Definition, Registered, family_class, pack
 from pmglmm.parallel.workers import generator
@@ -97,8 +96,8 @@ def check_family(
     if not isinstance(aux, Mapping | None):
         raise ValueError('aux must be a dict of values, such as aux={"alpha": 2.0}.')
     family, given = get_family(name, link), dict(aux or {})
-    refuse_vectors(family, "check_family", "Name a family with one predictor.")
-    if family.response_kind == "ordered":
+    family.need_one_predictor("check_family", "Name a family with one predictor.")
+    if family.ordered:
         given.setdefault("threshold", [-1.0, 1.0])
         family = family.for_levels(tuple(map(str, range(np.size(given["threshold"]) + 1))))
     for key in given:
@@ -134,10 +133,10 @@ def _draws(
     if isinstance(family, Registered) and family.definition.functions["sample"] is None:
         return *family.likely_responses(rng, eta, aux), False
     eta = np.tile(eta, SCORE_COPIES)
-    y = np.asarray(family.sample(rng, None, eta, aux), dtype=float)
+    y = np.asarray(family.sample(rng, eta, aux), dtype=float)
     if y.shape != eta.shape:
         raise ValueError(f'sample of family="{family.name}" must draw one y for each eta.')
-    inside = family.in_support(y, 1.0)  # rounding may put a draw on the edge
+    inside = family.in_support(y)  # rounding may put a draw on the edge
     if inside.mean() < 0.5:
         raise ValueError(
             f'family="{family.name}" refuses most of what sample draws: it needs {family.support}.'

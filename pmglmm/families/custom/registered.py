@@ -50,6 +50,7 @@ class Registered(Family):
     packed: ClassVar[bytes]
 
     smooth = False
+    starts_from_sums = False  # it searches among the sorted responses
     remedy = "Correct those rows, or choose another family."
 
     def _state(self) -> dict[str, Any]:
@@ -91,7 +92,7 @@ class Registered(Family):
             ) from error
         return own(y, eta + OFF_ZERO, *aux) if may_have_kinks(value, [eta]) else value
 
-    def in_support(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def in_support(self, y: np.ndarray) -> np.ndarray:
         if self.definition.functions["in_support"] is not None:
             return np.broadcast_to(self._call("in_support", y), np.shape(y)).astype(bool)
         aux = np.array([USUAL[parameter.support] for parameter in self.aux])
@@ -99,15 +100,15 @@ class Registered(Family):
         with np.errstate(all="ignore"):
             for eta in (np.zeros(()), np.log(np.abs(y)), y, y - 1.0, y + 1.0):
                 if not inside.all():
-                    inside |= np.isfinite(self.log_density(y, None, eta, aux))
+                    inside |= np.isfinite(self.log_density(y, eta, aux))
         return inside & (y == np.floor(y)) if self.discrete else inside
 
     def likely_responses(
         self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Rough draws from a grid, for want of a sampler, with the `eta` that have one."""
-        y = RESPONSES[self.in_support(RESPONSES, 1.0)]
-        logs = self.log_density(y, None, eta[:, None], aux)
+        y = RESPONSES[self.in_support(RESPONSES)]
+        logs = self.log_density(y, eta[:, None], aux)
         logs = np.where(np.isfinite(logs), logs + rng.gumbel(size=logs.shape), -np.inf)
         possible = np.isfinite(logs).any(axis=1)
         if not possible.any():
@@ -144,12 +145,10 @@ class Registered(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self._call("variance", eta, *aux) + np.zeros(np.shape(eta))
 
-    def cdf(self, y: np.ndarray, trials: Any, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self._call("cdf", y, eta, *aux)
 
-    def sample(
-        self, rng: np.random.Generator, trials: Any, eta: np.ndarray, aux: np.ndarray
-    ) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self._call("sample", rng, eta, *aux)
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:

@@ -18,7 +18,7 @@ ROUNDING = 1e-10  # an eigenvalue of a correlation matrix below this is zero
 
 def sd_units(problem: Problem, family: Family) -> np.ndarray:
     """For each `sd`, the size at which it makes a large change in `eta`."""
-    unit = family.eta_scale(problem.response)
+    unit = family.eta_scales(problem.response)
     units = (value_units(t, unit)[: len(t.covariance.labels["sd"])] for t in problem.terms)
     return np.concatenate([np.empty(0), *units])
 
@@ -59,7 +59,7 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
         units, is_sd = np.ones(len(values)), np.zeros(len(values), dtype=bool)
         is_sd[sd] = True
         for own, (_, places) in zip(problem.terms, parameters.term_places(), strict=False):
-            units[places] = value_units(own, family.eta_scale(problem.response))
+            units[places] = value_units(own, family.eta_scales(problem.response))
         units[parameters.slices["aux"]] = family.eta_scale(problem.response)
         units[parameters.slices["coef"]] = np.inf  # only a prior bounds them
         reached &= distance <= NEAR * units

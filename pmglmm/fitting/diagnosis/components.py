@@ -15,7 +15,7 @@ COLLINEAR = 1e-13  # an eigenvalue of the columns' correlations below this is ro
 
 def effect_columns(term: ClusterTerm) -> np.ndarray:
     """(n_rows, n_effects), for a term of a single predictor."""
-    return np.ones((len(term.codes), 1)) if term.z is None else term.z
+    return np.ones((len(term.codes), term.n_effects)) if term.z is None else term.z
 
 
 def whitening(term: ClusterTerm) -> np.ndarray:
@@ -23,7 +23,7 @@ def whitening(term: ClusterTerm) -> np.ndarray:
     correlated, makes them orthogonal. So neither a covariate's unit nor its origin matters.
     """
     if term.z is None:
-        return np.ones((1, 1))
+        return np.eye(term.n_effects)
     squares = term.z_products
     size = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
     if not term.covariance.pairs:

@@ -123,7 +123,7 @@ def _name_separation(
     unknown[: len(found.undetermined)] |= found.undetermined
     outcome = (
         "a category is ruled out"
-        if family.response_kind == "categories"
+        if family.has_categories and not family.ordered
         else "the response is predicted"
     )
     rows = "every row" if found.complete else f"{found.n_rows:,} of {problem.n_rows:,} rows"
@@ -142,7 +142,7 @@ def _name_separation(
 def is_immense(objective: Objective, free: np.ndarray) -> bool:
     """Whether a search for a categorical response's `sd` is as good as on its way to infinity."""
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
-    if objective.prior is not None or family.response_kind == "numbers":
+    if objective.prior is not None or not family.latent_noise:
         return False
     sd = objective.coordinates(free).values[objective.coordinates.parameters.slices["sd"]]
     return bool((sd > IMMENSE_SD * sd_units(problem, family)).any())
@@ -151,7 +151,7 @@ def is_immense(objective: Objective, free: np.ndarray) -> bool:
 def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> Estimate | None:
     """Categories tell only which side of a threshold a row is on, so all can grow together."""
     problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
-    if estimate.prior is not None or family.response_kind == "numbers":
+    if estimate.prior is not None or not family.latent_noise:
         return None
     sizes = estimate.part("sd") / sd_units(problem, family)
     if not (sizes > LARGE_SD).any():
@@ -184,7 +184,7 @@ def _endless_sd(estimate: Estimate, objective: Objective, optimum: Optimum) -> E
 def _never_varies(part: Part, factor: str) -> bool:
     response = part.problem.response
     term = next(term for term in part.problem.terms if term.factor == factor)
-    share = response.y / (1.0 if response.trials is None else response.trials)
+    share = response.y / part.family.size(**response.columns)
     one_of_each = np.empty(term.n_clusters)
     one_of_each[term.codes] = share
     return bool((share == one_of_each[term.codes]).all() and (share == np.round(share)).all())

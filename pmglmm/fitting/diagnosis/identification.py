@@ -13,6 +13,7 @@ import numpy as np
 from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.core.unrolling import unrolled_design, unrolled_terms
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.boundaries import doubted, named
 from pmglmm.fitting.diagnosis.components import (
@@ -26,7 +27,6 @@ from pmglmm.fitting.diagnosis.components import (
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.fitting.optimisation.coordinates import natural_bounds
 from pmglmm.integration.partitions.problem import Part, added, parts_of
-from pmglmm.stacking import first_basis, first_block, is_stacked
 
 # An eigenvalue of the components' scaled products below this is rounding error. One informative
 # cluster among a million gives about 1e-6.
@@ -44,23 +44,18 @@ class Ridge(NamedTuple):
     held_by_prior: bool  # whether a posterior has a clear mode all the same
 
 
-def _scalar_terms(problem: Problem) -> list[ClusterTerm]:
-    """Where each of several predictors has an intercept, one stands for all."""
-    return [replace(t, z=None, names=t.names[:1]) if is_stacked(t) else t for t in problem.terms]
-
-
 def _rows(part: Part) -> tuple[np.ndarray, list[ClusterTerm]]:
     """The working columns and the terms, with a row twice if it stands for several responses."""
-    problem, response = first_block(part.problem), part.problem.response
-    x, terms = problem.basis.apply(problem.x), _scalar_terms(problem)
-    if any(aux.support == "ordered" for aux in part.family.aux):  # in place of an intercept
-        x = np.column_stack([x, np.ones(len(x))])
+    problem, response, n_predictors = part.problem, part.problem.response, part.family.n_predictors
+    x, terms = unrolled_design(problem), unrolled_terms(problem.terms, n_predictors)
+    if part.family.ordered:  # thresholds stand for an intercept
+        x = np.column_stack([x, np.arange(len(x)) % n_predictors == 0])
     if response.unit:
         return x, terms
-    counts = [np.ceil(one) for one in (response.trials, response.weights) if one is not None]
-    rows = np.repeat(np.arange(len(x)), np.minimum(np.prod(counts, axis=0), 2).astype(int))
-    terms = [replace(t, codes=t.codes[rows], z=None if t.z is None else t.z[rows]) for t in terms]
-    return x[rows], terms
+    counts = np.ceil(np.ones(problem.n_rows) if response.weights is None else response.weights)
+    counts = np.minimum(counts * part.family.size(**response.columns), 2).astype(int)
+    rows = np.repeat(np.arange(len(x)), counts.repeat(n_predictors))
+    return x[rows], [term.take(rows) for term in terms]
 
 
 def _normal_equations(part: Part) -> tuple[np.ndarray, np.ndarray]:
@@ -100,11 +95,10 @@ def _has_normal_noise(problem: Problem, family: Family) -> bool:
 
 def _is_plainly_identified(problem: Problem, family: Family) -> bool:
     """Whether a lone intercept has rows to spare, both between its clusters and within them."""
-    (term, *others), weights = _scalar_terms(problem), problem.response.weights
+    (term, *others), weights = problem.terms, problem.response.weights
     if others or term.z is not None or (isinstance(weights, np.ndarray) and not weights.all()):
         return False
-    n_columns = len(first_basis(problem).center)
-    n_columns += any(aux.support == "ordered" for aux in family.aux)
+    n_columns = max(len(predictor.coef_names) for predictor in problem.predictors) + family.ordered
     return n_columns < term.n_clusters < problem.n_rows - n_columns
 
 
@@ -126,7 +120,7 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
         return None
     if family.linear and estimate.prior is None and _is_determined(estimate):
         return None
-    parts, terms = parts_of(problem, family), _scalar_terms(problem)
+    parts, terms = parts_of(problem, family), problem.terms
     whitenings = [whitening(term) for term in terms]
     squares, regression = added(parts.map(_normal_equations))
     inverse = np.linalg.pinv(squares, ALIASED, hermitian=True)
@@ -178,7 +172,7 @@ def _find_lost_scale(
 
     Several thresholds, which all rows share, would show that.
     """
-    terms = _scalar_terms(problem)
+    terms = problem.terms
     if not family.latent_noise or len(family.aux_labels) > 1 or all(t.z is None for t in terms):
         return None
     whitenings = [whitening(term) for term in terms]
@@ -208,7 +202,6 @@ def _moved_effects(
         gradients = white @ matrix @ white.T  # of each cell of the covariance, in the components
         along = np.linalg.norm(np.tensordot(null, gradients, 1), axis=0)
         cells = along > NEGLIGIBLE * np.linalg.norm(gradients, axis=0)
-        cells = np.broadcast_to(cells, (len(covariance.names),) * 2)
         pairs = [cells[i, j] or cells[i, i] or cells[j, j] for i, j in covariance.pairs]
         moved[places] = [*cells.diagonal(), *pairs]
     return moved
@@ -216,11 +209,10 @@ def _moved_effects(
 
 def _moved_coefficients(problem: Problem, changes: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """From `changes` of the working coefficients, along the last axis."""
-    to_coef = first_basis(problem).to_coef
+    to_coef = problem.basis.to_coef
     n = len(to_coef)
     errors = np.sqrt(np.sum(to_coef @ inverse[:n, :n] * to_coef, axis=1))
-    moved = np.abs(changes[..., :n] @ to_coef.T).max(axis=(0, 1)) > NEGLIGIBLE * errors
-    return np.resize(moved, len(problem.coef_names))
+    return np.abs(changes[..., :n] @ to_coef.T).max(axis=(0, 1)) > NEGLIGIBLE * errors
 
 
 def _cause(problem: Problem, noisy: bool, absorbed: bool) -> str:

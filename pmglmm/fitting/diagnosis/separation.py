@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.core.problem import Problem
+from pmglmm.core.unrolling import unrolled_design
 from pmglmm.families import Family
 from pmglmm.integration.partitions.problem import OnePart, Part, Parts, added, parts_of
-from pmglmm.stacking import first_basis, first_block, n_blocks
 
 SLACK = 1e-8  # a margin below this, for unit rows and a direction in the unit box, is zero
 SOLVER_TOLERANCE = 1e-10  # the finest that HiGHS takes
@@ -140,22 +140,23 @@ def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarr
 
     Their columns are the working coefficients, and then any thresholds.
     """
-    block, response = first_block(problem), problem.response
-    x = block.basis.apply(block.x)
-    if family.response_kind == "categories":  # the row's own category against each other one
-        y, axes = response.y.astype(np.int64), np.eye(n_blocks(problem) + 1)[:, 1:]
+    response, n_predictors = problem.response, len(problem.predictors)
+    if not family.has_categories:
+        x, side = unrolled_design(problem), family.sides(response.y, **response.columns).ravel()
+        rows = np.flatnonzero(side)
+        return x[rows] * side[rows, None], rows // n_predictors, x[side == 0]
+    x = problem.predictors[0].basis.apply(problem.predictors[0].x)
+    if not family.ordered:  # the row's own category against each other one
+        y, axes = response.y.astype(np.int64), np.eye(n_predictors + 1)[:, 1:]
         rows, other = np.nonzero(y[:, None] != np.arange(len(axes)))
         margins = ((axes[y[rows]] - axes[other])[:, :, None] * x[rows, None]).reshape(len(rows), -1)
         return margins, rows, margins[:0]
-    if family.response_kind == "ordered":
-        y = response.y.astype(np.int64)
-        steps = np.eye(len(family.aux_labels))
-        above, below = np.flatnonzero(y > 0), np.flatnonzero(y < len(steps))
-        margins = np.block([[x[above], -steps[y[above] - 1]], [-x[below], steps[y[below]]]])
-        return margins, np.concatenate([above, below]), margins[:0]
-    side = family.side(response.y, 1.0 if response.trials is None else response.trials)
-    rows = np.flatnonzero(side)
-    return x[rows] * side[rows, None], rows, x[side == 0]
+    y, steps = response.y.astype(np.int64), np.eye(len(family.aux_labels))
+    others = np.arange(x.shape[1], len(problem.coef_names))  # which are held as they are
+    x = np.pad(x, ((0, 0), (0, len(others))))
+    above, below = np.flatnonzero(y > 0), np.flatnonzero(y < len(steps))
+    margins = np.block([[x[above], -steps[y[above] - 1]], [-x[below], steps[y[below]]]])
+    return margins, np.concatenate([above, below]), np.eye(margins.shape[1])[others]
 
 
 def find_separation(problem: Problem, family: Family) -> Separation | None:
@@ -172,10 +173,12 @@ def find_separation(problem: Problem, family: Family) -> Separation | None:
     open_directions = null_space(np.vstack(parts.map(_span, _Choice(directions))))
     undetermined = np.linalg.norm(readers @ open_directions, axis=1) > np.sqrt(SLACK)
 
-    own = first_basis(problem)
-    suspects = [
-        int(j) for j in np.flatnonzero(undetermined) if j % len(own.center) != own.intercept
+    intercepts = [
+        own.start + predictor.basis.intercept
+        for predictor, own in zip(problem.predictors, problem.coef_slices, strict=True)
+        if predictor.basis.intercept is not None
     ]
+    suspects = [j for j in np.flatnonzero(undetermined).tolist() if j not in intercepts]
     suspects.sort(key=lambda j: abs(readers[j] @ directions.sum(axis=0)))
     cleared: list[int] = []
     for j in suspects[:MOST_TRIED]:

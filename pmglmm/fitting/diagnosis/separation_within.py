@@ -26,7 +26,7 @@ def _overlaps(
     """Along `coef`: the largest overlap, the largest change, and the information of overlaps."""
     likelihood = cast(ProfileLikelihood, prepare(part))
     problem, codes = likelihood.problem, likelihood.integrator.codes
-    side = part.family.side(problem.response.y, problem.response.trials)
+    side = part.family.side(problem.response.y, **problem.response.columns)
     information, change = likelihood.intercepts(point).information, problem.x @ coef
     # An intercept must be able to put the rows that want to fall below those that do not.
     highest, lowest = np.full((2, len(information)), [[-np.inf], [np.inf]])

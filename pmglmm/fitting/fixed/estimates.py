@@ -18,7 +18,7 @@ from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import factor_hessian, maximize
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
-from pmglmm.integration.fixed.integrator import lone_intercept
+from pmglmm.integration.fixed.integrator import check_family, lone_intercept
 from pmglmm.integration.partitions.problem import Outline, SummedIntegrator, added, parts_of
 
 TOLERANCE = 1e-9  # of the Newton decrement. One more step follows, which squares the error.
@@ -43,6 +43,7 @@ def fit_fixed(
     bias_correction: str | None = None,
 ) -> Estimate:
     """ML, or with a prior on the other parameters MAP, with flat priors on the intercepts."""
+    check_family(family)
     term = lone_intercept(problem.terms, 'effects="fixed"')
     check_correction(bias_correction, problem, family)
     parts, conditional = parts_of(problem, family), bias_correction == "conditional"

@@ -5,7 +5,6 @@ import numpy as np
 from pmglmm.core.errors import check_choice
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.categories.binomial import Binomial
 from pmglmm.integration.fixed.conditional import trials_per_row
 from pmglmm.integration.fixed.integrator import ProfileLikelihood
 from pmglmm.integration.partitions.problem import Part, parts_of
@@ -15,18 +14,22 @@ SMALL_CLUSTER = 50  # the bias is about one part in the size, so 2% here
 TOO_SMALL_FOR_ANALYTIC = 4  # below this size the terms that it leaves out are large
 
 
+def _is_binary(family: Family) -> bool:
+    return family.counts_successes and not family.aux
+
+
 def check_correction(correction: str | None, problem: Problem, family: Family) -> None:
     if correction is None:
         return
     check_choice("bias_correction", correction, CORRECTIONS)
-    binary = isinstance(family, Binomial)
+    binary = _is_binary(family)
     offered = ["conditional"] * (family.linear or (binary and family.link == "logit"))
     offered += ["analytic"] * binary
     if correction not in offered:
         remedy = 'No correction exists for it: use effects="random" if its clusters are small.'
         if offered:
             remedy = f'Use bias_correction="{offered[0]}".'
-        elif family.name == "poisson":
+        elif family.profiles_without_bias:
             remedy = "Its profile likelihood is already the conditional one: leave it out."
         raise ValueError(
             f'bias_correction="{correction}" does not apply to family="{family.name}" with '
@@ -61,11 +64,11 @@ def analytic_sums(
     rows = np.isfinite(intercepts)[codes]
     eta = (likelihood.split(point)[0] + intercepts[codes])[rows]
     codes = np.unique(codes[rows], return_inverse=True)[1]
-    x, trials = problem.basis.apply(problem.x[rows]), trials_per_row(problem)[rows]
+    x, trials = problem.basis.apply(problem.x[rows]), trials_per_row(problem, family)[rows]
 
     # A success has the score F'/F, and a failure -F'/(1 - F).
-    first, second, _ = family.derivatives(np.ones(len(eta)), None, eta, np.empty(0))
-    against = -trials * family.derivatives(np.zeros(len(eta)), None, eta, np.empty(0))[0]
+    first, second, _ = family.derivatives(np.ones(len(eta)), eta, np.empty(0))
+    against = -trials * family.derivatives(np.zeros(len(eta)), eta, np.empty(0))[0]
     v, z = against * first, against * (second + first**2)
     total = np.maximum(np.bincount(codes, v), np.finfo(float).tiny)[codes]
     for column in x.T:
@@ -92,7 +95,7 @@ def bias_notes(
     if not 1 < size <= SMALL_CLUSTER:
         return ()
     ratio = size / (size - 1)
-    if isinstance(family, Binomial) and has_coef:
+    if _is_binary(family) and has_coef:
         remedy = "conditional" if family.link == "logit" else "analytic"
         return (
             f"The clusters are small ({size:.3g} trials on average), so the coefficients are "

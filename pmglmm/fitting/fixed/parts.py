@@ -36,15 +36,15 @@ def _integrator(part: Part) -> ProfileIntegrator:
     return ProfileIntegrator(part.problem.response, part.problem.terms[0], part.family)
 
 
-def _census(problem: Problem, side: np.ndarray) -> Census:
-    finite = (side == 0).take(problem.terms[0].codes)
+def _census(part: Part, side: np.ndarray) -> Census:
+    finite = (side == 0).take(part.problem.terms[0].codes)
     counts = (np.count_nonzero(mask) for mask in (side < 0, side > 0, side == 0, finite))
-    return Census._make([*counts, trials_per_row(problem) @ finite])
+    return Census._make([*counts, trials_per_row(part.problem, part.family) @ finite])
 
 
 def _survey(part: Part) -> tuple[Census, Moments]:
     side = _integrator(part).side
-    return _census(part.problem, side), Moments.of(differences(part.problem, side == 0)[0])
+    return _census(part, side), Moments.of(differences(part.problem, side == 0)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def prepare_parts(
     prepare = Preparation(within.kept, within.problem.basis, conditional)
     ready = prepare.likelihood(integrator, within.problem), within.origin
     parts.part.keep(prepare.key, lambda: ready)
-    return _census(problem, side), within, prepare
+    return _census(parts.part, side), within, prepare
 
 
 @dataclass(frozen=True, eq=False)

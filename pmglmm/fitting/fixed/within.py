@@ -45,7 +45,7 @@ def _noise(problem: Problem) -> np.ndarray:
 
 def reduced_to(problem: Problem, x: np.ndarray, kept: np.ndarray, basis: Basis) -> Problem:
     names = tuple(problem.coef_names[j] for j in kept)
-    return replace(problem, terms=(), x=x, coef_names=names, basis=basis)
+    return replace(problem, terms=()).with_design(x=x, coef_names=names, basis=basis)
 
 
 def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
@@ -82,7 +82,7 @@ def within_outline(outline: Outline, moments: Moments) -> Within:
     varying = np.flatnonzero(np.square(x).mean(axis=0) > _noise(outline) ** 2)
     basis, independent = find_basis(x[:, varying], None)
     kept = varying[independent]
-    reduced = reduced_to(replace(outline, x_means=moments.mean[kept]), ABSENT, kept, basis)
+    reduced = reduced_to(outline.with_design(x_means=moments.mean[kept]), ABSENT, kept, basis)
     return Within(reduced, kept, ABSENT)
 
 

@@ -71,7 +71,7 @@ class Coefficients(CoordinateMap):
 
     linear = True
 
-    def __init__(self, basis: Basis, unit: float) -> None:
+    def __init__(self, basis: Basis, unit: np.ndarray) -> None:
         self.size, self._basis, self._unit = len(basis.center), basis, unit
         self._d_values, self._d_point = basis.to_coef * unit, np.eye(self.size) * unit
         self._zero = np.zeros(self.size)

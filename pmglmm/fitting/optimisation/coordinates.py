@@ -91,12 +91,17 @@ class Coordinates:
         return np.concatenate([block.free(values[places]) for block, _, places in self.blocks])
 
 
-def effect_units(term: ClusterTerm, unit: float) -> np.ndarray:
-    """For each of a term's effects, the size at which it changes `eta` by `unit`."""
-    return unit / np.sqrt(term.z_products.diagonal())
+def effect_units(term: ClusterTerm, unit: np.ndarray) -> np.ndarray:
+    """For each of a term's effects, the size at which it changes its predictor k by `unit[k]`."""
+    return unit.take(term.predictor_of_effects) / np.sqrt(term.z_products.diagonal())
 
 
-def value_units(term: ClusterTerm, unit: float) -> np.ndarray:
+def coef_units(problem: Problem, unit: np.ndarray) -> np.ndarray:
+    """The unit of each coefficient's predictor."""
+    return unit.repeat([len(predictor.coef_names) for predictor in problem.predictors])
+
+
+def value_units(term: ClusterTerm, unit: np.ndarray) -> np.ndarray:
     """Likewise for each of the values of its covariance."""
     covariance = term.covariance
     sizes = covariance.units(effect_units(term, unit))
@@ -123,13 +128,13 @@ def build_coordinates(
     Without bounds they are those of maximum likelihood, which reach an `sd` of zero.
     """
     parameters = Parameters.of(problem, family.aux)
-    unit, basis = family.eta_scale(problem.response), problem.basis
+    unit, basis = family.eta_scales(problem.response), problem.basis
     lower, upper = natural_bounds(parameters) if bounds is None else bounds
 
     places = np.arange(len(problem.coef_names))
-    block: CoordinateMap = Coefficients(basis, unit)
+    block: CoordinateMap = Coefficients(basis, coef_units(problem, unit))
     if np.isfinite(lower[places]).any() or np.isfinite(upper[places]).any():
-        units = unit / np.linalg.norm(basis.from_coef, axis=0)
+        units = coef_units(problem, unit) / np.linalg.norm(basis.from_coef, axis=0)
         block = Interval(lower[places], upper[places], units, basis.from_coef)
     blocks = [(block, places)]
 

@@ -17,7 +17,8 @@ class RelativeScale:
     def __init__(self, terms: Sequence[ClusterTerm]) -> None:
         self.terms, self.linear = terms, all(term.covariance.linear for term in terms)
         self._units = [
-            np.ones(t.n_effects) if t.covariance.linear else effect_units(t, 1.0) for t in terms
+            np.ones(t.n_effects) if t.covariance.linear else effect_units(t, np.ones(1))
+            for t in terms
         ]
         self.blocks = list(map(likelihood_block, (t.covariance for t in terms), self._units))
         ends = np.cumsum([block.size for block in self.blocks]).tolist()

@@ -10,12 +10,11 @@ from pmglmm.core.errors import ConvergenceWarning, DataWarning, check_choice, wa
 from pmglmm.core.problem import Problem
 from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.estimate import Doubt, Effects, Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
-from pmglmm.inference.hypotheses.replicates import Replicates, take_rows
+from pmglmm.inference.hypotheses.replicates import Replicates
 from pmglmm.inference.hypotheses.verdict import SimulatedVerdict
-from pmglmm.inference.simulation.refits import MOST_REPEATED, repays_threads
+from pmglmm.inference.simulation.refits import MOST_REPEATED, repays_threads, repeated_rows
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.integration.fixed.integrator import lone_intercept
 from pmglmm.parallel.threads import using_threads
@@ -112,7 +111,8 @@ def clustering_test(
 
 def _check_method(problem: Problem, family: Family, method: str, effects: str) -> None:
     check_choice("method", method, METHODS)
-    refuse_vectors(family, "test_clustering")
+    if family.makes_predictors:
+        family.need_one_predictor("test_clustering")
     if method == "permutation":
         lone_intercept(problem.terms, 'method="permutation"')
     if method != "lrt":
@@ -139,8 +139,7 @@ def _unweighted(problem: Problem, method: str) -> Problem:
             f'whole numbers that sum to at most {MOST_REPEATED:,}. Use method="lrt" with random '
             "effects, or give successes and failures with cbind()."
         )
-    rows = np.repeat(np.arange(problem.n_rows), weights.astype(np.int64))
-    return take_rows(problem, rows, with_clusters=True)
+    return repeated_rows(problem, weights)
 
 
 def _failures(found: np.ndarray) -> tuple[Doubt, ...]:
@@ -156,9 +155,11 @@ def _failures(found: np.ndarray) -> tuple[Doubt, ...]:
 
 def _not_exchangeable(problem: Problem) -> tuple[Doubt, ...]:
     """Name what is spread over the clusters more, or less, evenly than chance would spread it."""
-    columns = dict(zip(problem.coef_names, problem.x.T, strict=True))
-    extras = {"the offset": problem.offset, "the trials": problem.response.trials}
-    columns |= {name: values for name, values in extras.items() if values is not None}
+    columns = dict(zip(problem.coef_names, problem.all_columns.T, strict=True))
+    for k, own in enumerate(problem.predictors):
+        if own.offset is not None:
+            columns["the offset" + f" of {own.name}" * (k > 0)] = own.offset
+    columns |= {f"the {name}": values for name, values in problem.response.columns.items()}
     columns = {name: (x - x.mean()) / x.std() for name, x in columns.items() if np.ptp(x) > 0}
     codes, rng = problem.terms[0].codes, np.random.default_rng(0)
     sizes = np.bincount(codes)

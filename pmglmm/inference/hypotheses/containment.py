@@ -1,10 +1,13 @@
 """Whether one model is a special case of another, and how much of it lies on a boundary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.problem import ClusterTerm
+from pmglmm.core.unrolling import unrolled_terms
 from pmglmm.fitting.diagnosis.components import (
     component_products,
     covariance_matrices,
@@ -13,7 +16,6 @@ from pmglmm.fitting.diagnosis.components import (
     whitening,
 )
 from pmglmm.inference.fitted import Fitted
-from pmglmm.stacking import first_block, is_stacked, stack_columns
 
 SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that holds it
 
@@ -32,7 +34,7 @@ def _blocks(terms: Sequence[ClusterTerm]) -> list[tuple[ClusterTerm, np.ndarray]
     """Each set of effects that may be correlated, with its columns."""
     blocks = []
     for term in terms:
-        z = effect_columns(term).reshape(-1, term.n_effects)
+        z = effect_columns(term)
         blocks += [(term, part) for part in (z.T[:, :, None] if term.structure == "diag" else [z])]
     return blocks
 
@@ -40,8 +42,6 @@ def _blocks(terms: Sequence[ClusterTerm]) -> list[tuple[ClusterTerm, np.ndarray]
 def _unmatched(small: Sequence[ClusterTerm], large: Sequence[ClusterTerm]) -> str | None:
     """A factor with effects that are no combination of one block of the same clusters."""
     for term, z in _blocks(small):
-        if any(map(is_stacked, large)) and not is_stacked(term):  # on the first predictor
-            z = stack_columns(z, large[0].n_effects, 1).reshape(-1, z.shape[1])
         if not any(_same_clusters(term, t) and _spans(other, z) for t, other in _blocks(large)):
             return term.factor
     return None
@@ -73,7 +73,7 @@ def _n_absent(small: Sequence[ClusterTerm], large: Sequence[ClusterTerm]) -> int
     """How many of the larger's effects vanish when it gives the rows a typical covariance of the
     smaller's. None if it cannot give them all, as far as least squares finds.
     """
-    if not (small and large) or any(map(is_stacked, [*small, *large])):
+    if not (small and large):
         return None
     probes = draw_probes([*small, *large], len(small[0].codes))
     columns, wanted = _products(large, probes), _products(small, probes) @ _corners(small).T
@@ -92,32 +92,75 @@ def _n_family_limits(small: Fitted, large: Fitted) -> int | None:
     return dict([(large.family.name, 0), *large.family.special_cases]).get(small.family.name)
 
 
+def _fixed_parts(fit: Fitted) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each predictor's columns and offset. A parameter without a formula has an intercept."""
+    n_rows = fit.problem.n_rows
+    ones, parts = np.ones((n_rows, 1)), {}
+    for name, own in zip(_predictor_names(fit), fit.problem.working().predictors, strict=True):
+        parts[name] = own.x, np.zeros(n_rows) if own.offset is None else own.offset
+    if (fit.fixed or fit.family.ordered) and fit.problem.predictors[0].basis.intercept is None:
+        parts[MEAN] = np.hstack([parts[MEAN][0], ones]), parts[MEAN][1]
+    return parts | {aux.name: (ones, np.zeros(n_rows)) for aux in fit.family.aux}
+
+
+def _predictor_names(fit: Fitted) -> list[str]:
+    return [MEAN, *fit.family.predictor_names[1:]]
+
+
+def _aligned_terms(small: Fitted, large: Fitted) -> list[list[ClusterTerm]]:
+    """Those of each fit, with a row for each row and each predictor of either."""
+    names, aligned = list(dict.fromkeys(_predictor_names(small) + _predictor_names(large))), []
+    for fit in (small, large):
+        places = [names.index(name) for name in _predictor_names(fit)]
+        terms = [
+            replace(term, predictors=tuple(places[k] for k in term.predictor_of_effects))
+            for term in fit.problem.terms
+        ]
+        aligned.append(unrolled_terms(terms, len(names)))
+    return aligned
+
+
+def _lacking(small: Fitted, large: Fitted) -> str | None:
+    """Why the larger's coefficients cannot stand for the smaller's."""
+    a, b = _fixed_parts(small), _fixed_parts(large)
+    for name in a.keys() & b.keys():
+        if not _spans(b[name][0], np.column_stack([a[name][0], a[name][1] - b[name][1]])):
+            return "the smaller has predictors or an offset that the larger lacks"
+    moved = {k for term in large.problem.terms for k in term.predictor_of_effects}
+    for k, name in enumerate(_predictor_names(large)):
+        if (
+            name not in a
+            and _n_family_limits(small, large)
+            and (b[name][0].shape[1] != 1 or k in moved)
+        ):
+            return (
+                f"the smaller has {name} at an end of its range, where the terms of its formula "
+                "mean nothing and the statistic has no χ² distribution"
+            )
+    return None
+
+
 def why_not_nested(small: Fitted, large: Fitted) -> str | None:
-    a, b = first_block(small.problem), first_block(large.problem)
-    same_mixing = small.mixing == large.mixing or not a.terms
+    same_mixing = small.mixing == large.mixing or not small.problem.terms
     same_link = small.family.link == large.family.link
     if _n_family_limits(small, large) is None or not (same_link and same_mixing):
         return "their families, links or mixing differ"
     if small.estimate.n_identified == large.estimate.n_identified:
         return "they have as many parameters as each other that the design identifies"
-    offsets = [np.zeros(a.n_rows) if p.offset is None else p.offset for p in (a, b)]
-    columns = b.basis.apply(b.x)
-    has_level = large.fixed or any(aux.support == "ordered" for aux in large.family.aux)
-    if has_level and b.basis.intercept is None:
-        columns = np.column_stack([columns, np.ones(a.n_rows)])
-    if not _spans(columns, np.column_stack([a.basis.apply(a.x), offsets[0] - offsets[1]])):
-        return "the smaller has predictors or an offset that the larger lacks"
+    if lacking := _lacking(small, large):
+        return lacking
     if small.family.needs_clusters and not large.family.needs_clusters:
         return "only the smaller has thresholds that differ between clusters"
-    factor = _unmatched(a.terms, b.terms)
-    if factor is not None and _n_absent(a.terms, b.terms) is None:
+    factor = _unmatched(*(terms := _aligned_terms(small, large)))
+    if factor is not None and (large.family.makes_predictors or _n_absent(*terms) is None):
         return f'the smaller has effects of "{factor}" that the larger lacks'
     return None
 
 
 def n_on_boundary(small: Fitted, large: Fitted) -> int:
     """Of a nested pair: how many `sd` and `aux` the smaller puts at an end of their range."""
-    n_absent = _n_absent(small.problem.terms, large.problem.terms)
+    # Categories have too many components to compare, and one intercept each, which are counted.
+    n_absent = None if large.family.makes_predictors else _n_absent(*_aligned_terms(small, large))
     if n_absent is None:
         n_absent = max(len(large.estimate.part("sd")) - len(small.estimate.part("sd")), 0)
     return n_absent + (_n_family_limits(small, large) or 0)

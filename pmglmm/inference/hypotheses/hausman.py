@@ -15,7 +15,6 @@ from pmglmm.core.basis import find_basis
 from pmglmm.core.errors import warn
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.fixed.within import WITHIN_TOLERANCE, column_spreads, within_clusters
@@ -60,20 +59,18 @@ def hausman_test(problem: Problem, family: Family, *, n_nodes: NodeChoice = "aut
     """The likelihood ratio of the model with the clusters' means to the model without them."""
     from scipy.special import chdtrc
 
-    refuse_vectors(family, "test_effects")
+    if family.makes_predictors or any(any(term.predictor_of_effects) for term in problem.terms):
+        family.need_one_predictor("test_effects")
     term = lone_intercept(problem.terms, "test_effects")
-    varying = within_clusters(problem, np.ones(term.n_clusters, dtype=bool)).kept
+    first = replace(problem, predictors=problem.predictors[:1])
+    varying = within_clusters(first, np.ones(term.n_clusters, dtype=bool)).kept
     if not len(varying):
         raise ValueError(
             f"test_effects compares the coefficients of predictors that vary within the clusters "
             f"of {term.factor}, and this model has none. Add one, or use test_clustering()."
         )
-    if family.response_kind == "categories":
-        raise ValueError(
-            f'test_effects does not serve family="{family.name}". Test one category against the '
-            'rest, with family="bernoulli".'
-        )
-    wider = _with_means(problem, varying)
+    with_means = _with_means(first, family, varying)
+    wider = replace(problem, predictors=with_means.predictors + problem.predictors[1:])
     df = len(wider.coef_names) - len(problem.coef_names)
     random = estimate(problem, family, Options(n_nodes))
     within = estimate(wider, family, Options(n_nodes)) if df else random
@@ -89,7 +86,7 @@ def hausman_test(problem: Problem, family: Family, *, n_nodes: NodeChoice = "aut
         "so the two estimates agree by design, and there is nothing to test."
     ]
     doubts = serious_doubts(random) + serious_doubts(within)
-    n_between = len(wider.coef_names) - len(varying)
+    n_between = len(with_means.coef_names) - len(varying)
     if df and term.n_clusters < FEW_CLUSTERS * n_between:
         notes.append(
             f"With only {term.n_clusters} clusters for {n_between} coefficients between them, the "
@@ -110,12 +107,11 @@ def _columns(name: str, fit: Estimate, places: np.ndarray) -> dict[str, np.ndarr
     return {name: fit.values[places], f"{name}_se": np.sqrt(fit.covariance.diagonal()[places])}
 
 
-def _with_means(problem: Problem, varying: np.ndarray) -> Problem:
+def _with_means(problem: Problem, family: Family, varying: np.ndarray) -> Problem:
     """The problem with those clusters' means of the columns `varying` that say something new."""
     codes, weights = problem.terms[0].codes, problem.response.weights
     weights = np.ones(problem.n_rows) if weights is None else weights
-    if problem.response.trials is not None:  # so that trials equal rows of their own
-        weights = weights * problem.response.trials
+    weights = weights * family.size(**problem.response.columns)  # as for rows of their own
     sizes, spreads = np.bincount(codes, weights), column_spreads(problem)
     columns, names = list(problem.x.T), list(problem.coef_names)
     for j in varying:
@@ -127,4 +123,6 @@ def _with_means(problem: Problem, varying: np.ndarray) -> Problem:
     x = np.array(columns).T
     basis, kept = find_basis(x, problem.basis.intercept)
     names = [name for name, stays in zip(names, kept, strict=True) if stays]
-    return replace(problem, x=np.asfortranarray(x[:, kept]), coef_names=tuple(names), basis=basis)
+    return problem.with_design(
+        x=np.asfortranarray(x[:, kept]), coef_names=tuple(names), basis=basis
+    )

@@ -4,13 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import ConvergenceWarning, warn
+from pmglmm.core.problem import Response
 from pmglmm.design import Design
-from pmglmm.families.categories.vector import VectorFamily
 from pmglmm.families.mixing import get_mixing
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Estimate
@@ -35,6 +36,10 @@ def by_ml(fitted: Fitted) -> Fitted:
     return replace(fitted, estimate=dispatch.estimate(fitted.problem, fitted.family, options))
 
 
+def _arrays(response: Response) -> dict[str, Any]:
+    return {"y": response.y, "weights": response.weights, **response.columns}
+
+
 def check_comparable(fits: Sequence[Fitted], designs: Sequence[Design], what: str) -> None:
     for fit in fits:
         options = fit.estimate.options
@@ -49,10 +54,11 @@ def check_comparable(fits: Sequence[Fitted], designs: Sequence[Design], what: st
             "Fit every model in the same way."
         )
     labels = [d.index if d.kept is None else d.index[d.kept] for d in designs]
-    first = vars(fits[0].problem.response)
+    first = _arrays(fits[0].problem.response)
     for fit, index in zip(fits, labels, strict=True):
-        own = vars(fit.problem.response)
-        if not (index.equals(labels[0]) and all(np.array_equal(own[k], first[k]) for k in own)):
+        own = _arrays(fit.problem.response)
+        same = own.keys() == first.keys() and all(np.array_equal(own[k], first[k]) for k in own)
+        if not (same and index.equals(labels[0])):
             raise ValueError(
                 f"The fits are to different rows, responses or weights ({len(labels[0]):,} and "
                 f"{len(index):,} rows), so their likelihoods cannot be compared. Drop the rows "
@@ -61,11 +67,9 @@ def check_comparable(fits: Sequence[Fitted], designs: Sequence[Design], what: st
 
 
 def _integrated_differently(a: Estimate, b: Estimate) -> bool:
-    ways = {
-        (one.options.n_nodes, one.options.approximation, one.integration.startswith("Laplace"))
-        for one in (a, b)
-    }
-    return len(ways) > 1
+    if a.exact and b.exact:
+        return False
+    return len({(one.options.n_nodes, one.options.approximation, one.exact) for one in (a, b)}) > 1
 
 
 def _labels(fits: Sequence[Fitted], designs: Sequence[Design]) -> list[str]:
@@ -73,7 +77,7 @@ def _labels(fits: Sequence[Fitted], designs: Sequence[Design]) -> list[str]:
     pairs = []
     for fit, design in zip(fits, designs, strict=True):
         family = fit.family
-        spelling = family.spelling if isinstance(family, VectorFamily) else family.name
+        spelling = family.spelling if family.makes_predictors else family.name
         pairs.append((design.formula, spelling))
     n_families = Counter(formula for formula, _ in set(pairs))
     return [

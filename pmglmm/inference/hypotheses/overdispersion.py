@@ -54,8 +54,7 @@ def overdispersion_test(
     """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
     fitted.need_random("The test of overdispersion")
     family, problem = fitted.family, unweighted(fitted.problem)
-    counts = family.discrete and family.response_kind == "numbers"
-    if not counts and problem.response.trials is None:
+    if not family.is_count(problem.response):
         raise ValueError(
             f'Only counts can be overdispersed: under family="{family.name}" these rows have a '
             'variance that is estimated, or that their mean fixes. See residuals(kind="quantile").'

@@ -16,6 +16,7 @@ from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import maximize
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.integration.fixed.integrator import PooledIntegrator
+from pmglmm.integration.rows import RowIntegrator
 
 
 class Ratio(NamedTuple):
@@ -36,7 +37,8 @@ def serious_doubts(found: Estimate) -> tuple[Doubt, ...]:
 def likelihood_ratio(problem: Problem, family: Family, options: Options) -> Ratio:
     plain = replace(problem, terms=())
     coordinates = build_coordinates(plain, family)
-    objective = Objective(PooledIntegrator(problem.response, family).over(plain), coordinates)
+    kind = PooledIntegrator if family.n_predictors == 1 else RowIntegrator
+    objective = Objective(kind(problem.response, family).over(plain), coordinates)
     null = maximize(objective, coordinates.free(starting_values(plain, family)), TOLERANCE)
     try:
         found = estimate(problem, family, options)

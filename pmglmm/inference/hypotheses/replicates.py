@@ -9,27 +9,12 @@ import numpy as np
 from pmglmm.core.errors import ConvergenceWarning
 from pmglmm.core.problem import Problem, Response
 from pmglmm.families import Family
-from pmglmm.families.categories.binomial import Binomial
 from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
 from pmglmm.integration.fixed.replicates import Refitter, can_refit
 
 # A batch is the unit of seeding, of a thread's work, and of the wait after Ctrl-C.
 BATCH_ROWS, LARGEST_BATCH = 100_000, 50
-
-
-def take_rows(problem: Problem, rows: np.ndarray, *, with_clusters: bool) -> Problem:
-    """These rows, each with a weight of one. Without their clusters, they take those in place."""
-
-    def take(values: np.ndarray | None) -> np.ndarray | None:
-        return None if values is None else values[rows]
-
-    terms = problem.terms
-    if with_clusters:
-        terms = tuple(replace(term, codes=term.codes[rows], z=take(term.z)) for term in terms)
-    response = Response(problem.response.y[rows], take(problem.response.trials))
-    x = np.asfortranarray(problem.x[rows])
-    return replace(problem, response=response, terms=terms, x=x, offset=take(problem.offset))
 
 
 class Replicates:
@@ -41,10 +26,10 @@ class Replicates:
         """`null` is the point of the plain GLM."""
         self._problem, self._family, self._options = problem, family, options
         self._null = null
-        coef, self._aux = np.split(null, [problem.x.shape[1]])
+        coef, self._aux = np.split(null, [len(problem.coef_names)])
         self._eta = problem.eta(problem.basis.to_coef @ coef)
         self._chance = None
-        if isinstance(family, Binomial) and problem.response.trials is None:
+        if family.counts_successes and problem.response.unit:
             self._chance = family.mean(self._eta, self._aux)
         self._refitter, self.batch_size = None, 1
         if options.n_nodes == "auto" and can_refit(problem, family):
@@ -77,20 +62,22 @@ class Replicates:
         return found
 
     def bootstrap(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        problem, trials = self._problem, self._problem.response.trials
+        problem, columns = self._problem, self._problem.response.columns
         if self._chance is None:
-            draws = [self._family.sample(rng, trials, self._eta, self._aux) for _ in range(n)]
+            draws = [self._family.sample(rng, self._eta, self._aux, **columns) for _ in range(n)]
             y = np.array(draws, dtype=float)
         else:
             y = rng.random((n, problem.n_rows))
             np.less(y, self._chance, out=y)
         found = None if self._refitter is None else self._refitter.of_responses(y)
-        return self._complete(found, n, lambda r: replace(problem, response=Response(y[r], trials)))
+        return self._complete(
+            found, n, lambda r: replace(problem, response=Response(y[r], columns))
+        )
 
     def permutation(self, rng: np.random.Generator, n: int) -> np.ndarray:
         problem = self._problem
         source = np.array([rng.permutation(problem.n_rows) for _ in range(n)], dtype=np.int64)
         found = None if self._refitter is None else self._refitter.of_permutations(source)
         return self._complete(
-            found, n, lambda r: take_rows(problem, source[r], with_clusters=False)
+            found, n, lambda r: replace(problem.take(source[r]), terms=problem.terms)
         )

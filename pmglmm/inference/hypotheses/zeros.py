@@ -46,7 +46,7 @@ def _excess(fitted: Fitted) -> float:
     """The zeros beyond those that are expected at the clusters' modes."""
     response, values = fitted.problem.response, fitted.estimate.values
     eta, zero = locate(fitted, fitted.problem, "cluster", values)[0], np.zeros(len(response.y))
-    chance = np.exp(fitted.family.log_density(zero, response.trials, eta, fitted.aux(values)))
+    chance = np.exp(fitted.family.log_density(zero, eta, fitted.aux(values), **response.columns))
     return float(np.sum((response.y == 0) - chance))
 
 
@@ -54,8 +54,7 @@ def zeros_test(fitted: Fitted, n_replicates: int, random_seed: Any, workers: Wor
     """A fit adapts to the zeros that it sees, so refits give the distribution of the excess."""
     fitted.need_random("The test of zeros")
     family, problem = fitted.family, unweighted(fitted.problem)
-    counts = family.discrete and family.response_kind == "numbers"
-    if not counts and problem.response.trials is None:
+    if not family.is_count(problem.response):
         raise ValueError(
             f'The test of zeros needs counts, and under family="{family.name}" these rows are '
             'none. See residuals(kind="quantile").'

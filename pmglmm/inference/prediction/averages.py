@@ -11,10 +11,10 @@ from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.problem import ClusterTerm, need_clusters
 from pmglmm.design import Design
 from pmglmm.design.scenarios import Change, changes, predictor_columns
-from pmglmm.families.categories.vector import refuse_vectors
 from pmglmm.families.links import BINARY_LINKS
 from pmglmm.inference.fitted import Fitted, wald_table
-from pmglmm.inference.prediction.means import average, unknown_sd
+from pmglmm.inference.prediction.means import average, over_nodes, unknown_sd
+from pmglmm.inference.prediction.quantity import Quantity
 from pmglmm.inference.prediction.rows import expected, locate, unseen, why_not_finite
 
 MEDIAN_GAP = 0.9538725524089398  # the median of |a - b| for standard normal a and b
@@ -30,7 +30,9 @@ def _need_mean(fitted: Fitted, given: str, what: str) -> None:
     values = fitted.estimate.values
     if not np.isfinite(expected(fitted, fitted.problem, given, values)).all():
         sd = locate(fitted, fitted.problem, given, values)[1]
-        raise ValueError(why_not_finite(fitted.family, fitted.mixing, sd, fitted.aux(values)))
+        raise ValueError(
+            why_not_finite(Quantity(fitted.family, fitted.mixing), sd, fitted.aux(values))
+        )
 
 
 def marginal_effects(
@@ -53,7 +55,9 @@ def marginal_effects(
         variance.append(fitted.delta_variance(partial(effect, change)))
         by_category = [f"{change.label}: {category}" for category in design.response_levels or ()]
         labels += by_category if len(found[-1]) > 1 else [change.label]
-        weights = _row_mean(fitted, ((change.after.x - change.before.x).T / change.width).T)
+        weights = _row_mean(
+            fitted, ((change.after.all_columns - change.before.all_columns).T / change.width).T
+        )
         df += fitted.df(weights[None]).tolist() * len(found[-1])
     se = np.sqrt(np.concatenate(variance))
     return wald_table(labels, np.concatenate(found), se, level, np.array(df))
@@ -75,25 +79,28 @@ def _link(fitted: Fitted, mean: np.ndarray) -> np.ndarray:
 
 def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
     """Regress the link of each row's population mean on the design (Hedeker et al., 2018)."""
-    if fitted.family.response_kind in ("ordered", "categories"):
+    if fitted.family.has_categories:
         raise ValueError("Categories have no single mean to describe. Use marginal_effects().")
     _need_mean(fitted, "population", "An average over the population")
     problem, weights = fitted.problem, fitted.problem.response.weights
     root = np.ones(problem.n_rows) if weights is None else np.sqrt(weights)
-    solver = problem.basis.to_coef @ np.linalg.pinv(problem.basis.apply(problem.x) * root[:, None])
+    own = problem.predictors[0]
+    solver = own.basis.to_coef @ np.linalg.pinv(own.basis.apply(own.x) * root[:, None])
 
     def coef(values: np.ndarray) -> np.ndarray:
         eta = _link(fitted, expected(fitted, problem, "population", values))
-        return solver @ (root * (eta if problem.offset is None else eta - problem.offset))
+        return solver @ (root * (eta if own.offset is None else eta - own.offset))
 
     se, df = np.sqrt(fitted.delta_variance(coef)), fitted.df(np.eye(len(solver)))
-    return wald_table(problem.coef_names, coef(fitted.estimate.values), se, level, df)
+    return wald_table(own.coef_names, coef(fitted.estimate.values), se, level, df)
 
 
 def _need_normal(fitted: Fitted, what: str) -> None:
     fitted.need_random(what)
     need_clusters(fitted.problem.terms, what)
-    refuse_vectors(fitted.family, what, "Read the fit's sd and corr.")
+    family, terms = fitted.family, fitted.problem.terms
+    if family.makes_predictors or any(any(term.predictor_of_effects) for term in terms):
+        family.need_one_predictor(what, "Their effects have no one scale: read sd and corr.")
     if fitted.mixing != "normal":
         raise ValueError(f'{what} is defined for normal effects. Fit with mixing="normal".')
     if fitted.estimate.unidentified:
@@ -113,30 +120,31 @@ def _lies_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:
 def icc(fitted: Fitted) -> pd.DataFrame:
     """Per factor, the correlation of two rows that have the same predictors and share a cluster."""
     _need_normal(fitted, "The intraclass correlation")
-    family, values, terms = fitted.family, fitted.estimate.values, fitted.problem.terms
-    eta, aux = fitted.eta(values), fitted.aux(values)
+    values, terms = fitted.estimate.values, fitted.problem.terms
+    family, eta, aux = fitted.family.unwrap(fitted.eta(values), fitted.aux(values))
+    mean_at, variance_at = over_nodes(family.mean, aux), over_nodes(family.variance, aux)
     variances = [
         unknown_sd([term], [factor]) ** 2
         for term, factor in zip(unseen(terms), fitted.choleskys(values), strict=True)
     ]
     total, noise = np.sum(variances, axis=0), math.nan
     if family.linear:
-        noise = float(aux[0] ** 2)
-    elif family.link in BINARY_LINKS and family.response_kind in ("successes", "ordered"):
+        noise = float(_row_mean(fitted, np.broadcast_to(aux[0] ** 2, len(eta))))
+    elif family.link in BINARY_LINKS and family.latent_noise:
         noise = BINARY_LINKS[family.link].latent_variance
 
     def observed(shared: np.ndarray) -> float:
-        if family.response_kind in ("ordered", "categories"):
+        if family.has_categories:
             return math.nan
         over = partial(average, growth=2.0 * (family.link == "log"))
-        mean, own = over(lambda at: family.mean(at, aux), eta, np.sqrt(total)), total - shared
+        mean, own = over(mean_at, eta, np.sqrt(total)), total - shared
 
         def gap(at: np.ndarray, sd: np.ndarray | float = 0.0) -> np.ndarray:
-            given = over(lambda inner: family.mean(inner, aux), at, np.resize(sd, len(at)) ** 0.5)
+            given = over(mean_at, at, np.resize(sd, len(at)) ** 0.5)
             return (given - np.resize(mean, len(at))) ** 2
 
         between = over(lambda at: gap(at, np.maximum(own, 0.0)), eta, np.sqrt(shared))
-        whole = over(lambda at: gap(at) + family.variance(at, aux), eta, np.sqrt(total))
+        whole = over(lambda at: gap(at) + variance_at(at), eta, np.sqrt(total))
         return float(_row_mean(fitted, between) / _row_mean(fitted, whole))
 
     table = {}

@@ -6,15 +6,15 @@ A typical cluster's mean is `family.mean(eta, aux)`; a known one's has `add_effe
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.families import Family
-from pmglmm.families.categories.vector import VectorFamily
+from pmglmm.families.links import LINKS, ProbabilityLink
 from pmglmm.families.mixing import get_mixing
-from pmglmm.inference.prediction.vector_means import vector_mean
-from pmglmm.stacking import is_stacked
+from pmglmm.inference.prediction.joint_means import joint_mean
 
 # The trapezoid rule errs by about exp(-pi**2 / step) on the sharpest inverse link, cloglog's.
 ETA_STEP = 0.4
@@ -31,17 +31,26 @@ def add_effects(
     """`eta` plus each row's effects, (n_clusters, n_effects) per term. Unseen clusters add none."""
     for term, values in zip(terms, effects, strict=True):
         own = np.where(term.codes[:, None] >= 0, values[term.codes], 0.0)
-        eta = eta + (own[:, 0] if term.z is None else np.einsum("j...a,ja->j...", term.z, own))
+        if eta.ndim > 1:
+            eta = eta + np.einsum("jka,ja->jk", term.loadings(eta.shape[1]), own)
+        else:
+            eta = eta + (own[:, 0] if term.z is None else np.einsum("ja,ja->j", term.z, own))
     return eta
 
 
-def unknown_sd(terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray]) -> np.ndarray:
+def unknown_sd(
+    terms: Sequence[ClusterTerm], choleskys: Sequence[np.ndarray], n_predictors: int = 1
+) -> np.ndarray:
     """Per row, the scale of the sum of the effects of those clusters that are unseen.
 
-    For a row with several predictors it is a Cholesky factor.
+    For a row with several predictors it is a root of their covariance, with a column per effect.
     """
-    if is_stacked(terms[0]):
-        return (terms[0].codes < 0)[:, None, None] * choleskys[0]
+    if n_predictors > 1:
+        roots = [
+            (term.codes < 0)[:, None, None] * (term.loadings(n_predictors) @ factor)
+            for term, factor in zip(terms, choleskys, strict=True)
+        ]
+        return np.concatenate(roots, axis=2)
     variance = np.zeros(len(terms[0].codes))
     for term, factor in zip(terms, choleskys, strict=True):
         loadings = factor if term.z is None else term.z @ factor
@@ -84,30 +93,53 @@ def average(
     return total
 
 
+def over_nodes(function: Callable[..., np.ndarray], aux: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """A function of `eta` and `aux` as `average` takes it. A value of `aux` may differ by row."""
+    return lambda at: function(
+        at, [np.resize(one, len(at)) if np.ndim(one) else one for one in aux]
+    )
+
+
 def population_mean(
     family: Family, eta: np.ndarray, sd: np.ndarray, aux: np.ndarray, mixing: str = "normal"
 ) -> np.ndarray:
     """The mean over effects of scale `sd`: infinite or NaN where heavy tails leave it none."""
-    if isinstance(family, VectorFamily):
-        return vector_mean(family, eta, sd, aux)
-    if family.response_kind != "numbers" or not sd.any():
-        return average(lambda at: family.mean(at, aux), eta, sd, mixing)
-    mean = family.mean(eta, aux)
-    if family.link == "identity":
+    if not sd.any():
+        return family.mean(eta, aux)
+    inner, first, aux_by_row = family.unwrap(eta, aux)
+    if sd.ndim == 3:
+        if first.ndim > 1 or sd[:, 1:].any():
+            return joint_mean(family, eta, sd, aux)
+        sd = np.linalg.norm(sd[:, 0], axis=1)
+    return average_of_link(over_nodes(inner.mean, aux_by_row), family.link, first, sd, mixing)
+
+
+def average_of_link(
+    function: Callable[[np.ndarray], np.ndarray],
+    link: str,
+    eta: np.ndarray,
+    sd: np.ndarray,
+    mixing: str,
+) -> np.ndarray:
+    """As `average`, of a mean with that link, and in closed form where there is one."""
+    if isinstance(LINKS.get(link), ProbabilityLink) or not sd.any():
+        return average(function, eta, sd, mixing)
+    mean = function(eta)
+    if link == "identity":
         return np.where((sd > 0) & (mixing == "cauchy"), np.nan, mean)
-    if family.link != "log":
+    if link != "log":
         raise ValueError(
-            f'Under link="{family.link}" some effects give no valid mean, so there is no average '
+            f'Under link="{link}" some effects give no valid mean, so there is no average '
             'over the population. Use given="typical".'
         )
-    at_zero, at_one = family.mean(np.array([0.0, 1.0]), aux)
-    if not math.isclose(at_one, math.e * at_zero):  # as when zeros are cut off
+    at_zero, at_one = function(np.zeros(len(eta))), function(np.ones(len(eta)))
+    if not np.allclose(at_one, math.e * at_zero, rtol=1e-9, atol=0):  # as when zeros are cut off
         if mixing != "normal":
             raise ValueError(
-                f'The average of family="{family.name}" over the population needs normal mixing. '
+                "The average of this family's mean over the population needs normal mixing. "
                 'Use given="typical".'
             )
-        return average(lambda at: family.mean(at, aux), eta, sd, growth=1.0)
+        return average(function, eta, sd, growth=1.0)
     with np.errstate(over="ignore", divide="ignore"):
         if mixing == "normal":
             return mean * np.exp(sd * sd / 2)

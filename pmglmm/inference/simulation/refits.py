@@ -9,7 +9,7 @@ import numpy as np
 
 from pmglmm.core.errors import ConvergenceWarning, warn
 from pmglmm.core.limits import check_size
-from pmglmm.core.problem import Problem, Response
+from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Options
@@ -39,7 +39,7 @@ def repays_threads(problem: Problem) -> bool:
 
 def unweighted(problem: Problem) -> Problem:
     """Each row as often as its weight says, since each copy would have a response of its own."""
-    y, trials, weights = problem.response.y, problem.response.trials, problem.response.weights
+    weights = problem.response.weights
     if weights is None:
         return problem
     if (weights != np.round(weights)).any():
@@ -53,15 +53,14 @@ def unweighted(problem: Problem) -> Problem:
             f"to {weights.sum():,.0f}, and the limit is {MOST_REPEATED:,}. Use Wald or profile "
             "intervals, or give successes and failures with cbind()."
         )
-    check_size(int(weights.sum()), {"the weights": max(problem.x[0].size, 1)})
-    rows = np.repeat(np.arange(len(y)), weights.astype(np.int64))
+    check_size(int(weights.sum()), {"the weights": max(len(problem.coef_names), 1)})
+    return repeated_rows(problem, weights)
 
-    def repeated(values: np.ndarray | None) -> Any:
-        return None if values is None else values[rows]
 
-    terms = tuple(replace(t, codes=t.codes[rows], z=repeated(t.z)) for t in problem.terms)
-    response, offset = Response(y[rows], repeated(trials)), repeated(problem.offset)
-    return replace(problem, response=response, terms=terms, x=problem.x[rows], offset=offset)
+def repeated_rows(problem: Problem, counts: np.ndarray) -> Problem:
+    """Each row that often, without its weight."""
+    repeated = problem.take(np.repeat(np.arange(problem.n_rows), counts.astype(np.int64)))
+    return replace(repeated, response=replace(repeated.response, weights=None))
 
 
 def _refit(

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pmglmm.core.problem import Problem
-from pmglmm.design import NewRows
 from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.means import add_effects
@@ -17,16 +16,16 @@ class Responses:
     """Draws responses for some rows. It pickles, without the design, and threads may share it."""
 
     def __init__(
-        self, fitted: Fitted, rows: Problem | NewRows, given: str, values: np.ndarray | None = None
+        self, fitted: Fitted, rows: Problem, given: str, values: np.ndarray | None = None
     ) -> None:
         """Under "population", each draw has new effects."""
         values = fitted.estimate.values if values is None else values
         self._family, self._mixing, self._aux = fitted.family, fitted.mixing, fitted.aux(values)
-        self._trials = rows.response.trials if isinstance(rows, Problem) else rows.trials
+        self._response = rows.response
         self._eta = locate(fitted, rows, "cluster" if given == "cluster" else "typical", values)[0]
         self._typical, self._choleskys = fitted.eta(values, rows), fitted.choleskys(values)
         self._terms = rows.terms if given == "population" else ()
-        self.batch_size = int(np.clip(BATCH_CELLS // max(len(rows.x), 1), 1, LARGEST_BATCH))
+        self.batch_size = int(np.clip(BATCH_CELLS // max(rows.n_rows, 1), 1, LARGEST_BATCH))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         eta, sample = self._eta, get_mixing(self._mixing).sample
@@ -36,7 +35,8 @@ class Responses:
                 for term, factor in zip(self._terms, self._choleskys, strict=True)
             ]
             eta = add_effects(eta, self._terms, effects)
-        return self._family.given(eta - self._typical).sample(rng, self._trials, eta, self._aux)
+        columns = self._family.columns_given(self._response, eta - self._typical)
+        return self._family.sample(rng, eta, self._aux, **columns)
 
     def columns(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return np.column_stack([self.draw(rng) for _ in range(n)])

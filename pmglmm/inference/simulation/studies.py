@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmglmm.core.basis import find_basis
 from pmglmm.core.errors import check_choice
-from pmglmm.core.problem import Problem, Response
+from pmglmm.core.problem import Problem
 from pmglmm.design import Design, NewRows
 from pmglmm.design.frames.text import listed
 from pmglmm.design.scenarios import planned_rows
@@ -19,7 +19,6 @@ from pmglmm.inference.prediction.rows import Given
 from pmglmm.inference.simulation.refits import refits, unweighted
 from pmglmm.inference.simulation.responses import Responses
 from pmglmm.parallel.workers import Workers, check_replicates, generator
-from pmglmm.stacking import BlockBasis, first_block, n_blocks
 
 
 def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewRows:
@@ -32,11 +31,7 @@ def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewR
             'new_data has clusters that were not fitted, so given="cluster" has no effects for '
             'them. Use given="population", which draws new ones.'
         )
-    if rows.trials is None and fitted.problem.response.trials is not None:
-        raise ValueError(
-            f'new_data does not say how many trials each row has. Give it the columns of "'
-            f'{design.response_name}", or of the weights: only the total of trials matters.'
-        )
+    design.need_columns(rows, "A simulation")
     return rows
 
 
@@ -62,8 +57,8 @@ def simulate(
     responses, rng = Responses(fitted, rows, given), generator(random_seed)
     batches = workers.replicate(responses.columns, count, responses.batch_size, rng, "Simulating")
     frame = owner.align(np.hstack(list(batches)), "replicate")
-    if fitted.family.response_kind in ("ordered", "categories"):
-        kind = pd.CategoricalDtype(design.response_levels, fitted.family.response_kind == "ordered")
+    if fitted.family.has_categories:
+        kind = pd.CategoricalDtype(design.response_levels, fitted.family.ordered)
         codes = frame.fillna(-1).astype(int)
         frame = codes.apply(lambda column: pd.Categorical.from_codes(column, dtype=kind))
     return frame
@@ -90,20 +85,17 @@ def _planned_values(fitted: Fitted, changed: Mapping[str, float]) -> np.ndarray:
 def _planned_problem(fitted: Fitted, design: Design, new_data: Any) -> Problem:
     if new_data is None:
         return unweighted(fitted.problem)
-    rows, names = _new_rows(fitted, design, new_data, "population"), fitted.problem.coef_names
-    response = Response(np.zeros(len(rows.x)), rows.trials)
-    problem = Problem(response, rows.terms, rows.x, names, fitted.problem.basis, rows.offset)
-    block = first_block(problem)
-    basis, kept = find_basis(block.x, block.basis.intercept)
-    if not kept.all():
-        raise ValueError(
-            f"In new_data, {listed(np.array(block.coef_names)[~kept])} is constant or a "
-            "combination of other columns, so it could not be estimated. Vary every predictor in "
-            "the planned design."
-        )
-    if isinstance(problem.basis, BlockBasis):
-        basis = BlockBasis.of(basis, n_blocks(problem))
-    return replace(problem, basis=basis)
+    rows, predictors = _new_rows(fitted, design, new_data, "population"), []
+    for predictor in rows.predictors:
+        basis, kept = find_basis(predictor.x, predictor.basis.intercept)
+        if not kept.all():
+            raise ValueError(
+                f"In new_data, {listed(np.array(predictor.coef_names)[~kept])} is constant or a "
+                "combination of other columns, so it could not be estimated. Vary every predictor "
+                "in the planned design."
+            )
+        predictors.append(replace(predictor, basis=basis))
+    return Problem(rows.response, rows.terms, tuple(predictors))
 
 
 def _p_values(refit: Fitted) -> np.ndarray:

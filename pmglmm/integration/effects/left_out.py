@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.core.problem import ClusterTerm
 from pmglmm.integration.base import ClusterValues, Integrator
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
 MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB
+LARGEST_SET = 500  # rows that are copied for a typical one, where each copy needs a joint mode
 
 # From `eta`, `scale` and `aux` to the log-density of some rows, as `loglik`.
 RowDensities = Callable[[np.ndarray, np.ndarray, np.ndarray], ClusterValues]
@@ -20,17 +21,20 @@ RowDensities = Callable[[np.ndarray, np.ndarray, np.ndarray], ClusterValues]
 
 def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensities]]:
     """Batches of rows that cover them all, each with its function."""
-    if isinstance(integrator, LaplaceIntegrator):
+    moved = {k for term in integrator.terms for k in term.predictor_of_effects}
+    if isinstance(integrator, LaplaceIntegrator) and len(moved) == 1:
         yield np.arange(len(integrator.codes)), _by_downdating(integrator)
         return
     copied = np.cumsum(np.bincount(integrator.codes)[integrator.codes])
+    if len(moved) > 1 and not integrator.refinable and copied[-1] > LARGEST_SET * len(copied):
+        raise ValueError(
+            "With effects in several predictors, leaving out a row takes a copy of all the rows "
+            f"that share effects with it, and those are more than {LARGEST_SET}. Use "
+            'leave_out="cluster", or loo_predictive(), which leaves a row out given the effects.'
+        )
     starts = np.flatnonzero(np.diff(copied // MOST_COPIED_ROWS)) + 1
     for rows in np.split(np.arange(len(copied)), starts):
         yield rows, _by_ratio(integrator, rows)
-
-
-def _take(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    return None if values is None else values[rows]
 
 
 def _companions(codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,10 +65,8 @@ def _by_ratio(whole: Integrator, rows: np.ndarray) -> RowDensities:
                 owner * term.n_clusters + term.codes[other], return_inverse=True
             )
             labels = pd.RangeIndex(len(found))
-            terms.append(replace(term, codes=codes, labels=labels, z=_take(term.z, other)))
-        given = whole.response
-        response = Response(given.y[other], _take(given.trials, other), _take(given.weights, other))
-        rest = build_integrator(response, tuple(terms), whole.family, "auto")
+            terms.append(replace(term.take(other), codes=codes, labels=labels))
+        rest = build_integrator(whole.response.take(other), tuple(terms), whole.family, "auto")
         left_out = np.empty(len(rest.labels), np.int64)
         left_out[rest.codes] = owner
     clusters = whole.codes[rows]
@@ -86,13 +88,15 @@ def _by_downdating(whole: LaplaceIntegrator) -> RowDensities:
     """Take the row's own part out of the normal approximation to its predictor, and integrate its
     density over what is left. That is exact for a Gaussian response.
     """
-    n_rows = len(whole.codes)
-    each = ClusterTerm("row", np.arange(n_rows), pd.RangeIndex(n_rows))
+    n_rows, k = len(whole.codes), whole.terms[0].predictor_of_effects[0]
+    each = ClusterTerm("row", np.arange(n_rows), pd.RangeIndex(n_rows), predictors=(k,))
     alone = InterceptIntegrator(whole.response, each, whole.family, None)
 
     def densities(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> ClusterValues:
         if (predictor := whole.left_out_predictor(eta, scale, aux)) is None:
             return ClusterValues(np.full(n_rows, -np.inf), *np.empty((3, 0)))
-        return alone.by_cluster(*predictor, aux, order=0)
+        centre = np.array(eta)
+        centre.reshape(n_rows, -1)[:, k] = predictor[0]
+        return alone.by_cluster(centre, predictor[1], aux, order=0)
 
     return densities

@@ -20,8 +20,10 @@ class Recovery:
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self._integrator: Integrator
-        if len(terms) == 1 and terms[0].z is None and terms[0].n_effects == 1:
-            self._integrator = InterceptIntegrator(response, terms[0], family, None)
+        if len(terms) == 1 and terms[0].is_intercept:
+            self._integrator = InterceptIntegrator(
+                response, terms[0], family.for_terms(terms), None
+            )
         else:
             self._integrator = build_integrator(response, terms, family, "auto")
 

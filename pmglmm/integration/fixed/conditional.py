@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from pmglmm.core.problem import Problem
+from pmglmm.families import Family
 from pmglmm.integration.base import Evaluation
 from pmglmm.integration.fixed.integrator import ProfileIntegrator, ProfileLikelihood
 
 DEPTH = 36.0  # terms below exp(-DEPTH) are lost in rounding
 
 
-def trials_per_row(problem: Problem) -> np.ndarray:
+def trials_per_row(problem: Problem, family: Family) -> np.ndarray:
     """Each row's trials, times its weight."""
-    counts = np.ones(problem.n_rows)
-    for factor in (problem.response.trials, problem.response.weights):
-        if factor is not None:
-            counts *= factor
-    return counts
+    weights = (
+        np.ones(problem.n_rows) if problem.response.weights is None else problem.response.weights
+    )
+    return weights * family.size(**problem.response.columns)
 
 
 class ConditionalLogit(ProfileLikelihood):
@@ -36,7 +36,7 @@ class ConditionalLogit(ProfileLikelihood):
         self._sizes = np.unique(self._codes, return_counts=True)[1]
         self._columns = problem.basis.apply(problem.x[rows]).T.copy()
         self._offset = 0.0 if problem.offset is None else problem.offset[rows]
-        self._trials = trials_per_row(problem)[rows]
+        self._trials = trials_per_row(problem, integrator.family)[rows]
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         profile = super().__call__(point, 1)

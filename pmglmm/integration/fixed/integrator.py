@@ -30,7 +30,7 @@ class Intercepts(NamedTuple):
 
 def lone_intercept(terms: tuple[ClusterTerm, ...], what: str) -> ClusterTerm:
     """The only term, which `what` needs to be an intercept."""
-    if len(terms) != 1 or terms[0].z is not None:
+    if len(terms) != 1 or not terms[0].is_intercept:
         found = ", ".join(f"{name}|{term.factor}" for term in terms for name in term.names)
         raise ValueError(
             f"{what} needs a model whose only effect is one intercept, as in (1|g), but this one "
@@ -40,11 +40,13 @@ def lone_intercept(terms: tuple[ClusterTerm, ...], what: str) -> ClusterTerm:
     return terms[0]
 
 
-def _check_family(family: Family) -> None:
-    if family.response_kind == "categories":
+def check_family(family: Family) -> None:
+    if family.has_categories and not family.ordered:
         reason = "a cluster would need an intercept for each category"
-    elif any(aux.support == "ordered" for aux in family.aux):
+    elif family.ordered:
         reason = "the intercepts and the thresholds could all shift together"
+    elif family.n_predictors > 1:
+        reason = "the bias of its intercepts would pass into the formulas of its other parameters"
     elif not family.log_concave:
         reason = "a cluster's likelihood can have several peaks, or none"
     else:
@@ -63,7 +65,7 @@ class ProfileIntegrator(TiledIntegrator):
 
     def __init__(self, response: Response, term: ClusterTerm, family: Family) -> None:
         lone_intercept((term,), 'effects="fixed"')
-        _check_family(family)
+        check_family(family)
         method = kernels.LOG_RATIO if family.tuned == "poisson" else kernels.SEARCH
         self._lay_out(response, term, family, method)
         self.description = "none: each cluster's intercept is estimated, and profiled out"

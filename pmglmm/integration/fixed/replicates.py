@@ -21,7 +21,8 @@ def can_refit(problem: Problem, family: Family) -> bool:
         and term.z is None
         and term.mixing != "cauchy"
         and family.log_concave
-        and family.response_kind in ("successes", "numbers")
+        and family.n_predictors == 1
+        and not family.has_categories
         and not family.aux
         and problem.response.weights is None
     )
@@ -58,8 +59,8 @@ class Refitter:
         tiles = tiles._replace(data=data, side=aligned(tiles.end_tile))
         if source is not None:
             x, offset = aligned(len(x)), None if offset is None else offset.copy()
-            if problem.response.trials is not None:
-                most = problem.response.trials.max() * np.bincount(problem.terms[0].codes)
+            if columns := problem.response.columns:
+                most = np.max(self._family.size(**columns)) * np.bincount(problem.terms[0].codes)
                 tiles = tiles._replace(max_step=self._family.max_step(most)[tiles.cluster])
         task = RefitTask(
             pooled=self._fixed._replace(tiles=tiles, method=profile.POOLED),
@@ -82,12 +83,12 @@ class Refitter:
 
     def of_responses(self, y: np.ndarray) -> np.ndarray:
         """For each row of `y`, (n_replicates, n_rows)."""
-        trials = self._problem.response.trials
-        side = self._family.side(y.ravel(), 1.0 if trials is None else np.tile(trials, len(y)))
+        given = self._problem.response.columns
+        side = self._family.side(y.ravel(), **{k: np.tile(v, len(y)) for k, v in given.items()})
         return self._run(len(y), np.ascontiguousarray(y), side, None)
 
     def of_permutations(self, source: np.ndarray) -> np.ndarray:
         """For each row of `source`, which says whose data each row takes. Its cluster stays."""
         response = self._problem.response
-        side = self._family.side(response.y, 1.0 if response.trials is None else response.trials)
+        side = self._family.side(response.y, **response.columns)
         return self._run(len(source), np.ascontiguousarray(response.y), side, source)

@@ -24,14 +24,8 @@ def _subset(problem: Problem, chosen: np.ndarray, copies: np.ndarray) -> Subset:
     kept, codes = np.zeros(term.n_clusters, dtype=bool), np.empty(term.n_clusters, dtype=np.int64)
     kept[chosen], codes[chosen] = True, np.arange(len(chosen))
     rows = np.flatnonzero(kept[term.codes])
-    fewer = replace(
-        problem,
-        response=problem.response.take(rows),
-        terms=(replace(term, codes=codes[term.codes[rows]], labels=pd.RangeIndex(len(chosen))),),
-        x=problem.x.T.take(rows, axis=1).T,
-        offset=None if problem.offset is None else problem.offset[rows],
-    )
-    return Subset(fewer, copies)
+    fewer = replace(term, codes=codes[term.codes[rows]], labels=pd.RangeIndex(len(chosen)))
+    return Subset(replace(problem.take(rows), terms=(fewer,)), copies)
 
 
 def _fingerprints(columns: list[np.ndarray], rows: slice) -> np.ndarray:
@@ -45,7 +39,7 @@ def _fingerprints(columns: list[np.ndarray], rows: slice) -> np.ndarray:
 def distinct_clusters(problem: Problem) -> Subset | None:
     """One of each kind of cluster, whatever the order of its rows, or None if few are alike."""
     (term,), response = problem.terms, problem.response
-    optional = (response.trials, response.weights, problem.offset)
+    optional = (*response.columns.values(), response.weights, problem.offset)
     columns = [response.y, *problem.x.T, *(c for c in optional if c is not None)]
     probed = _fingerprints(columns, slice(0, None, -(-problem.n_rows // PROBED_ROWS)))
     if 2 * len(set(probed.tolist())) > len(probed):

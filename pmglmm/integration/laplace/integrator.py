@@ -11,7 +11,6 @@ from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import (
     COARSE,
-    NOTHING,
     ClusterValues,
     Effects,
     Evaluation,
@@ -168,11 +167,10 @@ class LaplaceLikelihood(Likelihood):
     """
 
     integrator: LaplaceIntegrator
-    _x: np.ndarray
 
     def __init__(self, integrator: LaplaceIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
-        self._x = np.asfortranarray(problem.basis.apply(problem.x))
+        self.working = self.working.with_design(x=np.asfortranarray(self.working.x))
         self._space = integrator.new_workspace()
         self._thread, self._warm = threading.get_ident(), False
 
@@ -191,13 +189,10 @@ class LaplaceLikelihood(Likelihood):
         if threading.get_ident() != self._thread and not informed:
             return super().__call__(point, order)
         mode = self.mode(point, order)
-        found, gradient, hessian = mode.values, np.empty(0), NOTHING
-        if order > 0:
-            parts = (found.d_eta @ self._x, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
-            gradient = np.concatenate(parts)
+        found = self.total(mode.values, order)
         if informed and mode.found:
-            hessian = -self._information(mode, point, gradient)
-        return Evaluation(float(found.loglik.sum()), gradient, hessian)
+            return found._replace(hessian=-self._information(mode, point, found.gradient))
+        return found
 
     def monte_carlo_error(self, point: np.ndarray) -> float:
         solver = self.integrator.structure.solver
@@ -211,7 +206,7 @@ class LaplaceLikelihood(Likelihood):
         score = structure.collect(structure.z, mode.first[0])
         variates = working_variates(structure, point[own], mode.u, score)
         information = np.zeros((own.stop, own.stop))
-        for part, columns in ((slice(n_coef), self._x.T), (own, variates)):
+        for part, columns in ((slice(n_coef), self.working.x.T), (own, variates)):
             information[part, part] = precision_form(
                 structure, mode.zt, mode.factor, weights, columns
             )

@@ -83,7 +83,7 @@ def _phases(tiles: Tiles, q: int) -> np.ndarray:
 def _design(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
     ones = np.ones(len(terms[0].codes))
     return np.column_stack(
-        [z for t in terms for z in ([ones] * t.n_effects if t.z is None or t.stacked else t.z.T)]
+        [z for t in terms for z in ([ones] * t.n_effects if t.z is None else t.z.T)]
     )
 
 

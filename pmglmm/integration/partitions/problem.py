@@ -10,6 +10,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator, Likelihood
@@ -67,7 +68,8 @@ class Part:
 
     def __sizeof__(self) -> int:
         """With its layout for the kernels, so that a scheduler knows the cost of moving it."""
-        return 2 * (self.problem.x.nbytes + 4 * self.problem.response.y.nbytes)
+        designs = {id(one.x): one.x.nbytes for one in self.problem.predictors}
+        return 2 * (sum(designs.values()) + 4 * self.problem.response.y.nbytes)
 
 
 class Parts(Protocol):
@@ -95,21 +97,24 @@ class OutlineResponse(Response):
 class OutlineTerm(ClusterTerm):
     n_clusters: int = 0
     largest: int = 0
-    stacked: bool = False
     z_products: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class OutlinePredictor(LinearPredictor):
+    x_means: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outline(Problem):
     """A problem's names, basis, sizes and moments. Whatever has a value per row is `ABSENT`.
 
-    The fields that it, its terms and its response add are properties of a problem in memory. So an
+    The fields that it and its parts add are properties of a problem in memory. So an
     estimator that reads only these and a likelihood serves both, and any other is refused.
     """
 
     n_rows: int = 0
-    n_stacked: int = 0
-    x_means: Any = None
+
     parts: Parts = field(kw_only=True)
     family_start: tuple[Any, np.ndarray] = field(kw_only=True)
 
@@ -125,12 +130,14 @@ def _without_rows(kind: Callable[..., T], whole: Any, *by_row: str, **more: Any)
 
 def _outline_of_part(part: Part) -> tuple[Outline, Moments]:
     problem, response = part.problem, part.problem.response
+    columns = dict.fromkeys(response.columns, ABSENT)
     outline = _without_rows(
         Outline,
         problem,
-        "x",
-        "offset",
-        response=_without_rows(OutlineResponse, response, "y", "trials", "weights"),
+        predictors=tuple(
+            _without_rows(OutlinePredictor, p, "x", "offset") for p in problem.predictors
+        ),
+        response=_without_rows(OutlineResponse, response, "y", "weights", columns=columns),
         terms=tuple(_without_rows(OutlineTerm, t, "codes", "labels", "z") for t in problem.terms),
         parts=ABSENT,
         family_start=ABSENT,
@@ -151,13 +158,17 @@ def outline_of(parts: Parts, family_start: tuple[Any, np.ndarray]) -> Outline:
         )
         for alike in zip(*(one.terms for one in outlines), strict=True)
     )
+    predictors = tuple(
+        replace(alike[0], x_means=np.array(sizes) @ [one.x_means for one in alike] / sum(sizes))
+        for alike in zip(*(one.predictors for one in outlines), strict=True)
+    )
     spread = float(np.linalg.norm(y.root)) / math.sqrt(y.size)
     return replace(
         outlines[0],
         response=replace(outlines[0].response, total_weight=y.size, spread=spread),
         terms=terms,
         n_rows=sum(sizes),
-        x_means=sum(one.x_means * one.n_rows for one in outlines) / sum(sizes),
+        predictors=predictors,
         parts=parts,
         family_start=family_start,
     )

@@ -217,9 +217,9 @@ def finish(
 def speed(tile: Tile, direction: Vectors, out: Vectors, *, integrand: Integrand) -> None:
     """Write the most that a move of the effects changes a predictor, or the gap between two."""
     names, fastest = numbered("direction", len(integrand.loadings)), lanes(0.0)
-    along = read(names, direction)
+    along, curved = read(names, direction), integrand.curved_moves(names)
     for j in range(tile.n_rows):
-        moves = compute(integrand.moves(names), along | read_row(tile, j, integrand))
+        moves = compute(curved, along | read_row(tile, j, integrand))
         spread = max(lanes(0.0), *moves) - min(lanes(0.0), *moves)
         fastest = np.maximum(fastest, np.where(tile.weight[j] > 0.0, spread, 0.0))
     out[0] = fastest

@@ -111,6 +111,10 @@ class Integrand:
                 added[loading.predictor] = added[loading.predictor] + z * effect
         return [*added, *effects][: len(self.family.blocks[0].predictors)]
 
+    def curved_moves(self, effects: Sequence[Expression]) -> list[Expression]:
+        """Those of the predictors along which nodes must be close."""
+        return [move for k, move in enumerate(self.moves(effects)) if self.family.is_curved(k)]
+
     @property
     def shifts_eta(self) -> bool:
         """Whether the first effect does nothing but shift the one predictor of every row."""

@@ -203,16 +203,16 @@ def _describe(
     for first in range(0, len(codes), CHUNK_ROWS):
         rows = slice(first, first + CHUNK_ROWS)
         part, own = response.take(rows), codes[rows]
-        trials = 1.0 if part.trials is None else part.trials
+        size = family.size(**part.columns)
         weights = 1.0 if part.weights is None else part.weights
-        side, constants = family.side(part.y, trials), _constants(integrand, part)
+        side, constants = family.side(part.y, **part.columns), _constants(integrand, part)
         if np.any(constants):
             add(constant, own, constants if unit else weights * np.where(weights, constants, 0.0))
         if not unit:
-            counts = np.sign(weights * trials)
+            counts = np.sign(weights * size)
             side = side * counts
             add(counted, own, counts)
-            add(total, own, weights * trials)
+            add(total, own, weights * size)
         add(sides, own, side)
     return constant, total, sides / np.maximum(counted, 1), family.max_step(total)
 

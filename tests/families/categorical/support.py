@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import expit, logsumexp, ndtr, softmax
 
 from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.design.by_category import term_by_category
 from pmglmm.families import get_family
 from pmglmm.integration.choice import build_integrator
-from pmglmm.stacking import stack_term
 
 CDFS = {"logit": expit, "probit": ndtr, "cloglog": lambda x: -np.expm1(-np.exp(np.minimum(x, 9)))}
 
@@ -73,7 +73,7 @@ def arrays(kind, q, sizes, sd=1.0, seed=0):
 def integrator(kind, y, codes, q, n_nodes="auto", weights=None):
     family = get_family(*options(kind).values()).for_levels(tuple(map(str, range(q + 1))))
     term = ClusterTerm("g", codes, pd.RangeIndex(codes.max() + 1))
-    terms = (stack_term(term, tuple(map(str, range(q))), True),)
+    terms = (term_by_category(term, family, "us"),)
     return build_integrator(Response(1.0 * y, None, weights), terms, family, n_nodes)
 
 

@@ -79,11 +79,17 @@ def test_compiled_replicates_equal_ordinary_fits(effects, link, sizes, trials, s
     frame = simulate(2, len(sizes), sizes, link, trials=trials, sd=sd)
     model = model_of(frame, link)
     problem, family, options = model._design.problem, model._family, Options(effects=effects)
-    rng, trials = np.random.default_rng(2), problem.response.trials
+    rng, trials = np.random.default_rng(2), problem.response.column("trials")
     eta = 0.5 * frame.x.to_numpy() + rng.normal(0, sd, (8, len(sizes)))[:, frame.g]
-    y = np.array([family.sample(rng, trials, row, np.empty(0)) for row in eta], dtype=float)
+    y = np.array(
+        [
+            family.sample(rng, row, np.empty(0), **Response(eta, {"trials": trials}).columns)
+            for row in eta
+        ],
+        dtype=float,
+    )
     source = np.array([rng.permutation(len(frame)) for _ in range(4)])
-    replicates = [replace(problem, response=Response(row, trials)) for row in y]
+    replicates = [replace(problem, response=Response(row, {"trials": trials})) for row in y]
     replicates += [take_rows(problem, rows, with_clusters=False) for rows in source]
 
     refitter = Refitter(problem, family, effects == "fixed", np.zeros(3))

@@ -88,7 +88,9 @@ def test_ragged_weighted_clusters_with_their_own_sd():
     codes, y, trials, eta = oracles.simulate(rng, "binomial", "probit", sizes, 1.0)
     weights, sd = rng.uniform(0.2, 2, len(y)), np.array([0.0, 0.3, 5.0, 1.0, 2.0, 0.7])
     family = get_family("binomial", "probit")
-    sampler = Recovery(Response(y, trials, weights), (term_of(codes),), family).sampler(rng)
+    sampler = Recovery(Response(y, {"trials": trials}, weights), (term_of(codes),), family).sampler(
+        rng
+    )
     draws = np.array([sampler(eta, sd[:, None], NO_AUX)[0][:, 0] for _ in range(2000)])
     assert not draws[:, 0].any()
     for c in range(1, len(sizes)):

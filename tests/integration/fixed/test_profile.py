@@ -25,8 +25,8 @@ def example(name, link):
     codes = rng.permutation(np.repeat(np.arange(19), [*rng.integers(1, 6, 18), 250]))
     eta, aux = rng.normal(-0.5, 0.7, len(codes)), np.full(len(family.aux_labels), 0.8)
     trials = rng.integers(1, 3, len(codes)).astype(float) if name == "binomial" else None
-    y = family.sample(rng, trials, eta, aux).astype(float)
-    response = Response(y, trials, rng.uniform(0.5, 2, len(y)))
+    y = family.sample(rng, eta, aux, **Response(eta, {"trials": trials}).columns).astype(float)
+    response = Response(y, {"trials": trials}, rng.uniform(0.5, 2, len(y)))
     return ProfileIntegrator(response, ClusterTerm("g", codes, pd.RangeIndex(19)), family), eta, aux
 
 
@@ -37,7 +37,10 @@ def test_each_cluster_is_at_its_maximum(name, link):
     intercepts = integrator.intercepts(eta, aux).value
     for c, intercept in enumerate(intercepts):
         rows = integrator.codes == c
-        y, n = response.y[rows], 1 if response.trials is None else response.trials[rows]
+        y, n = (
+            response.y[rows],
+            1 if response.column("trials") is None else response.column("trials")[rows],
+        )
 
         def loss(a, rows=rows, y=y, n=n):
             return -response.weights[rows] @ DENSITIES[name, link](y, n, eta[rows] + a, aux)

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from pmglmm.core.basis import find_basis
+from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import get_family
 from pmglmm.integration.choice import build_integrator
@@ -16,7 +17,7 @@ SIZES = [1, 1, 1, 2, 2, 2, 3, 3, 4, 5, 5, 6, 8, 10, 10, 15, 20, 30, 60, 200]
 
 def integrator(family, link, codes, y, trials=None, weights=None, n_nodes="auto", mixing="normal"):
     term = ClusterTerm("g", np.asarray(codes), pd.RangeIndex(max(codes) + 1), mixing=mixing)
-    response = Response(np.asarray(y, dtype=float), trials, weights)
+    response = Response(np.asarray(y, dtype=float), {"trials": trials}, weights)
     return build_integrator(response, (term,), get_family(family, link), n_nodes)
 
 
@@ -106,7 +107,8 @@ def test_the_hessian_matches_differences_of_the_gradient(family, link, mixing):
     codes, y, trials, offset = oracles.simulate(rng, family, link, SIZES, 1.0)
     x = np.c_[np.ones(len(y)), rng.normal(size=(len(y), 2))]
     model = integrator(family, link, codes, y, trials, mixing=mixing)
-    problem = Problem(model.response, model.terms, x, ("a", "b", "c"), find_basis(x, 0)[0], offset)
+    predictor = LinearPredictor("mu", x, ("a", "b", "c"), find_basis(x, 0)[0], offset)
+    problem = Problem(model.response, model.terms, (predictor,))
     likelihood, point = model.over(problem), np.array([0.2, -0.1, 0.1, 1.3])
     found = likelihood(point, 2, 1)
     differences = oracles.central_difference(lambda at: likelihood(at, 1, 2).gradient, point)

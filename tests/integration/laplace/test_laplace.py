@@ -26,8 +26,12 @@ def case(name, family, link=None, weighted=True):
     rng, terms, chosen = np.random.default_rng(1), DESIGNS[name], get_family(family, link)
     eta, aux = rng.normal(0.5, 0.5, N), np.full(len(chosen.aux_labels), 0.8)
     trials = rng.integers(1, 6, N).astype(float) if family == "binomial" else None
-    y = chosen.sample(rng, trials, eta + rng.normal(0, 0.3, N), aux).astype(float)
-    response = Response(y, trials, rng.integers(0, 4, N).astype(float) if weighted else None)
+    y = chosen.sample(
+        rng, eta + rng.normal(0, 0.3, N), aux, **Response(eta, {"trials": trials}).columns
+    ).astype(float)
+    response = Response(
+        y, {"trials": trials}, rng.integers(0, 4, N).astype(float) if weighted else None
+    )
     kind = GaussianIntegrator if chosen.linear else LaplaceIntegrator
     return kind(response, terms, chosen), eta, rng.normal(0.3, 0.4, dense.n_scale(terms)), aux
 
@@ -87,7 +91,7 @@ def test_gradient_matches_differences(name, family, link):
 def test_families_in_two_stages(kind):
     rng, terms = np.random.default_rng(2), DESIGNS["crossed"]
     eta, scale = rng.normal(size=N), np.array([0.6, 0.9])
-    y = kind.family.sample(rng, None, eta, kind.aux).astype(float)
+    y = kind.family.sample(rng, eta, kind.aux).astype(float)
     integrator = LaplaceIntegrator(Response(y), terms, kind.family)
     without = integrator.by_cluster(eta, 0 * scale, kind.aux).loglik.sum()
     assert without == pytest.approx(density(kind, y, None, eta, kind.aux).sum())

@@ -44,7 +44,7 @@ class Data(NamedTuple):
     def loglik(self, rows, eta):
         """Of some rows, whose predictors lie along the last axis."""
         response = self.response
-        trials = None if response.trials is None else response.trials[rows]
+        trials = None if response.column("trials") is None else response.column("trials")[rows]
         weights = np.ones(len(rows)) if response.weights is None else response.weights[rows]
         values = density(self.case, response.y[rows], trials, eta, self.case.aux)
         return np.maximum(values, -1e200) @ weights
@@ -59,8 +59,10 @@ def term_of(codes, z=None, correlated=True):
 
 def _respond(rng, case, whole, weighted):
     trials = rng.integers(1, 9, len(whole)) * 1.0 if case.name == "binomial" else None
-    y = case.family.sample(rng, trials, np.minimum(whole, 10), case.aux).astype(float)
-    return Response(y, trials, rng.integers(0, 3, len(y)) * 1.0 if weighted else None)
+    y = case.family.sample(
+        rng, np.minimum(whole, 10), case.aux, **Response(whole, {"trials": trials}).columns
+    ).astype(float)
+    return Response(y, {"trials": trials}, rng.integers(0, 3, len(y)) * 1.0 if weighted else None)
 
 
 def with_slopes(name, case=LOGIT, sizes=(1, 2, 5, 9), times=1.0, weighted=False, seed=0):

@@ -1,0 +1,17 @@
+"""A family that is made of another."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+
+from pmglmm.families.base import Family
+
+
+@dataclass(frozen=True)
+class Wrapper(Family):
+    """It declares what `inner` declares, from its name on, unless a subclass says otherwise."""
+
+    inner: Family
+
+
+for _name in Family.__annotations__.keys() - {"link"}:
+    setattr(Wrapper, _name, property(attrgetter(f"inner.{_name}")))
