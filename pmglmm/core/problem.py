@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from pmglmm.core.basis import Basis
 from pmglmm.core.errors import offenders
 from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.covariance import STRUCTURES, Covariance
+from pmglmm.covariance.between.base import Dependence
 
 INTERCEPT = "Intercept"
 
@@ -60,6 +61,13 @@ class Response:
         return float(np.sum(values) if self.weights is None else self.weights @ values)
 
 
+class Members(NamedTuple):
+    """Each row's clusters and their weights, (n_rows, n_members). A repeated one has weight 0."""
+
+    codes: np.ndarray
+    weights: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class ClusterTerm:
     """One `(x|g)` of a formula: each row's cluster, and the design of that cluster's effects."""
@@ -74,10 +82,40 @@ class ClusterTerm:
     n_overall: int | None = None  # the clusters of all partitions, if these are those of one
     predictors: tuple[int, ...] = ()  # the one that each effect is added to, unless all are 0
     options: Mapping[str, Any] = field(default_factory=dict)  # of the structure
+    # A term that has either of these has a `z`, so that it never passes for a lone intercept.
+    dependence: Dependence | None = None  # between its clusters
+    members: Members | None = None  # if a row has several clusters; `codes` is then the first's
 
     @cached_property
     def covariance(self) -> Covariance:
         return STRUCTURES[self.structure](self.factor, self.names, self.mixing, **self.options)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether rows of different clusters share nothing through this term."""
+        return self.dependence is None and self.members is None
+
+    @property
+    def columns(self) -> np.ndarray:
+        """`z`, with its ones written out."""
+        return np.ones((len(self.codes), self.n_effects)) if self.z is None else self.z
+
+    @property
+    def parts(self) -> tuple["ClusterTerm", ...]:
+        """Terms with one cluster per row, which have the same effects and add up to this one."""
+        if self.members is None:
+            return (self,)
+        return tuple(
+            replace(self, codes=codes, z=self.columns * weights[:, None], members=None)
+            for codes, weights in zip(self.members.codes.T, self.members.weights.T, strict=True)
+        )
+
+    @property
+    def groups(self) -> tuple[np.ndarray, pd.Index]:
+        """Each row's level of the factor, and the labels. A series has a cluster per time."""
+        if not self.covariance.serial:
+            return self.codes, self.labels
+        return self.labels.codes[0].astype(np.int64)[self.codes], self.labels.levels[0]
 
     @property
     def predictor_of_effects(self) -> tuple[int, ...]:
@@ -223,6 +261,11 @@ class Problem:
             return d_eta @ self.predictors[0].x
         pairs = zip(d_eta.reshape(self.n_rows, -1).T, self.predictors, strict=True)
         return np.concatenate([own @ predictor.x for own, predictor in pairs])
+
+
+def is_linked(terms: Sequence[ClusterTerm]) -> bool:
+    """Whether any has effects that are linked across clusters, or fewer dimensions than effects."""
+    return any(not t.is_independent or t.covariance.rank < t.n_effects for t in terms)
 
 
 def need_clusters(terms: Sequence[ClusterTerm], what: str) -> None:

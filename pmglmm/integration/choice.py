@@ -57,6 +57,8 @@ def build_quadrature(
     from pmglmm.integration.multivariate.integrator import MOST_EFFECTS, MultivariateIntegrator
     from pmglmm.integration.nested.integrator import NestedIntegrator
 
+    if not all(term.is_independent for term in terms):
+        return None
     n_effects = sum(term.n_effects for term in terms)
     ranked = sorted(terms, key=lambda term: term.n_in_all)
     if not all(is_within(b, a) for a, b in pairwise(ranked)):

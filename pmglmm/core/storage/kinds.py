@@ -29,6 +29,9 @@ KINDS = {
     "problem": "pmglmm.core.problem.Problem",
     "response": "pmglmm.core.problem.Response",
     "cluster term": "pmglmm.core.problem.ClusterTerm",
+    "members": "pmglmm.core.problem.Members",
+    "series": "pmglmm.covariance.between.series.Series",
+    "known covariance": "pmglmm.covariance.between.known.KnownCovariance",
     "basis": "pmglmm.core.basis.Basis",
     "linear predictor": "pmglmm.core.linear_predictor.LinearPredictor",
     # The fitted formula

@@ -66,7 +66,7 @@ class ProfiledGaussian:
     ) -> None:
         """`start` is the least-squares fit to all partitions, if these rows are one of them."""
         self.structure, self._weights = structure, weights
-        self.terms, self.scale_cell = structure.terms, structure.scale_cell
+        self.terms = structure.terms
         self._reml, self._known_sigma = reml, known_sigma
         self.n_free = float(weights.sum()) - reml * x.shape[1]  # the divisor of sigma²
         self._start = (
@@ -137,7 +137,7 @@ class ProfiledGaussian:
             shared = root @ cross
             form = form - shared.T @ shared
             hessian = 2 * self.n_free * np.outer(d_log_sigma, d_log_sigma) - form / (2 * variance)
-            hessian -= boundary_curvature(self.scale_cell, scale, gradient)
+            hessian -= boundary_curvature(self.terms, scale, gradient)
         evaluation, coef = Evaluation(float(value), gradient, hessian), self._start - mix[:-1]
         return Solution(evaluation, coef, math.sqrt(variance), d_log_sigma, inverse, d_precision)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.core.problem import Problem
+from pmglmm.core.problem import Problem, is_linked
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
     ProfiledGaussian,
@@ -27,6 +27,11 @@ def profiled_gaussian(problem: Problem, reml: bool, start: Any = None) -> Profil
         return _Summed(problem, reml)
     if not problem.terms:
         return LeastSquares(*_regression(problem), reml=reml)
+    if is_linked(problem.terms):
+        from pmglmm.integration.linked.profiled import LinkedGaussian
+        from pmglmm.integration.linked.structure import LinkedStructure
+
+        return LinkedGaussian(LinkedStructure(problem.terms), *_regression(problem), reml=reml)
     structure = EffectStructure(problem.terms)
     return ProfiledGaussian(structure, *_regression(problem), reml=reml, start=start)
 
@@ -55,11 +60,7 @@ class _Summed(ProfiledGaussian):
     """A call is two round trips."""
 
     def __init__(self, outline: Outline, reml: bool) -> None:
-        self.terms, cells, n_effects = outline.terms, [], 0
-        for term in outline.terms:
-            cells.append(n_effects + np.transpose(term.covariance.cells))
-            n_effects += term.n_effects
-        self.scale_cell = np.vstack(cells)
+        self.terms = outline.terms
         self._parts, self._reml, self._known_sigma = outline.parts, reml, False
         self.n_free = outline.response.total(1.0) - reml * len(outline.coef_names)
         self._start = np.linalg.lstsq(*added(self._parts.map(_normal_equations)))[0]

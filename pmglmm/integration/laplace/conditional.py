@@ -49,14 +49,16 @@ class ConditionalEffects:
         """Per draw and set, the log of the density over the normal one; 0 at the mode."""
         (move, terms), structure = self._at(x), self.structure
         rows = terms[:, 0] - self._at_mode
-        effects = (x * x - move * (move + 2 * self.mode.u)) / 2
+        moved = structure.times_precision(self.mode.links, move + 2 * self.mode.u)
+        effects = (x * x - move * moved) / 2
         total = _by_set(structure.codes, rows) + _by_set(structure.owner, effects)
         return np.where(np.isnan(total), -np.inf, total)
 
     def _d_log_weight(self, x: np.ndarray) -> np.ndarray:
         (move, terms), mode = self._at(x), self.mode
         first = terms[:, 1 : 1 + self._rows.n_moved].reshape(len(x), -1)
-        score = self.structure.collect(mode.zt, first) - mode.u - move
+        score = self.structure.collect(mode.zt, first)
+        score -= self.structure.times_precision(mode.links, mode.u + move)
         return np.nan_to_num(self.structure.solve(mode.factor, score, FORWARD) + x)
 
     def _transition(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -4,8 +4,11 @@ With V = W⁻¹ + Z̃Z̃ᵀ and a working residual r, it is GᵀV⁻¹G / 2 for 
 column (dV) V⁻¹r for each value.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm
 from pmglmm.integration.laplace.solvers.base import FORWARD, ROUGHLY
 from pmglmm.integration.laplace.structure import EffectStructure
 
@@ -37,12 +40,13 @@ def precision_form(
 
 
 def boundary_curvature(
-    scale_cell: np.ndarray, scale: np.ndarray, d_scale: np.ndarray
+    terms: Sequence[ClusterTerm], scale: np.ndarray, d_scale: np.ndarray
 ) -> np.ndarray:
     """What the average information lacks near a boundary, and not at an inner maximum.
 
     The covariance is a square of Λ. So a slope towards a column of zeros is also a curvature.
     """
-    column = scale_cell[:, 1]
+    first = np.cumsum([0, *(term.n_effects for term in terms)])
+    column = np.concatenate([i + t.covariance.cells[1] for i, t in zip(first, terms, strict=False)])
     slope, size = np.bincount(column, scale * d_scale), np.bincount(column, scale**2)
     return np.diag(np.maximum(-slope / np.maximum(size, np.finfo(float).tiny), 0.0)[column])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler import LANES, Packed, pack, scratch_size
-from pmglmm.core.problem import ClusterTerm, Problem, Response
+from pmglmm.core.problem import ClusterTerm, Problem, Response, is_linked
 from pmglmm.families import Family
 from pmglmm.integration.base import (
     COARSE,
@@ -38,18 +38,25 @@ class LaplaceIntegrator(Integrator):
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self.response, self.terms, self.family = response, terms, family
-        self.codes, self.labels = connect(terms)
+        self.linked = is_linked(terms)
+        self.codes, self.labels = (
+            (self.structure.codes, self.structure.labels) if self.linked else connect(terms)
+        )
         if len(response.y) != len(self.codes):
             raise ValueError("Every row needs a cluster, and every cluster a row.")
         self.rows = rows.RowDensity(response, family.density, moved_predictors(terms))
         self.n_predictors, self.n_aux = len(self.rows.order), len(family.density.aux)
         self.n_scale = sum(term.covariance.n_scale for term in terms)
-        self.has_coarse = self.n_predictors == 1
-        self._idle: list[LaplaceWorkspace] = []
+        self.has_coarse = self.n_predictors == 1 and not self.linked
+        self._idle: list[Any] = []
 
     @cached_property
     def structure(self) -> EffectStructure:
-        return EffectStructure(self.terms)
+        if not self.linked:
+            return EffectStructure(self.terms)
+        from pmglmm.integration.linked.structure import LinkedStructure
+
+        return LinkedStructure(self.terms)
 
     @cached_property
     def _joint(self) -> Packed:
@@ -57,6 +64,7 @@ class LaplaceIntegrator(Integrator):
         has_others = self.n_aux or self.n_predictors > density.n_moved
         joint = steps.JointDensity(
             design=self.structure.design,
+            links=self.structure.links,
             rows=padded,
             stride=padded.n_vectors * LANES,
             n_predictors=self.n_predictors,
@@ -85,8 +93,12 @@ class LaplaceIntegrator(Integrator):
             )
         return eta, scale, n * (scale.size > n), aux
 
-    def new_workspace(self) -> LaplaceWorkspace:
-        return LaplaceWorkspace(self._joint, self.structure.solver)
+    def new_workspace(self) -> Any:
+        if not self.linked:
+            return LaplaceWorkspace(self._joint, self.structure.solver)
+        from pmglmm.integration.linked.workspace import LinkedWorkspace
+
+        return LinkedWorkspace(self._joint, self.structure)  # type: ignore[arg-type]
 
     def by_cluster(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
@@ -110,7 +122,7 @@ class LaplaceIntegrator(Integrator):
         structure, scale = self.structure, np.asarray(scale, dtype=float)
         mode = self.mode(eta, scale, aux)
         if not mode.found:
-            return [Effects(*np.full((3, *t.places.shape), np.nan)) for t in structure.by_term]
+            return [Effects(*np.full((3, t.n_clusters, t.n_effects), np.nan)) for t in self.terms]
         centres = structure.effects(scale, np.stack([mode.u, mode.u + mode.shift]))
         parts = (centres, structure.cholesky_factors(scale), structure.own_blocks(mode.inverse))
         return [
@@ -149,14 +161,15 @@ class LaplaceIntegrator(Integrator):
         return mode.eta[0] + (shift - first * variance) / kept, np.sqrt(variance / kept)
 
     def native(self) -> NativeCall | None:
-        if not self.structure.solver.exact:
+        if self.linked or not self.structure.solver.exact:
             return None
         task = pack(kernel.LaplaceTask(self._joint, self.structure.solver, order=1, warm=0))
         size = scratch_size(steps.lay_out, self._joint)
         return NativeCall(kernel.by_cluster.address, task.words, size, task)
 
     def over(self, problem: Problem) -> Likelihood:
-        return LaplaceLikelihood(self, problem) if self.has_coarse else Likelihood(self, problem)
+        warm = self.linked and self.n_predictors == 1
+        return (LaplaceLikelihood if self.has_coarse or warm else Likelihood)(self, problem)
 
 
 class LaplaceLikelihood(Likelihood):
@@ -185,7 +198,7 @@ class LaplaceLikelihood(Likelihood):
         return mode
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        informed = order == 2 and level == COARSE
+        informed = order == 2 and level == COARSE and not self.integrator.linked
         if threading.get_ident() != self._thread and not informed:
             return super().__call__(point, order)
         mode = self.mode(point, order)
@@ -211,5 +224,5 @@ class LaplaceLikelihood(Likelihood):
                 structure, mode.zt, mode.factor, weights, columns
             )
         information[own, own] /= 2
-        information[own, own] += boundary_curvature(structure.scale_cell, point[own], gradient[own])
+        information[own, own] += boundary_curvature(structure.terms, point[own], gradient[own])
         return information

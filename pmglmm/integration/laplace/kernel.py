@@ -13,7 +13,7 @@ import math
 from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Kernel, Scratch, Vectors, inline
-from pmglmm.integration.laplace import products, steps
+from pmglmm.integration.laplace import links, products, steps
 from pmglmm.integration.laplace.solvers.base import BOTH, ROUGHLY
 from pmglmm.integration.laplace.solvers.cholesky import Cholesky
 from pmglmm.integration.laplace.steps import (
@@ -35,6 +35,7 @@ STILL_GOOD = 1e-3  # as it does if the decrement has fallen by this ratio
 
 def _factor(joint: JointDensity, solver: Any, at: JointState, second: Floats) -> bool:
     products.assemble(joint.design, at.zt, second, joint.stride, at.factor)
+    links.add_to_cells(joint.links, at.links, at.factor)
     return solver.factor(at.factor) > 0
 
 

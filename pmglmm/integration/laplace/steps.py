@@ -16,7 +16,8 @@ from pmglmm.compiler import (
     lane_sum,
     lanes,
 )
-from pmglmm.integration.laplace import products
+from pmglmm.integration.laplace import links, products
+from pmglmm.integration.laplace.links import Links
 from pmglmm.integration.laplace.loops import add_multiple, copy, dot, fill, scatter_products
 from pmglmm.integration.laplace.products import SparseDesign, pair
 from pmglmm.integration.laplace.rows import PaddedRows, call_on_rows
@@ -30,6 +31,7 @@ class JointDensity(NamedTuple):
     """Of the rows and the effects."""
 
     design: SparseDesign
+    links: Links
     rows: PaddedRows
     stride: int  # the rows with their padding
     n_predictors: int
@@ -51,6 +53,8 @@ class JointState(NamedTuple):
     offset: Floats  # eta without the effects
     zt: Floats
     u: Floats
+    links: Floats  # their values, which the caller writes
+    linked: Floats  # (Q - I) u
     # The next three follow one another, as the inputs of `on_rows`, and so do its three outputs.
     eta: Floats
     d_second: Floats
@@ -78,6 +82,8 @@ def lay_out(scratch: Scratch, joint: JointDensity) -> JointState:
         offset=scratch.floats(joint.n_predictors * stride),
         zt=scratch.floats(d.n_entries * d.n_rows),
         u=scratch.floats(d.n_all),
+        links=scratch.floats(joint.links.n),
+        linked=scratch.floats(joint.links.n_all),
         eta=scratch.floats(joint.n_predictors * stride),
         d_second=scratch.floats(n_second),
         d_first=scratch.floats(n_first),
@@ -146,6 +152,10 @@ def move(joint: JointDensity, at: JointState, by: float) -> None:
         size += abs(cast(at.first, Vectors)[j] * cast(at.eta, Vectors)[j])
     at.totals[VALUE] = lane_sum(total) - 0.5 * dot(at.u, at.u, d.n_all)
     at.totals[VALUE_NOISE] = NOISE * lane_sum(size)
+    if joint.links.n:
+        links.multiply(joint.links, at.links, at.u, at.linked, 1)
+        at.totals[VALUE] -= 0.5 * dot(at.u, at.linked, d.n_all)
+        at.totals[VALUE_NOISE] += NOISE * links.size_of_form(joint.links, at.links, at.u)
 
 
 @Kernel
@@ -154,6 +164,7 @@ def find_gradient(joint: JointDensity, at: JointState) -> None:
     d = joint.design
     for i in range(d.n_all):
         at.gradient[i] = -at.u[i]
+    add_multiple(at.gradient, at.linked, joint.links.n_all, -1.0)
     products.collect(d, at.zt, at.first, at.gradient, joint.stride, 1)
     copy(at.step, at.gradient, d.n_all)
 
@@ -195,6 +206,8 @@ def add_up(joint: JointDensity, at: JointState, loglik: Floats) -> None:
     scatter_products(loglik, d.codes, (at.value,), d.n_rows, 1.0)
     for i in range(d.n_all):
         loglik[d.owner[i]] -= 0.5 * at.u[i] * at.u[i] + at.half_log[i]
+    for i in range(joint.links.n_all):
+        loglik[d.owner[i]] -= 0.5 * at.u[i] * at.linked[i]
 
 
 @Kernel

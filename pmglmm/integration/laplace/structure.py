@@ -9,7 +9,7 @@ import pandas as pd
 from pmglmm.compiler import Kernel, pack
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance import Covariance
-from pmglmm.integration.laplace import products
+from pmglmm.integration.laplace import links, products
 from pmglmm.integration.laplace.products import SparseDesign, pair
 from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import choose_solver
@@ -44,6 +44,14 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
     if n_sets == outer.n_clusters:
         return outer.codes, outer.labels
     return np.unique(root, return_inverse=True)[1][outer.codes], pd.RangeIndex(n_sets, name="set")
+
+
+def check_pairs(n_rows: int, n_effects: int) -> None:
+    if n_rows * pair(n_effects, 0) > MAX_PAIRS:
+        raise ValueError(
+            f"{n_rows:,} rows with {n_effects:,} effects each make more than {MAX_PAIRS:,} pairs "
+            "of effects, which is the limit. Leave slopes or terms out."
+        )
 
 
 def moved_predictors(terms: tuple[ClusterTerm, ...]) -> list[int]:
@@ -121,14 +129,12 @@ class EffectStructure:
     One with a value per row has them for each predictor that has effects, one after the other.
     """
 
+    links = pack(links.Links())
+
     def __init__(self, terms: tuple[ClusterTerm, ...]) -> None:
         self.terms, self.n_rows = terms, len(terms[0].codes)
         ends = starts(np.array([term.n_effects for term in terms]))
-        if self.n_rows * pair(int(ends[-1]), 0) > MAX_PAIRS:
-            raise ValueError(
-                f"{self.n_rows:,} rows with {ends[-1]:,} effects each make more than "
-                f"{MAX_PAIRS:,} pairs of effects, which is the limit. Leave slopes or terms out."
-            )
+        check_pairs(self.n_rows, int(ends[-1]))
         self.codes, self.labels = connect(terms)
         effects = [np.arange(*ends[i : i + 2]) for i in range(len(terms))]
         groupings = _groupings(terms, effects)
@@ -221,10 +227,24 @@ class EffectStructure:
         """Z̃ᵀv, for each vector v with a value per row in `values`."""
         return self._product(products.collect, zt, values, self.n_all)
 
-    def factor(self, zt: np.ndarray, second: np.ndarray, out: np.ndarray) -> bool:
-        """Write the factor of H = I - Z̃ᵀ`second`Z̃, and say whether it has one."""
+    def factor(
+        self, zt: np.ndarray, second: np.ndarray, out: np.ndarray, values: Any = None
+    ) -> bool:
+        """Write the factor of H = Q - Z̃ᵀ`second`Z̃, and say whether it has one. Q is the identity,
+        unless there are links, which then have these `values`.
+        """
         products.assemble(self.design, zt, second, self.n_rows, out)
+        if self.links.n:
+            links.add_to_cells(self.links, values, out)
         return bool(self.solver.factor(out))
+
+    def times_precision(self, values: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Qu, for each vector of all effects in `u`."""
+        if not self.links.n:
+            return u
+        out = np.empty(u.shape)
+        links.multiply(self.links, values, np.ascontiguousarray(u), out, u.size // self.n_all)
+        return u + out
 
     def solve(self, factor: np.ndarray, x: np.ndarray, which: int = BOTH) -> np.ndarray:
         """For each vector of all effects in `x`. NaN if it fails."""

@@ -25,6 +25,7 @@ class JointMode(NamedTuple):
     first: np.ndarray  # derivatives of the weighted log-density
     second: np.ndarray
     u: np.ndarray
+    links: np.ndarray
     zt: np.ndarray
     factor: np.ndarray
     # These need order 1.
@@ -61,7 +62,8 @@ class LaplaceWorkspace:
             first=by_row(at.first),
             second=by_row(at.second),
             u=at.u,
-            zt=at.zt.reshape(d.z.shape),
+            links=at.links,
+            zt=at.zt.reshape(d.n_entries, d.n_rows),
             factor=at.factor,
             inverse=at.inverse,
             d_second=by_row(at.d_second),

@@ -10,6 +10,8 @@ from pmglmm.integration.laplace.solvers.cholesky import BLAS_ADVANTAGE, arrange_
 MOST_WORK, MOST_WORK_PER_EDGE = 2000.0**3, 3000
 WORTH_ORDERING = 0.05  # of the most work, in dense blocks
 SPARSE_ALLOWANCE = 4  # times the most work; what can be ordered well, iterations solve slowly
+FEW_CELLS = 12  # in a column, which a loop eliminates sooner than LAPACK is called
+MOST_DENSE = 10_000  # effects in one dense block: 1.6 GB with its inverse
 MOST_REMAINING = 1_000_000  # effects, beyond small dense blocks; iterations then take some GB
 
 
@@ -22,6 +24,20 @@ def _work(graph: EffectGraph, part: SparsePart) -> tuple[float, float]:
     is_lead_only = len(part.effects) == graph.n_lead
     by_blas = np.bincount(owner) * size**2.0 if is_lead_only else np.inf
     return float(np.sum(size**3.0)), 3 * float(np.minimum(by_loops, by_blas).sum())
+
+
+def arrange_exactly(graph: EffectGraph) -> Arrangement:
+    """The direct solver, for a graph in which no effects lead."""
+    from pmglmm.integration.laplace.solvers.ordering import by_least_degree
+
+    part = by_least_degree(graph, SparsePart(*np.empty((3, 0), np.int64)), FEW_CELLS)
+    size = np.bincount(np.delete(graph.owner, part.effects))
+    if np.sum(size**2.0) > MOST_DENSE**2:
+        raise ValueError(
+            f"These terms tie {size.max():,} effects closely together, and the limit is the memory "
+            f"of one matrix of {MOST_DENSE:,} rows. Leave a term out, or merge levels."
+        )
+    return arrange_cholesky(graph, part)
 
 
 def choose_solver(graph: EffectGraph) -> Arrangement:

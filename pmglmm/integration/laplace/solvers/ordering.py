@@ -30,13 +30,15 @@ def _with_fill(edges: Any, eliminated: Any, most_edges: int) -> Any:
     return edges
 
 
-def _next_round(edges: Any, owner: np.ndarray, tags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _next_round(
+    edges: Any, owner: np.ndarray, tags: np.ndarray, few: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The effects to eliminate, and one of each group of them that have the same neighbours.
 
     Each has the least degree among its neighbours, so only those of one group are joined.
     """
     degree, size = np.diff(edges.indptr), np.bincount(owner)[owner]
-    eligible = (degree < DENSE_SHARE * size) & (size > SMALLEST_SET)
+    eligible = (degree < DENSE_SHARE * size) & (size > SMALLEST_SET) | (degree <= few)
     eligible &= degree <= 2 * degree[eligible].min(initial=len(owner))
     first = edges.indptr[:-1]
     digest = np.add.reduceat(tags[edges.indices], first)
@@ -48,8 +50,11 @@ def _next_round(edges: Any, owner: np.ndarray, tags: np.ndarray) -> tuple[np.nda
     return chosen, chosen & leads
 
 
-def by_least_degree(graph: EffectGraph, lead: SparsePart) -> SparsePart:
-    """The `lead` part, and then as many more effects as are cheaper sparse than dense."""
+def by_least_degree(graph: EffectGraph, lead: SparsePart, few: int = 0) -> SparsePart:
+    """The `lead` part, and then as many more effects as are cheaper sparse than dense.
+
+    One with up to `few` cells in its column is sparse however small its set.
+    """
     n_all, own = len(graph.owner), np.arange(len(graph.owner))
     most_edges = SPARE_EDGES + len(graph.low)
     ends = (np.concatenate([own, graph.low]), np.concatenate([own, graph.high]))
@@ -60,7 +65,7 @@ def by_least_degree(graph: EffectGraph, lead: SparsePart) -> SparsePart:
     tags = np.random.default_rng(0).integers(2**64, size=n_all, dtype=np.uint64)
     parts, visits = [lead], 0
     while edges is not None and len(remaining) and visits < MOST_VISITS * most_edges:
-        chosen, leads = _next_round(edges, graph.owner[remaining], tags[remaining])
+        chosen, leads = _next_round(edges, graph.owner[remaining], tags[remaining], few)
         if not chosen.any():
             break
         found, visits = edges[chosen].tocoo(), visits + edges.nnz + 10 * len(remaining)

@@ -1,0 +1,1 @@
+"""How the clusters of a term depend on one another."""
