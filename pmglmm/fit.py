@@ -19,11 +19,15 @@ from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.hypotheses import nesting
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
 from pmglmm.inference.hypotheses.zeros import ZerosTest, zeros_test
+from pmglmm.inference.influence import influence
 from pmglmm.inference.prediction import averages
 from pmglmm.inference.prediction import rows as prediction
+from pmglmm.inference.prediction.r2 import r2
 from pmglmm.inference.residuals import Kind, find_residuals
 from pmglmm.inference.simulation import studies as simulation
+from pmglmm.inference.simulation.power import Study, power
 from pmglmm.inference.subjects import BaseFit
+from pmglmm.inference.terms.table import terms_table
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.workers import Workers
 from pmglmm.pickles import Storable
@@ -303,6 +307,15 @@ class Fit(BaseFit, Storable):
 
         return replace(self, _estimate=kenward_roger(self._fitted))
 
+    def test_terms(self, *, type: int = 3, method: str = "auto") -> pd.DataFrame:
+        """A test of each term: `statistic`, `df`, `df_denominator` and `p_value`.
+
+        `type` 3 averages a term over the factors that it interacts with, and 2 tests it in the
+        model without those interactions. "auto" is an F test for a Gaussian fit and else "wald",
+        a χ² test. "lrt" refits by ML, and "small_sample" holds its size with few clusters.
+        """
+        return terms_table(self._fitted, self._design, type, method)
+
     def marginal_effects(
         self,
         columns: str | Iterable[str] | None = None,
@@ -320,6 +333,25 @@ class Fit(BaseFit, Storable):
     def icc(self) -> pd.DataFrame:
         """Per factor, the intraclass correlation on the `latent` and the `observed` scale."""
         return averages.icc(self._fitted)
+
+    def r2(self) -> pd.Series:
+        """Nakagawa's R²: `marginal` of the predictors, and `conditional` with the effects."""
+        return r2(self._fitted)
+
+    def influence(
+        self,
+        *,
+        factor: str | None = None,
+        n_threads: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """A row per cluster: `n_rows`, `cooks_distance` and the estimates of a fit without it.
+
+        `factor` is by default the one with the fewest clusters. `n_threads` and `executor` are as
+        in `confint`.
+        """
+        return influence(self._fitted, factor, Workers(n_threads, executor, progressbar))
 
     def median_odds_ratio(self) -> pd.Series:
         """Per factor, the median ratio of the higher odds to the lower, between two clusters."""
@@ -368,6 +400,8 @@ class Fit(BaseFit, Storable):
         new_data: Any = None,
         *,
         values: Mapping[str, float] | None = None,
+        sizes: Any = None,
+        test: str = "wald",
         alpha: float = 0.05,
         n_replicates: int = 500,
         random_seed: Any = None,
@@ -375,16 +409,13 @@ class Fit(BaseFit, Storable):
         executor: Any = None,
         progressbar: bool = True,
     ) -> pd.DataFrame:
-        """How often each coefficient's Wald test rejects, in studies simulated from this fit.
+        """How often each coefficient's test rejects, in studies simulated from this fit.
 
-        `new_data` is the planned design, and `values` replaces estimates, as in `{"age": 0.2}`.
-        `n_threads` and `executor` are as in `confint`.
+        `values` replaces estimates, as in `{"age": 0.2}`. The rest is as in `Model.power`.
         """
-        study = (new_data, {} if values is None else values, alpha)
-        replicates = (n_replicates, random_seed, progressbar)
-        return simulation.power(
-            self._fitted, self._design, *study, *replicates, n_threads=n_threads, executor=executor
-        )
+        study = Study(new_data, {} if values is None else values, sizes, test, alpha, n_replicates)
+        workers = Workers(n_threads, executor, progressbar)
+        return power(self._fitted, self._design, study, random_seed, workers)
 
     def plot_profile(
         self, parameters: str | Iterable[str] = "sd", *, level: float = 0.95

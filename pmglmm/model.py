@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import pandas as pd
+
 from pmglmm.core.errors import warn
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
@@ -20,9 +22,12 @@ from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
+from pmglmm.inference.simulation.plans import unfitted
+from pmglmm.inference.simulation.power import Study, power
 from pmglmm.inference.subjects import BaseModel
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
+from pmglmm.parallel.workers import Workers
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary, Table, describe_model
 
@@ -250,6 +255,31 @@ class Model(BaseModel, Storable):
             executor=executor,
             progressbar=progressbar,
         )
+
+    def power(
+        self,
+        new_data: Any = None,
+        *,
+        values: Mapping[str, Any],
+        sizes: Any = None,
+        test: str = "small_sample",
+        alpha: float = 0.05,
+        n_replicates: int = 500,
+        random_seed: Any = None,
+        n_threads: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """How often each coefficient's test rejects, in studies simulated from stated `values`.
+
+        The design is the model's own rows, whose response is not read, or `new_data`. `sizes`
+        gives a curve over numbers of clusters, or over the argument of `new_data` if that is a
+        function. `test` is "small_sample", which holds its size with few clusters, or "wald".
+        """
+        study = Study(new_data, values, sizes, test, alpha, n_replicates)
+        planned = unfitted(self._design.problem, self._family)
+        workers = Workers(n_threads, executor, progressbar)
+        return power(planned, self._design, study, random_seed, workers)
 
     def test_effects(self, *, n_nodes: NodeChoice = "auto") -> "HausmanTest":
         """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""

@@ -21,7 +21,7 @@ MEDIAN_GAP = 0.9538725524089398  # the median of |a - b| for standard normal a a
 NEARLY_ONE = 1 - 1e-12  # a probability above this has too few digits left for its link
 
 
-def _row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
+def row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
     return np.average(values, axis=0, weights=fitted.problem.response.weights)
 
 
@@ -47,7 +47,7 @@ def marginal_effects(
 
     def effect(change: Change, values: np.ndarray) -> np.ndarray:
         after, before = (expected(fitted, r, given, values) for r in (change.after, change.before))
-        return np.atleast_1d(_row_mean(fitted, ((after - before).T / change.width).T))
+        return np.atleast_1d(row_mean(fitted, ((after - before).T / change.width).T))
 
     labels, found, variance, df = [], [np.empty(0)], [np.empty(0)], []
     for change in (change for name in names for change in changes(design, name)):
@@ -55,7 +55,7 @@ def marginal_effects(
         variance.append(fitted.delta_variance(partial(effect, change)))
         by_category = [f"{change.label}: {category}" for category in design.response_levels or ()]
         labels += by_category if len(found[-1]) > 1 else [change.label]
-        weights = _row_mean(
+        weights = row_mean(
             fitted, ((change.after.all_columns - change.before.all_columns).T / change.width).T
         )
         df += fitted.df(weights[None]).tolist() * len(found[-1])
@@ -95,7 +95,7 @@ def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
     return wald_table(own.coef_names, coef(fitted.estimate.values), se, level, df)
 
 
-def _need_normal(fitted: Fitted, what: str) -> None:
+def need_normal(fitted: Fitted, what: str) -> None:
     fitted.need_random(what)
     need_clusters(fitted.problem.terms, what)
     family, terms = fitted.family, fitted.problem.terms
@@ -111,25 +111,31 @@ def _need_normal(fitted: Fitted, what: str) -> None:
         )
 
 
-def _lies_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:
+def lies_within(inner: ClusterTerm, outer: ClusterTerm) -> bool:
     parent = np.empty(inner.n_clusters, dtype=np.int64)
     parent[inner.codes] = outer.codes
     return bool((parent[inner.codes] == outer.codes).all())
 
 
+def effect_variances(fitted: Fitted) -> list[np.ndarray]:
+    """For each term, the variance that its effects give to each row's predictor."""
+    factors = fitted.choleskys(fitted.estimate.values)
+    return [
+        unknown_sd([term], [factor]) ** 2
+        for term, factor in zip(unseen(fitted.problem.terms), factors, strict=True)
+    ]
+
+
 def icc(fitted: Fitted) -> pd.DataFrame:
     """Per factor, the correlation of two rows that have the same predictors and share a cluster."""
-    _need_normal(fitted, "The intraclass correlation")
+    need_normal(fitted, "The intraclass correlation")
     values, terms = fitted.estimate.values, fitted.problem.terms
     family, eta, aux = fitted.family.unwrap(fitted.eta(values), fitted.aux(values))
     mean_at, variance_at = over_nodes(family.mean, aux), over_nodes(family.variance, aux)
-    variances = [
-        unknown_sd([term], [factor]) ** 2
-        for term, factor in zip(unseen(terms), fitted.choleskys(values), strict=True)
-    ]
+    variances = effect_variances(fitted)
     total, noise = np.sum(variances, axis=0), math.nan
     if family.linear:
-        noise = float(_row_mean(fitted, np.broadcast_to(aux[0] ** 2, len(eta))))
+        noise = float(row_mean(fitted, np.broadcast_to(aux[0] ** 2, len(eta))))
     elif family.link in BINARY_LINKS and family.latent_noise:
         noise = BINARY_LINKS[family.link].latent_variance
 
@@ -145,20 +151,20 @@ def icc(fitted: Fitted) -> pd.DataFrame:
 
         between = over(lambda at: gap(at, np.maximum(own, 0.0)), eta, np.sqrt(shared))
         whole = over(lambda at: gap(at) + variance_at(at), eta, np.sqrt(total))
-        return float(_row_mean(fitted, between) / _row_mean(fitted, whole))
+        return float(row_mean(fitted, between) / row_mean(fitted, whole))
 
     table = {}
     for term in terms:
-        parts = [v for other, v in zip(terms, variances, strict=True) if _lies_within(term, other)]
+        parts = [v for other, v in zip(terms, variances, strict=True) if lies_within(term, other)]
         shared = np.sum(parts, axis=0)
-        latent = float(_row_mean(fitted, shared) / (_row_mean(fitted, total) + noise))
+        latent = float(row_mean(fitted, shared) / (row_mean(fitted, total) + noise))
         table[term.factor] = [latent, latent if family.linear else observed(shared)]
     return pd.DataFrame.from_dict(table, orient="index", columns=["latent", "observed"])
 
 
 def median_odds_ratio(fitted: Fitted) -> pd.Series:
     """Larsen and Merlo (2005)."""
-    _need_normal(fitted, "The median odds ratio")
+    need_normal(fitted, "The median odds ratio")
     terms = fitted.problem.terms
     if fitted.family.link != "logit" or any(term.z is not None for term in terms):
         raise ValueError(

@@ -32,6 +32,10 @@ def _work(problem: Problem) -> int:
     return problem.n_rows * EFFECT_COST ** max(sum(term.n_effects for term in problem.terms) - 1, 0)
 
 
+def batch_size(problem: Problem) -> int:
+    return min(max(BATCH_WORK // _work(problem), 1), LARGEST_BATCH)
+
+
 def repays_threads(problem: Problem) -> bool:
     """Whether threads should each make a fit of their own."""
     return _work(problem) >= LEAST_WORK and problem.n_rows <= MOST_ROWS
@@ -94,7 +98,7 @@ def refits(
     count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
     model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)
     draw = partial(_refit, model, Responses(fitted, problem, "population", values), read)
-    size = min(max(BATCH_WORK // _work(problem), 1), LARGEST_BATCH)
+    size = batch_size(problem)
     batches = list(workers.replicate(draw, count, size, rng, "Refitting", repays_threads(problem)))
     found = [one for batch in batches for one in batch]
     if not found:

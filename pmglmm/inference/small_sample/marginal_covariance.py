@@ -12,12 +12,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pmglmm.core.problem import ClusterTerm
+from pmglmm.covariance import Covariance
 from pmglmm.fitting.diagnosis.components import effect_columns, whitening
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.blocks import Blocks
 
 BATCH_CELLS = 2**21  # of the derivatives of V that are held at once
 MOST_CELLS = 50_000_000  # of one block's derivatives, of which there are three copies: 1.2 GB
+INSET = 1e-4  # the share of the way from an estimate to ordinary values
 NO_RANK = 1e-12  # an eigenvalue below this share of the largest is rounding error
 
 
@@ -29,16 +31,33 @@ class ScaledTerm(NamedTuple):
     directions: np.ndarray  # in which that can move: (n_directions, n_effects, n_effects)
 
 
+def _directions(structure: Covariance, values: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The covariance's derivatives in its values, a little away from any boundary.
+
+    On one they would vanish, though the covariance could still move off it.
+    """
+    inside = (1 - INSET) * np.nan_to_num(values) + INSET * structure.start(units)
+    steps = np.append(structure.units(units), np.ones(structure.size - structure.n_sizes))
+    return np.array(
+        [
+            structure.matrix(inside + step) - structure.matrix(inside - step)
+            for step in np.diag(steps * INSET / 100)
+        ]
+    )
+
+
 def term_effects(fitted: Fitted) -> list[ScaledTerm]:
     found, estimate = [], fitted.estimate
-    factors = fitted.choleskys(estimate.values)
-    for term, structure, factor in zip(
-        fitted.problem.terms, estimate.parameters.covariances, factors, strict=True
-    ):
-        transform, (row, column) = whitening(term), structure.cells
-        factor = np.linalg.solve(transform, factor)
-        directions = np.zeros((len(row), term.n_effects, term.n_effects))
-        directions[range(len(row)), row, column] = directions[range(len(row)), column, row] = 1.0
+    sigma, places = estimate.part("aux")[0], estimate.parameters.term_places()
+    for term, (structure, own) in zip(fitted.problem.terms, places, strict=True):
+        values, transform = estimate.values[own], whitening(term)
+        back, units = np.linalg.inv(transform), sigma / np.sqrt(term.z_products.diagonal())
+        factor = back @ structure.cholesky(structure.scale(values))
+        moves = back @ _directions(structure, values, units) @ back.T
+        cells = np.tril_indices(term.n_effects)
+        directions = np.zeros_like(moves)
+        directions[:, *cells] = np.linalg.qr(moves[:, *cells].T)[0].T
+        directions += np.tril(directions, -1).swapaxes(1, 2)
         found.append(ScaledTerm(effect_columns(term) @ transform, factor @ factor.T, directions))
     return found
 

@@ -1,0 +1,79 @@
+"""How the estimates move when each cluster is left out."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.core.problem import Problem, need_clusters
+from pmglmm.design.frames.text import listed
+from pmglmm.families import Family
+from pmglmm.fitting import dispatch
+from pmglmm.fitting.estimate import Estimate
+from pmglmm.inference.altered import regrouped, with_new_bases
+from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.simulation.refits import batch_size, repays_threads
+from pmglmm.parallel.workers import Workers
+
+LEAST_CLUSTERS = 3  # so that two are left
+
+
+def _on_rows(problem: Problem, family: Family, full: Estimate, rows: np.ndarray) -> np.ndarray:
+    """The values of the fit to these rows, or NaN if they do not determine them."""
+    fewer, unknown = problem.take(rows), np.full(len(full.values), np.nan)
+    fewer = replace(fewer, terms=tuple(regrouped(term, term.codes) for term in fewer.terms))
+    fewer, aliased = with_new_bases(fewer, family)
+    if aliased:
+        return unknown
+    try:
+        found = dispatch.estimate(fewer, family, full.options, full.prior)
+    except ValueError:  # such as a response that no longer varies
+        return unknown
+    return found.values if found.converged and len(found.values) == len(unknown) else unknown
+
+
+def _leave_out(
+    problem: Problem, family: Family, full: Estimate, codes: np.ndarray, clusters: range
+) -> list[np.ndarray]:
+    return [_on_rows(problem, family, full, np.flatnonzero(codes != one)) for one in clusters]
+
+
+def _cooks_distance(full: Estimate, values: np.ndarray) -> np.ndarray:
+    """Over the coefficients that have a standard error."""
+    se = np.sqrt(full.covariance.diagonal())
+    known = np.flatnonzero(se[full.parameters.slices["coef"]] > 0)
+    if not len(known):
+        return np.full(len(values), np.nan)
+    moves = (values - full.values)[:, known] / se[known]
+    correlation = full.covariance[np.ix_(known, known)] / np.outer(se[known], se[known])
+    return np.mean(moves @ np.linalg.pinv(correlation, hermitian=True) * moves, axis=1)
+
+
+def influence(fitted: Fitted, factor: str | None, workers: Workers) -> pd.DataFrame:
+    problem, full = fitted.problem, fitted.estimate
+    need_clusters(problem.terms, "influence()")
+    terms = {term.factor: term for term in problem.terms}
+    if factor is None:
+        factor = min(terms, key=lambda name: terms[name].n_clusters)
+    check_choice("factor", factor, terms)
+    term = terms[factor]
+    if term.n_clusters < LEAST_CLUSTERS or not full.converged:
+        raise ValueError(
+            f"influence() needs a fit that converged, and at least {LEAST_CLUSTERS} clusters of "
+            f'"{factor}". See the fit\'s summary.'
+        )
+    work = partial(_leave_out, problem, fitted.family, full, term.codes)
+    sharing = (batch_size(problem), "Leaving out clusters", repays_threads(problem))
+    values = np.vstack(list(workers.map(work, term.n_clusters, *sharing)))
+    if (lost := np.isnan(values).all(axis=1)).any():
+        warn(
+            f'Without {listed(term.labels[lost])} of "{factor}" the model has no finite, unique '
+            "fit, so those rows are NaN. Such a cluster alone decides some estimate: look at it.",
+            DegenerateFitWarning,
+        )
+    table = pd.DataFrame(values, term.labels.copy(), full.parameters.full_labels)
+    table.insert(0, "cooks_distance", _cooks_distance(full, values))
+    table.insert(0, "n_rows", np.bincount(term.codes))
+    return table

@@ -1,0 +1,81 @@
+"""Tests that hold their size with few clusters, for any family.
+
+A coefficient that compares whole clusters has as many degrees of freedom as there are clusters,
+less the coefficients of that kind. ML divides the clusters' variance by their number and not by
+those degrees of freedom, so the standard error is enlarged to match. In a balanced Gaussian design
+the result would be the t test of the clusters' means.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmglmm.fitting import dispatch
+from pmglmm.fitting.diagnosis.components import effect_columns
+from pmglmm.fitting.linear import LinearEstimate
+from pmglmm.inference.fitted import Fitted, critical_value, two_sided
+
+MOSTLY_BETWEEN = 0.1  # a column with less of its variation within clusters compares clusters
+NO_VARIATION = 1e-12  # as a share of a column's sum of squares: rounding error
+
+
+def _between(x: np.ndarray, z: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Which columns of `x` are, in each cluster, nearly a multiple of the effect's column `z`."""
+    size, found = np.bincount(codes, z * z), []
+    for column in x.T:
+        left = column - z * (z @ column) / (z @ z)
+        slopes = np.bincount(codes, z * left) / np.where(size > 0, size, 1.0)
+        within = np.sum((left - z * slopes[codes]) ** 2)
+        found.append(within <= MOSTLY_BETWEEN * (left @ left) + NO_VARIATION * (column @ column))
+    return np.array(found, dtype=bool)
+
+
+def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """For each coefficient, the clusters that it compares and their degrees of freedom.
+
+    Both are infinite if it compares rows within clusters.
+    """
+    problem = fitted.problem
+    units, df = np.full((2, len(problem.coef_names)), np.inf)
+    for term in problem.terms:
+        for z, i in zip(effect_columns(term).T, term.predictor_of_effects, strict=True):
+            between = np.zeros(len(df), dtype=bool)
+            between[problem.coef_slices[i]] = _between(problem.predictors[i].x, z, term.codes)
+            thresholds = fitted.family.ordered and bool((z == 1).all())
+            left = term.n_clusters - between.sum() - thresholds
+            fewer = between & (left < df)
+            units[fewer], df[fewer] = term.n_clusters, left
+    return units, df
+
+
+def small_sample(fitted: Fitted) -> Fitted:
+    """A Gaussian fit by REML, whose own tests serve, or another with corrected errors."""
+    fitted.need_random('method="small_sample"', 'Use method="wald".')
+    estimate, problem = fitted.estimate, fitted.problem
+    if fitted.robust:
+        raise ValueError(
+            'method="small_sample" relies on the model, which robust() does not. Use the fit from '
+            "before robust()."
+        )
+    if isinstance(estimate, LinearEstimate):
+        if estimate.method == "REML":
+            return fitted
+        options = replace(estimate.options, reml=True)
+        return replace(fitted, estimate=dispatch.estimate(problem, fitted.family, options))
+    units, df = _units(fitted)
+    between, factor = np.flatnonzero(np.isfinite(df)), np.ones(len(estimate.values))
+    df[df <= 0] = np.nan
+    factor[between] = np.sqrt(units[between] / df[between])
+    covariance = estimate.covariance * np.outer(factor, factor)
+    return replace(fitted, estimate=replace(estimate, covariance=covariance, df=df))
+
+
+def wald_size(fitted: Fitted, alpha: float) -> np.ndarray:
+    """About how often each coefficient's own test rejects a true null, if the clusters differ."""
+    units, df = _units(fitted)
+    size, few = np.full(len(df), alpha), np.isfinite(df) & (df > 0)
+    if not fitted.estimate.options.reml:
+        own_df = units[few] if fitted.family.linear else np.inf
+        reach = critical_value(1 - alpha, own_df) * np.sqrt(df[few] / units[few])
+        size[few] = two_sided(reach, df[few])
+    return size
