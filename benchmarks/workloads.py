@@ -65,6 +65,7 @@ WORKLOADS = {
     "counts": Workload(5, 20_000, 10, 3, "poisson", sd=0.5),
     "slopes": Workload(6, 2_000, 10, 1, slope_sd=0.7, corr=0.4),
     "crossed": Workload(7, 500, 40, 1, n_items=100, item_sd=0.7),
+    "thin": Workload(8, 3_000, 4, 1, sd=1.5, n_items=60, item_sd=0.7),
     "ratings": Workload(9, 10_000, 20, 2, n_items=3_000, item_sd=0.7),
     "vast": Workload(10, 50_000, 20, 2, n_items=20_000, item_sd=0.7),
 }

@@ -19,7 +19,7 @@ from pmglmm.families.mixing import get_mixing
 from pmglmm.fit import Fit
 from pmglmm.fitting.default_priors import default_pieces
 from pmglmm.fitting.dispatch import estimate
-from pmglmm.fitting.estimate import Effects, Estimate, Options
+from pmglmm.fitting.estimate import Effects, Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
 from pmglmm.inference.simulation.plans import unfitted
@@ -106,7 +106,8 @@ class Model(BaseModel, Storable):
 
     _from_state: ClassVar[Any] = classmethod(from_attributes)
 
-    def _fit(self, found: Estimate) -> Fit:
+    def _fit(self, options: Options, prior: Prior | None = None) -> Fit:
+        found = estimate(self._design.outline, self._family, options, prior, check_bias=True)
         for doubt in found.doubts:
             warn(*doubt)
         return Fit(self._design, self._family, found)
@@ -136,8 +137,9 @@ class Model(BaseModel, Storable):
         bias_correction
             For fixed effects and a binary response: `"conditional"` or `"analytic"`.
         approximation
-            In place of `n_nodes`: `"complete"` or `"fourth_order"` corrections of Laplace's
-            approximation, or `"solomon_cox"` or `"joint_mode"` for comparison.
+            In place of `n_nodes`. For crossed factors, `"quadrature"` integrates the largest one
+            exactly. `"complete"` and `"fourth_order"` correct Laplace's approximation by a
+            series, and `"solomon_cox"` and `"joint_mode"` are for comparison.
         n_threads
             The most threads to use, by default one per core. The result is the same to the bit.
         progressbar
@@ -145,24 +147,27 @@ class Model(BaseModel, Storable):
         """
         options = Options(n_nodes, effects, reml, bias_correction, approximation)
         with using_threads(n_threads), showing_search(progressbar):
-            return self._fit(estimate(self._design.outline, self._family, options))
+            return self._fit(options)
 
     def fit_map(
         self,
         *,
         n_nodes: NodeChoice = "auto",
         effects: Effects = "random",
+        approximation: str | None = None,
         n_threads: int | None = None,
         progressbar: bool = True,
     ) -> Fit:
         """Find the posterior mode, with the arguments of `fit_ml`.
 
+        Its only `approximation` is `"quadrature"`.
+
         The mode is that of the density of the parameters as they are printed: of `sd`, not of its
         logarithm. So it is what `pm.find_MAP` finds, and under flat priors it is the ML estimate.
         """
-        options = Options(n_nodes, effects)
+        options = Options(n_nodes, effects, approximation=approximation)
         with using_threads(n_threads), showing_search(progressbar):
-            return self._fit(estimate(self._design.outline, self._family, options, self._prior))
+            return self._fit(options, self._prior)
 
     def sample(
         self,
@@ -215,10 +220,17 @@ class Model(BaseModel, Storable):
         )
 
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
-        """A new `pm.Model` with the same priors and likelihood, to sample or to extend."""
-        from pmglmm.bayes.formula.pymc_model import build_pymc_model
+        """A new `pm.Model` with the same priors and likelihood, to sample or to extend.
 
-        return build_pymc_model(self._design, self._family, self._prior, n_nodes)
+        For crossed factors that is Laplace's approximation, with a warning if its bias matters.
+        """
+        from pmglmm.bayes.formula.pymc_model import build_pymc_model
+        from pmglmm.bayes.posteriors.bias import warn_if_model_is_biased
+
+        model = build_pymc_model(self._design, self._family, self._prior, n_nodes)
+        if n_nodes == "auto":
+            warn_if_model_is_biased(self._design.problem, self._family, self._prior)
+        return model
 
     def test_clustering(
         self,

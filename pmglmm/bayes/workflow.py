@@ -60,6 +60,7 @@ def recover_effects(
     n_threads
         All cores by default. The draws do not depend on it.
     """
+    from pmglmm.bayes.posteriors.bias import warn_if_biased
     from pmglmm.bayes.posteriors.effects import effect_draws, effect_summaries
     from pmglmm.bayes.posteriors.posterior import add_variables
     from pmglmm.bayes.posteriors.walk import Walk
@@ -69,6 +70,7 @@ def recover_effects(
     found: dict[str, Any] = {}
     for sampled in read_posterior(idata, model, "recover_effects"):
         need_clusters(sampled.terms, "recover_effects")
+        warn_if_biased(sampled)
         found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
     if summary:
         return found
@@ -91,6 +93,7 @@ def compute_log_likelihood(
     effects are integrated out of both. The other arguments are those of `recover_effects`.
     """
     from pmglmm.bayes.posteriors import loo
+    from pmglmm.bayes.posteriors.bias import warn_if_biased
     from pmglmm.bayes.posteriors.posterior import add_variables
     from pmglmm.bayes.posteriors.walk import Walk
 
@@ -98,6 +101,7 @@ def compute_log_likelihood(
     walk = Walk("Computing log-likelihoods", np.random.default_rng(0), n_threads, progressbar)
     found: dict[str, Any] = {}
     for sampled in read_posterior(idata, model, "compute_log_likelihood"):
+        warn_if_biased(sampled)
         found |= (loo.by_row if leave_out == "row" else loo.by_cluster)(sampled, walk)
     add_variables(idata, "log_likelihood", found)
     return idata
@@ -155,11 +159,12 @@ def reweight(
     A draw's weight is the exact likelihood over the approximate one. Where no quadrature is
     feasible, the former is estimated from `n_samples` importance samples. The result is a new
     object, whose posterior has the attributes `reweighting_pareto_k` and `reweighting_ess`; a
-    warning says if they are poor. The other arguments are those of `recover_effects`.
+    warning says if they are poor. An exact posterior of crossed factors comes back as a copy.
+    The other arguments are those of `recover_effects`.
     """
-    from pmglmm.bayes.posteriors.accuracy import Logliks, reweighted
+    from pmglmm.bayes.posteriors.accuracy import reweighted
     from pmglmm.bayes.posteriors.walk import Walk
 
     walk = Walk("Reweighting", generator(random_seed), n_threads, progressbar)
-    both = Logliks(read_posterior(idata, model, "reweight"))
-    return reweighted(idata, both, check_samples(n_samples), walk)
+    responses = read_posterior(idata, model, "reweight")
+    return reweighted(idata, responses, check_samples(n_samples), walk)

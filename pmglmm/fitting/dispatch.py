@@ -16,10 +16,10 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.integration.choice import check_nodes
 from pmglmm.integration.partitions.problem import Outline, integrator_of, refuse_without_rows
 
-APPROXIMATIONS = ("fourth_order", "complete", "solomon_cox", "joint_mode")
+APPROXIMATIONS = ("quadrature", "fourth_order", "complete", "solomon_cox", "joint_mode")
 
 
-def _check(options: Options, family: Family) -> None:
+def _check(options: Options, family: Family, prior: Prior | None) -> None:
     nodes = check_nodes(options.n_nodes)
     check_choice("effects", options.effects, get_args(Effects))
     if not isinstance(options.reml, bool | np.bool_):
@@ -33,8 +33,14 @@ def _check(options: Options, family: Family) -> None:
             "Use reml=False."
         )
     if options.approximation is not None:
-        check_choice("approximation", options.approximation, APPROXIMATIONS)
-        if nodes not in (None, 1) or family.linear:
+        choices = APPROXIMATIONS if prior is None else APPROXIMATIONS[:1]
+        check_choice("approximation", options.approximation, choices)
+        if options.approximation == "quadrature":
+            if nodes is not None:
+                raise ValueError(
+                    'approximation="quadrature" chooses its own nodes. Leave n_nodes out.'
+                )
+        elif nodes not in (None, 1) or family.linear:
             raise ValueError(
                 f'approximation="{options.approximation}" takes the place of quadrature, so it '
                 "goes with neither more than one node nor a Gaussian response's closed form. "
@@ -77,17 +83,22 @@ def _from_joint_mode(
 
 
 def _fit(
-    problem: Problem, family: Family, options: Options, prior: Prior | None, on_ridge: bool
+    problem: Problem,
+    family: Family,
+    options: Options,
+    prior: Prior | None,
+    check_bias: bool,
+    on_ridge: bool,
 ) -> Estimate:
     if options.effects == "fixed":
         from pmglmm.fitting.fixed.estimates import fit_fixed
 
         return fit_fixed(problem, family, prior=prior, bias_correction=options.bias_correction)
-    if options.approximation is not None:
+    if options.approximation is not None and isinstance(problem, Outline):
+        refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
+    if options.approximation is not None and options.approximation != "quadrature":
         from pmglmm.fitting.approximate import fit_approximate
 
-        if isinstance(problem, Outline):
-            refuse_without_rows(f'approximation="{options.approximation}"', "Use n_nodes instead.")
         return fit_approximate(problem, family, options.approximation)
     if family.linear and prior is None and problem.mixing == "normal":
         from pmglmm.fitting.linear import fit_linear
@@ -95,25 +106,40 @@ def _fit(
         return fit_linear(problem, family, reml=options.reml, on_ridge=on_ridge)
     if options.reml:
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
-    likelihood = integrator_of(problem, family, options.n_nodes).over(problem)
-    return fit_marginal(
+    integrator = integrator_of(problem, family, options.n_nodes)
+    if options.approximation == "quadrature" and integrator.approximate:
+        from pmglmm.fitting.crossed import fit_by_quadrature
+
+        return fit_by_quadrature(problem, integrator, prior, on_ridge, check_bias)
+    likelihood = integrator.over(problem)
+    found = fit_marginal(
         problem, family, options.n_nodes, prior=prior, likelihood=likelihood, on_ridge=on_ridge
     )
+    if check_bias and options.n_nodes == "auto" and integrator.approximate:
+        from pmglmm.fitting.diagnosis.bias import with_laplaces_bias
+
+        return with_laplaces_bias(found, likelihood)
+    return found
 
 
 def estimate(
-    problem: Problem, family: Family, options: Options, prior: Prior | None = None
+    problem: Problem,
+    family: Family,
+    options: Options,
+    prior: Prior | None = None,
+    *,
+    check_bias: bool = False,
 ) -> Estimate:
-    """The ML estimate, or with a prior the MAP one."""
-    _check(options, family)
+    """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`."""
+    _check(options, family, prior)
     if options.effects == "fixed":
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:
         need_clusters(problem.terms, f'approximation="{options.approximation}"')
-    found = _fit(problem, family, options, prior, on_ridge=False)
+    found = _fit(problem, family, options, prior, check_bias, on_ridge=False)
     if (ridge := find_ridge(found, problem, family)) is not None:
-        if options.approximation is None and not ridge.held_by_prior:
-            found = _fit(problem, family, options, prior, on_ridge=True)
+        if options.approximation in (None, "quadrature") and not ridge.held_by_prior:
+            found = _fit(problem, family, options, prior, check_bias, on_ridge=True)
     elif _may_try_again(found, problem, family, options):
         found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:

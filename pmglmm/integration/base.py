@@ -78,6 +78,7 @@ class Integrator(ABC):
     refinable: bool  # whether it promises the exact integral, and has levels above 0 to check that
     has_coarse: bool  # whether it has a level -1
     closed_form = False
+    approximate = False  # whether it is Laplace's, for effects that sampling can make exact
     drew_in_doubt = False  # whether any draw came from a rule that missed its accuracy
 
     @abstractmethod
@@ -132,12 +133,15 @@ class Likelihood:
         first_aux = len(point) - len(self.integrator.family.aux_labels)
         return self.working.eta(point[:n_coef]), point[n_coef:first_aux], point[first_aux:]
 
+    def join(self, d_eta: np.ndarray, d_scale: np.ndarray, d_aux: np.ndarray) -> np.ndarray:
+        """The gradient in the point, from those in what `split` gives."""
+        return np.concatenate([self.working.d_coef(d_eta), d_scale, d_aux])
+
     def total(self, found: ClusterValues, order: int) -> Evaluation:
         """The sums over the clusters, without a Hessian."""
         gradient = np.empty(0)
         if order > 0:
-            d_coef = self.working.d_coef(found.d_eta)
-            gradient = np.concatenate([d_coef, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0)])
+            gradient = self.join(found.d_eta, found.d_scale.sum(axis=0), found.d_aux.sum(axis=0))
         return Evaluation(float(found.loglik.sum()), gradient, NOTHING, found.n_doubtful)
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:

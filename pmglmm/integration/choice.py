@@ -77,6 +77,7 @@ def build_quadrature(
         return MultivariateIntegrator(response, terms, family, n_nodes)
     laplace = MultivariateIntegrator(response, terms, family, 1)
     laplace.description += f", since the exact rule serves up to {MOST_EFFECTS} effects"
+    laplace.approximate = True
     return laplace
 
 

@@ -1,12 +1,10 @@
 """NUTS by nutpie on the kernel itself, with no model to compile."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
-
-from pmglmm.sampling.target import Target
 
 # nutpie's names for what PyMC and ArviZ call otherwise.
 STATS = {
@@ -18,9 +16,16 @@ STATS = {
 }
 
 
-def run_nuts(target: Target, **settings: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+class NutsTarget(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+
+def run_nuts(target: NutsTarget, **settings: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Draws of z as (chain, draw, coordinate), and the sampler's statistics."""
-    size = len(target.center)
+    size = target.size
 
     def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,15 @@ N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer ru
 WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
 
 
+class PriorPart(NamedTuple):
+    """The likelihood's point, and the prior density of the free coordinates, with derivatives."""
+
+    point: np.ndarray
+    d_point: np.ndarray
+    log_density: float
+    gradient: np.ndarray
+
+
 @dataclass(frozen=True)
 class Target:
     """The density of z, where the free coordinates are `center + root @ z`."""
@@ -28,6 +38,10 @@ class Target:
     prior: Prior
     center: np.ndarray
     root: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.center)
 
     def free(self, z: np.ndarray) -> np.ndarray:
         return self.center + z @ self.root.T
@@ -45,16 +59,28 @@ class Target:
         return np.where(np.isnan(found), -np.inf, found)
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        rest = self.at(self.root @ z)
+        found = self.objective.likelihood(rest.point, 1)
+        gradient = found.gradient @ rest.d_point + rest.gradient
+        return found.value + rest.log_density, gradient @ self.root
+
+    def at(self, moved: np.ndarray) -> PriorPart:
+        """At free coordinates that are so far from the center."""
         if (at := self._at_center) is None:
-            found = self.objective(self.free(z), 1)
-            return found.value, found.gradient @ self.root
-        moved, curved = self.root @ z, self.objective.coordinates.curved
+            at = self.objective.coordinates(self.center + moved)
+            log_prior, d_prior = self.prior(at.values)
+            gradient = d_prior @ at.d_values + at.d_log_det
+            return PriorPart(at.point, at.d_point, log_prior + at.log_det, gradient)
+        curved = self.objective.coordinates.curved
         d_change = np.exp(np.minimum(moved * curved, LARGEST_LOG))
         change = np.where(curved, d_change, moved)
-        found = self.objective.likelihood(at.point + at.d_point @ change, 1)
         log_prior, d_prior = self.prior(at.values + at.d_values @ change)
-        gradient = (found.gradient @ at.d_point + d_prior @ at.d_values) * d_change + at.d_log_det
-        return found.value + log_prior + at.log_det + at.d_log_det @ moved, gradient @ self.root
+        return PriorPart(
+            at.point + at.d_point @ change,
+            at.d_point * d_change,
+            log_prior + at.log_det + at.d_log_det @ moved,
+            d_prior @ at.d_values * d_change + at.d_log_det,
+        )
 
     @cached_property
     def _at_center(self) -> Mapped | None:
@@ -99,6 +125,10 @@ class Target:
         return worst
 
 
+def narrowed(root: np.ndarray) -> np.ndarray:
+    return root / np.maximum(np.abs(root).max(axis=0, initial=0.0) / WIDEST, 1.0)
+
+
 def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeChoice) -> Target:
     coordinates = build_coordinates(problem, family, prior.bounds)
     likelihood = integrator_of(problem, family, n_nodes).over(problem)
@@ -109,7 +139,4 @@ def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeCh
             "The posterior density is not finite where the search for its mode began or led. "
             "Check that the priors allow plausible values, and look for extreme offsets."
         )
-    root = factor_hessian(mode.hessian).root
-    return Target(
-        objective, prior, mode.free, root / np.maximum(np.abs(root).max(axis=0) / WIDEST, 1.0)
-    )
+    return Target(objective, prior, mode.free, narrowed(factor_hessian(mode.hessian).root))

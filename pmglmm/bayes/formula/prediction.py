@@ -10,7 +10,8 @@ import xarray as xr
 
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.effects import each_draw
-from pmglmm.bayes.posteriors.sampled import Sampled, from_record, mismatch
+from pmglmm.bayes.posteriors.kept_effects import kept_effects
+from pmglmm.bayes.posteriors.sampled import Sampled, from_record
 from pmglmm.bayes.posteriors.stored import record_of
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally, summarize
 from pmglmm.bayes.posteriors.walk import Walk
@@ -118,13 +119,7 @@ def _known_effects(sampled: Sampled, rows: NewRows, walk: Walk) -> Iterator[Any]
         return iter([None] * sampled.n_draws)
     if not all(name in sampled.posterior for name in sampled.effect_names):
         return each_draw(sampled, walk)
-    parts = []
-    for i, name in enumerate(sampled.effect_names):
-        array, axes = sampled.posterior[name], sampled.effect_axes(i)
-        if not all(dim in array.dims and np.array_equal(array[dim], axes[dim]) for dim in axes):
-            raise mismatch(f'"{name}" has other clusters or effects')
-        values = array.transpose(*posterior.SAMPLE, *axes).values
-        parts.append(values.reshape(sampled.n_draws, sampled.terms[i].n_clusters, -1))
+    parts = [kept_effects(sampled, i) for i in range(len(sampled.terms))]
     return map(list, zip(*parts, strict=True))
 
 

@@ -1,5 +1,6 @@
 """Sample a formula's posterior, and check the draws."""
 
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +11,12 @@ import numpy as np
 from rich.progress import Progress
 
 from pmglmm.bayes.posteriors import posterior, stored
+from pmglmm.bayes.posteriors.accuracy import Logliks
+from pmglmm.bayes.posteriors.bias import EXACT, warn_if_biased
+from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
+from pmglmm.bayes.posteriors.sampled import from_record
 from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.pareto import TRUSTED_K
 from pmglmm.design import Design
 from pmglmm.families import Family
@@ -18,10 +24,12 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
+from pmglmm.integration.crossed.given import GivenEffects, given_smaller_factors
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
 from pmglmm.parallel.workers import generator
 from pmglmm.sampling.independence import fit_proposal, run_chains
+from pmglmm.sampling.joint import JointTarget, build_joint_target
 from pmglmm.sampling.target import Target, build_target
 
 # Both samplers start at the mode and know its curvature, so they need little warm-up.
@@ -37,6 +45,9 @@ MOST_RHAT, LEAST_ESS = 1.05, 100
 MOST_CHAINS = 1_000
 MOST_DRAWS = 10_000_000  # in all chains, with warm-up: their statistics take a few GB
 MOST_VALUES = 100_000_000  # those draws times the parameters: 0.8 GB, of which there are copies
+TOO_MANY = (
+    f"For the exact one, ask for fewer draws, so that they hold at most {MOST_VALUES:,} effects"
+)
 NOT_FOR_PYMC = ("model", "var_names", "return_inferencedata")
 
 
@@ -94,6 +105,10 @@ class Settings:
         return min(self.chains, os.cpu_count() or 1) if self.cores is None else self.cores
 
     @property
+    def uses_own_nuts(self) -> bool:
+        return self.method == "nuts" and not self.needs_pymc
+
+    @property
     def needs_pymc(self) -> bool:
         others = {"nuts_sampler": "nutpie", **self.others}
         return others.pop("nuts_sampler") != "nutpie" or bool(others.keys() - {"target_accept"})
@@ -108,6 +123,15 @@ def sample(
         refuse_without_rows("NUTS", 'Use sample(method="independence").')
     target = build_target(design.outline, family, prior, n_nodes)
     rng = generator(settings.random_seed)
+    made = {
+        "integration": target.objective.likelihood.integrator.description,
+        "n_nodes": str(n_nodes),
+        "priors": posterior.priors_text(prior),
+    }
+    inexact = n_nodes == "auto" and target.objective.likelihood.integrator.approximate
+    given = _given_effects(design, family, prior, settings) if inexact and not partitioned else None
+    if given is not None:
+        return _sample_jointly(design, build_joint_target(target, given), settings, rng, made)
     if settings.needs_pymc:
         from pmglmm.bayes.formula.pymc_model import build_pymc_model
 
@@ -121,19 +145,67 @@ def sample(
         idata = posterior.to_arviz(
             observed, prior.parameters, values, stats, attrs, family.discrete
         )
-    _check_draws(idata, target, settings)
-    integration = target.objective.likelihood.integrator.description
+    _check_draws(idata, prior.parameters)
+    _check_rule(target.integration_error(posterior.flat_draws(idata, prior.parameters)))
+    posterior.stamp(idata, stored.format_of(family), made)
     if not partitioned:
-        posterior.set_group(idata, stored.GROUP, stored.write(stored.record_of(design, family)))
-    made = {
-        "integration": integration,
-        "n_nodes": str(n_nodes),
-        "priors": posterior.priors_text(prior),
+        record = stored.record_of(design, family)
+        posterior.set_group(idata, stored.GROUP, stored.write(record))
+        if inexact:
+            remedy = TOO_MANY if settings.uses_own_nuts else EXACT
+            warn_if_biased(from_record(idata, record, check=False), remedy)
+    return idata
+
+
+def _given_effects(
+    design: Design, family: Family, prior: Prior, settings: Settings
+) -> GivenEffects | None:
+    """The likelihood given the effects to sample, unless this sampler or memory rules that out."""
+    if not settings.uses_own_nuts:
+        return None
+    given = given_smaller_factors(design.problem.response, design.problem.terms, family)
+    n_values = (
+        int(settings.chains) * int(settings.draws) * (given.design.size + prior.parameters.size)
+    )
+    return given if n_values <= MOST_VALUES else None
+
+
+def _sample_jointly(
+    design: Design,
+    target: JointTarget,
+    settings: Settings,
+    rng: np.random.Generator,
+    made: dict[str, str],
+) -> Any:
+    """The parameters, with the effects that quadrature does not integrate out."""
+    given, parameters = target.density.given, target.density.laplace.prior.parameters
+    family, terms = given.integrator.family, given.integrator.terms
+    z, stats, attrs = _nuts(target, settings, rng)
+    values, effects = target.draws(z)
+    idata = posterior.to_arviz(design, parameters, values, stats, attrs, family.discrete)
+    record = stored.record_of(design, family)
+    posterior.set_group(idata, stored.GROUP, stored.write(record))
+    sampled = from_record(idata, record, check=False)
+    variables = {
+        sampled.effect_names[i]: sampled.labelled(draws, sampled.effect_axes(i))
+        for i, draws in zip(given.given, effects, strict=True)
     }
-    return posterior.stamp(idata, stored.format_of(family), made)
+    posterior.add_variables(idata, "posterior", variables)
+    rule = (
+        f"by adaptive quadrature over {terms[0].factor} and NUTS over the other effects"
+        if terms
+        else "by NUTS over the effects"
+    )
+    own = {"integration": f"exact, {rule}", SAMPLED_EFFECTS: json.dumps(list(variables))}
+    posterior.stamp(idata, 2, made | own)
+    _check_draws(idata, parameters)
+    _check_rule(Logliks([from_record(idata, record, check=False)]).largest_error())
+    return idata
 
 
-def _nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+def _nuts(
+    target: Target | JointTarget, settings: Settings, rng: np.random.Generator
+) -> tuple[Any, ...]:
     from pmglmm.sampling.nuts import run_nuts
 
     z, stats = run_nuts(
@@ -218,8 +290,7 @@ def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
     )
 
 
-def _check_draws(idata: Any, target: Target, settings: Settings) -> None:
-    parameters = target.objective.coordinates.parameters
+def _check_draws(idata: Any, parameters: Parameters) -> None:
     values, faults = posterior.flat_draws(idata, parameters), []
     if "diverging" in idata["sample_stats"] and (
         n := int(idata["sample_stats"]["diverging"].sum())
@@ -239,7 +310,10 @@ def _check_draws(idata: Any, target: Target, settings: Settings) -> None:
             "Take more draws, or give firmer priors.",
             ConvergenceWarning,
         )
-    if (error := target.integration_error(values)) > TOTAL_TOLERANCE:
+
+
+def _check_rule(error: float) -> None:
+    if error > TOTAL_TOLERANCE:
         warn(
             f"On some draws a finer rule changes the log-likelihood by {error:.2g}, which is more "
             f'than the {TOTAL_TOLERANCE} that n_nodes="auto" promises. Give sd a prior that keeps '

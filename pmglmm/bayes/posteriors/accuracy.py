@@ -7,6 +7,7 @@ import numpy as np
 
 from pmglmm.bayes.compat import inference_data
 from pmglmm.bayes.posteriors import posterior
+from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS, given_terms, sampled_terms
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import AccuracyWarning, warn
@@ -26,6 +27,7 @@ class Logliks:
                 "This posterior does not record its n_nodes, so a pmglmm.Model cannot tell which "
                 "rule was used. Pass the pm.Model that was sampled."
             )
+        responses = [given_terms(one, sampled_terms(one)) for one in responses]
         self.responses, self.n_draws = responses, responses[0].n_draws
         self._references = [Reference(one.response, one.terms, one.family) for one in responses]
         self.integration = _joined([one.integrator.description for one in responses])
@@ -49,6 +51,11 @@ class Logliks:
             parts.append(reference(point, rng, n_samples))
         loglik, se, k, in_doubt = np.array(parts, dtype=float).T
         return used, Exact(loglik.sum(), np.sqrt(se @ se), k.max(), in_doubt.any())
+
+    def largest_error(self) -> float:
+        """Of exact rules against finer ones, on the telling draws."""
+        found = self.at(self.telling_draws()[0], 0, Walk("", np.random.default_rng(0), 1))
+        return max(np.inf if exact.in_doubt else abs(used - exact.loglik) for used, exact in found)
 
     def telling_draws(self) -> tuple[list[int], int]:
         """Typical draws and then those where a scale or an aux is extreme; the typical's number."""
@@ -74,11 +81,15 @@ def _resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.searchsorted(total, (np.arange(len(total)) + rng.random()) * total[-1] / len(total))
 
 
-def reweighted(idata: Any, both: Logliks, n_samples: int, walk: Walk) -> Any:
+def reweighted(idata: Any, responses: Sequence[Sampled], n_samples: int, walk: Walk) -> Any:
     """A new posterior. Each chain is resampled by itself, so that R-hat keeps its meaning."""
     groups = posterior.groups(idata)
     if "reweighting_ess" in groups["posterior"].attrs:
         raise ValueError("This posterior has been reweighted already. Use it as it is.")
+    if SAMPLED_EFFECTS in groups["posterior"].attrs:  # it is exact, so all weights are equal
+        made = {name: dataset.copy(deep=True) for name, dataset in groups.items()}
+        return _marked(idata, made, 0.0, responses[0].n_draws)
+    both = Logliks(responses)
     if both.promised:
         raise ValueError(
             f"This posterior's likelihood was {both.integration}, so there is no error to "
@@ -95,8 +106,8 @@ def reweighted(idata: Any, both: Logliks, n_samples: int, walk: Walk) -> Any:
     ess = weights.sum() ** 2 / (weights @ weights)
     if k > TRUSTED_K or ess < LEAST_SHARE * len(weights):
         remedy = (
-            "If check_integration shows a spread below 1, raise n_samples; else sample the latent "
-            "model."
+            "If check_integration shows a spread below 1, raise n_samples; else use "
+            "Model.sample() with its defaults, which is exact."
             if any(exact.se > 0 for _, exact in found)
             else 'Sample again with n_nodes="auto".'
         )
@@ -112,6 +123,10 @@ def reweighted(idata: Any, both: Logliks, n_samples: int, walk: Walk) -> Any:
     }
     for name in ("log_marginal_likelihood", "log_marginal_likelihood_se"):
         made.get("sample_stats", made["posterior"]).attrs.pop(name, None)
+    return _marked(idata, made, k, ess)
+
+
+def _marked(idata: Any, made: dict[str, Any], k: float, ess: float) -> Any:
     made["posterior"].attrs.update(reweighting_pareto_k=float(k), reweighting_ess=float(ess))
     result = inference_data(**made)
     result.attrs.update(idata.attrs)

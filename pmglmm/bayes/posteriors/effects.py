@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmglmm.bayes.posteriors.kept_effects import given_terms, kept_effects, usable_terms
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally
 from pmglmm.bayes.posteriors.walk import Walk
@@ -33,7 +34,15 @@ def new_effects(
 
 
 def each_draw(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
-    """At each draw, each term's effects as (n_clusters, n_effects)."""
+    """At each draw, each term's effects as (n_clusters, n_effects). Sampled ones are kept."""
+    kept = {i: kept_effects(sampled, i) for i in usable_terms(sampled)}
+    rest = given_terms(sampled, list(kept))
+    for draw, found in enumerate(_new_draws(rest, walk) if rest.terms else [[]] * rest.n_draws):
+        new = iter(found)
+        yield [kept[i][draw] if i in kept else next(new) for i in range(len(sampled.terms))]
+
+
+def _new_draws(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
     recovery = Recovery(sampled.response, sampled.terms, sampled.family)
 
     def start(rng: np.random.Generator) -> Callable[[int], list[np.ndarray]]:

@@ -5,13 +5,43 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from pmglmm.bayes.posteriors.kept_effects import given_terms, usable_terms
 from pmglmm.bayes.posteriors.posterior import storable
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import AccuracyWarning, DataWarning, warn
 from pmglmm.integration.base import ClusterValues
 from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.effects.left_out import row_densities
+
+# Rows in a typical row's cluster. Above it a copy for each row is dear, and one row tells little
+# about the effects.
+LARGEST_COPIED = 50
+
+
+def is_crossed(sampled: Sampled) -> bool:
+    """Whether no factor's clusters are independent."""
+    return all(len(sampled.integrator.labels) < term.n_clusters for term in sampled.terms)
+
+
+def has_small_clusters(sampled: Sampled) -> bool:
+    codes = sampled.integrator.codes
+    return bool(np.bincount(codes)[codes].mean() <= LARGEST_COPIED)
+
+
+def for_clusters(sampled: Sampled) -> Sampled:
+    """Crossed with sampled effects, the largest factor's clusters are independent given those."""
+    if not (usable_terms(sampled) and is_crossed(sampled)):
+        return sampled
+    largest = by_factor(sampled.terms)[0]
+    return given_terms(sampled, [i for i in usable_terms(sampled) if i not in largest])
+
+
+def for_rows(sampled: Sampled) -> Sampled:
+    """Given the sampled effects, if that leaves small clusters for quadrature to integrate."""
+    given = given_terms(sampled, usable_terms(sampled))
+    return given if given.terms and has_small_clusters(given) else sampled
 
 
 def _fill(
@@ -35,11 +65,12 @@ def _fill(
 
 
 def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+    sampled = for_clusters(sampled)
     integrator, name = sampled.integrator, sampled.name
     n = len(integrator.labels)
     if not sampled.terms:
         axes, unit = {sampled.rows.name: storable(sampled.rows)}, "one row"
-    elif n == min(term.n_clusters for term in sampled.terms):
+    elif not is_crossed(sampled):
         term = next(t for t in sampled.terms if np.array_equal(t.codes, integrator.codes))
         axes, unit = {f"{name}_cluster": storable(term.labels)}, f"one cluster of {term.factor}"
     else:
@@ -47,7 +78,8 @@ def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
         if n == 1:
             raise ValueError(
                 f"Crossing {factors} ties all rows together, so no cluster is independent of the "
-                'rest and none can be left out. Use leave_out="row".'
+                'rest and none can be left out. Use leave_out="row", or a posterior that has the '
+                "other factors' effects, as that of Model.sample() with its defaults does."
             )
         axes, unit = {f"{name}_set": np.arange(n)}, "one set of crossed clusters"
         warn(
@@ -61,6 +93,7 @@ def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
 
 
 def by_row(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+    sampled = for_rows(sampled)
     out = sampled.allocate((len(sampled.rows),), "log-likelihoods", 'Use leave_out="cluster"')
     exact = build_integrator(sampled.response, sampled.terms, sampled.family, "auto")
     for rows, function in row_densities(exact):

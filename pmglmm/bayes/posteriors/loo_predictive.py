@@ -15,15 +15,12 @@ import xarray as xr
 from pmglmm.bayes.compat import inference_data
 from pmglmm.bayes.posteriors import loo
 from pmglmm.bayes.posteriors.effects import each_draw, new_effects
+from pmglmm.bayes.posteriors.kept_effects import usable_terms
 from pmglmm.bayes.posteriors.posterior import storable
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.inference.prediction.means import add_effects
-
-# Rows in a typical row's cluster. Above it a copy for each row is dear, and one row tells little
-# enough about the effects for ArviZ's weights to take it out of them.
-LARGEST_COPIED = 50
 
 
 class Paired(NamedTuple):
@@ -64,6 +61,7 @@ def _respond(
 
 
 def _by_cluster(sampled: Sampled, walk: Walk) -> Paired:
+    sampled = loo.for_clusters(sampled)
     (loglik,) = loo.by_cluster(sampled, walk).values()
     codes = sampled.integrator.codes
     sizes = np.bincount(codes)
@@ -79,10 +77,8 @@ def _by_row(sampled: Sampled, walk: Walk) -> Paired:
     if not sampled.terms:  # then each row is a cluster
         return _by_cluster(sampled, walk)
     predicted = sampled.allocate((len(sampled.rows),), "predictions", 'Use leave_out="cluster"')
-    codes = sampled.integrator.codes
-    sizes = np.bincount(codes)
-    crossed = len(sizes) < min(term.n_clusters for term in sampled.terms)
-    if crossed or sizes[codes].mean() > LARGEST_COPIED:
+    sampled = loo.for_rows(sampled)
+    if usable_terms(sampled) or loo.is_crossed(sampled) or not loo.has_small_clusters(sampled):
         loglik = _predict_given_effects(sampled, walk, predicted)
     else:
         loglik = _predict_given_other_rows(sampled, walk, predicted)

@@ -49,6 +49,7 @@ class LaplaceIntegrator(Integrator):
         self.n_scale = sum(term.covariance.n_scale for term in terms)
         self.has_coarse = self.n_predictors == 1 and not self.linked
         self._idle: list[Any] = []
+        self.approximate = not (self.closed_form or self.linked)
 
     @cached_property
     def structure(self) -> EffectStructure:
@@ -189,7 +190,11 @@ class LaplaceLikelihood(Likelihood):
 
     def mode(self, point: np.ndarray, order: int) -> JointMode:
         """It holds until this thread's next call."""
-        integrator, inputs = self.integrator, self.split(point)
+        return self.mode_at(self.split(point), order)
+
+    def mode_at(self, inputs: tuple[np.ndarray, ...], order: int) -> JointMode:
+        """The same at `eta`, `scale` and `aux`."""
+        integrator = self.integrator
         if threading.get_ident() != self._thread:
             return integrator.mode(*inputs, order=order)
         warm, self._warm = self._warm, False

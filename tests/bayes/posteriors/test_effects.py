@@ -207,7 +207,7 @@ def test_a_later_format_or_a_damaged_one_is_refused():
     set_group(idata, "pmglmm_model", groups(idata)["pmglmm_model"].drop_vars("x"))
     with pytest.raises(ValueError, match="damaged"):
         pmglmm.recover_effects(idata)
-    idata["posterior"].attrs["pmglmm_format"] = 2
+    idata["posterior"].attrs["pmglmm_format"] = 3
     with pytest.raises(ValueError, match="Upgrade pmglmm"):
         pmglmm.recover_effects(idata)
 

@@ -1,0 +1,84 @@
+"""How far Laplace's approximation has moved a posterior that rests on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
+from pmglmm.bayes.posteriors.sampled import Sampled
+from pmglmm.core.errors import AccuracyWarning, warn
+from pmglmm.core.problem import Problem
+from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.bias import find_bias
+from pmglmm.fitting.marginal import fit_marginal
+from pmglmm.fitting.priors import Prior
+from pmglmm.integration.base import Integrator
+from pmglmm.integration.choice import build_integrator
+from pmglmm.integration.crossed.design import by_factor
+from pmglmm.integration.crossed.error import LaplaceError
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+
+N_DRAWS = 100  # which measure a bias to about a seventh
+LARGE_BIAS = 0.5  # in posterior sds; a 95% interval then covers 92%
+EXACT = 'Model.sample() is exact with method="nuts" and no keywords for pm.sample'
+
+
+def rests_on_laplace(sampled: Sampled) -> bool:
+    """Whether it does although the user asked for the exact integral."""
+    mended = {SAMPLED_EFFECTS, "reweighting_ess"} & sampled.posterior.attrs.keys()
+    return sampled.n_nodes == "auto" and not mended and sampled.integrator.approximate
+
+
+def _error_of(laplace: Integrator) -> Callable[..., float]:
+    """The exact log-likelihood less Laplace's, as a function of `eta`, `scale` and `aux`."""
+    if not isinstance(laplace, LaplaceIntegrator):  # a product rule, which can take more nodes
+
+        def by_finer_rule(*point: np.ndarray) -> float:
+            used, finer = (laplace.by_cluster(*point, order=0, level=i).loglik for i in (0, 1))
+            return float(np.sum(finer - used))
+
+        return by_finer_rule
+    error = LaplaceError(laplace, by_factor(laplace.terms))
+
+    def by_factors(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> float:
+        mode = laplace.mode(eta, scale, aux, order=0)
+        return error(eta, scale, aux, mode) if mode.found else np.nan
+
+    return by_factors
+
+
+def warn_if_biased(sampled: Sampled, remedy: str = EXACT) -> None:
+    """To first order, an error in the log-density moves a mean by its covariance with it."""
+    if not rests_on_laplace(sampled):
+        return
+    draws = np.unique(np.linspace(0, sampled.n_draws - 1, N_DRAWS).astype(int))
+    with np.errstate(all="ignore"):
+        error = _error_of(sampled.integrator)
+        errors = np.array([error(*sampled.at(draw)) for draw in draws])
+        values = np.array([np.concatenate(sampled.others(draw), None) for draw in draws])
+        values, errors = values[np.isfinite(errors)], errors[np.isfinite(errors)]
+        if len(errors) < 2:
+            return
+        standard = (values - values.mean(axis=0)) / values.std(axis=0)
+        bias = np.abs(np.nan_to_num((errors - errors.mean()) @ standard)).max() / len(errors)
+    _warn(f'The posterior of "{sampled.name}"', bias, remedy)
+
+
+def warn_if_model_is_biased(problem: Problem, family: Family, prior: Prior) -> None:
+    """For a model that the user will sample. It is judged at the posterior's mode."""
+    integrator = build_integrator(problem.response, problem.terms, family, "auto")
+    if not (integrator.approximate and isinstance(integrator, LaplaceIntegrator)):
+        return
+    likelihood = integrator.over(problem)
+    mode = fit_marginal(problem, family, "auto", prior=prior, likelihood=likelihood)
+    bias = np.abs(find_bias(likelihood, mode, by_factor(problem.terms), LARGE_BIAS)).max()
+    _warn("This PyMC model", bias, EXACT)
+
+
+def _warn(subject: str, bias: float, remedy: str) -> None:
+    if bias > LARGE_BIAS:
+        warn(
+            f"{subject} rests on Laplace's approximation, which is biased here: it moves a "
+            f"parameter by about {bias:.1f} posterior sds. {remedy}.",
+            AccuracyWarning,
+        )

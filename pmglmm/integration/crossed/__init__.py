@@ -1,0 +1,1 @@
+"""Quadrature over one factor, whose clusters are independent given all other effects."""
