@@ -14,7 +14,7 @@ from pmglmm.design import Design
 from pmglmm.inference.fitted import Fitted, check_share, two_sided
 from pmglmm.inference.simulation.plans import planned_problem, planned_values, problems_by_size
 from pmglmm.inference.simulation.refits import refits
-from pmglmm.inference.small_sample.between_within import small_sample, wald_size
+from pmglmm.inference.small_sample.between_within import small_sample_test, wald_size
 from pmglmm.parallel.workers import Workers, generator
 
 PowerTest = Literal["wald", "small_sample"]
@@ -36,8 +36,10 @@ class Study:
 
 
 def _p_values(test: str, refit: Fitted) -> np.ndarray:
-    refit = small_sample(refit) if test == "small_sample" else refit
-    value, se, df = refit.combine(np.eye(len(refit.problem.coef_names)))
+    rows = np.eye(len(refit.problem.coef_names))
+    if test == "small_sample":
+        return np.array([one.p_value for one in map(small_sample_test(refit), rows[:, None])])
+    value, se, df = refit.combine(rows)
     return two_sided(value / se, df)
 
 

@@ -6,7 +6,9 @@ those degrees of freedom, so the standard error is enlarged to match. In a balan
 the result would be the t test of the clusters' means.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from pmglmm.fitting import dispatch
 from pmglmm.fitting.diagnosis.components import effect_columns
 from pmglmm.fitting.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted, critical_value, two_sided
+from pmglmm.inference.terms.joint import JointTest, joint_test
 
 MOSTLY_BETWEEN = 0.1  # a column with less of its variation within clusters compares clusters
 NO_VARIATION = 1e-12  # as a share of a column's sum of squares: rounding error
@@ -48,26 +51,30 @@ def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return units, df
 
 
-def small_sample(fitted: Fitted) -> Fitted:
-    """A Gaussian fit by REML, whose own tests serve, or another with corrected errors."""
+def small_sample_test(fitted: Fitted) -> Callable[[np.ndarray], JointTest]:
+    """A test of any rows of weights on `coef`. That of a Gaussian fit is REML's own."""
     fitted.need_random('method="small_sample"', 'Use method="wald".')
-    estimate, problem = fitted.estimate, fitted.problem
     if fitted.robust:
         raise ValueError(
             'method="small_sample" relies on the model, which robust() does not. Use the fit from '
             "before robust()."
         )
-    if isinstance(estimate, LinearEstimate):
-        if estimate.method == "REML":
-            return fitted
-        options = replace(estimate.options, reml=True)
-        return replace(fitted, estimate=dispatch.estimate(problem, fitted.family, options))
+    if isinstance(estimate := fitted.estimate, LinearEstimate):
+        if estimate.method != "REML":
+            options = replace(estimate.options, reml=True)
+            estimate = dispatch.estimate(fitted.problem, fitted.family, options)
+        return partial(joint_test, replace(fitted, estimate=estimate))
     units, df = _units(fitted)
-    between, factor = np.flatnonzero(np.isfinite(df)), np.ones(len(estimate.values))
-    df[df <= 0] = np.nan
-    factor[between] = np.sqrt(units[between] / df[between])
-    covariance = estimate.covariance * np.outer(factor, factor)
-    return replace(fitted, estimate=replace(estimate, covariance=covariance, df=df))
+
+    def test(weights: np.ndarray) -> JointTest:
+        wald = joint_test(fitted, weights)
+        between = np.flatnonzero(weights.any(axis=0) & np.isfinite(df))
+        if not len(between):
+            return wald
+        fewest = between[df[between].argmin()]
+        return JointTest.f(wald.statistic * df[fewest] / units[fewest], wald.df, df[fewest])
+
+    return test
 
 
 def wald_size(fitted: Fitted, alpha: float) -> np.ndarray:

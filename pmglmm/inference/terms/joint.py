@@ -11,6 +11,7 @@ from pmglmm.fitting.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted
 
 NO_RANK = 1e-7  # a row is implied by the others if they leave less than this share of it
+SINGULAR = 1e-13  # an eigenvalue of the rows' correlations below this is rounding error
 
 
 class JointTest(NamedTuple):
@@ -24,6 +25,15 @@ class JointTest(NamedTuple):
         from scipy.special import chdtrc
 
         return cls(statistic, df, math.inf, float(chdtrc(df, statistic)))
+
+    @classmethod
+    def f(cls, scaled_wald: float, df: int, denominator: float) -> "JointTest":
+        from scipy.special import fdtrc
+
+        if not (denominator > 0 and scaled_wald >= 0):  # too few clusters for the approximation
+            return cls.unknown(df)
+        statistic = float(scaled_wald / df)
+        return cls(statistic, df, float(denominator), float(fdtrc(df, denominator, statistic)))
 
     @classmethod
     def unknown(cls, df: int) -> "JointTest":
@@ -53,22 +63,21 @@ def _independent(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def joint_test(fitted: Fitted, weights: np.ndarray, *, as_chi_squared: bool = False) -> JointTest:
     """It is an F test if the fit has degrees of freedom. `weights` is (n_rows, n_coef)."""
-    from scipy.special import fdtrc
-
     estimate, coef = fitted.estimate, fitted.estimate.parameters.slices["coef"]
+    if np.isnan(weights).any():
+        return JointTest.unknown(len(weights))
     weights = _independent(weights, estimate.covariance[coef, coef])
     q, (value, se, df) = len(weights), fitted.combine(weights)
     if not (q and (se > 0).all()):
         return JointTest.unknown(q)
     scaled = weights / se[:, None]
     correlation = scaled @ np.nan_to_num(estimate.covariance[coef, coef]) @ scaled.T
+    if np.linalg.eigvalsh(correlation)[0] < SINGULAR:  # as a sandwich of few clusters can be
+        return JointTest.unknown(q)
     wald = float((value / se) @ np.linalg.solve(correlation, value / se))
     denominator, scale = float(df.min()), 1.0
     if as_chi_squared or math.isinf(denominator):
         return JointTest.chi_squared(wald, q)
     if isinstance(estimate, LinearEstimate) and not fitted.robust:
         denominator, scale = estimate.joint_df(weights)
-    if not (denominator > 0 and scale > 0):  # too few clusters for the approximation
-        return JointTest.unknown(q)
-    statistic = scale * wald / q
-    return JointTest(statistic, q, denominator, float(fdtrc(q, denominator, statistic)))
+    return JointTest.f(scale * wald, q, denominator)

@@ -1,6 +1,8 @@
 """A test of each term of the formula: the table of an analysis of variance or of deviance."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -14,7 +16,7 @@ from pmglmm.fitting.estimate import Estimate
 from pmglmm.fitting.linear import LinearEstimate
 from pmglmm.inference.altered import constrain
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.small_sample.between_within import small_sample
+from pmglmm.inference.small_sample.between_within import small_sample_test
 from pmglmm.inference.terms.hypotheses import FormulaTerms, formula_terms, type_2
 from pmglmm.inference.terms.joint import JointTest, joint_test, need_likelihood, tests_table
 from pmglmm.integration.base import TOTAL_TOLERANCE
@@ -46,23 +48,22 @@ def _least_squares_cov(fitted: Fitted) -> np.ndarray:
     return to_coef @ np.linalg.solve(gram, to_coef.T)
 
 
-def _wald(fitted: Fitted, formula: FormulaTerms, term: str, kind: int, method: str) -> JointTest:
+def _weights(
+    fitted: Fitted, formula: FormulaTerms, term: str, kind: int, method: str
+) -> np.ndarray:
     """An F test of a Gaussian fit has lmerTest's hypotheses of type 2. The others have car's."""
     as_anova = isinstance(fitted.estimate, LinearEstimate) and method != "wald"
-    if kind == 3 and len(formula.parts) > 1:
-        weights = fitted.columns(_type_3(fitted, formula, term))
-    else:
-        coef = fitted.estimate.parameters.slices["coef"]
-        cov = _least_squares_cov(fitted) if as_anova else fitted.estimate.covariance[coef, coef]
-        own, above = (
-            np.nonzero(fitted.columns(_zero(fitted, formula, terms)))[1].tolist()
-            for terms in ([term], formula.containing(term, by_factors=as_anova))
-        )
-        lone = len(formula.parts) == 1
-        weights = type_2(cov, own, above) if above or lone else np.eye(len(cov))[own]
-    if np.isnan(weights).any():
-        return JointTest.unknown(len(weights))
-    return joint_test(fitted, weights, as_chi_squared=method == "wald")
+    lone, coef = len(formula.parts) == 1, fitted.estimate.parameters.slices["coef"]
+    if kind == 3 and not lone:
+        return fitted.columns(_type_3(fitted, formula, term))
+    own, above = (
+        np.nonzero(fitted.columns(_zero(fitted, formula, terms)))[1].tolist()
+        for terms in ([term], formula.containing(term, by_factors=as_anova))
+    )
+    if not (above or lone):
+        return np.eye(coef.stop)[own]
+    cov = _least_squares_cov(fitted) if as_anova else fitted.estimate.covariance[coef, coef]
+    return type_2(cov, own, above)
 
 
 class _LikelihoodRatios:
@@ -119,8 +120,11 @@ def terms_table(fitted: Fitted, design: Design, kind: int, method: str) -> pd.Da
     if not (isinstance(kind, int | np.integer) and kind in (2, 3)):
         raise ValueError(f"type must be 2 or 3, not {kind!r}. For a sequence of fits, use anova().")
     need_likelihood(fitted, "test_terms()")
+    test: Callable[[np.ndarray], JointTest]
     if method == "small_sample":
-        fitted = small_sample(fitted)
+        test = small_sample_test(fitted)
+    else:
+        test = partial(joint_test, fitted, as_chi_squared=method == "wald")
     ratios = _LikelihoodRatios(fitted) if method == "lrt" else None
     tests = {}
     for formula in formula_terms(design, fitted.family):
@@ -128,7 +132,7 @@ def terms_table(fitted: Fitted, design: Design, kind: int, method: str) -> pd.Da
             _doubt_empty_cells(formula)
         for term in formula.parts:
             if ratios is None:
-                tests[term] = _wald(fitted, formula, term, kind, method)
+                tests[term] = test(_weights(fitted, formula, term, kind, method))
             else:
                 tests[term] = ratios(formula, term, kind)
     return tests_table(tests.values(), tests)
