@@ -28,7 +28,7 @@ def _beside_dense(model: pmglmm.Model) -> Iterator[Result]:
     with patch.object(choice, "MOST_WORK", 1e12):
         dense = model.fit_ml(n_nodes=1)._estimate
     gap = np.max(np.abs(iterative.values - dense.values) / np.sqrt(dense.covariance.diagonal()))
-    yield Result("gap from the dense solver", "ratings", gap, "allowed", 0.05, "se", 1)
+    yield Result("gap from the dense solver", "ratings", float(gap), "allowed", 0.05, "se", 1)
 
 
 def run() -> Iterator[Result]:
@@ -40,8 +40,8 @@ def run() -> Iterator[Result]:
         yield Result("fit", name, ours[name][0], "gpboost", theirs[0], "s", 5)
         yield Result("memory", name, ours[name][1], "gpboost", theirs[1], "MB")
 
-    sizes = {"n_clusters": TIMES * RATINGS.n_clusters, "n_items": TIMES * RATINGS.n_items}
-    larger = _in_own_process(RATINGS._replace(**sizes), LAPLACE)
+    more = RATINGS._replace(n_clusters=TIMES * RATINGS.n_clusters, n_items=TIMES * RATINGS.n_items)
+    larger = _in_own_process(more, LAPLACE)
     for i, (name, unit) in enumerate((("fit", "s"), ("memory", "MB"))):
         expected = TIMES * ours["ratings"][i]
         yield Result(

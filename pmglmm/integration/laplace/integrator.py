@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import LANES, Packed, pack, scratch_size
+from pmglmm.compiler import LANES, pack, scratch_size
 from pmglmm.core.problem import ClusterTerm, Problem, Response, is_linked
 from pmglmm.families import Family
 from pmglmm.integration.base import (
@@ -60,7 +60,7 @@ class LaplaceIntegrator(Integrator):
         return LinkedStructure(self.terms)
 
     @cached_property
-    def _joint(self) -> Packed:
+    def _joint(self) -> Any:
         density, linear, padded = self.rows, self.family.linear, self.rows.padded
         has_others = self.n_aux or self.n_predictors > density.n_moved
         joint = steps.JointDensity(
@@ -164,13 +164,13 @@ class LaplaceIntegrator(Integrator):
     def native(self) -> NativeCall | None:
         if self.linked or not self.structure.solver.exact:
             return None
-        task = pack(kernel.LaplaceTask(self._joint, self.structure.solver, order=1, warm=0))
+        solver: Any = self.structure.solver
+        task = pack(kernel.LaplaceTask(self._joint, solver, order=1, warm=0))
         size = scratch_size(steps.lay_out, self._joint)
         return NativeCall(kernel.by_cluster.address, task.words, size, task)
 
     def over(self, problem: Problem) -> Likelihood:
-        warm = self.linked and self.n_predictors == 1
-        return (LaplaceLikelihood if self.has_coarse or warm else Likelihood)(self, problem)
+        return LaplaceLikelihood(self, problem)
 
 
 class LaplaceLikelihood(Likelihood):
@@ -203,7 +203,8 @@ class LaplaceLikelihood(Likelihood):
         return mode
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        informed = order == 2 and level == COARSE and not self.integrator.linked
+        has_information = self.integrator.n_predictors == 1 and not self.integrator.linked
+        informed = order == 2 and level == COARSE and has_information
         if threading.get_ident() != self._thread and not informed:
             return super().__call__(point, order)
         mode = self.mode(point, order)

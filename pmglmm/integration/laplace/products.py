@@ -5,7 +5,7 @@ like `zt` are (n_entries, n_rows). Those with a value per row and predictor, or 
 predictors, hold one after the other, `stride` apart. Pairs run (0, 0), (1, 0), (1, 1), (2, 0), ...
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Integers, Kernel
 from pmglmm.integration.laplace.loops import add_multiple, fill, scatter_products
@@ -36,7 +36,8 @@ class SparseDesign(NamedTuple):
         return self.cell + pair(self.effect[s], self.effect[t]) * self.n_rows
 
 
-def pair(a: int, b: int) -> int:
+def pair(a: Any, b: Any) -> Any:
+    """Where a cell of a symmetric matrix is in its lower triangle, by rows."""
     high = (a + b + abs(a - b)) // 2
     return high * (high + 1) // 2 + (a + b - high)
 

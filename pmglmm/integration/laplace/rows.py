@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import LANES, Floats, Kernel, Packed, Vectors, by_address, lanes, pack
+from pmglmm.compiler import LANES, Floats, Kernel, Vectors, by_address, lanes, pack
 from pmglmm.compiler.expressions import (
     Density,
     Expression,
@@ -145,7 +145,7 @@ class RowDensity:
         return values if weights is None else weights * np.where(weights > 0, values, 0.0)
 
     @cached_property
-    def padded(self) -> Packed:
+    def padded(self) -> Any:
         n, n_vectors = self._n_rows, -(-self._n_rows // LANES)
         table = np.zeros((1 + len(self._columns), n_vectors * LANES))
         table[0, :n] = 1.0 if self._weights is None else self._weights

@@ -101,7 +101,7 @@ def _graph(groupings: list[_Grouping], codes: np.ndarray) -> EffectGraph:
         edges.append([numbers[:, ends] for ends in np.nonzero(~np.tri(width, dtype=bool))])
     for a, b in combinations(groupings, 2):
         one, other = np.divmod(distinct(a.codes * len(b.numbers) + b.codes), len(b.numbers))
-        edges.append(np.broadcast_arrays(a.numbers[one, :, None], b.numbers[other, None, :]))
+        edges.append([*np.broadcast_arrays(a.numbers[one, :, None], b.numbers[other, None, :])])
     low, high = (np.concatenate(ends, axis=None) for ends in zip(*edges, strict=True))
     n_lead = groupings[0].numbers.size
     return EffectGraph(n_lead, np.concatenate(owner), np.concatenate(cluster), low, high)
@@ -159,7 +159,7 @@ class EffectStructure:
         self.scale_cell = np.vstack(
             [term.effects[np.transpose(term.covariance.cells)] for term in self.by_term]
         )
-        self.design = pack(self._design(_cells(groupings, rank, self._locate)))
+        self.design: Any = pack(self._design(_cells(groupings, rank, self._locate)))
         self.z = self.design.z
         if not self.solver.exact:
             self.solver.choose_probes(self._typical_factor())  # type: ignore[attr-defined]

@@ -75,7 +75,8 @@ class LaplaceWorkspace:
     def _bind(self, scale_stride: int, order: int, warm: bool) -> Callable[[], Any]:
         (eta, scale, aux), out = self._inputs, self.mode.values[:4]
         if self._joint.stride + self._solver.n_cells > LARGE or not self._solver.exact:
-            inputs, at = (eta, scale, scale_stride, aux), pack(self._state)
+            inputs = (eta, scale, scale_stride, aux)
+            at: Any = pack(self._state)
             call = partial(
                 kernel.approximate, self._joint, self._solver, at, inputs, out, order, warm
             )
