@@ -3,9 +3,9 @@
 import numpy as np
 
 from pmglmm.compiler import Packed, aligned, pack, scratch_size
-from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
-from pmglmm.integration.base import ClusterValues, NativeCall
+from pmglmm.integration.base import ClusterValues, Likelihood, NativeCall
 from pmglmm.integration.gaussian import kernel
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
@@ -45,3 +45,6 @@ class GaussianIntegrator(LaplaceIntegrator):
         if (clusters := self._clusters) is None:
             return super().native()
         return NativeCall(kernel.by_cluster.address, clusters.words, self._n_scratch, clusters)
+
+    def over(self, problem: Problem) -> Likelihood:
+        return super().over(problem) if self._clusters is None else Likelihood(self, problem)

@@ -184,7 +184,9 @@ class LaplaceLikelihood(Likelihood):
 
     def __init__(self, integrator: LaplaceIntegrator, problem: Problem) -> None:
         super().__init__(integrator, problem)
-        self.working = self.working.with_design(x=np.asfortranarray(self.working.x))
+        self._has_information = integrator.n_predictors == 1 and not integrator.linked
+        if self._has_information:
+            self.working = self.working.with_design(x=np.asfortranarray(self.working.x))
         self._space = integrator.new_workspace()
         self._thread, self._warm = threading.get_ident(), False
 
@@ -203,8 +205,7 @@ class LaplaceLikelihood(Likelihood):
         return mode
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        has_information = self.integrator.n_predictors == 1 and not self.integrator.linked
-        informed = order == 2 and level == COARSE and has_information
+        informed = order == 2 and level == COARSE and self._has_information
         if threading.get_ident() != self._thread and not informed:
             return super().__call__(point, order)
         mode = self.mode(point, order)

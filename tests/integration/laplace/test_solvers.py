@@ -165,6 +165,15 @@ def test_an_iterative_fit_is_the_dense_one_on_any_number_of_threads(family, iter
     np.testing.assert_allclose(found.predict(), predictions, atol=0.01)
 
 
+def test_a_fit_with_two_formulas_states_its_error_too(iterate):
+    model = pmglmm.Model([FORMULA, "sigma ~ x"], ratings("gaussian"), family="gaussian")
+    want = model.fit_ml()
+    iterate()
+    found = model.fit_ml()
+    np.testing.assert_array_less(abs(found.coef - want.coef), 0.01 * want.se)
+    assert "Monte Carlo" in str(found)
+
+
 def test_a_large_monte_carlo_error_warns(iterate, monkeypatch):
     iterate()
     monkeypatch.setattr("pmglmm.fitting.diagnosis.doubts.LARGE_MONTE_CARLO_ERROR", 1e-6)
