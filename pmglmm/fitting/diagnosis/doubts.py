@@ -77,14 +77,15 @@ def with_monte_carlo_error(estimate: AnyEstimate, error: float) -> AnyEstimate:
     """Say so if the log-likelihood rests on an estimated determinant."""
     if not error > 0:
         return estimate
-    message = (
-        "With this many crossed effects, a determinant is estimated from fixed random probes. "
-        f"logLik has a Monte Carlo error of about {error:.1g}."
-    )
+    cause = "With this many crossed effects, a determinant is estimated from fixed random probes."
     if error < LARGE_MONTE_CARLO_ERROR:
-        return replace(estimate, notes=(*estimate.notes, message))
-    advice = " Do not judge models by differences in logLik or AIC of a few times that."
-    return replace(estimate, doubts=(*estimate.doubts, Doubt(message + advice, AccuracyWarning)))
+        note = f"{cause} logLik has a Monte Carlo error of about {error:.1g}."
+        return replace(estimate, notes=(*estimate.notes, note))
+    message = (
+        f"{cause} logLik has a Monte Carlo error of about {error:.0f}, so do not judge models by "
+        "differences in logLik or AIC of a few times that."
+    )
+    return replace(estimate, doubts=(*estimate.doubts, Doubt(message, AccuracyWarning)))
 
 
 def diagnose_values(estimate: Estimate, problem: Problem, family: Family) -> Estimate:
