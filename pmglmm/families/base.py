@@ -142,6 +142,14 @@ class Family(ABC):
                 f"{remedy or self.instead}"
             )
 
+    def need_added_effects(self, what: str) -> None:
+        """Raise if a row's density depends on its effects other than through its predictors."""
+        if self.n_bare_effects:
+            raise ValueError(
+                f"{what} does not serve {self.spelling}, whose rows depend on the effect of their "
+                f"cluster and not on their mean alone. {self.instead}"
+            )
+
     def unwrap(self, eta: np.ndarray, aux: Any) -> tuple["Family", np.ndarray, Any]:
         """The same distribution, with the predictors of its parameters turned into `aux` by row."""
         return self, eta, aux

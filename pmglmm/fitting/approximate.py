@@ -30,6 +30,7 @@ JOINT_MODE_NOTE = (
 
 def fit_approximate(problem: Problem, family: Family, approximation: str) -> Estimate:
     """By "fourth_order", "complete", "solomon_cox" or "joint_mode"."""
+    family.need_added_effects(f'approximation="{approximation}"')
     family.need_one_predictor(
         f'approximation="{approximation}"', "Leave it out, and choose n_nodes."
     )

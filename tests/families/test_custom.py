@@ -65,7 +65,7 @@ def test_a_registered_gamma_is_the_built_in_one(fit):
 def test_a_fit_loads_in_a_process_that_never_registered_its_family(fit):
     code = (
         "import pickle, sys; fit = pickle.load(sys.stdin.buffer); assert 'mine' in repr(fit);"
-        "print(fit._family.log_density(2.0, None, 0.0, [1.0]))"
+        "print(fit._family.log_density(2.0, 0.0, [1.0]))"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], input=pickle.dumps(fit), capture_output=True

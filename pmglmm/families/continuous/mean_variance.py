@@ -27,6 +27,7 @@ class MeanVariance(Family):
     links = ("identity",)
     support = Gaussian.support
     remedy = Gaussian.remedy
+    instead = 'Use family="gaussian" for it.'
     discrete = False
 
     @property
@@ -60,18 +61,25 @@ class MeanVariance(Family):
         mean, effect = eta
         return AT_KAPPA_ZERO.logp(y, mean, sigma * np.exp(kappa * effect))
 
+    def _sigma(self, aux: np.ndarray, effect: Any) -> np.ndarray:
+        """The Gaussian family's `aux`, by row."""
+        if effect is None:
+            self.need_added_effects("This method")
+        with np.errstate(over="ignore"):
+            return (aux[0] * np.exp(aux[1] * effect))[None]
+
     def variance(self, eta: np.ndarray, aux: np.ndarray, effect: Any = None) -> np.ndarray:
-        return AT_KAPPA_ZERO.variance(eta, _sigma(aux, effect))
+        return AT_KAPPA_ZERO.variance(eta, self._sigma(aux, effect))
 
     def cdf(
         self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, effect: Any = None
     ) -> np.ndarray:
-        return AT_KAPPA_ZERO.cdf(y, eta, _sigma(aux, effect))
+        return AT_KAPPA_ZERO.cdf(y, eta, self._sigma(aux, effect))
 
     def sample(
         self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, effect: Any = None
     ) -> np.ndarray:
-        return AT_KAPPA_ZERO.sample(rng, eta, _sigma(aux, effect))
+        return AT_KAPPA_ZERO.sample(rng, eta, self._sigma(aux, effect))
 
     def in_support(self, y: np.ndarray) -> np.ndarray:
         return AT_KAPPA_ZERO.in_support(y)
@@ -91,14 +99,3 @@ class MeanVariance(Family):
 
     def eta_scale(self, response: Response) -> float:
         return AT_KAPPA_ZERO.eta_scale(response)
-
-
-def _sigma(aux: np.ndarray, effect: np.ndarray | None) -> np.ndarray:
-    """The Gaussian family's `aux`, by row."""
-    if effect is None:
-        raise ValueError(
-            'This method does not serve family="mean_variance", where the variance of a row '
-            'depends on the effect of its cluster and not on its mean alone. Use family="gaussian".'
-        )
-    with np.errstate(over="ignore"):
-        return (aux[0] * np.exp(aux[1] * effect))[None]

@@ -14,7 +14,7 @@ from pmglmm.families.counts.negativebinomial import NegativeBinomial
 from pmglmm.families.counts.poisson import Poisson
 from pmglmm.families.counts.zeros import WithZeros
 
-SLIVER = 1e-300  # added to 1 - psi, so that the derivative at psi = 1 is not 0 / 0
+SLIVER = 1e-300  # added to psi and 1 - psi, so that a zero's derivative at either end is not 0 / 0
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class ZeroInflatedPoisson(WithZeros):
 
     def logp(self, y: Any, mean: Any, *aux: Any) -> Any:
         *own, psi = aux
-        count, zero = (self.count.logp(k, mean, *own) + np.log(psi) for k in (y, 0.0))
+        count = self.count.logp(y, mean, *own) + np.log(psi)
+        zero = self.count.logp(0.0, mean, *own) + np.log(psi + SLIVER)
         return np.where(y > 0, count, np.logaddexp(zero, np.log(1 - psi + SLIVER)))
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:

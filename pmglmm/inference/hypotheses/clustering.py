@@ -111,6 +111,7 @@ def clustering_test(
 
 def _check_method(problem: Problem, family: Family, method: str, effects: str) -> None:
     check_choice("method", method, METHODS)
+    family.need_added_effects("test_clustering")
     if family.makes_predictors:
         family.need_one_predictor("test_clustering")
     if method == "permutation":

@@ -371,7 +371,7 @@ def test_an_outline_has_the_moments_of_the_rows_and_none_of_the_rows():
     assert (outline.n_rows, term.n_clusters, term.largest) == (len(DATA), len(sizes), sizes.max())
     assert response.total_weight == DATA.w.sum()
     assert response.spread == pytest.approx(np.repeat(DATA["size"], DATA.w).std(ddof=0))
-    np.testing.assert_allclose(outline.x_means, z.mean(axis=0))
+    np.testing.assert_allclose(outline.predictors[0].x_means, z.mean(axis=0))
     np.testing.assert_allclose(term.z_products, z.T @ z / len(z))
     for rows in (outline.x, response.y, response.weights, term.z, term.codes, term.labels):
         with pytest.raises(ValueError, match="needs the rows"):

@@ -12,7 +12,6 @@ from pmglmm import DataWarning, Model
 from pmglmm.core.problem import Response
 from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
-from pmglmm.inference.hypotheses.replicates import take_rows
 from pmglmm.integration.choice import build_likelihood
 from pmglmm.integration.fixed.replicates import Refitter
 from tests.fitting.fixed.support import glm, informative, simulate, with_dummies
@@ -90,7 +89,7 @@ def test_compiled_replicates_equal_ordinary_fits(effects, link, sizes, trials, s
     )
     source = np.array([rng.permutation(len(frame)) for _ in range(4)])
     replicates = [replace(problem, response=Response(row, {"trials": trials})) for row in y]
-    replicates += [take_rows(problem, rows, with_clusters=False) for rows in source]
+    replicates += [replace(problem.take(rows), terms=problem.terms) for rows in source]
 
     refitter = Refitter(problem, family, effects == "fixed", np.zeros(3))
     found = np.concatenate([refitter.of_responses(y), refitter.of_permutations(source)])
