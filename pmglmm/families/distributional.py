@@ -15,6 +15,7 @@ from pmglmm.families.wrapper import Wrapper
 
 NATURAL_LINKS = {"positive": "log", "unit": "logit", "real": "identity"}
 STEP = 0.25  # between nodes: a normal density has the tail exp(-exp(-2 eta)) in its log sigma
+LOGIT_STEP = 0.46  # as for a binomial of many trials
 STAND_IN = 0.5  # lies in every support, for a question about the other parameters
 
 
@@ -161,8 +162,12 @@ class Distributional(Wrapper):
         return self.inner.aux_unit(aux, response)
 
     def max_step(self, total_size: np.ndarray) -> np.ndarray:
-        step = self.inner.max_step(total_size)
-        return step if self.moved == (0,) else np.minimum(step, STEP)
+        own = [
+            LOGIT_STEP if link == "logit" else STEP
+            for k, (_, link) in enumerate(self.parameters, start=1)
+            if self.moved is None or k in self.moved
+        ]
+        return np.minimum(self.inner.max_step(total_size), min(own, default=np.inf))
 
     def is_curved(self, k: int) -> bool:
         return k > 0 or bool(np.isfinite(self.inner.max_step(np.ones(1))[0]))

@@ -173,7 +173,7 @@ def test_a_limit_is_poisson(name, aux):
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_scores_are_the_first_derivatives(case):
     y, eta = np.array([1.0, 3.0]), np.array([0.2, -0.4])
-    d_eta, d_aux = case.family.scores(y, 3.0, eta, case.aux)
+    d_eta, d_aux = case.family.scores(y, eta, case.aux, trials=3.0)
     expected = derived_rows(case.family.density, y, eta, case.aux)[1::3]
     assert_allclose(np.column_stack([d_eta, d_aux]), expected.T, 1e-12)
 
