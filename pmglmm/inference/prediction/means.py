@@ -100,6 +100,16 @@ def over_nodes(function: Callable[..., np.ndarray], aux: Any) -> Callable[[np.nd
     )
 
 
+def _matters(family: Family, eta: np.ndarray, roots: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    """Per predictor, whether its effects change the mean at all, as those of a spread do not."""
+    mean, far = family.mean(eta, aux), NORMAL_REACH * np.linalg.norm(roots, axis=2)
+    matters = np.ones(eta.shape[1], dtype=bool)
+    for k, axis in enumerate(np.eye(len(matters))[1:], start=1):
+        ends = (family.mean(eta + sign * axis * far, aux) for sign in (1, -1))
+        matters[k] = family.has_categories or any((end != mean).any() for end in ends)
+    return matters
+
+
 def population_mean(
     family: Family, eta: np.ndarray, sd: np.ndarray, aux: np.ndarray, mixing: str = "normal"
 ) -> np.ndarray:
@@ -108,7 +118,8 @@ def population_mean(
         return family.mean(eta, aux)
     inner, first, aux_by_row = family.unwrap(eta, aux)
     if sd.ndim == 3:
-        if first.ndim > 1 or sd[:, 1:].any():
+        sd = sd * _matters(family, eta, sd, aux)[:, None]
+        if sd[:, 1:].any() or first.ndim > 1:
             return joint_mean(family, eta, sd, aux)
         sd = np.linalg.norm(sd[:, 0], axis=1)
     return average_of_link(over_nodes(inner.mean, aux_by_row), family.link, first, sd, mixing)
