@@ -72,6 +72,11 @@ class Family(ABC):
         """Whether the response is `eta` plus normal noise, so that integrals have a closed form."""
         return False
 
+    @property
+    def quadratic(self) -> bool:
+        """As `linear`, but the noise may have another spread in each row."""
+        return self.linear
+
     def for_levels(self, levels: tuple[str, ...] | None) -> "Family":
         """The family once the response's categories, if it has any, are known."""
         return self

@@ -60,7 +60,15 @@ class Distributional(Wrapper):
 
     @property
     def log_concave(self) -> bool:
-        return self.inner.log_concave and self.moved == (0,)
+        return self.inner.log_concave and self._only_mean_moves
+
+    @property
+    def quadratic(self) -> bool:
+        return self.inner.linear and self._only_mean_moves
+
+    @property
+    def _only_mean_moves(self) -> bool:
+        return self.moved is not None and not any(self.moved)
 
     @property
     def predictor_names(self) -> tuple[str, ...]:

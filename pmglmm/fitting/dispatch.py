@@ -24,13 +24,11 @@ def _check(options: Options, family: Family, prior: Prior | None) -> None:
     check_choice("effects", options.effects, get_args(Effects))
     if not isinstance(options.reml, bool | np.bool_):
         raise ValueError(f"reml must be True or False, not {options.reml!r}.")
-    if options.reml and not family.makes_predictors:
-        family.need_one_predictor("reml=True", "Use reml=False.")
-    if options.reml and not family.linear:
+    if options.reml and not family.quadratic:
         raise ValueError(
-            f'reml=True needs family="gaussian" with the identity link: family="{family.name}" '
-            f'with link="{family.link}" has no residuals that are free of the coefficients. '
-            "Use reml=False."
+            'reml=True needs family="gaussian" with the identity link, and effects in the mean '
+            f'alone: {family.spelling} and link="{family.link}" leave no residuals that are free '
+            "of the coefficients. Use reml=False."
         )
     if options.approximation is not None:
         choices = APPROXIMATIONS if prior is None else APPROXIMATIONS[:1]
@@ -60,7 +58,7 @@ def _check(options: Options, family: Family, prior: Prior | None) -> None:
 
 def _may_try_again(found: Estimate, problem: Problem, family: Family, options: Options) -> bool:
     """Whether a climb over rows in memory failed for no known reason."""
-    if options.effects == "fixed" or options.approximation or family.linear:
+    if options.effects == "fixed" or options.approximation or options.reml or family.linear:
         return False
     failed = any(doubt.category is ConvergenceWarning for doubt in found.doubts)
     return failed and bool(problem.terms) and not isinstance(problem, Outline)
@@ -104,6 +102,10 @@ def _fit(
         from pmglmm.fitting.linear import fit_linear
 
         return fit_linear(problem, family, reml=options.reml, on_ridge=on_ridge)
+    if options.reml and problem.mixing == "normal":
+        from pmglmm.fitting.restricted import fit_restricted
+
+        return fit_restricted(problem, family, on_ridge)
     if options.reml:
         raise ValueError('reml=True needs mixing="normal". Use reml=False with heavy tails.')
     integrator = integrator_of(problem, family, options.n_nodes)
@@ -131,7 +133,7 @@ def estimate(
     check_bias: bool = False,
 ) -> Estimate:
     """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`."""
-    _check(options, family, prior)
+    _check(options, family.for_terms(problem.terms), prior)
     if options.effects == "fixed":
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:

@@ -89,10 +89,21 @@ def build_integrator(
         return RowIntegrator(response, family)
     family.check_terms(terms)
     family = family.for_terms(terms)
-    if family.linear and all(term.mixing == "normal" for term in terms):
-        from pmglmm.integration.gaussian.integrator import GaussianIntegrator
+    if not (family.quadratic and all(term.mixing == "normal" for term in terms)):
+        return _by_structure(response, terms, family, nodes)
+    from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 
+    if family.linear:
         return GaussianIntegrator(response, terms, family)
+    exact = _by_structure(response, terms, family, 1)  # one node, since the integrand is normal
+    exact.closed_form, exact.approximate, exact.has_coarse = True, False, False
+    exact.description = GaussianIntegrator.description
+    return exact
+
+
+def _by_structure(
+    response: Response, terms: tuple[ClusterTerm, ...], family: Family, nodes: int | None
+) -> Integrator:
     if len(terms) == 1 and terms[0].is_intercept:
         return InterceptIntegrator(response, terms[0], family, nodes)
     refuse_heavy_tails(term.mixing for term in terms)

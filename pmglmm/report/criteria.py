@@ -16,7 +16,7 @@ from pmglmm.inference.hypotheses import nesting
 def _share_restricted_likelihood(fits: Sequence[Fitted]) -> bool:
     """REML's is that of the residuals, so it compares only fits that have the same design."""
     return all(fit.estimate.method == "REML" for fit in fits) and all(
-        np.array_equal(fit.problem.x, fits[0].problem.x) for fit in fits
+        np.array_equal(fit.problem.predictors[0].x, fits[0].problem.predictors[0].x) for fit in fits
     )
 
 

@@ -56,6 +56,7 @@ def test_known_standard_errors_give_the_normal_likelihood(terms):
     data = DATA.assign(study=np.arange(len(DATA)), se=20 * DATA.se)
     formulas = [f"size ~ x + {terms}", "sigma ~ 0 + offset(log(se))"]
     found = pmglmm.Model(formulas, data, family="gaussian").fit_ml()
+    assert found.integration == "exact, in closed form"
     covariance = np.diag(data.se**2)
     for label, sd in found.sd.items():
         codes = data[label.split("|")[1]].to_numpy()
@@ -65,6 +66,37 @@ def test_known_standard_errors_give_the_normal_likelihood(terms):
     assert_allclose(found.coef, np.linalg.solve(solved.T @ design, solved.T @ data["size"]), 1e-5)
     exact = stats.multivariate_normal(design @ found.coef, covariance).logpdf(data["size"])
     assert found.loglik == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "loglik", "coef", "se", "sd"),
+    [
+        (  # lme4 2.0.6: lmer(weights = 1 / (1 + Days))
+            ["Reaction ~ Days + (Days|Subject)", "sigma ~ offset(0.5 * log(1 + Days))"],
+            -869.893987,
+            [254.210229, 9.843925, np.log(11.531000)],
+            [6.816473, 1.586905],
+            [27.455573, 6.241330],
+        ),
+        (  # nlme 3.1.170: lme(weights = varExp(form = ~Days))
+            ["Reaction ~ Days + (1|Subject)", "sigma ~ Days"],
+            -888.261093,
+            [252.821354, 10.096941, np.log(20.935869), 0.0823618],
+            [8.231695, 0.795895],
+            [31.945904],
+        ),
+    ],
+)
+def test_reml_matches_r(formulas, loglik, coef, se, sd):
+    sleep = pmglmm.datasets.load("sleepstudy")
+    found = pmglmm.Model(formulas, sleep, family="gaussian").fit_ml(reml=True)
+    assert found.loglik == pytest.approx(loglik, abs=1e-5)
+    assert_allclose([*found.coef, *found.se[:2], *found.sd], [*coef, *se, *sd], rtol=1e-5)
+
+
+def test_reml_needs_the_effects_in_the_mean():
+    with pytest.raises(ValueError, match="effects in the mean alone"):
+        model("correlated").fit_ml(reml=True)
 
 
 def test_the_units_of_the_response_do_not_matter():
