@@ -73,3 +73,6 @@ class Bernoulli(Binomial):
     columns = ()
     support = "a response of 0 or 1"
     remedy = 'Recode it, or use family="binomial" for successes out of several trials.'
+
+    def logp(self, y: Any, p: Any, trials: Any = 1.0) -> Any:
+        return xlogy(y, p) + xlogy(trials - y, 1 - p)

@@ -12,6 +12,7 @@ from pmglmm.integration.base import Evaluation
 Function = Callable[[np.ndarray, int], Evaluation]
 Region = Callable[[np.ndarray], bool]  # says whether coordinates lie in it
 
+ROUGH = 0.1  # a tolerance above this asks little of the Hessian
 MAX_STEPS = 200
 MAX_HALVINGS = 25
 # Where clusters have run out of nodes, values are dear and rough. Steps that fail there although
@@ -56,18 +57,26 @@ def factor_hessian(hessian: np.ndarray) -> Curvature:
 
 
 def difference_hessian(
-    function: Function, free: np.ndarray, guess: np.ndarray | None = None
+    function: Function,
+    free: np.ndarray,
+    guess: np.ndarray | None = None,
+    here: Evaluation | None = None,
 ) -> np.ndarray:
     """Central differences of the gradient, along the axes of `guess` if there is one.
 
     Steps in proportion to the standard errors keep a flat direction accurate beside a sharp one.
+    Given the function `here`, the differences are one-sided: rougher, for half the work.
     """
     steps = 0.1 * LONGEST_DIFFERENCE * np.eye(len(free))
     if guess is not None:
         steps = DIFFERENCE_STEP * factor_hessian(guess).root
         steps /= np.maximum(np.abs(steps).max(axis=0) / LONGEST_DIFFERENCE, 1.0)
-    changes = [function(free + s, 1).gradient - function(free - s, 1).gradient for s in steps.T]
-    inner, inverse = np.array(changes) @ steps, np.linalg.inv(steps)
+    above = np.array([function(free + s, 1).gradient for s in steps.T])
+    if here is None:
+        changes = above - [function(free - s, 1).gradient for s in steps.T]
+    else:
+        changes = 2 * (above - here.gradient)
+    inner, inverse = changes @ steps, np.linalg.inv(steps)
     return inverse.T @ (inner + inner.T) @ inverse / 4
 
 
@@ -177,9 +186,11 @@ def maximize(
     analytic = fresh = here.hessian.size > 0 or free.size == 0
     if not _usable(here):
         return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
-    hessian = (
-        here.hessian if analytic else difference_hessian(function, free) if guess is None else guess
-    )
+
+    def differenced(near: np.ndarray | None) -> np.ndarray:
+        return difference_hessian(function, free, near, here if tolerance > ROUGH else None)
+
+    hessian = here.hessian if analytic else differenced(None) if guess is None else guess
 
     for _ in range(MAX_STEPS):
         if not np.isfinite(hessian).all():
@@ -211,7 +222,7 @@ def maximize(
         if there is None:
             if fresh or hasty or not spare:
                 break
-            hessian, fresh = difference_hessian(function, free, hessian), True
+            hessian, fresh = differenced(hessian), True
             continue
         if analytic:
             hessian = there.hessian

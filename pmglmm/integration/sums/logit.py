@@ -123,15 +123,16 @@ def scores(
     for j in range(tile.n_rows):
         odds, chance, moved = tile.kept[j], lanes(0.0), lanes(0.0)
         for k in range(0, n_nodes - 1, 2):
-            one, other = odds * exp_effect[k], odds * exp_effect[k + 1]
-            both = 1.0 / ((1.0 + one) * (1.0 + other))
-            one, other = (one + one * other) * both, (other + one * other) * both
-            chance += share[k] * one + share[k + 1] * other
-            moved += moment[k] * one + moment[k + 1] * other
+            f, g = exp_effect[k], exp_effect[k + 1]
+            one, other = 1.0 + odds * f, 1.0 + odds * g
+            both = 1.0 / (one * other)
+            one, other = f * other * both, g * one * both  # probabilities over the row's odds
+            chance = chance + share[k] * one + share[k + 1] * other
+            moved = moved + moment[k] * one + moment[k + 1] * other
         if n_nodes % 2:
-            last = odds * exp_effect[n_nodes - 1]
-            last /= 1.0 + last
+            last = exp_effect[n_nodes - 1] / (1.0 + odds * exp_effect[n_nodes - 1])
             chance, moved = chance + share[n_nodes - 1] * last, moved + moment[n_nodes - 1] * last
+        chance, moved = odds * chance, odds * moved
         (y, trials), weight = response(tile, j, integrand, "y", "trials"), tile.weight[j]
         mean, moved = weight * (y - trials * chance), weight * (y * total - trials * moved)
         add_scores(tile, j, integrand, mean, moved, adjoint, out)
