@@ -113,6 +113,11 @@ class Fit(BaseFit, Storable):
         return self._series("corr", self._estimate.values, "corr")
 
     @property
+    def loading(self) -> pd.Series:
+        """The loadings of an `rr` term, labelled by effect and latent variable: "f[a],1|id"."""
+        return self._series("loading", self._estimate.values, "loading")
+
+    @property
     def aux(self) -> pd.Series:
         """The family's own parameters."""
         return self._series("aux", self._estimate.values, "aux")

@@ -56,6 +56,9 @@ class Model(BaseModel, Storable):
         `"cluster"`, the log of each gap between them has an effect too.
     weights
         A column's name or an array. A whole weight equals that many repeats of the row.
+    covariances
+        For a factor, the known covariance between its clusters, such as a pedigree's: a square
+        frame with their labels on both axes.
     priors
         PyMC distributions by parameter, as in `{"coef[age]": pm.Normal.dist(0, 1)}`. Printing
         the model shows them, and the defaults.
@@ -71,6 +74,7 @@ class Model(BaseModel, Storable):
         mixing: str = "normal",
         thresholds: Literal["shared", "cluster"] = "shared",
         weights: Any = None,
+        covariances: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(priors, Mapping | None):
@@ -82,7 +86,12 @@ class Model(BaseModel, Storable):
 
             build = build_partitioned
         self._design = build(
-            formula, data, family=chosen, mixing=get_mixing(mixing).name, weights=weights
+            formula,
+            data,
+            family=chosen,
+            mixing=get_mixing(mixing).name,
+            weights=weights,
+            covariances=covariances,
         )
         self._family = chosen.for_levels(self._design.response_levels)
         if chosen.needs_clusters:

@@ -13,11 +13,13 @@ from pytensor.graph import Constant
 from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, current_value, some_value
 from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
+from pmglmm.bayes.structures import read_covariance, read_links, structured_scale
 from pmglmm.bayes.variable import MarginalRV
 from pmglmm.core.errors import check_choice
 from pmglmm.core.linear_predictor import MEAN, prefixed
+from pmglmm.core.links import flat_labels
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
-from pmglmm.covariance import STRUCTURES, Covariance
+from pmglmm.covariance import Covariance
 from pmglmm.families import Family, get_family
 from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.choice import NodeChoice, check_nodes, refuse_heavy_tails
@@ -46,16 +48,32 @@ class Term(Storable):
     parameter
         A name in `aux`, for effects that are added to that parameter's logarithm (its logit, if it
         lies between 0 and 1) and not to `eta`. Or one name per effect, with `"mu"` for `eta`.
+    structure
+        As in a formula. `"cs"`, `"homcs"`, `"ar1"` and `"ou"` take one `corr`, and the last three
+        one `sd`. Without it, the structure is `"us"` if there is a `corr` and else `"diag"`.
+    time
+        For `"ar1"` and `"ou"`, each row's. `corr` is that of effects one unit apart.
+    loadings
+        For `"rr"`, in place of `sd`: a row per effect, with zeros above the diagonal.
+    covariance
+        The known covariance between the clusters: a frame with their labels on both axes.
+    member_weights
+        For multiple membership. It and `groups` then have a column for each of a row's clusters.
     """
 
     name: str
     _: KW_ONLY
     groups: Any
-    sd: Any
+    sd: Any = None
     z: Any = None
     corr: Any = None
     mixing: str = "normal"
     parameter: str | Sequence[str] = MEAN
+    structure: str | None = None
+    time: Any = None
+    loadings: Any = None
+    covariance: Any = None
+    member_weights: Any = None
 
 
 class MixedEffects:
@@ -187,7 +205,8 @@ def build_variable(
     if trials is not None and not family.takes_trials:
         raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
     owners = [f" of {term.name}" * (len(terms) > 1) for term in terms]
-    parts = list(map(partial(_read_term, family), terms, owners))
+    links = tuple(map(read_links, terms, owners))
+    parts = list(map(partial(_read_term, family), terms, links, owners))
     covariances, labels = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
     term_columns, predictors = [part[2] for part in parts], tuple(part[3] for part in parts)
 
@@ -204,7 +223,14 @@ def build_variable(
     has_z = tuple(term.z is not None for term in terms)
     given = ("trials",) * (trials is not None)
     structure = Structure(
-        family, covariances, has_z, given, weights is not None, n_nodes, predictors=predictors
+        family,
+        covariances,
+        has_z,
+        given,
+        weights is not None,
+        n_nodes,
+        predictors=predictors,
+        links=links * any(links),
     )
     _, read = structure.read([x if x is None else current_value(x) for x in (observed, *columns)])
 
@@ -260,9 +286,15 @@ def _check_terms(terms: Sequence[Term]) -> None:
         refuse_heavy_tails(mixings)
 
 
-def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any, list[Any], Any]:
+def _read_term(
+    family: Family, term: Term, links: ClusterTerm | None, owner: str
+) -> tuple[Covariance, Any, list[Any], Any]:
     """Its covariance's layout, its labels, its columns of data, and its effects' predictors."""
-    groups, labels = arguments.clusters(term.groups, f"groups{owner}")
+    if links is None:
+        groups, labels = arguments.clusters(term.groups, f"groups{owner}")
+    else:
+        refuse_heavy_tails([term.mixing])
+        groups, labels = pt.constant(links.codes), flat_labels(links.labels)
     columns = [groups]
     parameters, known_names = _parameters(term), [MEAN, *family.predictor_names[1:]]
     for parameter in parameters:
@@ -287,11 +319,10 @@ def _read_term(family: Family, term: Term, owner: str) -> tuple[Covariance, Any,
             f'"parameter{owner}" is {parameters}, for the effects {names}. Give one name for all, '
             "or one for each of several different effects."
         )
-    if term.corr is not None and len(names) == 1:
+    if term.corr is not None and len(names) == 1 and term.structure is None:
         raise ValueError(f'"corr{owner}" needs two or more effects. Give "z", or leave it out.')
     predictors = tuple(np.resize(places, len(names)).tolist())
-    structure = "diag" if term.corr is None and len(names) > 1 else "us"
-    return STRUCTURES[structure](term.name, tuple(names), term.mixing), labels, columns, predictors
+    return read_covariance(term, names, links, owner), labels, columns, predictors
 
 
 def _read_scale(
@@ -304,6 +335,9 @@ def _read_scale(
     """The kernels' `scale`, and whether it has a row per row of data."""
     parts = []
     for term, covariance, owner in zip(terms, covariances, owners, strict=True):
+        if not covariance.entrywise:
+            parts.append(structured_scale(term, covariance, owner))
+            continue
         sd = arguments.tensor(term.sd, f"sd{owner}")
         n_values = arguments.size(sd, f"sd{owner}")
         sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")

@@ -112,7 +112,9 @@ def find_map(
     model = require_pymc(model, "find_map")
     marginals, start = require_marginals(model, "find_map"), _read_start(model, start)
     for marginal in marginals:
-        if effects == "fixed" and marginal.structure.has_z != (False,):
+        if effects == "fixed" and (
+            marginal.structure.has_z != (False,) or marginal.structure.links
+        ):
             raise ValueError(
                 f'effects="fixed" needs one intercept as the only effect, but "{marginal.name}" '
                 'has slopes or several terms. Use effects="random".'

@@ -61,7 +61,7 @@ class Response:
         return float(np.sum(values) if self.weights is None else self.weights @ values)
 
 
-class Members(NamedTuple):
+class RowMembers(NamedTuple):
     """Each row's clusters and their weights, (n_rows, n_members). A repeated one has weight 0."""
 
     codes: np.ndarray
@@ -84,7 +84,7 @@ class ClusterTerm:
     options: Mapping[str, Any] = field(default_factory=dict)  # of the structure
     # A term that has either of these has a `z`, so that it never passes for a lone intercept.
     dependence: Dependence | None = None  # between its clusters
-    members: Members | None = None  # if a row has several clusters; `codes` is then the first's
+    members: RowMembers | None = None  # if a row has several clusters; `codes` is then the first's
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -94,6 +94,17 @@ class ClusterTerm:
     def is_independent(self) -> bool:
         """Whether rows of different clusters share nothing through this term."""
         return self.dependence is None and self.members is None
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether it is more than independent clusters under `us` or `diag`."""
+        return not (self.is_independent and self.covariance.entrywise)
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether a cluster's one effect needs no axis in a result."""
+        lone = self.covariance.serial or self.names == (INTERCEPT,)
+        return self.is_plain or (lone and not self.is_independent)
 
     @property
     def columns(self) -> np.ndarray:
@@ -115,7 +126,25 @@ class ClusterTerm:
         """Each row's level of the factor, and the labels. A series has a cluster per time."""
         if not self.covariance.serial:
             return self.codes, self.labels
-        return self.labels.codes[0].astype(np.int64)[self.codes], self.labels.levels[0]
+        return self.dependence.owner[self.codes], self.dependence.labels  # type: ignore[union-attr]
+
+    @property
+    def variance(self) -> float:
+        """The factor on the covariance of an unseen cluster's effects."""
+        return 1.0 if self.dependence is None else self.dependence.variance
+
+    def unseen(self) -> "ClusterTerm":
+        """The same rows, in clusters of which nothing is known."""
+        members = self.members and self.members._replace(
+            codes=np.full(self.members.codes.shape, -1)
+        )
+        return replace(self, codes=np.full(len(self.codes), -1), members=members)
+
+    def effects(self, scale: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """From independent draws of the mixing distribution, both (n_clusters, n_effects)."""
+        if self.dependence is not None:
+            noise = self.dependence.correlate(self.covariance, scale, noise)
+        return noise @ self.covariance.cholesky(scale).T
 
     @property
     def predictor_of_effects(self) -> tuple[int, ...]:
@@ -149,7 +178,10 @@ class ClusterTerm:
     def z_products(self) -> np.ndarray:
         """The mean products of the effects' columns, with zero for those of unlike predictors."""
         alike = np.equal.outer(self.predictor_of_effects, self.predictor_of_effects)
-        return alike * (1.0 if self.z is None else self.z.T @ self.z / len(self.z))
+        if self.z is None:
+            return alike * 1.0
+        products = sum(part.columns.T @ part.columns for part in self.parts)
+        return alike * products * self.variance / len(self.z)
 
     def loadings(self, n_predictors: int) -> np.ndarray:
         """What a unit of each effect adds to each predictor, (n_rows, n_predictors, n_effects)."""
@@ -159,7 +191,9 @@ class ClusterTerm:
         return self.z[:, None, :] * chosen
 
     def take(self, rows: np.ndarray) -> "ClusterTerm":
-        return replace(self, codes=self.codes[rows], z=None if self.z is None else self.z[rows])
+        members = self.members and RowMembers(*(part[rows] for part in self.members))
+        z = None if self.z is None else self.z[rows]
+        return replace(self, codes=self.codes[rows], z=z, members=members)
 
     @property
     def n_effects(self) -> int:
@@ -261,6 +295,11 @@ class Problem:
             return d_eta @ self.predictors[0].x
         pairs = zip(d_eta.reshape(self.n_rows, -1).T, self.predictors, strict=True)
         return np.concatenate([own @ predictor.x for own, predictor in pairs])
+
+
+def check_structure(covariance: Covariance) -> None:
+    if fault := covariance.fault():
+        raise ValueError(f'The structure {covariance.structure} of "{covariance.factor}" {fault}.')
 
 
 def is_linked(terms: Sequence[ClusterTerm]) -> bool:

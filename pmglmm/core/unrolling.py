@@ -24,8 +24,7 @@ def unrolled_terms(terms: Sequence[ClusterTerm], n_predictors: int) -> list[Clus
         return list(terms)
     return [
         replace(
-            term,
-            codes=term.codes.repeat(n_predictors),
+            term.take(np.arange(len(term.codes)).repeat(n_predictors)),
             z=term.loadings(n_predictors).reshape(-1, term.n_effects),
             predictors=(),
         )

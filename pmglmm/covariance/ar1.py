@@ -15,7 +15,7 @@ class Autoregressive(Covariance):
     serial = True
 
     def value_names(self) -> dict[str, list[str]]:
-        return {"sd": list(self.names), "corr": [f"{self.structure}({self.names[0]})"]}
+        return {group: [f"{self.structure}({self.names[0]})"] for group in ("sd", "corr")}
 
     @property
     def corr_range(self) -> tuple[float, float]:
@@ -23,6 +23,9 @@ class Autoregressive(Covariance):
 
     def start(self, effect_units: np.ndarray) -> np.ndarray:
         return np.append(effect_units, 0.5)  # at 0, a series passes for each row's own noise
+
+    def describe_corr(self, j: int, corr: np.ndarray) -> str:
+        return f"{corr[0]:5.2f}"
 
     def lagged(self, corr: float, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The correlation at each distance in time, and its derivative in `corr`."""

@@ -40,12 +40,12 @@ class Covariance:
     structure: ClassVar[str]  # its name in a formula
     linear: ClassVar[bool] = False  # whether any numbers at `cells` make a factor of this structure
     serial: ClassVar[bool] = False  # whether a cluster has an effect at each of its own times
-    least_effects: ClassVar[int] = 1
+    entrywise: ClassVar[bool] = False  # whether the covariance is free at each of `cells`
     most_effects: ClassVar[int] = 60  # which take about as many cells as a design may have columns
 
-    @classmethod
-    def of(cls, term: Any) -> "Covariance":
-        return term.covariance
+    def fault(self) -> str | None:
+        """Why the structure cannot have these effects, to follow its name."""
+        return None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -69,6 +69,12 @@ class Covariance:
     def labels(self) -> dict[str, list[str]]:
         names = self.value_names()
         return {key: [f"{name}|{self.factor}" for name in names.get(key, ())] for key in GROUPS}
+
+    @property
+    def effect_labels(self) -> list[str]:
+        return (
+            self.labels["sd"] if self.serial else [f"{name}|{self.factor}" for name in self.names]
+        )
 
     @cached_property
     def size(self) -> int:
@@ -139,6 +145,25 @@ class Covariance:
     def matrix(self, values: np.ndarray) -> np.ndarray:
         factor = self.cholesky(self.scale(values))
         return factor @ factor.T
+
+    def directions(self, values: np.ndarray) -> np.ndarray:
+        """Matrices that span the ways in which `matrix` can change, one for each value."""
+        (row, column), n = self.cells, len(self.names)
+        change = np.zeros((self.size, n, n))
+        if self.entrywise:
+            change[range(self.size), row, column] = change[range(self.size), column, row] = 1.0
+            return change
+        moved = self.entries(np.nan_to_num(values) + 1j * COMPLEX_STEP * np.eye(self.size))
+        change[:, row, column] = moved.imag[:, : len(row)] / COMPLEX_STEP
+        change = change @ self.cholesky(self.scale(values)).T
+        return change + change.swapaxes(1, 2)
+
+    def arbitrary(self, rng: np.random.Generator) -> np.ndarray:
+        """Values in general position, for effects whose unit is one."""
+        sizes = rng.uniform(0.5, 1.0, self.n_sizes)
+        sizes *= np.where(self.bounds[0, : self.n_sizes] < 0, rng.choice([-1, 1], self.n_sizes), 1)
+        n_corr = self.size - self.n_sizes
+        return np.append(sizes, rng.uniform(0.4, 0.7, n_corr) / np.sqrt(max(n_corr, 1)))
 
     # The coordinates of maximum likelihood
 

@@ -15,7 +15,9 @@ class CompoundSymmetry(Covariance):
     """
 
     structure = "cs"
-    least_effects = 2
+
+    def fault(self) -> str | None:
+        return "needs two or more effects, as in (0 + f|g)" if len(self.names) < 2 else None
 
     def value_names(self) -> dict[str, list[str]]:
         return {"sd": list(self.names), "corr": [f"{self.structure}({self.stem})"]}
@@ -33,7 +35,7 @@ class CompoundSymmetry(Covariance):
 
         def pivot(j: np.ndarray) -> Any:
             """The root of 1 + j corr, for j kept where that is positive."""
-            share = np.clip(j, 0, n - 2) / (n - 1)
+            share = (np.clip(j, 0, n - 2) + 1) / n
             return (along**2 * share + across**2 * (1 - share)) ** 0.5
 
         first, last, diagonal = (

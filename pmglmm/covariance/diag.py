@@ -9,7 +9,7 @@ from pmglmm.covariance.base import Covariance
 
 class Diagonal(Covariance):
     structure = "diag"
-    linear = True
+    linear = entrywise = True
     most_effects = 200  # each row holds a product for every pair of them
 
     @cached_property

@@ -24,7 +24,7 @@ class OrnsteinUhlenbeck(Autoregressive):
 
     def value_names(self) -> dict[str, list[str]]:
         lag = f",lag={self.lag:g}" * (self.lag != 1)
-        return {"sd": list(self.names), "corr": [f"ou({self.names[0]}{lag})"]}
+        return super().value_names() | {"corr": [f"ou({self.names[0]}{lag})"]}
 
     @property
     def corr_range(self) -> tuple[float, float]:
@@ -42,4 +42,4 @@ class OrnsteinUhlenbeck(Autoregressive):
         return np.sqrt(np.log(MOST_CORR / max(corr, LEAST_CORR)))
 
     def describe_corr(self, j: int, corr: np.ndarray) -> str:
-        return f"{corr[0]:5.2f} (ou, at lag {self.lag:g})"
+        return f"{corr[0]:5.2f} at lag {self.lag:g}"

@@ -23,6 +23,10 @@ class ReducedRank(Covariance):
     linear = True
     most_effects = 200
 
+    def fault(self) -> str | None:
+        n = len(self.names)
+        return None if 1 <= self.d <= n else f"needs d from 1 to its {n} effects, not {self.d}"
+
     @cached_property
     def cells(self) -> tuple[np.ndarray, ...]:
         return np.tril_indices(len(self.names), m=self.d)

@@ -13,7 +13,7 @@ class Unstructured(Covariance):
     """Λ is the Cholesky factor."""
 
     structure = "us"
-    linear = True
+    linear = entrywise = True
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmglmm.core.errors import DataWarning, warn
 from pmglmm.core.limits import check_magnitude
-from pmglmm.core.problem import Problem, Response, check_weights
+from pmglmm.core.problem import Problem, Response, check_structure, check_weights
 from pmglmm.design.by_category import by_category
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers, resolve
@@ -149,6 +149,7 @@ def build_design(
     family: Family,
     mixing: str = "normal",
     weights: Any = None,
+    covariances: Any = None,
 ) -> Design:
     """Check the data once and turn them into plain arrays that share no memory with `data`."""
     parsed, source, expressions, names, parts = reading = read_formula(formula, data)
@@ -161,10 +162,14 @@ def build_design(
     columns = {name: _unless_ones(column) for name, column in given.columns.items()}
     response = Response(given.y, columns, _unless_ones(given.weights))
     refuse_constant(response, name, bool(parsed.offsets))
-    encoder, problem = fit_encoder(parsed, expressions, table, response, mixing, family.ordered)
+    encoder, problem = fit_encoder(
+        parsed, expressions, table, response, mixing, family.ordered, covariances
+    )
     snapshot, narrowed = _snapshot(table, encoder, problem.predictors[0].x)
     structure = parsed.bars[0].structure if parsed.bars else "us"
     problem = by_category(problem, family.for_levels(outcome.levels), structure)
+    for term in problem.terms:
+        check_structure(term.covariance)
     return Design(
         index=source.index,
         kept=kept,

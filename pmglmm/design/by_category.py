@@ -11,7 +11,7 @@ from pmglmm.families import Family
 def term_by_category(term: ClusterTerm, family: Family, structure: str) -> ClusterTerm:
     """The same clusters, with an intercept in each predictor."""
     names = family.effect_names
-    structure = "us" if len(names) == 1 else structure
+    structure = "us" if len(names) == 1 and structure == "diag" else structure
     return replace(term, names=names, structure=structure, predictors=tuple(range(len(names))))
 
 

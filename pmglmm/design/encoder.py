@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,13 @@ from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.design.aliasing import Aliases, leave_out
 from pmglmm.design.clusters import Factor, fit_factor, read_groups
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers
-from pmglmm.design.formula.terms import Atom, Formula
+from pmglmm.design.formula.terms import Atom, Bar, Formula
 from pmglmm.design.frames.columns import Column
 from pmglmm.design.frames.table import ColumnTable, Rows, Source, count_missing, read_table
 from pmglmm.design.frames.text import listed
+from pmglmm.design.links.linking import NO_MATRIX, Linking, check_covariances
+from pmglmm.design.links.members import Membership
+from pmglmm.design.links.series import check_time
 from pmglmm.design.matrix import Layout, plan_effects, plan_layout, refuse_repeated, repeated
 from pmglmm.design.predictors import Predictor, fit_predictor
 
@@ -37,6 +40,8 @@ class _Term(NamedTuple):
     structure: str
     mixing: str
     predictors: tuple[int, ...] = ()
+    options: tuple[tuple[str, int], ...] = ()
+    linking: Linking | None = None
 
     def on_rows(self, codes: np.ndarray, values: Mapping[Atom, np.ndarray]) -> ClusterTerm:
         z = None if self.effects.all_ones else self.effects.fill(values, len(codes))
@@ -46,7 +51,17 @@ class _Term(NamedTuple):
         factor, names = self.factor, self.effects.names
         structure = "us" if self.structure == "diag" and len(names) == 1 else self.structure
         about = (names, structure, self.mixing)
-        return ClusterTerm(factor.name, codes, factor.labels, z, *about, predictors=self.predictors)
+        more: dict[str, Any] = {"predictors": self.predictors, "options": dict(self.options)}
+        return ClusterTerm(factor.name, codes, factor.labels, z, *about, **more)
+
+    def encode(
+        self, source: Source, kept: Any, values: Mapping[Atom, np.ndarray], n: int, clusters: bool
+    ) -> ClusterTerm:
+        """For the n kept rows of new data."""
+        term = self.on_rows(np.full(n, -1), values)
+        if self.linking is not None:
+            return self.linking.encode(term, self.factor, source, kept, clusters)
+        return replace(term, codes=self.factor.encode(source, kept)) if clusters else term
 
 
 def predictor_of_effects(formula: Formula, effects: Layout) -> tuple[int, ...]:
@@ -108,8 +123,7 @@ class Encoder:
         values = {atom: predictor.encode(table) for atom, predictor in self.predictors.items()}
         designs, terms = [part.encode(values, table) for part in self.parts], []
         for term in self.terms:
-            codes = term.factor.encode(source, kept) if clusters else np.full(len(table), -1)
-            terms.append(term.on_rows(codes, values))
+            terms.append(term.encode(source, kept, values, len(table), clusters))
             if (z := terms[-1].z) is not None:
                 term.effects.check_finite(z, table.index)
         return EncodedRows(kept, designs, tuple(terms))
@@ -122,7 +136,23 @@ def predictor_atoms(formula: Formula) -> list[Atom]:
 
 
 def factor_atoms(formula: Formula) -> list[Atom]:
-    return list(dict.fromkeys(atom for bar in formula.bars for atom in bar.factor))
+    """All that stands right of a bar."""
+    parts = (b.members.labels + b.members.weights if b.members else b.factor for b in formula.bars)
+    return list(dict.fromkeys(atom for part in parts for atom in part))
+
+
+def _fit_factor(
+    bar: Bar, expressions: Mapping[Atom, ColumnExpression], groups: Mapping[Atom, Any], n_rows: int
+) -> tuple[Factor, np.ndarray, Membership | None]:
+    """Members are read later, as they are for new rows."""
+    if bar.members is None:
+        parts = [expressions[atom] for atom in bar.factor]
+        return *fit_factor(parts, [groups[atom] for atom in bar.factor]), None
+    labels, weights = (
+        tuple(map(expressions.get, x)) for x in (bar.members.labels, bar.members.weights)
+    )
+    membership = Membership(bar.factor_name, labels, weights, bar.members.scale)
+    return Factor(bar.factor_name, pd.Index([]), (), (), ()), np.zeros(n_rows, np.int64), membership
 
 
 def fit_encoder(
@@ -132,6 +162,7 @@ def fit_encoder(
     response: Response,
     mixing: str,
     thresholds: bool = False,
+    covariances: Mapping[str, Any] | None = None,
 ) -> tuple[Encoder, Problem]:
     """Learn the encoding from the table, and make the problem of its rows.
 
@@ -143,16 +174,25 @@ def fit_encoder(
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
     layouts = plan_fixed(formula, predictors, n_rows, thresholds)
 
-    groups = {atom: read_groups(expressions[atom], table) for atom in factor_atoms(formula)}
-    terms, cluster_terms = [], []
+    atoms = dict.fromkeys(atom for bar in formula.bars if not bar.members for atom in bar.factor)
+    groups = {atom: read_groups(expressions[atom], table) for atom in atoms}
+    terms, cluster_terms, covariances = [], [], {} if covariances is None else covariances
+    check_covariances(covariances, formula.bars)
     for bar in formula.bars:
-        factor, codes = fit_factor(
-            [expressions[atom] for atom in bar.factor], [groups[atom] for atom in bar.factor]
-        )
+        factor, codes, membership = _fit_factor(bar, expressions, groups, n_rows)
         effects = plan_effects(bar, predictors, n_rows)
         places = predictor_of_effects(formula, effects)
-        terms.append(_Term(factor, effects, bar.structure, mixing, places))
-        cluster_terms.append(terms[-1].on_rows(codes, values))
+        term = _Term(factor, effects, bar.structure, mixing, places, bar.options)
+        on_rows, time = term.on_rows(codes, values), bar.time and predictors[bar.time]
+        if time:
+            check_time(time, bar.structure)
+        if time or membership or factor.name in covariances:
+            matrix = covariances.get(factor.name, NO_MATRIX)
+            linking, on_rows = Linking(membership, time, None).fit(on_rows, table, matrix)
+            factor = replace(factor, labels=on_rows.groups[1])
+            term = term._replace(factor=factor, linking=linking)
+        terms.append(term)
+        cluster_terms.append(on_rows)
     check_terms(terms, cluster_terms, table.index)
 
     parts, linear = [], []
@@ -213,7 +253,7 @@ def check_terms(terms: list[_Term], on_rows: list[ClusterTerm], index: pd.Index)
     for term, own in zip(terms, on_rows, strict=True):
         if own.z is not None:
             _check_effects(term, own.z, index)
-    _refuse_repeated_effects(terms)
+    _refuse_repeated_effects(on_rows)
 
 
 def _check_effects(term: _Term, z: np.ndarray, index: pd.Index) -> None:
@@ -229,11 +269,12 @@ def _check_effects(term: _Term, z: np.ndarray, index: pd.Index) -> None:
         )
 
 
-def _refuse_repeated_effects(terms: list[_Term]) -> None:
+def _refuse_repeated_effects(terms: list[ClusterTerm]) -> None:
     labels = [
-        f"{name}|{':'.join(sorted(part.label for part in term.factor.expressions))}"
+        f"{name}|{':'.join(sorted(term.factor.split(':')))}"
         for term in terms
-        for name in term.effects.names
+        for group in ("sd", "loading")
+        for name in term.covariance.value_names().get(group, ())
     ]
     if (twice := repeated(labels)) is not None:
         raise ValueError(

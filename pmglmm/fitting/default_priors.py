@@ -67,14 +67,8 @@ def _covariance_pieces(
     for i, sd, lower in zip(places, covariance.units(widths), covariance.bounds[0], strict=False):
         text = f"HalfNormal({sd:.3g})" if lower == 0 else f"Normal(0, {sd:.3g})"
         yield Piece(np.array([i]), labels[i], text, (0.0, sd))
-    corr, (lower, upper) = places[covariance.n_sizes :], covariance.corr_range
-    if covariance.pairs:
-        yield lkj_piece(covariance, corr, LKJ_ETA)
-    elif len(corr):
-        text = f"Beta({LKJ_ETA:g}, {LKJ_ETA:g}) from {lower:.3g} to {upper:.3g}"
-        density = partial(_stretched_beta, LKJ_ETA, lower, upper)
-        named = ("stretched Beta", (LKJ_ETA, lower, upper))
-        yield Piece(corr, labels[corr[0]], text, log_density=density, named=named)
+    if covariance.labels["corr"]:
+        yield lkj_piece(covariance, places[covariance.n_sizes :], LKJ_ETA)
 
 
 def _stretched_beta(
@@ -87,6 +81,12 @@ def _stretched_beta(
 
 
 def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
+    """A lone correlation that pairs share gets that of one pair, stretched over its range."""
+    if not covariance.pairs:
+        shape, label = (eta, *covariance.corr_range), f"corr[{covariance.labels['corr'][0]}]"
+        text = "Beta({0:.3g}, {0:.3g}) from {1:.3g} to {2:.3g}".format(*shape)
+        density = partial(_stretched_beta, *shape)
+        return Piece(places, label, text, log_density=density, named=("stretched Beta", shape))
     label = f"corr[{','.join(covariance.names)}|{covariance.factor}]"
     density = partial(lkj_log_density, eta)
     return Piece(places, label, f"LKJ({eta:.3g})", log_density=density, named=("LKJ", (eta,)))

@@ -61,6 +61,7 @@ def _may_try_again(found: Estimate, problem: Problem, family: Family, options: O
     if options.effects == "fixed" or options.approximation or options.reml or family.linear:
         return False
     failed = any(doubt.category is ConvergenceWarning for doubt in found.doubts)
+    failed &= not any(term.is_structured for term in problem.terms)
     return failed and bool(problem.terms) and not isinstance(problem, Outline)
 
 
@@ -138,10 +139,19 @@ def estimate(
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:
         need_clusters(problem.terms, f'approximation="{options.approximation}"')
+        if any(term.is_structured for term in problem.terms):
+            raise ValueError(
+                f'approximation="{options.approximation}" serves independent clusters with the '
+                "structure us or diag. Leave it out."
+            )
     found = _fit(problem, family, options, prior, check_bias, on_ridge=False)
     if (ridge := find_ridge(found, problem, family)) is not None:
         if options.approximation in (None, "quadrature") and not ridge.held_by_prior:
             found = _fit(problem, family, options, prior, check_bias, on_ridge=True)
+    elif not found.converged and any(not term.covariance.linear for term in problem.terms):
+        # Where effects vanish, their correlation is a ridge.
+        flat = _fit(problem, family, options, prior, check_bias, on_ridge=True)
+        found = flat if flat.converged and np.isnan(flat.part("corr")).any() else found
     elif _may_try_again(found, problem, family, options):
         found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:

@@ -64,6 +64,19 @@ def starting_values(problem: Problem, family: Family) -> np.ndarray:
     return values
 
 
+def first_point(objective: Objective) -> np.ndarray:
+    """Where to start. Under a prior, loadings cannot change their signs, so ML finds those."""
+    likelihood = objective.likelihood
+    problem, family = likelihood.problem, likelihood.integrator.family
+    values = starting_values(problem, family)
+    if objective.prior is not None and objective.coordinates.parameters.labels["loading"]:
+        plain = Objective(likelihood, build_coordinates(problem, family))
+        if (rough := _coarse_optimum(plain, plain.coordinates.free(values))).converged:
+            loading = plain.coordinates.parameters.slices["loading"]
+            values[loading] = plain.coordinates(rough.free).values[loading]
+    return objective.coordinates.free(values)
+
+
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
     n_clusters = len(objective.likelihood.integrator.labels)
     tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * n_clusters
@@ -241,11 +254,11 @@ def fit_marginal(
     likelihood = likelihood or build_likelihood(problem, family, n_nodes)
     coordinates = build_coordinates(problem, family, None if prior is None else prior.bounds)
     objective = Objective(likelihood, coordinates, prior)
-    start = starting_values(problem, family) if start is None else start
+    free = first_point(objective) if start is None else coordinates.free(start)
     if on_ridge:
-        optimum, error = _find_on_ridge(objective, coordinates.free(start))
+        optimum, error = _find_on_ridge(objective, free)
         return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
-    optimum, error = find_optimum(objective, coordinates.free(start))
+    optimum, error = find_optimum(objective, free)
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
     if higher := _climb_from_others(objective, optimum, estimate):
         optimum, error = higher

@@ -26,6 +26,8 @@ def with_new_bases(problem: Problem, family: Family) -> tuple[Problem, list[str]
 
 def regrouped(term: ClusterTerm, groups: np.ndarray) -> ClusterTerm:
     """With a cluster for each whole number in `groups`."""
+    if not term.is_independent:  # its clusters stay, with rows or without
+        return term
     present, codes = np.unique(groups, return_inverse=True)
     return replace(term, codes=codes, labels=pd.RangeIndex(len(present)))
 

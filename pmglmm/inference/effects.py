@@ -1,11 +1,12 @@
 """The cluster effects at an estimate: as labelled frames, and how uncertain they are."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.core.problem import INTERCEPT, ClusterTerm, Problem
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.inference.fitted import Fitted
@@ -25,13 +26,23 @@ def effect_frames(problem: Problem, family: Family, estimate: Estimate) -> dict[
     found = integrator.effects(problem.eta(estimate.part("coef")), scale, estimate.part("aux"))
     parts: dict[str, dict[str, pd.DataFrame]] = {}
     for term, effects in zip(problem.terms, found, strict=True):
+        own = parts.setdefault(_key(term, problem.terms), {})
         for name, values in zip(term.names, np.transpose(effects), strict=True):
             frame = pd.DataFrame(values, term.labels, list(effects._fields))
-            parts.setdefault(term.factor, {})[name] = frame
+            own[INTERCEPT if term.covariance.serial else name] = frame
     return {
-        factor: frames["Intercept"] if list(frames) == ["Intercept"] else pd.concat(frames, axis=1)
+        factor: frames[INTERCEPT] if list(frames) == [INTERCEPT] else pd.concat(frames, axis=1)
         for factor, frames in parts.items()
     }
+
+
+def _key(term: ClusterTerm, terms: Sequence[ClusterTerm]) -> str:
+    """Its factor, unless the term cannot share a frame with others of that."""
+    others = [one for one in terms if one is not term and one.factor == term.factor]
+    repeats = not term.covariance.entrywise and any({*one.names} & {*term.names} for one in others)
+    if repeats or (others and term.covariance.serial):
+        return f"{term.structure}({term.covariance.stem})|{term.factor}"
+    return term.factor
 
 
 def conditional_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
@@ -46,9 +57,10 @@ def conditional_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.nda
     )
     point = (fitted.eta(values), fitted.estimate.parameters.scale(values), fitted.aux(values))
     matrices = None
-    if not others and term.n_effects == 1:
+    alone = not others and term.members is None
+    if alone and term.n_effects == 1:
         matrices = np.square(fitted.integrator.effects(*point)[0].sd)[:, :, None]
-    elif not others and n_predictors > 1:
+    elif alone and n_predictors > 1:
         matrices = fitted.integrator.covariances(*point)
     if matrices is None:
         found = _joint_variance(fitted, terms)
@@ -64,11 +76,25 @@ def _loadings(
     """For each row, which of all standardised effects it has, and each predictor's weights."""
     places, weights, first = [], [], 0
     for term, factor in zip(terms, choleskys, strict=True):
-        codes, k = term.codes[:, None], term.n_effects
-        places.append(first + k * np.maximum(codes, 0) + np.arange(k))
-        weights.append((codes[:, None] >= 0) * (term.loadings(n_predictors) @ factor))
+        k = term.n_effects
+        for part in term.parts:
+            codes = part.codes[:, None]
+            places.append(first + k * np.maximum(codes, 0) + np.arange(k))
+            weights.append((codes[:, None] >= 0) * (part.loadings(n_predictors) @ factor))
         first += k * term.n_clusters
     return np.hstack(places), np.concatenate(weights, axis=2)
+
+
+def _precision(term: ClusterTerm, scale: np.ndarray) -> Any:
+    """Of the term's standardised effects, as a sparse matrix."""
+    from scipy import sparse
+
+    if term.dependence is None:
+        return sparse.eye_array(term.n_clusters * term.n_effects)
+    entries = term.dependence.precision(term.covariance, scale).entries
+    half = sparse.coo_array((entries, term.dependence.links))
+    whole = half + half.T - sparse.diags_array(half.diagonal())
+    return sparse.kron(whole, sparse.eye_array(term.n_effects))
 
 
 def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
@@ -92,7 +118,8 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
         return sparse.csr_array((cells.ravel(), columns, starts), (len(starts) - 1, size))
 
     information = as_matrix(weights).T @ as_matrix(-second @ weights)
-    curvature = sparse.csc_array(information + sparse.eye_array(size))
+    precisions = map(_precision, problem.terms, fitted.estimate.parameters.scales(values))
+    curvature = sparse.csc_array(information + sparse.block_diag(list(precisions)))
     solve = splu(curvature, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
     # Effects in separate blocks are independent, so one solve gives a column of every block.

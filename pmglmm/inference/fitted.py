@@ -1,7 +1,7 @@
 """An estimate beside its data, with what all inference from it needs."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import suggestion
+from pmglmm.core.links import covering
 from pmglmm.core.parameters import GROUPS
-from pmglmm.core.problem import Problem
+from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate
@@ -51,6 +52,12 @@ class Fitted:
     @cached_property
     def integrator(self) -> Integrator:
         return integrator_of(self.problem, self.family, self.estimate.options.n_nodes)
+
+    def covering(self, terms: Sequence[ClusterTerm]) -> "Fitted":
+        """With any clusters that these terms of new rows add to the fitted ones."""
+        if (wider := covering(self.problem.terms, terms)) is None:
+            return self
+        return replace(self, problem=replace(self.problem, terms=wider))
 
     def need_random(self, what: str, remedy: str = 'Fit with effects="random".') -> None:
         if self.fixed:

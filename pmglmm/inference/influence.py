@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
-from pmglmm.core.problem import Problem, need_clusters
+from pmglmm.core.problem import ClusterTerm, Problem, need_clusters
 from pmglmm.design.frames.text import listed
 from pmglmm.families import Family
 from pmglmm.fitting import dispatch
@@ -56,9 +56,11 @@ def influence(fitted: Fitted, factor: str | None, workers: Workers) -> pd.DataFr
     need_clusters(problem.terms, "influence()")
     terms = {term.factor: term for term in problem.terms}
     if factor is None:
-        factor = min(terms, key=lambda name: terms[name].n_clusters)
+        factor = min(terms, key=lambda name: len(terms[name].groups[1]))
     check_choice("factor", factor, terms)
-    term = terms[factor]
+    if terms[factor].members is not None:
+        raise ValueError(f'The clusters of "{factor}" share rows, so none can be left out alone.')
+    term = ClusterTerm(factor, *terms[factor].groups)
     if term.n_clusters < LEAST_CLUSTERS or not full.converged:
         raise ValueError(
             f"influence() needs a fit that converged, and at least {LEAST_CLUSTERS} clusters of "

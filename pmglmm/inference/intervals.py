@@ -59,7 +59,7 @@ def confint(
     limits = wald_limits(fitted, level)
     methods = dict.fromkeys(places, "wald" if method == "auto" else method)
     if method == "auto" and not (fitted.robust or estimate.options.approximation):
-        methods |= {i: "profile" for i in estimate.parameters.of_effects if i in methods}
+        methods |= {i: "profile" for i in fitted.select(["sd", "corr"]) if i in methods}
 
     if profiled := [i for i in places if methods[i] == "profile"]:
         with using_threads(n_threads):

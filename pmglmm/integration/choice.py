@@ -65,6 +65,14 @@ def build_quadrature(
         return None
     predictors = {k for term in terms for k in term.predictor_of_effects}
     one_predictor = len(predictors) == 1 and family.adds_effects
+    if (rank := sum(term.covariance.rank for term in terms)) < n_effects:
+        same_clusters = ranked[0].n_in_all == ranked[-1].n_in_all
+        if n_nodes == 1 or rank > MOST_EFFECTS or not (one_predictor and same_clusters):
+            return None
+        from pmglmm.integration.linked.low_rank import LowRankIntegrator
+
+        _check_points(n_nodes, rank)
+        return LowRankIntegrator(response, terms, family, n_nodes)
     nested = one_predictor and len(terms) > 1 and all(term.is_intercept for term in terms)
     if not nested and ranked[0].n_in_all != ranked[-1].n_in_all:
         return None

@@ -95,7 +95,10 @@ def _links(family: Family) -> str:
 
 def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
     problem = design.outline
-    clusters = {term.factor: term.n_clusters for term in problem.terms}
+    clusters = {
+        term.factor: len(term.groups[1]) if term.covariance.serial else term.n_clusters
+        for term in problem.terms
+    }
     facts = [("Formula", design.formula), ("Family", f"{family.name} ({_links(family)})")]
     if design.response_levels and family.counts_successes:
         failure, success = design.response_levels

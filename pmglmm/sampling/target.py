@@ -8,7 +8,7 @@ import numpy as np
 
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.fitting.marginal import find_optimum, starting_values
+from pmglmm.fitting.marginal import find_optimum, first_point
 from pmglmm.fitting.optimisation.blocks import LARGEST_LOG, Mapped
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import factor_hessian
@@ -133,7 +133,7 @@ def build_target(problem: Problem, family: Family, prior: Prior, n_nodes: NodeCh
     coordinates = build_coordinates(problem, family, prior.bounds)
     likelihood = integrator_of(problem, family, n_nodes).over(problem)
     objective = Objective(likelihood, coordinates, prior, True)
-    mode, _ = find_optimum(objective, coordinates.free(starting_values(problem, family)))
+    mode, _ = find_optimum(objective, first_point(objective))
     if not np.isfinite(mode.hessian).all():
         raise ValueError(
             "The posterior density is not finite where the search for its mode began or led. "

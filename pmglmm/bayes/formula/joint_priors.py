@@ -4,7 +4,8 @@ A posterior then holds exactly the free variables of the PyMC model, as PyMC's o
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -94,6 +95,24 @@ class Partials(Transform):
         return -2 * pt.log(pt.cosh(value)) @ powers
 
 
+class Joined(Transform):
+    """One transform for each stretch of a vector."""
+
+    name, ndim_supp = "partial", 1
+
+    def __init__(self, parts: list[tuple[slice, Transform]]) -> None:
+        self.parts = parts
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.concatenate([part.forward(value[..., own]) for own, part in self.parts], axis=-1)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.concatenate([part.backward(value[..., own]) for own, part in self.parts], axis=-1)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return sum(part.log_jac_det(value[..., own]) for own, part in self.parts)
+
+
 def _dist(piece: Piece, prior: Prior, scalar: bool = False) -> Any:
     """A fresh distribution for the piece, before any centring."""
     size = () if scalar else (len(piece.places),)
@@ -148,27 +167,60 @@ def add_vector(
     )
 
 
-def add_correlations(dims: str, pieces: list[Piece]) -> Any:
-    """Register `corr`, with an LKJ prior for each term."""
-    sizes = [correlation.n_correlated(len(piece.places)) for piece in pieces]
-    etas = [piece.named[1][0] for piece in pieces]  # type: ignore[index]
-    shapes = np.concatenate(list(map(correlation.lkj_shapes, etas, sizes)))
-    powers = np.repeat(etas, [len(piece.places) for piece in pieces]) - 1.0
-    constant, transform = sum(map(correlation.lkj_log_constant, etas, sizes)), Partials(sizes)
+class _Correlations(NamedTuple):
+    """The prior of one term's."""
 
-    def logp(value: Any, _: Any) -> Any:
+    draw: Callable[[], Any]
+    logp: Callable[[Any], Any]
+    transform: Transform
+
+
+def _lkj(piece: Piece) -> _Correlations:
+    n, eta = correlation.n_correlated(len(piece.places)), piece.named[1][0]  # type: ignore[index]
+    shapes, transform = correlation.lkj_shapes(eta, n), Partials([n])
+
+    def logp(value: Any) -> Any:
         partials = transform.by_term(value, correlation.partials_from_correlations)
-        total = constant + pt.log1p(-(partials**2)) @ powers
+        total = correlation.lkj_log_constant(eta, n) + (eta - 1) * pt.log1p(-(partials**2)).sum()
         return pt.switch(pt.all(partials**2 < 1), total, -np.inf)
 
+    return _Correlations(
+        lambda: transform.from_partials(2 * pm.Beta.dist(shapes, shapes) - 1), logp, transform
+    )
+
+
+def _lone_correlation(piece: Piece, prior: Prior) -> _Correlations:
+    lower, width, standard = 0.0, 1.0, piece
+    if piece.named is not None:
+        shape, lower, upper = piece.named[1]
+        width, standard = upper - lower, replace(piece, named=("Beta", (shape, shape)))
+    return _Correlations(
+        lambda: lower + width * _dist(standard, prior),
+        lambda value: (
+            pm.logp(_dist(standard, prior), (value - lower) / width).sum() - np.log(width)
+        ),
+        Bounded(*prior.bounds[:, piece.places]),
+    )
+
+
+def add_correlations(dims: str, pieces: list[Piece], prior: Prior) -> Any:
+    """Register `corr`, with a prior for each term."""
+    is_lkj = [piece.named is not None and piece.named[0] == "LKJ" for piece in pieces]
+    parts = [
+        _lkj(piece) if lkj else _lone_correlation(piece, prior)
+        for piece, lkj in zip(pieces, is_lkj, strict=True)
+    ]
+    ends = np.cumsum([len(piece.places) for piece in pieces]).tolist()
+    pairs = list(zip(map(slice, [0, *ends], ends), parts, strict=False))
+    middle = prior.bounds[:, prior.parameters.slices["corr"]].mean(axis=0)
     return _custom(
         "corr",
         dims,
-        len(shapes),
-        dist=lambda _, size: transform.from_partials(2 * pm.Beta.dist(shapes, shapes) - 1),
-        logp=logp,
-        support_point=lambda *_: pt.zeros(len(shapes)),
-        default_transform=transform,
+        ends[-1],
+        dist=lambda _, size: floatX(pt.concatenate([part.draw() for part in parts])),
+        logp=lambda value, _: sum(part.logp(value[own]) for own, part in pairs),
+        support_point=lambda *_: pt.as_tensor(floatX(middle)),
+        default_transform=Joined([(own, part.transform) for own, part in pairs]),
     )
 
 

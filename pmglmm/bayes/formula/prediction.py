@@ -16,6 +16,7 @@ from pmglmm.bayes.posteriors.stored import record_of
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally, summarize
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.core.links import covering
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.design import Design, NewRows
@@ -71,13 +72,14 @@ class _Predictor:
             eta = self.quantity.select(eta, sd)[0]
             return np.column_stack([eta]) if self.family.makes_predictors else eta
         if self.given != "typical" and any((term.codes < 0).any() for term in rows.terms):
-            factors = self.parameters.choleskys(values)
             if self.scale == "response":
-                sd = unknown_sd(rows.terms, factors, len(rows.predictors))
+                sd = unknown_sd(rows.terms, self.parameters.choleskys(values), len(rows.predictors))
             else:
                 drawn = [
-                    get_mixing(mixing).sample(rng, (term.n_clusters, term.n_effects)) @ factor.T
-                    for term, factor in zip(self.fresh, factors, strict=True)
+                    term.effects(
+                        own, get_mixing(mixing).sample(rng, (term.n_clusters, term.n_effects))
+                    )
+                    for term, own in zip(self.fresh, self.parameters.scales(values), strict=True)
                 ]
                 eta = add_effects(eta, self.fresh, drawn)
         if self.scale == "response":
@@ -106,17 +108,25 @@ def _labels_in(design: Design, i: int, new_data: Any, rows: NewRows) -> np.ndarr
 def _fresh(design: Design, new_data: Any, rows: NewRows) -> tuple[ClusterTerm, ...]:
     terms = []
     for i, (term, fitted) in enumerate(zip(rows.terms, design.problem.terms, strict=True)):
-        labels = fitted.codes if new_data is None else _labels_in(design, i, new_data, rows)
-        found, codes = np.unique(labels, return_inverse=True)
-        codes[term.codes >= 0] = -1
-        terms.append(replace(term, codes=codes, labels=pd.RangeIndex(len(found))))
+        if new_data is None:
+            terms.append(fitted)
+            continue
+        linking = design._encoder.terms[i].linking
+        if term.members is None:
+            found, codes = np.unique(_labels_in(design, i, new_data, rows), return_inverse=True)
+            codes[term.codes >= 0] = -1
+            term = replace(term, codes=codes, labels=pd.RangeIndex(len(found)))
+        source = Source(new_data, "new_data")
+        terms.append(term if linking is None else linking.unseen(term, source, rows.kept))
     return tuple(terms)
 
 
 def _known_effects(sampled: Sampled, rows: NewRows, walk: Walk) -> Iterator[Any]:
     """Per draw, the posterior's own effects if it has them, and else new draws; None if unused."""
-    if all((term.codes < 0).all() for term in rows.terms):
+    if all((part.codes < 0).all() for term in rows.terms for part in term.parts):
         return iter([None] * sampled.n_draws)
+    if (wider := covering(sampled.terms, rows.terms)) is not None:
+        return each_draw(replace(sampled, terms=wider), walk)
     if not all(name in sampled.posterior for name in sampled.effect_names):
         return each_draw(sampled, walk)
     parts = [kept_effects(sampled, i) for i in range(len(sampled.terms))]

@@ -19,6 +19,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pmglmm.core.errors import suggestion
 from pmglmm.core.parameters import Parameters
+from pmglmm.covariance.ar1 import MOST_CORR
 from pmglmm.fitting.default_priors import lkj_piece
 from pmglmm.fitting.optimisation.coordinates import natural_bounds
 from pmglmm.fitting.priors import Piece
@@ -88,7 +89,7 @@ def given_pieces(
     """A piece for every value: the prior given by its own label, or its group's, or the default."""
     groups = {
         group: np.arange(parameters.size)[parameters.slices[group]]
-        for group in ("coef", "sd", "corr")
+        for group in ("coef", "sd", "loading", "corr")
         if parameters.labels[group]
     }
     singles = {piece.label: piece for piece in defaults}
@@ -110,8 +111,9 @@ def _choose(
     singles: dict[str, Piece],
 ) -> Iterator[Piece]:
     bounds = natural_bounds(parameters)
+    bounds = np.where(np.abs(bounds) == MOST_CORR, np.sign(bounds), bounds)  # no cause to cut off
     covered: set[int] = set()
-    for group in ("coef", "sd"):
+    for group in ("coef", "sd", "loading"):
         own = [label for label in singles if label in priors and label.startswith(f"{group}[")]
         if group in priors and not own:
             covered.update(groups[group])
@@ -124,7 +126,7 @@ def _choose(
             continue
         if key not in priors:
             yield default
-        elif label.startswith("corr["):
+        elif label.startswith("corr[") and (terms[places[-1]].pairs or _is_lkj(priors[key])):
             yield lkj_piece(terms[places[-1]], places, _lkj_eta(key, priors[key]))
         else:
             yield _piece(key, label, priors[key], places, bounds, ordered=label in ordered)
@@ -178,8 +180,12 @@ def _text(name: str, values: list[np.ndarray]) -> str:
     return f"{name}({', '.join(shown)})".replace("\n", "") if values else name
 
 
+def _is_lkj(dist: Any) -> bool:
+    return "lkjcorr" in f"{_name(dist)} {dist.owner.op}".lower()
+
+
 def _lkj_eta(key: str, dist: Any) -> float:
-    if "lkjcorr" not in f"{_name(dist)} {dist.owner.op}".lower():
+    if not _is_lkj(dist):
         raise ValueError(f'priors["{key}"] must be pm.LKJCorr.dist(n=..., eta=...).')
     return float(evaluate(dist.owner.op.dist_params(dist.owner)[-1]).item())
 
@@ -212,7 +218,7 @@ def _piece(
             f'priors["{key}"] is a vector, which cannot be combined with a prior for one of its '
             "values. Put that prior in the vector, or give the group a scalar distribution."
         )
-    if shape and (shape != (size,) or (size == 1 and key not in ("coef", "sd"))):
+    if shape and (shape != (size,) or (size == 1 and key not in ("coef", "sd", "loading"))):
         raise ValueError(
             f'priors["{key}"] has the shape {shape}, but is the prior of {size} here. Give a '
             "scalar distribution, or for a whole group one with a value per parameter."

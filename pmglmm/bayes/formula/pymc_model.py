@@ -26,10 +26,10 @@ def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
         if name == "coef":
             working = joint_priors.Linear(problem.basis.to_coef, problem.basis.from_coef)
             added[name] = joint_priors.add_vector(name, "term", pieces, prior, working)
-        elif name == "sd":
-            added[name] = joint_priors.add_vector(name, "effect", pieces, prior)
+        elif name == "sd" or (name == "loading" and prior.parameters.labels[name]):
+            added[name] = joint_priors.add_vector(name, str(dim), pieces, prior)
         elif name == "corr":
-            added[name] = joint_priors.add_correlations("pair", pieces)
+            added[name] = joint_priors.add_correlations("pair", pieces, prior)
         elif name in ordered:
             added[name] = joint_priors.add_thresholds(
                 name, str(dim), pieces[0], prior, added["coef"]
@@ -48,17 +48,26 @@ def _terms(problem: Problem, family: Family, prior: Prior, added: dict[str, Any]
         prior.parameters.term_places(),
         strict=True,
     ):
-        sd, corr = np.split(places, [term.n_effects])
+        own = {
+            group: added[group][chosen - slices[group].start]
+            for group in ("sd", "loading", "corr")
+            if len(chosen := np.intersect1d(places, np.r_[slices[group]]))
+        }
+        if "loading" in own:
+            empty = pt.zeros((term.n_effects, covariance.rank), dtype=own["loading"].dtype)
+            own["loadings"] = empty[*covariance.cells].set(own.pop("loading"))
         parameter = [family.predictor_names[k] for k in term.predictor_of_effects]
         terms.append(
             Term(
                 name,
-                groups=pd.Categorical.from_codes(term.codes, term.labels),
-                sd=added["sd"][sd - slices["sd"].start],
+                groups=pd.Categorical.from_codes(term.codes, term.labels)
+                if term.is_independent
+                else term,
+                structure=term.structure,
                 z=None if term.z is None else pd.DataFrame(term.z, columns=list(term.names)),
-                corr=added["corr"][corr - slices["corr"].start] if covariance.pairs else None,
                 mixing=term.mixing,
                 parameter=MEAN if family.makes_predictors else parameter,
+                **own,
             )
         )
     return terms

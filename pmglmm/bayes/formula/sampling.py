@@ -18,6 +18,7 @@ from pmglmm.bayes.posteriors.sampled import from_record
 from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.pareto import TRUSTED_K
+from pmglmm.core.problem import is_linked
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.fitting.priors import Prior
@@ -161,7 +162,7 @@ def _given_effects(
     design: Design, family: Family, prior: Prior, settings: Settings
 ) -> GivenEffects | None:
     """The likelihood given the effects to sample, unless this sampler or memory rules that out."""
-    if not settings.uses_own_nuts:
+    if not settings.uses_own_nuts or is_linked(design.problem.terms):
         return None
     given = given_smaller_factors(design.problem.response, design.problem.terms, family)
     n_values = (

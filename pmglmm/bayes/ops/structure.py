@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pmglmm.core.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
 from pmglmm.covariance import Covariance
@@ -33,6 +34,7 @@ class Structure(Storable):
     level: int = 0  # of accuracy
     in_row_order: bool = False  # whether clusters, if all have one row, keep the order of the rows
     predictors: tuple[tuple[int, ...], ...] = ()  # per term, as `ClusterTerm.predictors`; or none
+    links: tuple[ClusterTerm | None, ...] = ()  # per term, its clusters if they are linked; or none
 
     @property
     def n_scale(self) -> int:
@@ -78,11 +80,20 @@ class Structure(Storable):
             terms.append(ClusterTerm(term.factor, codes, labels, z, *about, options=term.options))
         for i, places in enumerate(self.predictors):
             terms[i] = replace(terms[i], predictors=places)
+        for i, own in enumerate(self.links):
+            if own is not None:
+                linked: dict[str, Any] = {"dependence": own.dependence, "members": own.members}
+                labels, z = pd.RangeIndex(own.n_clusters), terms[i].columns
+                terms[i] = replace(terms[i], codes=own.codes, labels=labels, z=z, **linked)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:
         response, terms = self.read(columns)
-        if self.in_row_order and all(term.n_clusters == len(term.codes) for term in terms):
+        if (
+            self.in_row_order
+            and not any(self.links)
+            and all(term.n_clusters == len(term.codes) for term in terms)
+        ):
             rows = np.arange(len(response.y))
             terms = tuple(replace(t, codes=rows, labels=t.labels[t.codes]) for t in terms)
         if self.profiled:

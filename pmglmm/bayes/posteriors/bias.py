@@ -7,7 +7,7 @@ import numpy as np
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.core.errors import AccuracyWarning, warn
-from pmglmm.core.problem import Problem
+from pmglmm.core.problem import Problem, is_linked
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.bias import find_bias
 from pmglmm.fitting.marginal import fit_marginal
@@ -15,12 +15,13 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.integration.base import Integrator
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.crossed.design import by_factor
-from pmglmm.integration.crossed.error import LaplaceError
+from pmglmm.integration.crossed.error import laplace_error
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
 N_DRAWS = 100  # which measure a bias to about a seventh
 LARGE_BIAS = 0.5  # in posterior sds; a 95% interval then covers 92%
 EXACT = 'Model.sample() is exact with method="nuts" and no keywords for pm.sample'
+LINKED = "Correct the draws with pmglmm.reweight(idata), which warns if the bias is too large"
 
 
 def rests_on_laplace(sampled: Sampled) -> bool:
@@ -38,7 +39,7 @@ def _error_of(laplace: Integrator) -> Callable[..., float]:
             return float(np.sum(finer - used))
 
         return by_finer_rule
-    error = LaplaceError(laplace, by_factor(laplace.terms))
+    error = laplace_error(laplace, by_factor(laplace.terms))
 
     def by_factors(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> float:
         mode = laplace.mode(eta, scale, aux, order=0)
@@ -61,7 +62,9 @@ def warn_if_biased(sampled: Sampled, remedy: str = EXACT) -> None:
             return
         standard = (values - values.mean(axis=0)) / values.std(axis=0)
         bias = np.abs(np.nan_to_num((errors - errors.mean()) @ standard)).max() / len(errors)
-    _warn(f'The posterior of "{sampled.name}"', bias, remedy)
+    _warn(
+        f'The posterior of "{sampled.name}"', bias, LINKED if is_linked(sampled.terms) else remedy
+    )
 
 
 def warn_if_model_is_biased(problem: Problem, family: Family, prior: Prior) -> None:
@@ -72,7 +75,7 @@ def warn_if_model_is_biased(problem: Problem, family: Family, prior: Prior) -> N
     likelihood = integrator.over(problem)
     mode = fit_marginal(problem, family, "auto", prior=prior, likelihood=likelihood)
     bias = np.abs(find_bias(likelihood, mode, by_factor(problem.terms), LARGE_BIAS)).max()
-    _warn("This PyMC model", bias, EXACT)
+    _warn("This PyMC model", bias, LINKED if is_linked(problem.terms) else EXACT)
 
 
 def _warn(subject: str, bias: float, remedy: str) -> None:

@@ -29,7 +29,7 @@ def new_effects(
         covariance = term.covariance
         own, start = scale[..., start : start + covariance.n_scale], start + covariance.n_scale
         u = get_mixing(term.mixing).sample(rng, (term.n_clusters, term.n_effects))
-        effects.append(u * own if term.n_effects == 1 else u @ covariance.cholesky(own).T)
+        effects.append(u * own if term.is_intercept else term.effects(own.ravel(), u))
     return effects
 
 
@@ -79,7 +79,7 @@ def effect_summaries(sampled: Sampled, walk: Walk, level: float) -> dict[str, pd
             tally.add(values.ravel())
     for name, term, tally in zip(sampled.effect_names, sampled.terms, tallies, strict=True):
         columns = STATISTICS
-        if not term.is_plain:
+        if not term.is_scalar:
             columns = pd.MultiIndex.from_product([term.names, STATISTICS])
         values = tally.summarize(level).T.reshape(term.n_clusters, -1)
         frames[name] = pd.DataFrame(values, term.labels, columns)

@@ -22,12 +22,13 @@ LARGEST_COPIED = 50
 
 def is_crossed(sampled: Sampled) -> bool:
     """Whether no factor's clusters are independent."""
-    return all(len(sampled.integrator.labels) < term.n_clusters for term in sampled.terms)
+    return not any(np.array_equal(t.groups[0], sampled.integrator.codes) for t in sampled.terms)
 
 
 def has_small_clusters(sampled: Sampled) -> bool:
     codes = sampled.integrator.codes
-    return bool(np.bincount(codes)[codes].mean() <= LARGEST_COPIED)
+    can_copy = all(term.is_independent for term in sampled.terms)
+    return can_copy and bool(np.bincount(codes)[codes].mean() <= LARGEST_COPIED)
 
 
 def for_clusters(sampled: Sampled) -> Sampled:
@@ -71,8 +72,8 @@ def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
     if not sampled.terms:
         axes, unit = {sampled.rows.name: storable(sampled.rows)}, "one row"
     elif not is_crossed(sampled):
-        term = next(t for t in sampled.terms if np.array_equal(t.codes, integrator.codes))
-        axes, unit = {f"{name}_cluster": storable(term.labels)}, f"one cluster of {term.factor}"
+        term = next(t for t in sampled.terms if np.array_equal(t.groups[0], integrator.codes))
+        axes, unit = {f"{name}_cluster": storable(term.groups[1])}, f"one cluster of {term.factor}"
     else:
         factors = " and ".join(dict.fromkeys(f'"{term.factor}"' for term in sampled.terms))
         if n == 1:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmglmm.bayes.compat import get_groups, inference_data, set_group
+from pmglmm.core.links import flat_labels
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.design import Design
@@ -60,6 +61,7 @@ def add_variables(idata: Any, group: str, added: Mapping[str, xr.DataArray]) -> 
 
 def storable(labels: pd.Index) -> np.ndarray:
     """Labels as netCDF holds them: numbers and plain dates as they are, and all else as text."""
+    labels = flat_labels(labels)
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufbM":
         return labels.to_numpy(copy=True)
     if labels.inferred_type in ("integer", "floating", "boolean"):

@@ -68,7 +68,7 @@ class Sampled:
         """The dimensions of term i's effects, with their labels."""
         term, stem = self.terms[i], self.effect_names[i].removesuffix("_effect")
         axes: dict[str, Any] = {f"{stem}_cluster": posterior.storable(term.labels)}
-        return axes if term.is_plain else axes | {f"{stem}_term": list(term.names)}
+        return axes if term.is_scalar else axes | {f"{stem}_term": list(term.names)}
 
 
 def mismatch(cause: str) -> ValueError:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.posterior import ROW
+from pmglmm.bayes.posteriors.stored_links import link_arrays, with_links
 from pmglmm.core.basis import Basis
 from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.parameters import Parameters
@@ -103,6 +104,7 @@ def write(record: ModelRecord) -> xr.Dataset:
         arrays[f"cluster_{i}"] = (ROW, term.codes)
         arrays[f"label_{i}"] = (f"code_{i}", posterior.storable(term.labels))
         arrays[f"z_{i}"] = ((ROW, f"z_{i}_column"), term.z)
+        arrays |= link_arrays(term, i)
     model: dict[str, Any] = {
         "response": record.name,
         "family": record.family.name,
@@ -147,11 +149,13 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
     for i, term in enumerate(model["terms"]):
         codes = np.array(dataset[f"cluster_{i}"], dtype=np.int64)
         labels = pd.Index(dataset[f"label_{i}"].values, name=term["factor"])
-        if not np.array_equal(np.unique(codes), np.arange(len(labels))):
-            raise KeyError(f"cluster_{i}")
         structure = term.get("structure") or ("us" if term["correlated"] else "diag")
         about = (numbers(f"z_{i}"), tuple(term["effects"]), structure, term["mixing"])
         own = ClusterTerm(term["factor"], codes, labels, *about, options=term.get("options", {}))
+        own = with_links(own, i, dataset)
+        used = np.unique([codes, *(part.codes for part in own.parts)])
+        if not np.array_equal(used, np.arange(len(labels))):
+            raise KeyError(f"cluster_{i}")
         places = range(own.n_effects) if family.makes_predictors else term.get("predictors", ())
         terms.append(replace(own, predictors=tuple(places)))
     names, predictors = tuple(model["coef"]), []

@@ -29,6 +29,7 @@ class Series(Dependence):
 
     owner: np.ndarray  # each cluster's series, from 0 up
     time: np.ndarray
+    labels: Any  # of the series
 
     @cached_property
     def _order(self) -> np.ndarray:

@@ -9,11 +9,12 @@ from functools import lru_cache
 
 from pmglmm.core.limits import MAX_COLUMNS
 from pmglmm.core.linear_predictor import MEAN
+from pmglmm.covariance import STRUCTURES
 from pmglmm.design.formula.functions import FUNCTIONS
+from pmglmm.design.formula.structures import read_members, read_options
 from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable
 
 _EXAMPLE = '"y ~ x + (1|g)"'
-STRUCTURES = ("us", "diag")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,25 @@ class Bar:
     tie: str | None = None  # the p of `(effects|p|factor)`
     predictor: str = MEAN  # that of the formula in which it stands
     tied: tuple["Bar", ...] = ()  # the later ones of the same tie, which make one term with it
+    options: tuple[tuple[str, int], ...] = ()  # of the structure
+    members: "MemberAtoms | None" = None  # if the factor is `mm(...)`
+
+    @property
+    def factor_name(self) -> str:
+        if self.members is None:
+            return label_of(self.factor)
+        return f"mm({', '.join(atom.label for atom in self.members.labels)})"
+
+    @property
+    def time(self) -> Atom | None:
+        return self.effects.atoms[0] if STRUCTURES[self.structure].serial else None
+
+
+@dataclass(frozen=True)
+class MemberAtoms:
+    labels: tuple[Atom, ...]
+    weights: tuple[Atom, ...]
+    scale: bool
 
 
 @dataclass(frozen=True)
@@ -266,13 +286,20 @@ class _Parser:
         self, name: str, tokens: Sequence[Token], options: Sequence[Sequence[Token]]
     ) -> tuple[Bar, ...]:
         """`name(effects|factor, options)`."""
-        if name not in STRUCTURES:
-            known = " or ".join(f"{known}(x|g)" for known in STRUCTURES)
-            raise unreadable(self.text, f'"{name}" is not a covariance structure. Use {known}.')
-        if options:
-            raise unreadable(self.text, f"{name} takes no options. Write {name}(x|g).")
-        bars = self._bars(tokens)
-        return tuple(replace(bar, structure=name) if bar.structure == "us" else bar for bar in bars)
+        given, bars = read_options(self.text, name, options), self._bars(tokens)
+        first = bars[0]
+        if first.structure == "diag" and name not in ("us", "diag"):
+            raise unreadable(self.text, f"{name} correlates its effects, so write | and not ||.")
+        if STRUCTURES[name].serial:
+            one_column = [len(product) for product in first.effects.products] == [1]
+            if first.effects.intercept or not one_column or first.members:
+                raise unreadable(
+                    self.text,
+                    f"{name} takes one column of times, no intercept and one factor, as in "
+                    f"{name}(0 + time|g). For a lasting difference between clusters, add (1|g).",
+                )
+        structure = name if first.structure == "us" else "diag"
+        return tuple(replace(bar, structure=structure, options=given) for bar in bars)
 
     def _until_closed(self, outside: Token) -> Sequence[Token]:
         start = self.position
@@ -292,12 +319,24 @@ class _Parser:
             filled = (effects.intercept or effects.products) and right.products
             if simple and filled and right.intercept is None:
                 structure = "us" if tokens[len(sides[0])].text == "|" else "diag"
-                return tuple(Bar(effects, factor, structure, tie) for factor in right.products)
+                return tuple(
+                    Bar(effects, factor, structure, tie, members=self._members(factor))
+                    for factor in right.products
+                )
         raise unreadable(
             self.text,
             f"({self.text[tokens[0].start : tokens[-1].end]}) needs effects left of one bar and "
             "a column of cluster labels right of it, as in (1|g) or (x|g).",
         )
+
+    def _members(self, factor: Product) -> MemberAtoms | None:
+        for atom in factor:
+            if atom.computed and (found := read_members(self.text, tokenize(atom.label))):
+                if len(factor) > 1:
+                    raise unreadable(self.text, "mm() cannot be nested in another factor.")
+                labels, weights = (tuple(_atom(atom.label, x) for x in own) for own in found[:2])
+                return MemberAtoms(labels, weights, found.scale)
+        return None
 
     def _plain(self, value: _Sum) -> tuple[Product, ...]:
         if value.bars or value.offsets or value.intercept is not None:

@@ -12,7 +12,7 @@ import pandas as pd
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import PmglmmWarning
 from pmglmm.core.linear_predictor import MEAN
-from pmglmm.core.problem import Response
+from pmglmm.core.problem import Response, check_structure
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design.build import Design, Reading, build_design, coef_terms, read_formula, trial_sums
 from pmglmm.design.clusters import Factor
@@ -72,7 +72,13 @@ class PartitionedDesign(Design):
 
 
 def build_partitioned(
-    formula: str | Sequence[str], data: Any, *, family: Family, mixing: str, weights: Any
+    formula: str | Sequence[str],
+    data: Any,
+    *,
+    family: Family,
+    mixing: str,
+    weights: Any,
+    covariances: Any = None,
 ) -> PartitionedDesign:
     """Check the data as `build_design` does, and shuffle them by cluster, once."""
     if not isinstance(weights, str | None):
@@ -85,6 +91,11 @@ def build_partitioned(
         raise ValueError(
             f'A Dask frame is split by cluster, but "{text}" has no cluster term. Add one, such '
             "as (1|g), or make the model from data.compute()."
+        )
+    if covariances or any(b.time or b.members or b.structure == "rr" for b in reading.formula.bars):
+        raise ValueError(
+            "A Dask frame takes neither covariances= nor ar1, ou, rr or mm. Make the model from "
+            "data.compute()."
         )
     names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
     data = _project(data, [reading.source.key(name) for name in names])
@@ -164,6 +175,8 @@ def _encoder(
         terms.append(_Term(factor, effects, bar.structure, mixing, places))
         cluster_terms.append(terms[-1].of(np.zeros(len(index), np.int64), matrices.get(("z", i))))
     check_terms(terms, cluster_terms, index)
+    for term in () if plan.family.makes_predictors else cluster_terms:
+        check_structure(term.covariance)
     parts, bases = [], []
     for name, side in formula.by_predictor.items():
         absorbed = plan.family.ordered and name == MEAN

@@ -1,14 +1,15 @@
 """How far Laplace's approximation has moved an estimate, in standard errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pmglmm.core.errors import AccuracyWarning
+from pmglmm.core.problem import is_linked
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.integration.base import Likelihood
 from pmglmm.integration.crossed.design import by_factor
-from pmglmm.integration.crossed.error import LaplaceError
+from pmglmm.integration.crossed.error import laplace_error
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.multivariate.task import MOST_EFFECTS
@@ -41,7 +42,7 @@ def bias_bounds(laplace: LaplaceIntegrator, mode: JointMode, estimate: Estimate)
     over which a row's curvature changes. Its integral then errs by about c (1 - v), of which a
     share v changes with log sd. The standard error of log sd turns that into a bias.
     """
-    if len(mode.skew) > 1:  # several predictors have no common unit
+    if len(mode.skew) > 1 or laplace.linked:  # there is no common unit, or no cluster by itself
         return np.full(len(laplace.terms), np.inf)
     third, second = mode.skew[0], mode.second[0] * mode.d_second[0]
     unit = laplace.family.eta_scales(laplace.response)[laplace.rows.order[0]]
@@ -59,7 +60,7 @@ def bias_bounds(laplace: LaplaceIntegrator, mode: JointMode, estimate: Estimate)
     return BIAS_PER_BOUND * np.array(bounds)
 
 
-def _measure(likelihood: Likelihood, estimate: Estimate, error: LaplaceError) -> np.ndarray:
+def _measure(likelihood: Likelihood, estimate: Estimate, error: Callable[..., float]) -> np.ndarray:
     """One Newton step on the error, whose length is then set by a parabola."""
 
     def heights(move: np.ndarray | float) -> tuple[float, float]:
@@ -101,7 +102,7 @@ def find_bias(
     if not max(bounds) > large:
         return np.zeros(len(estimate.values))
     suspects = [own for own, bound in zip(factors, bounds, strict=True) if bound > WORTH_A_LOOK]
-    return _measure(likelihood, estimate, LaplaceError(laplace, suspects))
+    return _measure(likelihood, estimate, laplace_error(laplace, suspects))
 
 
 def with_bias(
@@ -124,6 +125,11 @@ def with_laplaces_bias(estimate: Estimate, likelihood: Likelihood) -> Estimate:
     """For a fit by Laplace's approximation alone."""
     terms = likelihood.problem.terms
     factors, remedy = by_factor(terms), "Use sample(), which is exact."
-    if sum(terms[i].n_effects for i in factors[0]) <= MOST_EFFECTS:
+    if is_linked(terms):
+        remedy = "Use sample(), and correct its draws with pmglmm.reweight(idata)."
+    elif (
+        not any(term.is_structured for term in terms)
+        and sum(terms[i].n_effects for i in factors[0]) <= MOST_EFFECTS
+    ):
         remedy = 'Fit with approximation="quadrature", or use sample(), which is exact.'
     return with_bias(estimate, likelihood, factors, remedy)

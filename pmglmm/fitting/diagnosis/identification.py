@@ -20,7 +20,6 @@ from pmglmm.fitting.diagnosis.components import (
     component_products,
     covariance_matrices,
     draw_probes,
-    effect_columns,
     rescaled_products,
     whitening,
 )
@@ -72,7 +71,7 @@ def _products(
     Returns their products with each other, and per probe with the working columns.
     """
     x, terms = _rows(part)
-    columns = [effect_columns(t) @ matrix for t, matrix in zip(terms, whitenings, strict=True)]
+    columns = [t.columns @ matrix for t, matrix in zip(terms, whitenings, strict=True)]
     inner, cross = [], []
     for probe in draw_probes(terms, len(x)) - fitted @ x.T:
         by_term = (component_products(t, z, probe) for t, z in zip(terms, columns, strict=True))
@@ -127,7 +126,7 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
     inner, cross = added(parts.map(_products, whitenings, regression @ inverse))
 
     # A component's usual size, which its own cannot stand for if that is rounding error.
-    n_cells = [term.covariance.n_scale for term in terms]
+    n_cells = [term.covariance.size for term in terms]
     usual = np.repeat([problem.n_rows / term.n_clusters for term in terms], n_cells)
     size = np.sqrt(np.maximum(np.append(usual, 1.0) * problem.n_rows, inner.diagonal()))
     kept = len(size) if _has_normal_noise(problem, family) else len(size) - 1
@@ -156,7 +155,7 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
 def _rescaled(part: Part, whitenings: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """As `_products`, for what binary rows show: correlations, and `eta` over each row's sd."""
     x, terms = _rows(part)
-    columns = [effect_columns(t) @ matrix for t, matrix in zip(terms, whitenings, strict=True)]
+    columns = [t.columns @ matrix for t, matrix in zip(terms, whitenings, strict=True)]
     inner = []
     for probe in draw_probes(terms, len(x)):
         products, stretches = rescaled_products(terms, columns, probe)
@@ -196,9 +195,14 @@ def _moved_effects(
     """A mask of the values, set for each `sd` and `corr` that the rows of `null` change."""
     moved = np.zeros(parameters.size, dtype=bool)
     matrices = covariance_matrices(terms, np.diag(1 / size))
-    for (covariance, places), white, matrix in zip(
-        parameters.term_places(), whitenings, matrices, strict=True
+    ends = np.cumsum([term.covariance.size for term in terms])
+    shares = np.split(np.linalg.norm(null, axis=0), ends)
+    for (covariance, places), white, matrix, share in zip(
+        parameters.term_places(), whitenings, matrices, shares, strict=False
     ):
+        if not covariance.entrywise:  # its components are those of its values
+            moved[places] = share > NEGLIGIBLE
+            continue
         gradients = white @ matrix @ white.T  # of each cell of the covariance, in the components
         along = np.linalg.norm(np.tensordot(null, gradients, 1), axis=0)
         cells = along > NEGLIGIBLE * np.linalg.norm(gradients, axis=0)
@@ -216,7 +220,11 @@ def _moved_coefficients(problem: Problem, changes: np.ndarray, inverse: np.ndarr
 
 
 def _cause(problem: Problem, noisy: bool, absorbed: bool) -> str:
-    single = [term.factor for term in problem.terms if term.n_clusters == problem.n_rows]
+    single = [
+        term.factor
+        for term in problem.terms
+        if term.n_clusters == problem.n_rows and term.is_independent
+    ]
     if noisy and single:
         return (
             f'every cluster of "{single[0]}" has a single row, so the data cannot identify how '

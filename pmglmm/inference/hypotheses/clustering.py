@@ -120,7 +120,7 @@ def _check_method(problem: Problem, family: Family, method: str, effects: str) -
         return
     if effects == "fixed":
         reason = "with an intercept for every cluster, the statistic is far from χ²"
-    elif sum(term.n_effects for term in problem.terms) > 1:
+    elif sum(term.covariance.size for term in problem.terms) > 1:
         reason = "its mixture of χ² distributions holds for one sd only"
     elif problem.terms[0].mixing == "cauchy":
         reason = "its mixture of χ² distributions needs effects with a finite variance"

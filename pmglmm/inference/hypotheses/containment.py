@@ -12,10 +12,10 @@ from pmglmm.fitting.diagnosis.components import (
     component_products,
     covariance_matrices,
     draw_probes,
-    effect_columns,
     whitening,
 )
 from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.hypotheses.matching import match, without_shared
 
 SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that holds it
 
@@ -34,7 +34,7 @@ def _blocks(terms: Sequence[ClusterTerm]) -> list[tuple[ClusterTerm, np.ndarray]
     """Each set of effects that may be correlated, with its columns."""
     blocks = []
     for term in terms:
-        z = effect_columns(term)
+        z = term.columns
         blocks += [(term, part) for part in (z.T[:, :, None] if term.structure == "diag" else [z])]
     return blocks
 
@@ -51,7 +51,7 @@ def _products(terms: Sequence[ClusterTerm], probes: np.ndarray) -> np.ndarray:
     """A column per component, with a row per probe and row."""
     found = []
     for term in terms:
-        z = effect_columns(term) @ whitening(term)
+        z = term.columns @ whitening(term)
         found.append(np.hstack([component_products(term, z, probe) for probe in probes]))
     return np.vstack(found).T
 
@@ -151,7 +151,11 @@ def why_not_nested(small: Fitted, large: Fitted) -> str | None:
         return lacking
     if small.family.needs_clusters and not large.family.needs_clusters:
         return "only the smaller has thresholds that differ between clusters"
-    factor = _unmatched(*(terms := _aligned_terms(small, large)))
+    terms = without_shared(*_aligned_terms(small, large))
+    if any(term.is_structured for term in terms[0] + terms[1]):
+        differ = match(*terms) is None and match(*_aligned_terms(small, large)) is None
+        return "the larger cannot give the rows the smaller's covariance" if differ else None
+    factor = _unmatched(*terms)
     if factor is not None and (large.family.makes_predictors or _n_absent(*terms) is None):
         return f'the smaller has effects of "{factor}" that the larger lacks'
     return None
@@ -159,8 +163,11 @@ def why_not_nested(small: Fitted, large: Fitted) -> str | None:
 
 def n_on_boundary(small: Fitted, large: Fitted) -> int:
     """Of a nested pair: how many `sd` and `aux` the smaller puts at an end of their range."""
-    # Categories have too many components to compare, and one intercept each, which are counted.
-    n_absent = None if large.family.makes_predictors else _n_absent(*_aligned_terms(small, large))
+    terms = without_shared(*_aligned_terms(small, large))
+    if any(term.is_structured for term in terms[0] + terms[1]):
+        n_absent = match(*terms)
+    else:  # categories have too many components to compare, and their intercepts are counted
+        n_absent = None if large.family.makes_predictors else _n_absent(*terms)
     if n_absent is None:
         n_absent = max(len(large.estimate.part("sd")) - len(small.estimate.part("sd")), 0)
     return n_absent + (_n_family_limits(small, large) or 0)

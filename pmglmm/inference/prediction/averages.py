@@ -158,7 +158,8 @@ def icc(fitted: Fitted) -> pd.DataFrame:
         parts = [v for other, v in zip(terms, variances, strict=True) if lies_within(term, other)]
         shared = np.sum(parts, axis=0)
         latent = float(row_mean(fitted, shared) / (row_mean(fitted, total) + noise))
-        table[term.factor] = [latent, latent if family.linear else observed(shared)]
+        name = term.covariance.labels["sd"][0] if term.covariance.serial else term.factor
+        table[name] = [latent, latent if family.linear else observed(shared)]
     return pd.DataFrame.from_dict(table, orient="index", columns=["latent", "observed"])
 
 

@@ -29,7 +29,8 @@ def add_effects(
     eta: np.ndarray, terms: Sequence[ClusterTerm], effects: Sequence[np.ndarray]
 ) -> np.ndarray:
     """`eta` plus each row's effects, (n_clusters, n_effects) per term. Unseen clusters add none."""
-    for term, values in zip(terms, effects, strict=True):
+    pairs = zip(terms, effects, strict=True)
+    for term, values in ((part, own) for whole, own in pairs for part in whole.parts):
         own = np.where(term.codes[:, None] >= 0, values[term.codes], 0.0)
         if eta.ndim > 1:
             eta = eta + np.einsum("jka,ja->jk", term.loadings(eta.shape[1]), own)
@@ -45,14 +46,16 @@ def unknown_sd(
 
     For a row with several predictors it is a root of their covariance, with a column per effect.
     """
+    pairs = zip(terms, choleskys, strict=True)
+    parts = [(part, own * term.variance**0.5) for term, own in pairs for part in term.parts]
     if n_predictors > 1:
         roots = [
             (term.codes < 0)[:, None, None] * (term.loadings(n_predictors) @ factor)
-            for term, factor in zip(terms, choleskys, strict=True)
+            for term, factor in parts
         ]
         return np.concatenate(roots, axis=2)
     variance = np.zeros(len(terms[0].codes))
-    for term, factor in zip(terms, choleskys, strict=True):
+    for term, factor in parts:
         loadings = factor if term.z is None else term.z @ factor
         variance += (term.codes < 0) * np.square(loadings).sum(axis=1)
     return np.sqrt(variance)

@@ -85,7 +85,7 @@ def r2(fitted: Fitted) -> pd.Series:
     explained = float(row_mean(fitted, (eta - row_mean(fitted, eta)) ** 2)) * size / (size - 1)
     between = 0.0
     for term, variance in zip(problem.terms, effect_variances(fitted), strict=True):
-        if term.n_clusters >= size:  # an effect for each row is noise
+        if term.n_clusters >= size and term.is_independent:  # an effect for each row is noise
             noise += float(row_mean(fitted, variance))
         else:
             between += float(row_mean(fitted, variance))

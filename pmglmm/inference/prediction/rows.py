@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -24,7 +23,7 @@ MEAN_STEP = 1e-3  # in eta, for the derivative of a mean
 
 
 def unseen(terms: Sequence[ClusterTerm]) -> tuple[ClusterTerm, ...]:
-    return tuple(replace(term, codes=np.full(len(term.codes), -1)) for term in terms)
+    return tuple(term.unseen() for term in terms)
 
 
 def locate(
@@ -86,6 +85,7 @@ def predict(
     quantity = choose_quantity(fitted.family, fitted.mixing, parameter, scale)
     new = None if new_data is None else design.encode(new_data, clusters=given == "cluster")
     rows, owner = (fitted.problem, design) if new is None else (new, new)
+    fitted = fitted.covering(rows.terms)
     if given != "cluster" or any((term.codes < 0).any() for term in rows.terms):
         fitted.need_random("A prediction for any but a fitted cluster")
     if level is not None:

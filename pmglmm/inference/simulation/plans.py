@@ -124,6 +124,11 @@ def problems_by_size(
         return {size: planned_problem(fitted, design, new_data(size)) for size in sizes}
     problem = planned_problem(fitted, design, new_data)
     need_clusters(problem.terms, "sizes, unless new_data is a function of the size,")
+    if linked := [term.factor for term in problem.terms if not term.is_independent]:
+        raise ValueError(
+            f'The clusters of "{linked[0]}" are linked, so sizes cannot copy them. Give new_data '
+            "as a function that makes the design for a size."
+        )
     terms = {term.factor: term for term in problem.terms}
     if factor is None and len(terms) > 1:
         raise ValueError(

@@ -23,7 +23,10 @@ class Responses:
         self._family, self._mixing, self._aux = fitted.family, fitted.mixing, fitted.aux(values)
         self._response = rows.response
         self._eta = locate(fitted, rows, "cluster" if given == "cluster" else "typical", values)[0]
-        self._typical, self._choleskys = fitted.eta(values, rows), fitted.choleskys(values)
+        self._typical, self._scales = (
+            fitted.eta(values, rows),
+            fitted.estimate.parameters.scales(values),
+        )
         self._terms = rows.terms if given == "population" else ()
         self.batch_size = int(np.clip(BATCH_CELLS // max(rows.n_rows, 1), 1, LARGEST_BATCH))
 
@@ -31,8 +34,8 @@ class Responses:
         eta, sample = self._eta, get_mixing(self._mixing).sample
         if self._terms:
             effects = [
-                sample(rng, (term.n_clusters, term.n_effects)) @ factor.T
-                for term, factor in zip(self._terms, self._choleskys, strict=True)
+                term.effects(scale, sample(rng, (term.n_clusters, term.n_effects)))
+                for term, scale in zip(self._terms, self._scales, strict=True)
             ]
             eta = add_effects(eta, self._terms, effects)
         columns = self._family.columns_given(self._response, eta - self._typical)

@@ -47,6 +47,7 @@ def simulate(
     new = None if new_data is None else _new_rows(fitted, design, new_data, given)
     rows, owner = (fitted.problem, design) if new is None else (new, new)
     count = check_replicates(n_replicates, len(owner.index))
+    fitted = fitted.covering(rows.terms) if given == "cluster" else fitted
     responses, rng = Responses(fitted, rows, given), generator(random_seed)
     batches = workers.replicate(responses.columns, count, responses.batch_size, rng, "Simulating")
     frame = owner.align(np.hstack(list(batches)), "replicate")

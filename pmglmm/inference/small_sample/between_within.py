@@ -13,7 +13,6 @@ from functools import partial
 import numpy as np
 
 from pmglmm.fitting import dispatch
-from pmglmm.fitting.diagnosis.components import effect_columns
 from pmglmm.fitting.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted, critical_value, two_sided
 from pmglmm.inference.terms.joint import JointTest, joint_test
@@ -41,13 +40,14 @@ def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     problem = fitted.problem
     units, df = np.full((2, len(problem.coef_names)), np.inf)
     for term in problem.terms:
-        for z, i in zip(effect_columns(term).T, term.predictor_of_effects, strict=True):
+        codes, labels = term.groups
+        for z, i in zip(term.columns.T, term.predictor_of_effects, strict=True):
             between = np.zeros(len(df), dtype=bool)
-            between[problem.coef_slices[i]] = _between(problem.predictors[i].x, z, term.codes)
+            between[problem.coef_slices[i]] = _between(problem.predictors[i].x, z, codes)
             thresholds = fitted.family.ordered and bool((z == 1).all())
-            left = term.n_clusters - between.sum() - thresholds
+            left = len(labels) - between.sum() - thresholds
             fewer = between & (left < df)
-            units[fewer], df[fewer] = term.n_clusters, left
+            units[fewer], df[fewer] = len(labels), left
     return units, df
 
 

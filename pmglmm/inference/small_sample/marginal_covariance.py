@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance import Covariance
-from pmglmm.fitting.diagnosis.components import effect_columns, whitening
+from pmglmm.fitting.diagnosis.components import whitening
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.blocks import Blocks
 
@@ -50,6 +50,12 @@ def term_effects(fitted: Fitted) -> list[ScaledTerm]:
     found, estimate = [], fitted.estimate
     sigma, places = estimate.part("aux")[0], estimate.parameters.term_places()
     for term, (structure, own) in zip(fitted.problem.terms, places, strict=True):
+        if not term.is_independent:
+            raise ValueError(
+                "Kenward and Roger's method needs independent clusters, which those of "
+                f'"{term.factor}" are not. Use the fit as it is, which has Satterthwaite\'s '
+                "degrees of freedom."
+            )
         values, transform = estimate.values[own], whitening(term)
         back, units = np.linalg.inv(transform), sigma / np.sqrt(term.z_products.diagonal())
         factor = back @ structure.cholesky(structure.scale(values))
@@ -58,7 +64,7 @@ def term_effects(fitted: Fitted) -> list[ScaledTerm]:
         directions = np.zeros_like(moves)
         directions[:, *cells] = np.linalg.qr(moves[:, *cells].T)[0].T
         directions += np.tril(directions, -1).swapaxes(1, 2)
-        found.append(ScaledTerm(effect_columns(term) @ transform, factor @ factor.T, directions))
+        found.append(ScaledTerm(term.columns @ transform, factor @ factor.T, directions))
     return found
 
 

@@ -1,6 +1,7 @@
 """The error of Laplace's approximation, taken one factor at a time with the other effects given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +9,16 @@ from pmglmm.integration.crossed.given import GivenEffects
 from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.workspace import JointMode
+from pmglmm.integration.linked.error import linked_error
 
 N_SAMPLES = 100  # for each cluster of a factor beyond quadrature; their errors average out
+
+
+def laplace_error(
+    laplace: LaplaceIntegrator, factors: Sequence[Sequence[int]]
+) -> Callable[..., float]:
+    """As `LaplaceError`, for linked effects too."""
+    return partial(linked_error, laplace) if laplace.linked else LaplaceError(laplace, factors)
 
 
 class LaplaceError:

@@ -49,7 +49,7 @@ class LaplaceIntegrator(Integrator):
         self.n_scale = sum(term.covariance.n_scale for term in terms)
         self.has_coarse = self.n_predictors == 1 and not self.linked
         self._idle: list[Any] = []
-        self.approximate = not (self.closed_form or self.linked)
+        self.approximate = not self.closed_form
 
     @cached_property
     def structure(self) -> EffectStructure:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmglmm.integration.base import NOTHING
-from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution, Sums
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, ProfiledSums, Solution
 from pmglmm.integration.linked.structure import LinkedStructure
 
 
@@ -25,7 +25,7 @@ class LinkedGaussian(ProfiledGaussian):
         self._solved = (zt, links, half_log_det, u, left)
         return (moments + moments.T) / 2
 
-    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> Sums:
+    def sums(self, scale: np.ndarray, mix: np.ndarray, order: int) -> ProfiledSums:
         """It follows `moments` at the same scale."""
         structure, weights, (zt, links, prior, u, left) = (
             self.structure,
@@ -49,4 +49,6 @@ class LinkedGaussian(ProfiledGaussian):
             d_prior = change.precision.half_log_det.sum()
             d_half_log_det[change.place] = weight @ self._inverse[cell] - d_prior
         misfit, d_moments = weights @ (mix @ left) ** 2 + penalty, half + half.swapaxes(1, 2)
-        return Sums(float(misfit), half_log_det, d_moments, d_half_log_det, NOTHING, NOTHING)
+        return ProfiledSums(
+            float(misfit), half_log_det, d_moments, d_half_log_det, NOTHING, NOTHING
+        )

@@ -27,7 +27,7 @@ from pmglmm.integration.laplace.structure import (
 )
 
 
-class Change(NamedTuple):
+class PrecisionChange(NamedTuple):
     """The derivative of Q in one value of the scale."""
 
     place: int  # of that value
@@ -161,12 +161,12 @@ class LinkedStructure(EffectStructure):
         out -= self._on_diagonal
         return np.bincount(self.owner, shares)
 
-    def changes(self, scale: np.ndarray) -> Iterator[Change]:
+    def changes(self, scale: np.ndarray) -> Iterator[PrecisionChange]:
         for dependence, where, own in self._dependent():
             if found := dependence.d_precision(where.covariance, scale[where.scale]):
-                yield Change(where.scale.stop - 1, own, where.places[:, 0], found)
+                yield PrecisionChange(where.scale.stop - 1, own, where.places[:, 0], found)
 
-    def weighted_links(self, change: Change) -> tuple[np.ndarray, ...]:
+    def weighted_links(self, change: PrecisionChange) -> tuple[np.ndarray, ...]:
         """Both ends, the cell and the derivative, which is halved on the diagonal."""
         own, halves = change.links, 1 - self._on_diagonal[change.links] / 2
         ends = (self.links.one[own], self.links.other[own])

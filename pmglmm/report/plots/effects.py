@@ -8,6 +8,7 @@ import pandas as pd
 
 from pmglmm.bayes.workflow import read_posterior
 from pmglmm.core.errors import check_choice
+from pmglmm.core.links import flat_labels
 from pmglmm.core.problem import need_clusters
 from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share, critical_value
@@ -46,7 +47,7 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
         n_draws, at = sampled.n_draws, sampled.at
     need_clusters(own, caller)
     terms = [t.covariance for t in own]
-    places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.labels["sd"])}
+    places = {label: (i, j) for i, t in enumerate(terms) for j, label in enumerate(t.effect_labels)}
     name = next(iter(places)) if effect is None else effect
     check_choice("effect", name, places)
     (i, j), first = places[name], np.cumsum([0] + [term.n_scale for term in terms])
@@ -58,8 +59,13 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
     effects, sd = [], []
     for eta, scale, aux in map(at, chosen):
         effects.append(sampler(eta, scale, aux)[i][:, j])
-        sd.append(np.linalg.norm(np.reshape(scale, (-1, first[-1]))[:, cells], axis=1))
-    return _Drawn(name, own[i].labels, np.array(effects), np.array(sd), terms[i].mixing)
+        sd.append(
+            np.linalg.norm(np.reshape(scale, (-1, first[-1]))[:, cells], axis=1)
+            * own[i].variance ** 0.5
+        )
+    return _Drawn(
+        name, flat_labels(own[i].labels), np.array(effects), np.array(sd), terms[i].mixing
+    )
 
 
 def plot_effects(

@@ -193,7 +193,7 @@ def test_cluster_terms(terms, expected):
         ("y ~ my x + (1|g)", "back-quotes"),
         ("y ~ (.|g)", "name each column"),
         ("y ~ 1|g + x", "each cluster term in brackets"),
-        ("y ~ ar1(0 + a|g)", "not a covariance structure"),
+        ("y ~ toep(0 + a|g)", "not a covariance structure"),
         ("y ~ diag(x|g, hom=TRUE)", "takes no options"),
         ("y ~ x^2 + (1|g)", r"write I\(x\^2\)"),
         ("y ~ 1/x + (1|g)", "can only be added"),
