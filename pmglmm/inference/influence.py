@@ -23,8 +23,8 @@ LEAST_CLUSTERS = 3  # so that two are left
 def _on_rows(problem: Problem, family: Family, full: Estimate, rows: np.ndarray) -> np.ndarray:
     """The values of the fit to these rows, or NaN if they do not determine them."""
     fewer, unknown = problem.take(rows), np.full(len(full.values), np.nan)
-    fewer = replace(fewer, terms=tuple(regrouped(term, term.codes) for term in fewer.terms))
-    fewer, aliased = with_new_bases(fewer, family)
+    terms = tuple(regrouped(t, t.codes) if t.is_independent else t for t in fewer.terms)
+    fewer, aliased = with_new_bases(replace(fewer, terms=terms), family)
     if aliased:
         return unknown
     try:
@@ -37,7 +37,19 @@ def _on_rows(problem: Problem, family: Family, full: Estimate, rows: np.ndarray)
 def _leave_out(
     problem: Problem, family: Family, full: Estimate, codes: np.ndarray, clusters: range
 ) -> list[np.ndarray]:
-    return [_on_rows(problem, family, full, np.flatnonzero(codes != one)) for one in clusters]
+    kept = (np.flatnonzero((codes != one).all(axis=1)) for one in clusters)
+    return [_on_rows(problem, family, full, rows) for rows in kept]
+
+
+def _clusters(term: ClusterTerm) -> tuple[np.ndarray, pd.Index]:
+    """Each row's clusters, padded with -1, and their labels: those of the factor that have rows."""
+    codes, labels = term.groups
+    if term.members is None:
+        codes = codes[:, None]
+    else:
+        codes = np.where(term.members.weights != 0, term.members.codes, -1)
+    present = np.unique(codes[codes >= 0])
+    return np.where(codes < 0, -1, np.searchsorted(present, codes)), labels[present]
 
 
 def _cooks_distance(full: Estimate, values: np.ndarray) -> np.ndarray:
@@ -54,28 +66,26 @@ def _cooks_distance(full: Estimate, values: np.ndarray) -> np.ndarray:
 def influence(fitted: Fitted, factor: str | None, workers: Workers) -> pd.DataFrame:
     problem, full = fitted.problem, fitted.estimate
     need_clusters(problem.terms, "influence()")
-    terms = {term.factor: term for term in problem.terms}
+    clusters = {term.factor: _clusters(term) for term in problem.terms}
     if factor is None:
-        factor = min(terms, key=lambda name: len(terms[name].groups[1]))
-    check_choice("factor", factor, terms)
-    if terms[factor].members is not None:
-        raise ValueError(f'The clusters of "{factor}" share rows, so none can be left out alone.')
-    term = ClusterTerm(factor, *terms[factor].groups)
-    if term.n_clusters < LEAST_CLUSTERS or not full.converged:
+        factor = min(clusters, key=lambda name: len(clusters[name][1]))
+    check_choice("factor", factor, clusters)
+    codes, labels = clusters[factor]
+    if len(labels) < LEAST_CLUSTERS or not full.converged:
         raise ValueError(
             f"influence() needs a fit that converged, and at least {LEAST_CLUSTERS} clusters of "
             f'"{factor}". See the fit\'s summary.'
         )
-    work = partial(_leave_out, problem, fitted.family, full, term.codes)
+    work = partial(_leave_out, problem, fitted.family, full, codes)
     sharing = (batch_size(problem), "Leaving out clusters", repays_threads(problem))
-    values = np.vstack(list(workers.map(work, term.n_clusters, *sharing)))
+    values = np.vstack(list(workers.map(work, len(labels), *sharing)))
     if (lost := np.isnan(values).all(axis=1)).any():
         warn(
-            f'Without {listed(term.labels[lost])} of "{factor}" the model has no finite, unique '
+            f'Without {listed(labels[lost])} of "{factor}" the model has no finite, unique '
             "fit, so those rows are NaN. Such a cluster alone decides some estimate: look at it.",
             DegenerateFitWarning,
         )
-    table = pd.DataFrame(values, term.labels.copy(), full.parameters.full_labels)
+    table = pd.DataFrame(values, labels, full.parameters.full_labels)
     table.insert(0, "cooks_distance", _cooks_distance(full, values))
-    table.insert(0, "n_rows", np.bincount(term.codes))
+    table.insert(0, "n_rows", np.bincount(codes[codes >= 0]))
     return table

@@ -72,3 +72,54 @@ def test_contrasts_take_labels_and_a_joint_test_is_walds():
     np.testing.assert_allclose(joint.iloc[0], [wald, 2, np.inf, stats.chi2.sf(wald, 2)])
     with pytest.raises(ValueError, match="one combination"):
         fit.contrast({"both": names})
+
+
+def dense_adjustment(x, covariance, values):
+    """The first-order covariance of the coefficients and each one's df, from the whole of V."""
+    inverse = np.linalg.inv(covariance(values))
+    steps = np.diag(1e-5 * np.abs(values))
+    moves = [covariance(values + step) - covariance(values - step) for step in steps]
+    moves = [move / np.abs(move).max() for move in moves]
+    a, plain = inverse @ x, np.linalg.inv(x.T @ inverse @ x)
+    residual = inverse - a @ plain @ a.T
+    w = np.linalg.inv([[np.trace(residual @ g @ residual @ h) / 2 for g in moves] for h in moves])
+    pairs = np.array([[a.T @ g @ residual @ h @ a for g in moves] for h in moves])
+    changes = np.array([np.diag(plain @ a.T @ g @ a @ plain) for g in moves])
+    df = 2 * np.diag(plain) ** 2 / np.einsum("ia,ij,ja->a", changes, w, changes)
+    return plain + 2 * plain @ np.tensordot(w, pairs, 2) @ plain, df
+
+
+@pytest.mark.parametrize("structure", ["cs", "homcs", "rr", "ar1", "ou", "known", "members"])
+def test_every_structure_matches_the_dense_formulas(structure):
+    rng = np.random.default_rng(4)
+    g, t = np.divmod(np.flatnonzero(rng.random(15 * 12) < 0.75), 12)
+    level, other, x = t // 4, (g + 1 + t % 3) % 15, rng.normal(size=len(g))
+    y = x + rng.normal(size=len(g)) + rng.normal(size=(15, 3))[g, level]
+    y += rng.normal(size=15)[[g, other]].sum(axis=0)
+    same, lag = g[:, None] == g, np.abs(t[:, None] - t)
+    kinship = 0.5 * np.eye(15) + 0.5 * (np.arange(15)[:, None] // 4 == np.arange(15) // 4)
+    shares = (np.eye(15)[g] + np.eye(15)[other]) / 2
+
+    def symmetric(sd, corr):
+        return same * np.outer(sd, sd) * np.where(level[:, None] == level, 1, corr)
+
+    term, effects = {
+        "cs": ("cs(0 + factor(level)|g)", lambda v: symmetric(v[level], v[3])),
+        "homcs": ("homcs(0 + factor(level)|g)", lambda v: symmetric(v[0 * level], v[1])),
+        "rr": ("rr(0 + factor(level)|g, d=1)", lambda v: symmetric(v[level], 1)),
+        "ar1": ("ar1(0 + factor(t)|g)", lambda v: same * v[0] ** 2 * v[1] ** lag),
+        "ou": ("ou(0 + t|g)", lambda v: same * v[0] ** 2 * v[1] ** lag),
+        "known": ("(1|g)", lambda v: v[0] ** 2 * kinship[np.ix_(g, g)]),
+        "members": ("(1|mm(g, other))", lambda v: v[0] ** 2 * shares @ shares.T),
+    }[structure]
+    options = {"covariances": {"g": pd.DataFrame(kinship)}} if structure == "known" else {}
+    data = {"y": y, "x": x, "g": g, "t": t, "level": level, "other": other}
+    fit = fit_ml(f"y ~ x + {term}", data, "gaussian", REML, **options)
+    cov, df = dense_adjustment(
+        np.c_[np.ones(len(x)), x],
+        lambda v: effects(v) + v[-1] ** 2 * np.eye(len(x)),
+        fit.table.estimate.to_numpy()[2:],
+    )
+    adjusted = fit.kenward_roger()
+    np.testing.assert_allclose(adjusted.coef_cov - fit.coef_cov, cov - fit.coef_cov, 1e-2, 1e-8)
+    np.testing.assert_allclose(adjusted.table.df[:2], df, rtol=1e-3)

@@ -102,6 +102,8 @@ def test_a_small_sample_test_has_the_df_of_the_clusters():
     table, wald = fit.test_terms(method="small_sample"), (fit.coef / fit.se) ** 2
     expected = [[wald["treated"] * 10 / 12, 1, 10], [wald["x"], 1, np.inf]]
     np.testing.assert_allclose(table[COLUMNS], expected)
+    by_level = quietly(fit_ml, "y ~ treated + (0 + C(x > 0)|g)", data, fit={"n_nodes": 1})
+    assert by_level.test_terms(method="small_sample").df_denominator.item() == 10
     by_ml = fit_ml("Reaction ~ a + (1|Subject)", unbalanced(), "gaussian")
     by_reml = unbalanced_fit("a + (1|Subject)")
     pd.testing.assert_frame_equal(by_ml.test_terms(method="small_sample"), by_reml.test_terms())

@@ -81,7 +81,7 @@ def r2(fitted: Fitted) -> pd.Series:
             "the response. Compare fits by compare_fits()."
         )
     eta = problem.predictors[0].x @ fitted.estimate.values[problem.coef_slices[0]]
-    size = problem.response.total_weight
+    eta, size = eta - eta[0], problem.response.total_weight
     explained = float(row_mean(fitted, (eta - row_mean(fitted, eta)) ** 2)) * size / (size - 1)
     between = 0.0
     for term, variance in zip(problem.terms, effect_variances(fitted), strict=True):

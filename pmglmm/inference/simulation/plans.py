@@ -93,7 +93,8 @@ def _even_sample(problem: Problem, term: ClusterTerm, n: int) -> np.ndarray:
     """`n` clusters, with repeats if need be, in which each kind keeps its share."""
     sizes = np.bincount(term.codes)
     means = [np.bincount(term.codes, column) / sizes for column in problem.all_columns.T]
-    keys = sorted(np.float32([*means, sizes]), key=lambda key: -len(np.unique(key)))
+    rounded = np.array([*means, sizes], dtype=np.float32)  # so that alike clusters tie
+    keys = sorted(rounded, key=lambda key: -len(np.unique(key)))
     return np.lexsort(keys)[(2 * np.arange(n) + 1) * term.n_clusters // (2 * n)]
 
 

@@ -6,12 +6,13 @@ those degrees of freedom, so the standard error is enlarged to match. In a balan
 the result would be the t test of the clusters' means.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted, critical_value, two_sided
@@ -32,6 +33,15 @@ def _between(x: np.ndarray, z: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.array(found, dtype=bool)
 
 
+def _varying(term: ClusterTerm) -> Iterator[tuple[np.ndarray, int]]:
+    """The columns whose coefficients vary by cluster, each with its predictor."""
+    owners = np.array(term.predictor_of_effects)
+    yield from zip(term.columns.T, owners, strict=True)
+    for i in np.unique(owners):
+        if ((total := term.columns[:, owners == i].sum(axis=1)) == 1).all():
+            yield total, i  # effects for all levels of a factor move the intercept too
+
+
 def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """For each coefficient, the clusters that it compares and their degrees of freedom.
 
@@ -40,14 +50,15 @@ def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     problem = fitted.problem
     units, df = np.full((2, len(problem.coef_names)), np.inf)
     for term in problem.terms:
-        codes, labels = term.groups
-        for z, i in zip(term.columns.T, term.predictor_of_effects, strict=True):
+        codes = term.groups[0]
+        n_clusters = np.count_nonzero(np.bincount(codes))
+        for z, i in _varying(term):
             between = np.zeros(len(df), dtype=bool)
             between[problem.coef_slices[i]] = _between(problem.predictors[i].x, z, codes)
             thresholds = fitted.family.ordered and bool((z == 1).all())
-            left = len(labels) - between.sum() - thresholds
+            left = n_clusters - between.sum() - thresholds
             fewer = between & (left < df)
-            units[fewer], df[fewer] = len(labels), left
+            units[fewer], df[fewer] = n_clusters, left
     return units, df
 
 

@@ -111,9 +111,8 @@ def formula_terms(design: Design, family: Family) -> list[FormulaTerms]:
     for i, (part, predictor) in enumerate(zip(parts, problem.predictors, strict=False)):
         if not predictor.coef_names:
             continue
-        places = np.arange(len(problem.coef_names))
-        places = places if family.makes_predictors else places[problem.coef_slices[i]]
-        places = places.reshape(-1, len(predictor.coef_names))
+        own = slice(None) if family.makes_predictors else problem.coef_slices[i]
+        places = np.arange(len(problem.coef_names))[own].reshape(-1, len(predictor.coef_names))
         aliased = () if part.aliases is None else part.aliases.layout.recipes
         intercept = predictor.basis.intercept is not None or (family.ordered and i == 0)
         found.append(FormulaTerms(part.layout, aliased, predictor.x, places, intercept, table))
