@@ -23,7 +23,7 @@ LEAST_CLUSTERS = 3  # so that two are left
 def _on_rows(problem: Problem, family: Family, full: Estimate, rows: np.ndarray) -> np.ndarray:
     """The values of the fit to these rows, or NaN if they do not determine them."""
     fewer, unknown = problem.take(rows), np.full(len(full.values), np.nan)
-    terms = tuple(regrouped(t, t.codes) if t.is_independent else t for t in fewer.terms)
+    terms = tuple(regrouped(term, term.codes) for term in fewer.terms)
     fewer, aliased = with_new_bases(replace(fewer, terms=terms), family)
     if aliased:
         return unknown

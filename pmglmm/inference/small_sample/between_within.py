@@ -43,7 +43,7 @@ def _varying(term: ClusterTerm) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """For each coefficient, the clusters that it compares and their degrees of freedom.
+    """For each coefficient, the divisor of the clusters' variance, and their degrees of freedom.
 
     Both are infinite if it compares rows within clusters.
     """
@@ -59,7 +59,7 @@ def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
             left = n_clusters - between.sum() - thresholds
             fewer = between & (left < df)
             units[fewer], df[fewer] = n_clusters, left
-    return units, df
+    return (df if fitted.estimate.options.reml else units), df
 
 
 def small_sample_test(fitted: Fitted) -> Callable[[np.ndarray], JointTest]:
@@ -92,8 +92,7 @@ def wald_size(fitted: Fitted, alpha: float) -> np.ndarray:
     """About how often each coefficient's own test rejects a true null, if the clusters differ."""
     units, df = _units(fitted)
     size, few = np.full(len(df), alpha), np.isfinite(df) & (df > 0)
-    if not fitted.estimate.options.reml:
-        own_df = units[few] if fitted.family.linear else np.inf
-        reach = critical_value(1 - alpha, own_df) * np.sqrt(df[few] / units[few])
-        size[few] = two_sided(reach, df[few])
+    own_df = units[few] if fitted.family.linear else np.inf
+    reach = critical_value(1 - alpha, own_df) * np.sqrt(df[few] / units[few])
+    size[few] = two_sided(reach, df[few])
     return size
