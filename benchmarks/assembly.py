@@ -19,10 +19,10 @@ WIDTHS = {("s", "x"): 1, ("p", "x"): 2, ("p", "y"): 4, ("p", "z"): 8}
 
 def count(label: str) -> None:
     from pmglmm.families.mirrored import MIRRORED
+    from pmglmm.kernels import intercept, logit_hermite, logit_rule, mirrored_rule
 
     from pmglmm.compiler import Kernel
     from pmglmm.families import logit_sums, poisson
-    from pmglmm.kernels import intercept, logit_hermite, logit_rule, mirrored_rule
 
     kernels = {
         "integrate": intercept.integrate,

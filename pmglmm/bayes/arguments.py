@@ -25,7 +25,12 @@ from pmglmm.families.distributional import Distributional, natural_link
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6
-LINKS: dict[str, Any] = {"identity": lambda value: value, "log": pt.log, "logit": pm.math.logit}
+LINKS: dict[str, Any] = {
+    "identity": lambda value: value,
+    "log": pt.log,
+    "logit": pm.math.logit,
+    "shifted_logit": lambda value: pm.math.logit(value - 1),
+}
 
 
 def tensor(value: Any, name: str) -> Any:
@@ -200,6 +205,8 @@ def _in_support(value: Any, name: str, parameter: Aux) -> Any:
         return restrict(value, name, lambda x: x > 0, "positive")
     if parameter.support == "unit":
         return restrict(value, name, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+    if parameter.support == "one_to_two":
+        return restrict(value, name, lambda x: (x > 1) & (x < 2), "between 1 and 2")
     if parameter.support == "ordered" and (n := parameter.size or 1) > 1:
         before, first = np.maximum(np.arange(n) - 1, 0), np.arange(n) == 0
         return restrict(value, name, lambda x: (x > x[before]) | first, "increasing")

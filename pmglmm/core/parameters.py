@@ -11,6 +11,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.covariance import Covariance, base
 
 GROUPS = ("coef", *base.GROUPS, "aux")
+BOUNDS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0), "one_to_two": (1.0, 2.0)}
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,12 @@ class Aux:
     """One of a family's own parameters, or a vector of them."""
 
     name: str
-    support: Literal["real", "positive", "unit", "ordered"]
+    support: Literal["real", "positive", "unit", "one_to_two", "ordered"]
     size: int | None = None  # None for a scalar
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return BOUNDS.get(self.support, (-np.inf, np.inf))
 
     @property
     def labels(self) -> list[str]:

@@ -49,6 +49,17 @@ class Response:
         return float(len(self.y) if self.weights is None else self.weights.sum())
 
     @property
+    def center(self) -> float:
+        """The weighted mean of `y`."""
+        return self.total(self.y) / self.total_weight
+
+    def moments(self, values: np.ndarray) -> tuple[float, float]:
+        """The weighted mean and standard deviation of a value per row. The latter is never 0."""
+        size = self.total(1.0)
+        mean = self.total(values) / size
+        return mean, math.sqrt(self.total((values - mean) ** 2) / size) or 1.0
+
+    @property
     def spread(self) -> float:
         """The weighted standard deviation of `y`."""
         size = self.total_weight

@@ -2,21 +2,34 @@
 
 from pmglmm.core.errors import check_choice
 from pmglmm.families.base import Family
+from pmglmm.families.categories.beta_binomial import BetaBinomial
 from pmglmm.families.categories.binomial import Bernoulli, Binomial
 from pmglmm.families.categories.categorical import Categorical
 from pmglmm.families.categories.cluster_thresholds import ClusterThresholds
 from pmglmm.families.categories.cumulative import Cumulative
-from pmglmm.families.continuous.gamma import Gamma
+from pmglmm.families.continuous.beta import Beta
+from pmglmm.families.continuous.exgaussian import ExGaussian
 from pmglmm.families.continuous.gaussian import Gaussian
 from pmglmm.families.continuous.mean_variance import MeanVariance
+from pmglmm.families.continuous.ordered_beta import OrderedBeta
+from pmglmm.families.continuous.student import Student
 from pmglmm.families.counts.hurdle import HurdleNegativeBinomial, HurdlePoisson
 from pmglmm.families.counts.negativebinomial import NegativeBinomial
+from pmglmm.families.counts.negativebinomial1 import NegativeBinomial1
 from pmglmm.families.counts.poisson import Poisson
 from pmglmm.families.counts.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+from pmglmm.families.counts.zero_inflated_binomial import ZeroInflatedBinomial
+from pmglmm.families.positive.exponential import Exponential
+from pmglmm.families.positive.gamma import Gamma
+from pmglmm.families.positive.hurdle import HurdleGamma, HurdleLogNormal
+from pmglmm.families.positive.lognormal import LogNormal
+from pmglmm.families.positive.tweedie import Tweedie
+from pmglmm.families.positive.wald import Wald
+from pmglmm.families.positive.weibull import Weibull
 
-__all__ = ["FAMILIES", "Family", "get_family"]
+__all__ = ["BUILT_IN", "FAMILIES", "PROTECTED", "Family", "get_family"]
 
-FAMILIES: dict[str, type[Family]] = {
+BUILT_IN: dict[str, type[Family]] = {
     kind.name: kind
     for kind in (
         Bernoulli,
@@ -32,8 +45,26 @@ FAMILIES: dict[str, type[Family]] = {
         ZeroInflatedNegativeBinomial,
         HurdlePoisson,
         HurdleNegativeBinomial,
+        BetaBinomial,
+        ZeroInflatedBinomial,
+        NegativeBinomial1,
+        Beta,
+        OrderedBeta,
+        Student,
+        ExGaussian,
+        LogNormal,
+        Weibull,
+        Exponential,
+        Wald,
+        HurdleGamma,
+        HurdleLogNormal,
+        Tweedie,
     )
 }
+FAMILIES = dict(BUILT_IN)  # and those that users register
+# The names that no registered family may take. It hides a built-in one of any other name, so that
+# adding a family breaks no program.
+PROTECTED = frozenset(list(BUILT_IN)[: list(BUILT_IN).index(BetaBinomial.name)])
 # Names in R and in statsmodels, whose nearest spelling here would often be the wrong family.
 ELSEWHERE = {
     "negativebinomial": ("nb", "nbinom", "nbinom2", "negbin", "negbinomial"),
@@ -41,8 +72,25 @@ ELSEWHERE = {
     "cumulative": ("ordinal", "ordered"),
     "categorical": ("multinomial",),
     "gaussian": ("normal",),
+    "gamma": ("gamma",),  # with a capital
+    "negativebinomial1": ("nb1", "nbinom1"),
+    "hurdle_poisson": ("truncated_poisson",),
+    "hurdle_negativebinomial": ("truncated_nbinom2", "hurdle_negbinomial"),
+    "hurdle_gamma": ("zigamma",),
+    "beta": ("beta_family", "betar"),
+    "beta_binomial": ("betabinomial", "betabinom"),
+    "ordered_beta": ("ordbeta",),
+    "t": ("t_family", "student", "studentt", "student_t", "scat"),
+    "wald": ("inverse.gaussian", "inverse_gaussian", "inversegaussian"),
+    "tweedie": ("tw",),
     "zero_inflated_poisson": ("zip",),
-    "zero_inflated_negativebinomial": ("zinb",),
+    "zero_inflated_negativebinomial": ("zinb", "zero_inflated_negbinomial"),
+}
+LINKS_ELSEWHERE = {
+    "1/mu": "inverse",
+    "reciprocal": "inverse",
+    "cauchy": "cauchit",
+    "logistic": "logit",
 }
 
 
@@ -50,10 +98,17 @@ def get_family(name: str, link: str | None = None, thresholds: str = "shared") -
     """The family of that name, with that link or its default one."""
     for ours, theirs in ELSEWHERE.items():
         if isinstance(name, str) and name not in FAMILIES and name.casefold() in theirs:
-            raise ValueError(f'family="{name}" is not known by that name. Use family="{ours}".')
+            raise ValueError(
+                f'family="{name}" is not known by that name. Use family="{ours}". The families '
+                f"are {', '.join(FAMILIES)}."
+            )
     check_choice("family", name, FAMILIES)
+    return _make(FAMILIES[name], link, thresholds)
+
+
+def _make(kind: type[Family], link: str | None, thresholds: str) -> Family:
+    name = kind.name
     check_choice("thresholds", thresholds, ("shared", "cluster"))
-    kind = FAMILIES[name]
     if thresholds == "cluster":
         if kind is not Cumulative:
             raise ValueError(
@@ -63,10 +118,14 @@ def get_family(name: str, link: str | None = None, thresholds: str = "shared") -
         kind = ClusterThresholds
     if link is None:
         return kind(kind.links[0])
+    if isinstance(link, str) and link not in kind.links:
+        link = kind.link_synonyms.get(link, link)
+        if (ours := LINKS_ELSEWHERE.get(link)) in kind.links:
+            raise ValueError(f'link="{link}" is not known by that name. Use link="{ours}".')
     check_choice("link", link, kind.links, f' for family="{name}"')
     return kind(link)
 
 
 def restore_family(name: str, link: str, thresholds: str, levels: tuple[str, ...] | None) -> Family:
     """A built-in family, from what is stored of it."""
-    return get_family(name, link, thresholds).for_levels(levels)
+    return _make(BUILT_IN[name], link, thresholds).for_levels(levels)

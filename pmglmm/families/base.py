@@ -1,19 +1,30 @@
 """What every family provides."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler.expressions import Density, Expression, as_expression, gradient, variable
+from pmglmm.compiler.expressions import (
+    Density,
+    Expression,
+    Tails,
+    as_expression,
+    gradient,
+    variable,
+)
 from pmglmm.core.errors import offenders
 from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import INTERCEPT, ClusterTerm, Response, check_finite
-from pmglmm.families.links import LINKS
+from pmglmm.families.links import LINKS, POSITIVE_LINKS, REAL, Range
+
+# Outside its range a predictor has this slope, which leads the search for a mode back inside.
+INWARDS = 1e30
 
 
 def is_count(y: np.ndarray) -> np.ndarray:
@@ -48,6 +59,13 @@ class Family(ABC):
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
     discrete: ClassVar[bool] = True
+    mean_range: ClassVar[Range] = REAL  # which is also that of the response, per trial
+    link_synonyms: ClassVar[Mapping[str, str]] = {}
+    usual_aux: ClassVar[Mapping[str, float]] = {}  # where any value in the range will not do
+    limit_columns: ClassVar[
+        tuple[str, ...]
+    ] = ()  # those that say how rows are censored or truncated
+    censored: ClassVar[bool] = False  # whether some rows give only a range for the response
     columns: ClassVar[tuple[str, ...]] = ()  # what the density reads of a row, besides `y`
     adds_effects: ClassVar[bool] = True  # to its predictors; if not, the density reads them itself
     n_bare_effects: ClassVar[int] = 0  # that the density reads after its predictors
@@ -163,12 +181,73 @@ class Family(ABC):
         """What `logp` receives of the predictors: the mean, unless the family says otherwise."""
         return LINKS[self.link].mean(*eta)
 
+    @property
+    def eta_range(self) -> Range:
+        """Of the first predictor. Elsewhere the mean is not valid, and the density is zero."""
+        return LINKS[self.link].domain(self.mean_range)
+
+    def inverse_link(self, eta: Any) -> np.ndarray:
+        """NaN outside `eta_range`."""
+        (low, high), eta = self.eta_range, np.asarray(eta, dtype=float)
+        if self.eta_range != REAL:
+            eta = np.where((eta < low) | (eta > high), np.nan, eta)
+        with np.errstate(all="ignore"):
+            return LINKS[self.link].mean(eta)
+
+    def mean_to_draw(self, eta: Any) -> np.ndarray:
+        """As `inverse_link`, but it raises where that is not valid."""
+        low, high = self.eta_range
+        if self.eta_range != REAL and np.any((eta < low) | (eta > high)):
+            raise ValueError(
+                f'No response can be drawn: under link="{self.link}" some predictors, with their '
+                f'effects, give a mean that family="{self.name}" cannot have. Use '
+                f'link="{self.links[0]}", under which every predictor has one.'
+            )
+        return self.inverse_link(eta)
+
     @abstractmethod
     def logp(self, *args: Any, **columns: Any) -> Any:
         """The log-density with all its constants, of `(y, mean, *aux)` and the `columns` by name.
 
         It is traced, once, and its derivatives are derived.
         """
+
+    def log_tails(self, *args: Any, **columns: Any) -> Tails:
+        """As `logp`, the log-probabilities up to `y` and above it. `y` is a possible response."""
+        raise ValueError(
+            f"{self.spelling} has no distribution function in closed form, so its response cannot "
+            "be censored or truncated. Choose another family, or leave the limits out."
+        )
+
+    def tails(self, y: Any, mean: Any, *aux: Any, **columns: Any) -> Tails:
+        """The same at any point, infinite ones included."""
+        lowest, highest = self.mean_range
+        y = np.floor(y) if self.discrete else y
+        before = y < lowest if self.in_support(np.array(lowest)) else y <= lowest
+        after = y >= highest * self.size(**columns)
+        inside = np.where(before | after, 0.0 if self.discrete else 0.5, y)
+        below, above = self.log_tails(inside, mean, *aux, **columns)
+        below, above = np.where(after, 0.0, below), np.where(before, 0.0, above)
+        return Tails(np.where(before, -np.inf, below), np.where(after, -np.inf, above))
+
+    def ends(self, y: Any, **columns: Any) -> tuple[Any, Any]:
+        """The least and the most that each row's response may have been."""
+        return y, y
+
+    def need_uncensored(self, what: str, remedy: str) -> None:
+        if self.censored:
+            raise ValueError(
+                f"{what} needs new data like the observed, but the model does not say how a "
+                f"response comes to be censored. {remedy}"
+            )
+
+    def log_hazard_factor(self, aux: np.ndarray) -> float:
+        """What a unit of `eta` adds to the log-hazard, if that is the same at all times."""
+        raise ValueError(
+            f'Under {self.spelling} and link="{self.link}" the ratio of two hazards is not one '
+            'number. Use family="weibull" or "exponential" with the log link and one formula, '
+            "or compare survival() curves."
+        )
 
     @property
     def blocks(self) -> tuple[Density, ...]:
@@ -191,9 +270,9 @@ class Family(ABC):
     @abstractmethod
     def in_support(self, y: np.ndarray) -> np.ndarray: ...
 
-    @abstractmethod
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The expected response, per trial."""
+        return self.inverse_link(eta)
 
     def weighted_mean(
         self, eta: np.ndarray, effects: np.ndarray, weights: np.ndarray, aux: np.ndarray
@@ -205,8 +284,12 @@ class Family(ABC):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         """The variance of the response, per trial."""
 
-    @abstractmethod
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
+        return np.exp(self.tails_at(y, eta, aux, **columns).below)
+
+    def tails_at(self, y: Any, eta: np.ndarray, aux: Any, **columns: Any) -> Tails:
+        """`tails` on arrays."""
+        return Tails(*self._evaluate(_tails(self), y, eta, aux, columns))
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray: ...
@@ -214,6 +297,14 @@ class Family(ABC):
     @abstractmethod
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         """A rough intercept and `aux`, from the response alone."""
+
+    def level(self, mean: float, offset: np.ndarray | None) -> float:
+        """An intercept that gives about this mean, and keeps every offset within `eta_range`."""
+        eta, (low, high) = float(LINKS[self.link].eta(mean)), self.eta_range
+        if offset is None:
+            return eta
+        extreme = offset.min if low > -math.inf else offset.max if high < math.inf else offset.mean
+        return eta - float(extreme())
 
     def starts(
         self, response: Response, offsets: Sequence[np.ndarray | None]
@@ -231,6 +322,11 @@ class Family(ABC):
         """Per row, -1 or 1 if the density rises for ever as `eta` falls or rises, else 0."""
         return np.zeros(len(y))
 
+    def side_of_mean(self, side: np.ndarray) -> np.ndarray:
+        """`side` from that in the mean. No predictor runs towards a finite end of its range."""
+        side, (low, high) = (-side if self.link == "inverse" else side), self.eta_range
+        return side * np.where(side < 0, low == -math.inf, high == math.inf)
+
     def aux_side(self, name: str, y: np.ndarray) -> np.ndarray:
         """As `side`, for one of the family's own parameters."""
         return np.zeros(len(y))
@@ -245,7 +341,11 @@ class Family(ABC):
 
     def eta_scale(self, response: Response) -> float:
         """The size of a large change in `eta`; default priors are multiples of it."""
-        return 1.0
+        if self.link not in ("identity", "inverse", "sqrt"):
+            return 1.0
+        spread = response.spread or 1.0
+        size = math.hypot(response.center, spread)
+        return spread * {"identity": 1.0, "inverse": size**-2, "sqrt": 0.5 * size**-0.5}[self.link]
 
     def eta_scales(self, response: Response) -> np.ndarray:
         """That of each predictor."""
@@ -260,7 +360,7 @@ class Family(ABC):
 
         The trapezoid rule's error on exp(-exp(eta)) is about exp(-pi**2 / step).
         """
-        return np.full(len(total_trials), 0.5)
+        return np.full(len(total_trials), np.inf if self.link in POSITIVE_LINKS[1:] else 0.5)
 
     def is_curved(self, k: int) -> bool:
         """Whether `max_step` applies to predictor k."""
@@ -324,10 +424,23 @@ def _scores(family: Family) -> list[Expression]:
 
 
 @cache
+def _tails(family: Family) -> list[Expression]:
+    density = family.density
+    (y, *columns), mean = density.columns, family.from_predictors(*density.predictors)
+    found = family.tails(y, mean, *density.aux, **dict(zip(family.columns, columns, strict=True)))
+    return list(map(as_expression, found))
+
+
+@cache
 def _traced(family: Family) -> Density:
     n = family.n_predictors + family.n_bare_effects
     predictors = tuple(variable("eta" if n == 1 else f"eta[{k}]") for k in range(n))
     aux = tuple(variable(f"aux[{i}]") for i in range(len(family.aux_labels)))
     y, columns = variable("y"), {name: variable(name) for name in family.columns}
     expression = family.logp(y, family.from_predictors(*predictors), *aux, **columns)
+    (low, high), eta = family.eta_range, predictors[0]
+    if low > -math.inf:
+        expression = np.where(eta > low, expression, INWARDS * eta - math.inf)
+    if high < math.inf:
+        expression = np.where(eta < high, expression, -INWARDS * eta - math.inf)
     return Density(as_expression(expression), predictors, aux, (y, *columns.values()))

@@ -13,7 +13,12 @@ from pmglmm.families.base import Family, Limit
 from pmglmm.families.links import LINKS
 from pmglmm.families.wrapper import Wrapper
 
-NATURAL_LINKS = {"positive": "log", "unit": "logit", "real": "identity"}
+NATURAL_LINKS = {
+    "positive": "log",
+    "unit": "logit",
+    "one_to_two": "shifted_logit",
+    "real": "identity",
+}
 STEP = 0.25  # between nodes: a normal density has the tail exp(-exp(-2 eta)) in its log sigma
 LOGIT_STEP = 0.46  # as for a binomial of many trials
 STAND_IN = 0.5  # lies in every support, for a question about the other parameters

@@ -6,7 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmglmm.compiler.expressions import expit, log1mexp, log_ndtr_between, ndtr, softplus_sum
+from pmglmm.compiler.expressions import (
+    cauchy_cdf,
+    clamp,
+    expit,
+    log1mexp,
+    log_ndtr_between,
+    ndtr,
+    softplus_sum,
+)
+
+Range = tuple[float, float]  # without its ends
+REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+FAR = 1e50  # stands for an infinite threshold under Cauchy noise
 
 
 class Link(ABC):
@@ -17,14 +29,22 @@ class Link(ABC):
         """The inverse link, of arrays or of an expression."""
 
     @abstractmethod
-    def eta(self, mean: float) -> float: ...
+    def eta(self, mean: Any) -> Any:
+        """The link itself, of numbers or arrays."""
+
+    def domain(self, means: Range) -> Range:
+        """The predictors that give a mean in this range."""
+        return REAL
 
 
 class Identity(Link):
     name = "identity"
 
-    def eta(self, mean: float) -> float:
+    def eta(self, mean: Any) -> Any:
         return mean
+
+    def domain(self, means: Range) -> Range:
+        return means
 
     def mean(self, eta: Any) -> Any:
         return eta
@@ -33,17 +53,59 @@ class Identity(Link):
 class Log(Link):
     name = "log"
 
-    def eta(self, mean: float) -> float:
-        return math.log(mean)
+    def eta(self, mean: Any) -> Any:
+        return np.log(mean)
+
+    def domain(self, means: Range) -> Range:
+        return -math.inf, math.log(means[1])
 
     def mean(self, eta: Any) -> Any:
         return np.exp(eta)
+
+
+class Inverse(Link):
+    name = "inverse"
+
+    def eta(self, mean: Any) -> Any:
+        return 1.0 / mean
+
+    def domain(self, means: Range) -> Range:
+        return means
+
+    def mean(self, eta: Any) -> Any:
+        return 1.0 / eta
+
+
+class Sqrt(Link):
+    name = "sqrt"
+
+    def eta(self, mean: Any) -> Any:
+        return np.sqrt(mean)
+
+    def domain(self, means: Range) -> Range:
+        return POSITIVE
+
+    def mean(self, eta: Any) -> Any:
+        return eta * eta
+
+
+class ShiftedLogit(Link):
+    """For a parameter between 1 and 2."""
+
+    name = "shifted_logit"
+
+    def eta(self, mean: Any) -> Any:
+        return np.log((mean - 1) / (2 - mean))
+
+    def mean(self, eta: Any) -> Any:
+        return 1.0 + expit(eta)
 
 
 class ProbabilityLink(Link):
     """Its inverse is the distribution function of some noise."""
 
     latent_variance: ClassVar[float]  # of that noise
+    log_concave: ClassVar[bool] = True  # whether its density is
     # Nodes may be a + b / trials**0.4 apart, since more trials make a steeper cliff. These two
     # keep the worst error over many random clusters near 5e-7.
     steps: ClassVar[tuple[float, float]]
@@ -62,8 +124,8 @@ class Logit(ProbabilityLink):
     latent_variance = math.pi**2 / 3
     steps = (0.46, 0.5)
 
-    def eta(self, p: float) -> float:
-        return math.log(p / (1 - p))
+    def eta(self, p: Any) -> Any:
+        return np.log(p / (1 - p))
 
     def mean(self, eta: Any) -> Any:
         return expit(eta)
@@ -78,10 +140,10 @@ class Probit(ProbabilityLink):
     latent_variance = 1.0
     steps = (0.22, 0.7)
 
-    def eta(self, p: float) -> float:
+    def eta(self, p: Any) -> Any:
         from statistics import NormalDist
 
-        return NormalDist().inv_cdf(p)
+        return np.vectorize(NormalDist().inv_cdf)(p)[()]
 
     def mean(self, eta: Any) -> Any:
         return ndtr(eta)
@@ -95,8 +157,8 @@ class Cloglog(ProbabilityLink):
     latent_variance = math.pi**2 / 6
     steps = (0.26, 0.22)
 
-    def eta(self, p: float) -> float:
-        return math.log(-math.log1p(-p))
+    def eta(self, p: Any) -> Any:
+        return np.log(-np.log1p(-p))
 
     def mean(self, eta: Any) -> Any:
         return -np.expm1(-np.exp(eta))
@@ -107,5 +169,45 @@ class Cloglog(ProbabilityLink):
         return np.log(self.mean(log_hazard - eta)) - np.exp(lower - eta)
 
 
-BINARY_LINKS = {link.name: link for link in (Logit(), Probit(), Cloglog())}
-LINKS: dict[str, Link] = {link.name: link for link in (Identity(), Log(), *BINARY_LINKS.values())}
+class Loglog(ProbabilityLink):
+    """The mirror image of cloglog."""
+
+    name = "loglog"
+    latent_variance = Cloglog.latent_variance
+    steps = Cloglog.steps
+
+    def eta(self, p: Any) -> Any:
+        return -np.log(-np.log(p))
+
+    def mean(self, eta: Any) -> Any:
+        return np.exp(-np.exp(-eta))
+
+    def log_between(self, lower: Any, upper: Any, eta: Any) -> Any:
+        return Cloglog().log_between(-upper, -lower, -eta)
+
+
+class Cauchit(ProbabilityLink):
+    name = "cauchit"
+    latent_variance = math.nan
+    log_concave = False
+    steps = (0.2, 0.15)
+
+    def eta(self, p: Any) -> Any:
+        return np.tan(math.pi * (p - 0.5))
+
+    def mean(self, eta: Any) -> Any:
+        return cauchy_cdf(eta)
+
+    def log_between(self, lower: Any, upper: Any, eta: Any) -> Any:
+        """From the nearer tail."""
+        a, b = clamp(lower, -FAR, FAR) - eta, clamp(upper, -FAR, FAR) - eta
+        near, far = np.where(a + b > 0.0, -a, b), np.where(a + b > 0.0, -b, a)
+        return np.log(cauchy_cdf(near) - cauchy_cdf(far))
+
+
+BINARY_LINKS = {link.name: link for link in (Logit(), Probit(), Cloglog(), Loglog(), Cauchit())}
+LINKS: dict[str, Link] = {
+    link.name: link
+    for link in (Identity(), Log(), Inverse(), Sqrt(), ShiftedLogit(), *BINARY_LINKS.values())
+}
+POSITIVE_LINKS = ("log", "identity", "inverse", "sqrt")

@@ -95,8 +95,9 @@ def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
 def _aux_piece(
     aux: Aux, places: np.ndarray, start: np.ndarray, unit: float, problem: Problem
 ) -> Piece:
-    if aux.support == "unit":
-        return Piece(places, aux.name, "Uniform(0, 1)", None, _flat, named=("Uniform", (0.0, 1.0)))
+    if aux.support in ("unit", "one_to_two"):
+        text = "Uniform({:g}, {:g})".format(*aux.bounds)
+        return Piece(places, aux.name, text, None, _flat, named=("Uniform", aux.bounds))
     if aux.support == "positive":
         mean = float(np.log(start).mean())
         text, density = f"LogNormal({mean:.3g}, {WIDTH:.3g})", partial(_log_normal, mean, WIDTH)

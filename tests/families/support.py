@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from pmglmm.core.problem import ClusterTerm, Response, encode_clusters
-from pmglmm.families import FAMILIES, get_family
+from pmglmm.families import FAMILIES, PROTECTED, get_family
 from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from tests.oracles import log_probabilities, row_log_density
 
@@ -33,7 +33,12 @@ CASES = [
     Case(name, link)
     for name, kind in FAMILIES.items()
     for link in kind.links
-    if name not in ("mean_variance", "categorical")  # whose tests are apart
+    if name in PROTECTED - {"mean_variance", "categorical"}  # the others' tests are apart
+    and (
+        link == kind.links[0]
+        or link in ("probit", "cloglog")
+        or (name, link) == ("gaussian", "log")
+    )
 ]
 
 

@@ -17,12 +17,22 @@ from pmglmm.compiler.expressions.primitives import as_number, clamp
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
     log1p_less_x,
+    log_rising,
+    log_rising_count,
     polygamma,
     stirling_error,
 )
 from pmglmm.compiler.expressions.special.gamma_poisson import log_chance_of_zero, log_damped_mean
+from pmglmm.compiler.expressions.special.incomplete import (
+    Tails,
+    beta_tails,
+    gamma_tails,
+    student_tails,
+)
 from pmglmm.compiler.expressions.special.logistic import expit, softplus, softplus_sum
-from pmglmm.compiler.expressions.special.normal import log_ndtr, log_ndtr_between, ndtr
+from pmglmm.compiler.expressions.special.normal import erfcx, log_ndtr, log_ndtr_between, ndtr
+from pmglmm.compiler.expressions.special.trigonometric import cauchy_cdf
+from pmglmm.compiler.expressions.special.wright import log_wright
 from pmglmm.compiler.expressions.tracing import (
     betaln,
     gammaln,
@@ -35,18 +45,23 @@ from pmglmm.compiler.expressions.tracing import (
 __all__ = [
     "Density",
     "Expression",
+    "Tails",
     "TracingError",
     "as_expression",
     "as_number",
+    "beta_tails",
     "betaln",
+    "cauchy_cdf",
     "clamp",
     "constant",
     "cut",
     "depends_on",
     "derivative",
     "digamma",
+    "erfcx",
     "evaluate",
     "expit",
+    "gamma_tails",
     "gammaln",
     "gradient",
     "hoisted",
@@ -58,7 +73,10 @@ __all__ = [
     "log_expit",
     "log_ndtr",
     "log_ndtr_between",
+    "log_rising",
+    "log_rising_count",
     "log_share",
+    "log_wright",
     "may_have_kinks",
     "ndtr",
     "polygamma",
@@ -66,6 +84,7 @@ __all__ = [
     "softplus",
     "softplus_sum",
     "stirling_error",
+    "student_tails",
     "substitute",
     "variable",
     "variables",

@@ -14,7 +14,7 @@ from pmglmm.compiler.expressions.special.logistic import (
     logaddexp,
     softplus,
 )
-from pmglmm.compiler.expressions.special.normal import log_ndtr, ndtr
+from pmglmm.compiler.expressions.special.normal import log_ndtr
 
 SEARCH_DEPTH = 6  # of products within products, for a factor whose logarithm is known
 _literal = ContextVar("literal", default=False)
@@ -58,8 +58,8 @@ def _one_plus(x: Expression) -> Expression | None:
         return exp(x.args[0])
     if (p := _inside(x, "negative")) is None:
         return None
-    if p.op in ("expit", "ndtr"):
-        return (expit if p.op == "expit" else ndtr)(-p.args[0])
+    if p.op in ("expit", "ndtr", "cauchy_cdf"):
+        return PRIMITIVES[p.op](-p.args[0])
     if p.op == "exp":
         return -expm1(p.args[0])
     return None if (z := _less_one(p)) is None else -z

@@ -5,18 +5,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmglmm.compiler.expressions import gammaln, xlogy
+from pmglmm.compiler.expressions import Tails, beta_tails, gammaln, xlogy
 from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, is_count
-from pmglmm.families.links import BINARY_LINKS
+from pmglmm.families.links import BINARY_LINKS, UNIT
 
 
 @dataclass(frozen=True)
 class Binomial(Family):
     name = "binomial"
-    latent_noise = True
     special_cases = (("bernoulli", 0), ("binomial", 0))
-    links = tuple(BINARY_LINKS)
+    links: ClassVar[tuple[str, ...]] = (*BINARY_LINKS, "log")
+    mean_range = UNIT
     counts_successes = True
     columns: ClassVar[tuple[str, ...]] = ("trials",)
     support = "whole numbers of successes, from 0 to the number of trials"
@@ -25,45 +25,47 @@ class Binomial(Family):
         "or as trials= in a PyMC model."
     )
 
+    @property
+    def latent_noise(self) -> bool:  # type: ignore[override]
+        return self.link in BINARY_LINKS
+
+    @property
+    def log_concave(self) -> bool:
+        return self.link in BINARY_LINKS and BINARY_LINKS[self.link].log_concave
+
     def logp(self, y: Any, p: Any, trials: Any = 1.0) -> Any:
         ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
         return xlogy(y, p) + xlogy(trials - y, 1 - p) + ways
 
+    def log_tails(self, y: Any, p: Any, trials: Any = 1.0) -> Tails:
+        return beta_tails(trials - y, y + 1, np.log(1 - p) - np.log(p))
+
     @property
     def tuned(self) -> str | None:
-        return self.link
+        return self.link if self.link in ("logit", "probit", "cloglog") else None
 
     def in_support(self, y: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return is_count(y) & (y <= trials)
 
-    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return BINARY_LINKS[self.link].probability(eta)
-
     def variance(self, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return self.mean(eta, aux) * np.exp(self.log_density(np.zeros(()), eta, aux))
-
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
-        from scipy import stats
-
-        return stats.binom.cdf(y, trials, self.mean(eta, aux))
 
     def sample(
         self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, trials: Any = None
     ) -> np.ndarray:
         if trials is None:
-            return (rng.random(np.shape(eta)) < self.mean(eta, aux)).astype(np.int64)
-        return rng.binomial(np.asarray(trials, dtype=np.int64), self.mean(eta, aux))
+            return (rng.random(np.shape(eta)) < self.mean_to_draw(eta)).astype(np.int64)
+        return rng.binomial(np.asarray(trials, dtype=np.int64), self.mean_to_draw(eta))
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         trials = response.total(self.size(**response.columns))
-        eta = BINARY_LINKS[self.link].eta((response.total(response.y) + 0.5) / (trials + 1))
-        return eta - (0.0 if offset is None else float(offset.mean())), np.empty(0)
+        return self.level((response.total(response.y) + 0.5) / (trials + 1), offset), np.empty(0)
 
     def side(self, y: np.ndarray, trials: Any = 1.0) -> np.ndarray:
-        return (y == trials) * 1.0 - (y == 0)
+        return self.side_of_mean((y == trials) * 1.0 - (y == 0))
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
-        many, extra = BINARY_LINKS[self.link].steps
+        many, extra = BINARY_LINKS.get(self.link, BINARY_LINKS["cloglog"]).steps
         return many + extra / np.maximum(total_trials, 1.0) ** 0.4
 
 

@@ -44,6 +44,10 @@ class Cumulative(Family):
         return self if levels is None else replace(self, n_categories=len(levels))
 
     @property
+    def log_concave(self) -> bool:
+        return BINARY_LINKS[self.link].log_concave
+
+    @property
     def aux(self) -> tuple[Aux, ...]:
         return (Aux("threshold", "ordered", self.n_categories - 1),)
 

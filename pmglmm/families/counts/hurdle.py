@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler.expressions import clamp, log1mexp
+from pmglmm.compiler.expressions import Tails, clamp, log1mexp
 from pmglmm.core.problem import Response
 from pmglmm.families.counts import negativebinomial
 from pmglmm.families.counts.negativebinomial import NegativeBinomial
 from pmglmm.families.counts.poisson import LARGEST_MEAN, Poisson
-from pmglmm.families.counts.zeros import WithZeros
+from pmglmm.families.counts.zeros import WithZeros, with_zeros
 
 STRAIGHT = -100.0  # below this eta, the log-density is a line of slope y - 1
 
@@ -32,6 +32,19 @@ class HurdlePoisson(WithZeros):
         positive = count - log1mexp(zero) + (y - 1) * (np.log(mean) - eta)
         return np.where(y > 0, np.log(psi) + positive, np.log1p(-psi))
 
+    def log_tails(self, y: Any, mean: Any, *aux: Any) -> Tails:
+        *own, psi = aux
+        eta = clamp(np.log(mean), STRAIGHT, np.inf)
+        count, zero = (
+            self.count.log_tails(y, np.exp(eta), *own),
+            self.count.logp(0.0, np.exp(eta), *own),
+        )
+        positive = log1mexp(zero)
+        above = np.where(y > 0, count.above - positive + y * (np.log(mean) - eta), 0.0)
+        small = count.below + log1mexp(zero - count.below) - positive
+        below = np.where(y > 0, np.where(above < -1.0, log1mexp(above), small), -np.inf)
+        return with_zeros(Tails(below, above), psi)
+
     def _positive(self, eta: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`eta` within its bound, and there the probability that the count is positive."""
         eta = np.maximum(eta, STRAIGHT)
@@ -46,17 +59,6 @@ class HurdlePoisson(WithZeros):
         mean, factor = self.count.mean(eta, aux), aux[-1] / positive
         with np.errstate(over="ignore"):
             return factor * (self.count.variance(eta, aux) + (1.0 - factor) * mean**2)
-
-    def _above(self, y: np.ndarray, mean: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        """The probability that the count exceeds y."""
-        from scipy.special import pdtrc
-
-        return pdtrc(y, mean)
-
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        eta, positive = self._positive(eta, aux)
-        above = self._above(np.floor(np.maximum(y, 0.0)), self.count.mean(eta, aux), aux)
-        return (y >= 0) * (1.0 - aux[-1] * np.minimum(above / positive, 1.0))
 
     def _rest(
         self, rng: np.random.Generator, mean: np.ndarray, hazard: np.ndarray, aux: np.ndarray
@@ -89,13 +91,6 @@ class HurdleNegativeBinomial(HurdlePoisson):
     name = "hurdle_negativebinomial"
     special_cases = (("hurdle_poisson", 1),)
     count = NegativeBinomial("log")  # type: ignore[assignment]
-
-    def _above(self, y: np.ndarray, mean: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        from scipy.special import betainc, betaincc
-
-        alpha, mean = np.minimum(aux[0], negativebinomial.POISSON_ALPHA), np.minimum(mean, 1e300)
-        p, q = mean / (mean + alpha), alpha / (mean + alpha)
-        return np.where(p < q, betainc(y + 1.0, alpha, p), betaincc(alpha, y + 1.0, q))
 
     def _rest(
         self, rng: np.random.Generator, mean: np.ndarray, hazard: np.ndarray, aux: np.ndarray

@@ -1,4 +1,4 @@
-"""Counts with mean exp(eta) and variance mean + mean² / alpha.
+"""Counts with variance mean + mean² / alpha.
 
 No formula subtracts terms that grow with `alpha`, so all hold on the way to the Poisson limit.
 """
@@ -10,57 +10,25 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions import (
+    Tails,
+    beta_tails,
     gammaln,
-    log1p_less_x,
     log_chance_of_zero,
     log_damped_mean,
-    stirling_error,
+    log_rising,
 )
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, Limit
-from pmglmm.families.counts.poisson import LARGEST_MEAN, Poisson
+from pmglmm.families.base import Limit
+from pmglmm.families.counts.poisson import LARGEST_MEAN, CountFamily
 
 LARGEST_ALPHA = 1e100  # stands for infinity
-LARGEST_ETA = 300.0  # whose mean is beyond any count, and still finite over a small alpha
-# Above this alpha, Poisson's distribution function is nearer than the incomplete beta function.
-POISSON_ALPHA = 1e12
+POISSON_ALPHA = 1e30  # likewise in the tails, whose derivatives hold its cube
+LARGEST_DRAWN = 1e130  # a mean that is beyond any count, and still finite over a small alpha
 
 
 def _alpha(aux: np.ndarray) -> Any:
     return np.minimum(aux[0], LARGEST_ALPHA)
-
-
-def _odds(eta: np.ndarray, alpha: Any) -> tuple[Any, Any, Any]:
-    """mean / alpha, and the two probabilities p and q of which it is the ratio."""
-    odds = np.exp(np.minimum(eta, LARGEST_ETA)) * (1.0 / alpha)
-    q = 1.0 / (1.0 + odds)
-    return odds, odds * q, q
-
-
-def _log_rising(y: Any, alpha: Any) -> Any:
-    """log Γ(y + alpha) - log Γ(alpha) - y log alpha, by Stirling's formula."""
-    errors = stirling_error(y + alpha) - stirling_error(alpha)
-    ratio = y * (1 / alpha)
-    return alpha * log1p_less_x(ratio) + (y - 0.5) * np.log1p(ratio) + errors
-
-
-COUNTS = Poisson("log")
-
-
-@dataclass(frozen=True)
-class CountFamily(Family):
-    """What the families that extend Poisson's share with it."""
-
-    links = Poisson.links
-    support = Poisson.support
-    remedy = Poisson.remedy
-
-    def in_support(self, y: np.ndarray) -> np.ndarray:
-        return COUNTS.in_support(y)
-
-    def side(self, y: np.ndarray) -> np.ndarray:
-        return COUNTS.side(y)
 
 
 @dataclass(frozen=True)
@@ -74,32 +42,27 @@ class NegativeBinomial(CountFamily):
 
     def logp(self, y: Any, mean: Any, alpha: Any) -> Any:
         eta, alpha = np.log(mean), np.minimum(alpha, LARGEST_ALPHA)
-        ways = _log_rising(y, alpha) - gammaln(y + 1)
+        ways = log_rising(y, alpha) - gammaln(y + 1)
         return y * log_damped_mean(eta, alpha) + log_chance_of_zero(eta, alpha) + ways
 
-    def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return COUNTS.mean(eta, aux)
+    def log_tails(self, y: Any, mean: Any, alpha: Any) -> Tails:
+        alpha = np.minimum(alpha, POISSON_ALPHA)
+        return beta_tails(alpha, y + 1, np.log(alpha / mean))
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         mean = self.mean(eta, aux)
         with np.errstate(over="ignore"):
             return mean * (1.0 + mean / _alpha(aux))
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        from scipy.special import betainc, betaincc
-
-        alpha, above = np.minimum(aux[0], POISSON_ALPHA), np.floor(np.maximum(y, 0)) + 1.0
-        _, p, q = _odds(eta, alpha)
-        below = np.where(p < q, betaincc(above, alpha, p), betainc(alpha, above, q))
-        return np.where(aux[0] > POISSON_ALPHA, COUNTS.cdf(y, eta, aux), below * (y >= 0))
-
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         alpha = _alpha(aux)
-        rate: Any = rng.gamma(alpha, _odds(eta, alpha)[0])
+        rate: Any = rng.gamma(
+            alpha, np.minimum(self.mean_to_draw(eta), LARGEST_DRAWN) * (1.0 / alpha)
+        )
         return rng.poisson(np.minimum(rate, LARGEST_MEAN))
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
-        return COUNTS.start(response, offset)[0], np.array([2.0])
+        return super().start(response, offset)[0], np.array([2.0])
 
     def limits(self, aux: np.ndarray) -> list[Limit]:
         return alpha_limits(aux[0], self.name)

@@ -9,12 +9,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmglmm.compiler.expressions import Tails
 from pmglmm.core.problem import Response
 from pmglmm.families.counts.negativebinomial import NegativeBinomial
 from pmglmm.families.counts.poisson import Poisson
-from pmglmm.families.counts.zeros import WithZeros
-
-SLIVER = 1e-300  # added to psi and 1 - psi, so that a zero's derivative at either end is not 0 / 0
+from pmglmm.families.counts.zeros import SLIVER, WithZeros, with_zeros
 
 
 @dataclass(frozen=True)
@@ -25,25 +24,27 @@ class ZeroInflatedPoisson(WithZeros):
     count = Poisson("log")
     at_one = 'The other estimates are those of family="{}".'
 
-    def logp(self, y: Any, mean: Any, *aux: Any) -> Any:
+    def logp(self, y: Any, mean: Any, *aux: Any, **columns: Any) -> Any:
         *own, psi = aux
-        count = self.count.logp(y, mean, *own) + np.log(psi)
-        zero = self.count.logp(0.0, mean, *own) + np.log(psi + SLIVER)
+        count = self.count.logp(y, mean, *own, **columns) + np.log(psi)
+        zero = self.count.logp(0.0, mean, *own, **columns) + np.log(psi + SLIVER)
         return np.where(y > 0, count, np.logaddexp(zero, np.log(1 - psi + SLIVER)))
+
+    def log_tails(self, y: Any, mean: Any, *aux: Any, **columns: Any) -> Tails:
+        return with_zeros(self.count.log_tails(y, mean, *aux[:-1], **columns), aux[-1])
 
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return aux[-1] * self.count.mean(eta, aux)
 
-    def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def variance(self, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         with np.errstate(over="ignore"):
-            between = (1.0 - aux[-1]) * self.count.mean(eta, aux) ** 2
+            between = (1.0 - aux[-1]) * self.count.mean(eta, aux) ** 2 * self.size(**columns)
         return aux[-1] * (self.count.variance(eta, aux) + between)
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return (1.0 - aux[-1]) * (y >= 0) + aux[-1] * self.count.cdf(y, eta, aux)
-
-    def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        counts = self.count.sample(rng, eta, aux)
+    def sample(
+        self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, **columns: Any
+    ) -> np.ndarray:
+        counts = self.count.sample(rng, eta, aux, **columns)
         return counts * (rng.random(np.shape(counts)) < aux[-1])
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:

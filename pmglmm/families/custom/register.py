@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import Aux
-from pmglmm.families import FAMILIES, Family, get_family
+from pmglmm.families import FAMILIES, PROTECTED, Family, get_family
 from pmglmm.families.custom.checks import Finding, compare, compare_given, draw_faults
 from pmglmm.families.custom.registered import USUAL, Definition, Registered, family_class, pack
 from pmglmm.parallel.workers import generator
@@ -55,7 +55,7 @@ def register_family(
     for argument, value in (("name", name), ("link", link)):
         if not (isinstance(value, str) and value):
             raise ValueError(f"{argument} must be a word, as text, not {value!r}.")
-    if name in FAMILIES and not issubclass(FAMILIES[name], Registered):
+    if name in PROTECTED:
         raise ValueError(f'family="{name}" is built in. Choose another name for yours.')
     parameters = _read_aux(aux)
     if aux_derivatives is not None and not parameters:
@@ -96,6 +96,7 @@ def check_family(
     if not isinstance(aux, Mapping | None):
         raise ValueError('aux must be a dict of values, such as aux={"alpha": 2.0}.')
     family, given = get_family(name, link), dict(aux or {})
+    given = dict(family.usual_aux) | given
     family.need_one_predictor("check_family", "Name a family with one predictor.")
     if family.ordered:
         given.setdefault("threshold", [-1.0, 1.0])
@@ -104,7 +105,7 @@ def check_family(
         check_choice("aux", key, (parameter.name for parameter in family.aux), f' for "{name}"')
     parts = [np.ravel(given[p.name] if p.name in given else USUAL[p.support]) for p in family.aux]
     values = np.concatenate([np.empty(0), *parts])
-    points = USUAL_ETA if eta is None else np.asarray(eta, dtype=float).ravel()
+    points = _usual_eta(family) if eta is None else np.asarray(eta, dtype=float).ravel()
     if len(values) != len(family.aux_labels) or not points.size:
         raise ValueError("Give at least one value of eta, and one number for each name in aux.")
     findings = _check(family, points, values, generator(random_seed), thorough=True)
@@ -112,6 +113,13 @@ def check_family(
         [f.errors.max() for f in findings], [f.label for f in findings], name="error"
     )
     return errors.groupby(level=0, sort=False).max()
+
+
+def _usual_eta(family: Family) -> np.ndarray:
+    low, high = family.eta_range
+    if low > -np.inf:
+        return low + np.exp(USUAL_ETA / 2)
+    return high - np.exp(USUAL_ETA / 2) if high < np.inf else USUAL_ETA
 
 
 def _read_aux(aux: Mapping[str, Any] | None) -> tuple[Aux, ...]:

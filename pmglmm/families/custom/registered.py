@@ -17,6 +17,7 @@ from pmglmm.core.problem import Response
 from pmglmm.families.base import Family
 from pmglmm.families.continuous.gaussian import Gaussian
 from pmglmm.families.custom.user_functions import frozen
+from pmglmm.families.links import REAL
 
 # A smooth density is often pieced together at eta = 0, where a fit may well start. With this
 # added to eta, all its conditions take the same side there.
@@ -50,6 +51,7 @@ class Registered(Family):
     packed: ClassVar[bytes]
 
     smooth = False
+    eta_range = REAL  # whatever the link's name, the user's density has it built in
     starts_from_sums = False  # it searches among the sorted responses
     remedy = "Correct those rows, or choose another family."
 
@@ -176,7 +178,7 @@ class Registered(Family):
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
         """Under the identity link, `eta` has the response's units and no step is natural."""
-        return super().max_step(total_trials) * (np.inf if self.link == "identity" else 1.0)
+        return np.full(len(total_trials), np.inf if self.link == "identity" else 0.5)
 
 
 def pack(definition: Definition) -> bytes:

@@ -18,8 +18,6 @@ from pmglmm.fitting.optimisation.blocks import (
     likelihood_block,
 )
 
-SUPPORTS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0)}
-
 
 class Coordinates:
     """Blocks side by side, in the order of a likelihood's point.
@@ -113,9 +111,7 @@ def natural_bounds(parameters: Parameters) -> np.ndarray:
     bounds = np.tile([[-np.inf], [np.inf]], parameters.size)
     for term, places in parameters.term_places():
         bounds[:, places] = term.bounds
-    supports = [
-        SUPPORTS.get(a.support, (-np.inf, np.inf)) for a in parameters.aux for _ in a.labels
-    ]
+    supports = [a.bounds for a in parameters.aux for _ in a.labels]
     bounds[:, parameters.slices["aux"]] = np.reshape(supports, (-1, 2)).T
     return bounds
 

@@ -27,7 +27,7 @@ class Expansion(LaplaceLikelihood):
         structure, family = integrator.structure, integrator.family
         size = np.sqrt(np.mean(structure.z**2, axis=1))[structure.scale_cell[:, 0]]
         self._units = np.r_[np.ones(problem.x.shape[1]), 1 / size, np.ones(integrator.n_aux)]
-        relative = [a.support in ("positive", "unit") for a in family.aux for _ in a.labels]
+        relative = [a.bounds[0] == 0 for a in family.aux for _ in a.labels]
         self._relative = np.r_[np.zeros(len(self._units) - len(relative)), relative] > 0
 
     def correction(self, point: np.ndarray, mode: JointMode) -> float:

@@ -91,6 +91,7 @@ class OnePart:
 class OutlineResponse(Response):
     total_weight: float = 0.0
     spread: float = 0.0
+    center: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from pmglmm.compiler.expressions.graph import TracingError
-from pmglmm.compiler.expressions.primitives import Primitive, from_scipy, polynomial
+from pmglmm.compiler.expressions.primitives import Primitive, clamp, from_scipy, polynomial
 
 SHIFT = 10  # from here up, the seven terms of Stirling's series err by less than 1e-16
 BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2, B4, ...
 HIGHEST_ORDER = 16
 LOG1P_SERIES = tuple((-1) ** (k + 1) / (k + 2) for k in range(12))
 SERIES_LIMIT = 0.05  # of those twelve terms; above it a subtraction loses under two digits
+STRAIGHT = 100.0  # a log shape beyond which a rising factorial has reached its limits
 AT_WHOLE_NUMBERS = np.array([math.inf, *map(math.lgamma, range(1, 257))])
 
 
@@ -125,3 +126,17 @@ log1p_less_x = Primitive(
     lambda x: log1p_less_x_given(x, np.log1p(x)),
     lambda _, x: (-x * (1.0 / (1.0 + x)),),
 )
+
+
+def log_rising(y: Any, alpha: Any) -> Any:
+    """log Γ(y + alpha) - log Γ(alpha) - y log alpha, by Stirling's formula."""
+    errors = stirling_error(y + alpha) - stirling_error(alpha)
+    ratio = y * (1 / alpha)
+    return alpha * log1p_less_x(ratio) + (y - 0.5) * np.log1p(ratio) + errors
+
+
+def log_rising_count(count: Any, log_alpha: Any) -> Any:
+    """The same for a whole number, at any log alpha: it is a line far down, and 0 far up."""
+    held = clamp(log_alpha, -STRAIGHT, np.inf)
+    line = np.where(count > 0.0, 1.0 - count, 0.0) * (log_alpha - held)
+    return log_rising(count, np.exp(clamp(log_alpha, -STRAIGHT, STRAIGHT))) + line

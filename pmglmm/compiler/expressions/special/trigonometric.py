@@ -51,3 +51,11 @@ tanh = Primitive(
     "tanh", _tanh, lambda _, x: (4.0 * logistic_density(2.0 * x),), np.tanh, saturates=True
 )
 arcsinh = Primitive("arcsinh", _arcsinh, lambda _, x: (1.0 / np.sqrt(1.0 + x * x),), np.arcsinh)
+
+
+def _cauchy_cdf(x: Any) -> Any:
+    angle = arctan(np.where(x < -1.0, -1.0 / x, x)) / math.pi
+    return np.where(x < -1.0, angle, 0.5 + angle)
+
+
+cauchy_cdf = Primitive("cauchy_cdf", _cauchy_cdf, lambda _, x: ((1 / math.pi) / (1.0 + x * x),))

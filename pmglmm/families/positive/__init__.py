@@ -1,0 +1,1 @@
+"""Families of positive numbers, some with zeros too."""
