@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from pmglmm.inference.hypotheses import nesting
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
 from pmglmm.inference.hypotheses.zeros import ZerosTest, zeros_test
 from pmglmm.inference.influence import influence
-from pmglmm.inference.prediction import averages
+from pmglmm.inference.prediction import averages, survival
 from pmglmm.inference.prediction import rows as prediction
 from pmglmm.inference.prediction.r2 import r2
 from pmglmm.inference.residuals import Kind, find_residuals
@@ -221,6 +221,11 @@ class Fit(BaseFit, Storable):
         columns are `estimate`, `se`, `lower` and `upper`. Categories get a column each.
         `parameter` asks for one that has a formula instead, or `"mu"` for that of the first.
         """
+        return self._predict(new_data, given, scale, interval, level, parameter=parameter)
+
+    def _predict(
+        self, new_data: Any, given: str, scale: str, interval: bool, level: float, **what: Any
+    ) -> Any:
         if not isinstance(interval, bool | np.bool_):
             raise ValueError(f"interval must be True or False, not {interval!r}. See level=.")
         wanted, fitted = level if interval else None, self._outlined
@@ -234,7 +239,26 @@ class Fit(BaseFit, Storable):
                     'An interval with given="cluster"', 'Use given="population" or "typical".'
                 )
             fitted = with_effects(fitted, self._effects)
-        return prediction.predict(fitted, self._design, new_data, given, scale, wanted, parameter)
+        return prediction.predict(fitted, self._design, new_data, given, scale, wanted, **what)
+
+    def survival(
+        self,
+        times: Any,
+        new_data: Any = None,
+        *,
+        given: prediction.Given = "cluster",
+        interval: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The probability that each row's response exceeds each of `times`, as columns.
+
+        The other arguments are those of `predict`. With `interval`, each of its four parts has a
+        column per time.
+        """
+        at = partial(self._predict, new_data, given, "response", interval, level)
+        return survival.curves(
+            self._outlined.family, self._outlined.mixing, times, lambda q: at(quantity=q)
+        )
 
     def simulate(
         self,
@@ -296,8 +320,12 @@ class Fit(BaseFit, Storable):
         return contrasts.contrast(self._fitted, combinations, ratio, level)
 
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """exp(coef): ratios of odds (logit link), of rates (log) or of hazards (cloglog)."""
+        """exp(coef): ratios of odds (logit link), rates or times (log), or hazards (cloglog)."""
         return contrasts.contrast(self._fitted, None, True, level)
+
+    def hazard_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+        """For "weibull" and "exponential": how each term multiplies a cluster's hazard."""
+        return survival.hazard_ratios(self._outlined, level)
 
     def robust(self) -> "Fit":
         """The same fit with cluster-robust standard errors, which its methods then use."""

@@ -1,7 +1,7 @@
 """A mixed model from a formula and a data frame."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import pandas as pd
@@ -11,10 +11,11 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design, build_design
-from pmglmm.design.formula.several import parameter_names
+from pmglmm.design.formula.several import limit_names, parameter_names
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.families import get_family
 from pmglmm.families.distributional import with_formulas
+from pmglmm.families.limited import with_limits
 from pmglmm.families.mixing import get_mixing
 from pmglmm.fit import Fit
 from pmglmm.fitting.default_priors import default_pieces
@@ -27,7 +28,7 @@ from pmglmm.inference.simulation.power import Study, power
 from pmglmm.inference.subjects import BaseModel
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
-from pmglmm.parallel.workers import Workers
+from pmglmm.parallel.workers import Workers, generator
 from pmglmm.pickles import Storable
 from pmglmm.report.summary import Summary, Table, describe_model
 
@@ -52,8 +53,9 @@ class Model(BaseModel, Storable):
     mixing
         The distribution of the effects: `"normal"`, `"logistic"` or `"cauchy"`.
     thresholds
-        For `"cumulative"`: `"shared"` thresholds shift together from cluster to cluster. With
-        `"cluster"`, the log of each gap between them has an effect too.
+        For `"cumulative"`: `"shared"` thresholds shift together from cluster to cluster, and so do
+        `"equidistant"` ones, which have one `spacing`. With `"cluster"`, the log of each gap
+        between them has an effect too.
     weights
         A column's name or an array. A whole weight equals that many repeats of the row.
     covariances
@@ -72,14 +74,15 @@ class Model(BaseModel, Storable):
         family: str,
         link: str | None = None,
         mixing: str = "normal",
-        thresholds: Literal["shared", "cluster"] = "shared",
+        thresholds: Literal["shared", "equidistant", "cluster"] = "shared",
         weights: Any = None,
         covariances: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(priors, Mapping | None):
             raise ValueError('priors must be a dict, such as {"coef": pm.Normal.dist(0, 1)}.')
-        chosen = with_formulas(get_family(family, link, thresholds), parameter_names(formula))
+        chosen = with_limits(get_family(family, link, thresholds), limit_names(formula))
+        chosen = with_formulas(chosen, parameter_names(formula))
         build: Callable[..., Design] = build_design
         if is_dask_frame(data):
             from pmglmm.design.partitioned.build import build_partitioned
@@ -227,6 +230,27 @@ class Model(BaseModel, Storable):
         return predict(
             self._design, self._family, idata, new_data, random_seed=random_seed, **options
         )
+
+    def survival(
+        self,
+        idata: Any,
+        times: Any,
+        new_data: Any = None,
+        *,
+        given: str = "cluster",
+        level: float = 0.95,
+        random_seed: Any = None,
+    ) -> Any:
+        """The posterior of `Fit.survival`: means, sds and intervals, with a column per time."""
+        from pmglmm.bayes.formula.prediction import predict
+        from pmglmm.inference.prediction.survival import curves
+
+        seed = generator(random_seed).integers(2**63)  # so that all times have the same effects
+        options: dict[str, Any] = dict(given=given, scale="response", level=level, summary=True)
+        at = partial(
+            predict, self._design, self._family, idata, new_data, random_seed=seed, **options
+        )
+        return curves(self._family, self._design.outline.mixing, times, lambda q: at(quantity=q))
 
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
         """A new `pm.Model` with the same priors and likelihood, to sample or to extend.

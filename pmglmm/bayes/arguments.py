@@ -22,6 +22,7 @@ from pmglmm.covariance import Covariance
 from pmglmm.design.clusters import read_clusters
 from pmglmm.families import Family
 from pmglmm.families.distributional import Distributional, natural_link
+from pmglmm.families.limited import check_column
 
 # A correlation matrix that was computed has a unit diagonal and symmetry up to rounding error.
 CORR_TOLERANCE = 1e-6
@@ -49,7 +50,7 @@ def tensor(value: Any, name: str) -> Any:
     if is_data(value):
         known = np.atleast_1d(current_value(value))
         for column in known.T if known.ndim == 2 else [known.ravel()]:
-            check_finite(column, name)
+            check_column(column, name)
     return value
 
 

@@ -21,6 +21,7 @@ from pmglmm.core.links import flat_labels
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
 from pmglmm.covariance import Covariance
 from pmglmm.families import Family, get_family
+from pmglmm.families.limited import with_limits
 from pmglmm.families.mixing import get_mixing
 from pmglmm.integration.choice import NodeChoice, check_nodes, refuse_heavy_tails
 from pmglmm.pickles import Storable
@@ -94,6 +95,7 @@ class MixedEffects:
         link: str | None = None,
         thresholds: str = "shared",
         trials: Any = None,
+        limits: Mapping[str, Any] | None = None,
         weights: Any = None,
         aux: Mapping[str, Any] | None = None,
         n_nodes: NodeChoice = "auto",
@@ -103,7 +105,17 @@ class MixedEffects:
             raise ValueError('"terms" must be a list of one or more pmglmm.Term.')
         chosen = _read_family(family, link, thresholds)
         rv, observed = build_variable(
-            "MixedEffects", eta, terms, chosen, link, observed, trials, weights, aux, n_nodes
+            "MixedEffects",
+            eta,
+            terms,
+            chosen,
+            link,
+            observed,
+            trials,
+            weights,
+            aux,
+            n_nodes,
+            limits=limits,
         )
         return _register(name, rv, observed, dims)
 
@@ -120,6 +132,9 @@ class RandomIntercept:
 
     `family`, `link`, `mixing`, `thresholds` and `weights` are as in `Model`, and `n_nodes` as in
     `Model.fit_ml`. `trials` serves `family="binomial"`. `dims` names the rows' dimension.
+
+    `limits` censors or truncates the response, with data by name: `"event"` as in `Surv`, or
+    `"low"` and `"high"` around `observed`, and `"lb"` or `"ub"`. An open end is infinite.
 
     For `family="categorical"`, `eta` has a column and `sd` a value for each category but the base.
     With `thresholds="cluster"`, `sd` has one for the intercept and for each log gap. `corr` then
@@ -140,6 +155,7 @@ class RandomIntercept:
         corr: Any = None,
         thresholds: str = "shared",
         trials: Any = None,
+        limits: Mapping[str, Any] | None = None,
         weights: Any = None,
         aux: Mapping[str, Any] | None = None,
         n_nodes: NodeChoice = "auto",
@@ -148,12 +164,27 @@ class RandomIntercept:
         terms = [Term("cluster", groups=groups, sd=sd, corr=corr, mixing=mixing)]
         chosen = _read_family(family, link, thresholds)
         rv, observed = build_variable(
-            "RandomIntercept", eta, terms, chosen, link, observed, trials, weights, aux, n_nodes
+            "RandomIntercept",
+            eta,
+            terms,
+            chosen,
+            link,
+            observed,
+            trials,
+            weights,
+            aux,
+            n_nodes,
+            limits=limits,
         )
         return _register(name, rv, observed, dims)
 
 
 def _read_family(family: str | Family, link: str | None, thresholds: str) -> Family:
+    if thresholds == "equidistant":
+        raise ValueError(
+            'thresholds="equidistant" serves formulas. Here, write them out, as in '
+            'aux={"threshold": first + spacing * np.arange(4)}.'
+        )
     return family if isinstance(family, Family) else get_family(family, link, thresholds)
 
 
@@ -190,6 +221,7 @@ def build_variable(
     aux: Mapping[str, Any] | None,
     n_nodes: NodeChoice,
     sd_by_row: bool = False,
+    limits: Mapping[str, Any] | None = None,
 ) -> tuple[Any, Any]:
     """The random variable, outside any model, and its checked response.
 
@@ -197,6 +229,12 @@ def build_variable(
     """
     _check_terms(terms)
     family, moved = _read_family(family, link, "shared"), {p for t in terms for p in _parameters(t)}
+    if not isinstance(limits := {} if limits is None else limits, Mapping):
+        raise ValueError('"limits" must be a dict, such as limits={"event": event}.')
+    if not family.limit_columns:
+        if "status" in limits:
+            raise ValueError('"limits" takes no "status". Give "low" and "high", or "event".')
+        family = with_limits(family, limits)
     given_whole = family.n_predictors > 1 or family.makes_predictors
     family, flat_aux, more = arguments.read_aux(family, aux, moved)
     if family.makes_predictors:
@@ -214,14 +252,15 @@ def build_variable(
         value = arguments.tensor(value, name)
         return pt.broadcast_to(value, term_columns[0][0].shape) if value.ndim == 0 else value
 
-    optional = {"trials": trials, "weights": weights}
+    own = {"trials": trials} | {name: limits.get(name) for name in family.limit_columns}
+    optional = own | {"weights": weights}
     columns = [arguments.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
     columns += [column for part in term_columns for column in part]
     if family.has_categories:
         arguments.check_codes(observed)
     observed = None if observed is None else arguments.data(observed, "observed")
     has_z = tuple(term.z is not None for term in terms)
-    given = ("trials",) * (trials is not None)
+    given = tuple(name for name, column in own.items() if column is not None)
     structure = Structure(
         family,
         covariances,

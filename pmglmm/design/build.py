@@ -24,6 +24,7 @@ from pmglmm.design.frames.table import (
     count_missing,
     read_table,
 )
+from pmglmm.design.limits import Limits, bounds_of, keep_open_ends, read_limits
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.families.base import Family
 
@@ -45,6 +46,7 @@ class Design(Rows):
         repr=False
     )  # sums that give the trials
     _narrowed: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # from int64
+    _bounds: Limits = field(default_factory=dict, repr=False, kw_only=True)  # of truncation
 
     @property
     def outline(self) -> Problem:
@@ -80,18 +82,36 @@ class Design(Rows):
             replace(new, names=old.names, structure=old.structure, predictors=old.predictors)
             for new, old in zip(terms, fitted.terms, strict=True)
         )
-        response = Response(np.zeros(len(x)), {"trials": self._new_trials(source, kept)})
+        columns: Any = {"trials": self._new_trials(source, kept)} | self._new_bounds(source, kept)
+        response = Response(np.zeros(len(x)), columns)
         return NewRows(source.index, kept, response, terms, tuple(predictors))
 
-    def need_columns(self, rows: NewRows, what: str, remedy: str = "") -> None:
-        """Raise unless new rows have those columns of the response that the fitted ones have."""
-        for name in self.outline.response.columns:
-            if name not in rows.response.columns:
+    def need_columns(self, family: Family, rows: NewRows, what: str, remedy: str = "") -> None:
+        """Raise unless new rows have those columns of the response that a draw reads."""
+        for name in family.columns_to_draw:
+            if name in self._bounds and name not in rows.response.columns:
+                raise ValueError(
+                    f'{what} needs the limits of each new row, as in "{self.response_name}". Give '
+                    f"new_data their columns, without missing values. {remedy}".rstrip()
+                )
+            if name in self.outline.response.columns and name not in rows.response.columns:
                 raise ValueError(
                     f"{what} needs the {name} of each new row, but new_data does not say how many "
                     f'{name} each has. Give it the columns of "{self.response_name}", or of the '
                     f"weights: only the total matters. {remedy}".rstrip()
                 )
+
+    def _new_bounds(self, source: Source, kept: np.ndarray | None) -> dict[str, np.ndarray]:
+        if not self._bounds:
+            return {}
+        try:
+            names = (name for bound in self._bounds.values() for name in bound.columns)
+            table, missing = read_table(source, names)
+            if any((mask if kept is None else mask[kept]).any() for mask in missing.values()):
+                return {}
+            return read_limits(self._bounds, table if kept is None else table.take(kept))
+        except ValueError:  # only a draw needs them
+            return {}
 
     def _new_trials(self, source: Source, kept: np.ndarray | None) -> np.ndarray | None:
         for parts in self._trials:
@@ -116,6 +136,7 @@ class Reading(NamedTuple):
     expressions: dict[Atom, ColumnExpression]
     names: list[str]  # of the columns that it reads
     parts: tuple[ColumnExpression, ...]  # of the response
+    limits: Limits
 
 
 def read_formula(formula: str | Sequence[str], data: Any) -> Reading:
@@ -123,11 +144,20 @@ def read_formula(formula: str | Sequence[str], data: Any) -> Reading:
     source = Source(data, "data")
     parsed = parse_formulas(texts, source.names if "." in "".join(texts) else ())
     offsets = [atom for own in parsed.by_predictor.values() for atom in own.offsets]
-    atoms = [*parsed.response, *predictor_atoms(parsed), *offsets, *factor_atoms(parsed)]
+    limits = dict(parsed.limits)
+    atoms = [
+        *parsed.response,
+        *limits.values(),
+        *predictor_atoms(parsed),
+        *offsets,
+        *factor_atoms(parsed),
+    ]
     expressions = {atom: resolve(atom, source) for atom in atoms}
-    names = [name for expression in expressions.values() for name in expression.columns]
+    names = [name for atom in atoms[int("low" in limits) :] for name in expressions[atom].columns]
     parts = tuple(expressions[atom] for atom in parsed.response)
-    return Reading(parsed, source, expressions, names, parts)
+    return Reading(
+        parsed, source, expressions, names, parts, {k: expressions[a] for k, a in limits.items()}
+    )
 
 
 def trial_sums(reading: Reading, weights: Any) -> tuple[tuple[ColumnExpression, ...], ...]:
@@ -152,18 +182,18 @@ def build_design(
     covariances: Any = None,
 ) -> Design:
     """Check the data once and turn them into plain arrays that share no memory with `data`."""
-    parsed, source, expressions, names, parts = reading = read_formula(formula, data)
+    parsed, source, expressions, _, parts, limits = reading = read_formula(formula, data)
     weights_name = weights if isinstance(weights, str) else "weights"
-    table, kept, row_weights = _usable_rows(source, names, weights, weights_name, parts)
+    table, kept, row_weights = _usable_rows(reading, weights, weights_name)
 
     name = parsed.response_name
-    outcome = read_response(parts, name, table, family, row_weights, weights_name)
+    outcome = read_response(parts, name, table, family, row_weights, weights_name, limits=limits)
     given = outcome.response
     columns = {name: _unless_ones(column) for name, column in given.columns.items()}
     response = Response(given.y, columns, _unless_ones(given.weights))
     refuse_constant(response, name, bool(parsed.offsets))
     encoder, problem = fit_encoder(
-        parsed, expressions, table, response, mixing, family.ordered, covariances
+        parsed, expressions, table, response, mixing, family.ordered, covariances, family.anchored
     )
     snapshot, narrowed = _snapshot(table, encoder, problem.predictors[0].x)
     structure = parsed.bars[0].structure if parsed.bars else "us"
@@ -180,6 +210,7 @@ def build_design(
         coef_terms=coef_terms(encoder, problem),
         _snapshot=snapshot,
         _narrowed=narrowed,
+        _bounds=bounds_of(limits),
         _encoder=encoder,
         _trials=trial_sums(reading, weights if outcome.proportions else None),
     )
@@ -192,17 +223,15 @@ def coef_terms(encoder: Encoder, problem: Problem) -> tuple[str, ...]:
 
 
 def _usable_rows(
-    source: Source,
-    names: list[str],
-    weights: Any,
-    weights_name: str,
-    parts: tuple[ColumnExpression, ...],
+    reading: Reading, weights: Any, weights_name: str
 ) -> tuple[ColumnTable, np.ndarray | None, np.ndarray | None]:
     """The rows that are complete and count for something, their mask, and their weights.
 
     The others go before any level or transform is learnt, so that they leave no trace in the fit.
     """
-    table, missing = read_table(source, [*names, weights] if isinstance(weights, str) else names)
+    source, parts = reading.source, reading.parts
+    names = [*reading.names, weights] if isinstance(weights, str) else reading.names
+    table, missing = keep_open_ends(*read_table(source, names), reading.limits, names)
     n_rows = len(table)
     if not n_rows:
         raise ValueError("data has no rows. Check how it was read or filtered.")

@@ -163,16 +163,18 @@ def fit_encoder(
     mixing: str,
     thresholds: bool = False,
     covariances: Mapping[str, Any] | None = None,
+    anchored: Sequence[str] = (),
 ) -> tuple[Encoder, Problem]:
     """Learn the encoding from the table, and make the problem of its rows.
 
     `thresholds` stand for the intercept: columns are coded as if beside one, which is then dropped.
+    So it is from the predictors that are `anchored` at zero.
     """
     n_rows = len(table)
     predictors, values = {}, {}
     for atom in predictor_atoms(formula):
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
-    layouts = plan_fixed(formula, predictors, n_rows, thresholds)
+    layouts = plan_fixed(formula, predictors, n_rows, thresholds, anchored)
 
     atoms = dict.fromkeys(atom for bar in formula.bars if not bar.members for atom in bar.factor)
     groups = {atom: read_groups(expressions[atom], table) for atom in atoms}
@@ -203,7 +205,9 @@ def fit_encoder(
             layouts[name].fill(values, n_rows),
         )
         absorbed = thresholds and name == MEAN
-        layout, aliases, x, basis = settle_fixed(layouts[name], x, table.index, absorbed)
+        layout, aliases, x, basis = settle_fixed(
+            layouts[name], x, table.index, absorbed, name in anchored
+        )
         parts.append(FixedPart(layout, aliases, offsets))
         linear.append(LinearPredictor(name, x, layout.names, basis, offset))
     problem = Problem(response, tuple(cluster_terms), tuple(linear))
@@ -211,28 +215,32 @@ def fit_encoder(
 
 
 def plan_fixed(
-    formula: Formula, predictors: Mapping[Atom, Predictor], n_rows: int, thresholds: bool
+    formula: Formula,
+    predictors: Mapping[Atom, Predictor],
+    n_rows: int,
+    thresholds: bool,
+    anchored: Sequence[str],
 ) -> dict[str, Layout]:
     """The layout of each linear predictor's design."""
     linears = {name: own.fixed for name, own in formula.by_predictor.items()}
-    if thresholds:
-        linears[MEAN] = replace(formula.fixed, intercept=True)
+    for name in [MEAN] * thresholds + list(anchored):
+        linears[name] = replace(linears[name], intercept=True)
     layouts = {name: plan_layout(one, predictors, n_rows, name) for name, one in linears.items()}
     refuse_repeated([name for layout in layouts.values() for name in layout.names])
     return layouts
 
 
 def settle_fixed(
-    fixed: Layout, x: np.ndarray, index: pd.Index, thresholds: bool
+    fixed: Layout, x: np.ndarray, index: pd.Index, thresholds: bool, anchored: bool
 ) -> tuple[Layout, Aliases | None, np.ndarray, Basis]:
-    """Leave out the aliased columns, and the intercept if `thresholds` stand for it."""
+    """Leave out the aliased columns, and the intercept if `thresholds` stand for it or it is 0."""
     (basis, kept), aliases = fixed.find_basis(x, index), None
     if not kept.all():
         x, left_out = np.asfortranarray(x[:, kept]), x[:, ~kept]
         fixed, aliases = fixed.select(kept), leave_out(fixed.select(~kept), x, left_out, basis)
-    if thresholds:
-        x, basis = x[:, 1:], basis.without_intercept()
-        fixed = replace(fixed, recipes=fixed.recipes[1:])
+    if thresholds or anchored:
+        x, fixed = x[:, 1:], replace(fixed, recipes=fixed.recipes[1:])
+        basis = fixed.find_basis(x, index)[0] if anchored else basis.without_intercept()
     return fixed, aliases, x, basis
 
 

@@ -19,6 +19,7 @@ from pmglmm.design.formula.expressions import (
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import ColumnTable
 from pmglmm.design.frames.text import doubt_labels, listed, loosely, refuse_numbers_as_text, written
+from pmglmm.design.limits import Limits, read_limits, within_interval
 from pmglmm.families.base import Family
 
 # A proportion may have been rounded to three decimals, if that leaves no doubt of the count.
@@ -48,13 +49,17 @@ def read_response(
     weights: np.ndarray | None,
     weights_name: str,
     proportions: bool = False,
+    limits: Limits | None = None,
 ) -> Outcome:
     """The response on the table's rows, checked against the family's support.
 
     With `proportions`, it is read as such even if these rows have only 0 and 1.
     """
     index, takes_trials = table.index, family.takes_trials
-    if len(parts) == 2:
+    ends = read_limits(limits or {}, table)
+    if "low" in ends:
+        outcome = Outcome(Response(within_interval(ends, name, table, family), weights=weights))
+    elif len(parts) == 2:
         if not takes_trials:
             raise ValueError(
                 f'"{name}" gives successes and failures, which family="{family.name}" does not '
@@ -80,6 +85,11 @@ def read_response(
                 outcome = outcome._replace(levels=("False", "True"))
             elif proportions or (takes_trials and ((y != 0) & (y != 1)).any()):
                 outcome = Outcome(_proportions(y, name, weights, weights_name, index), None, True)
+    if family.limit_columns:
+        if outcome.levels:
+            raise ValueError(f'"{name}" has two levels, and so no limits. Give it as numbers.')
+        columns = {**outcome.response.columns, **ends}
+        outcome = outcome._replace(response=replace(outcome.response, columns=columns))
     family.check(outcome.response, name, index)
     check_magnitude(outcome.response.y, name, index)
     return outcome

@@ -7,6 +7,7 @@ from pmglmm.families.categories.binomial import Bernoulli, Binomial
 from pmglmm.families.categories.categorical import Categorical
 from pmglmm.families.categories.cluster_thresholds import ClusterThresholds
 from pmglmm.families.categories.cumulative import Cumulative
+from pmglmm.families.categories.equidistant import Equidistant
 from pmglmm.families.continuous.beta import Beta
 from pmglmm.families.continuous.exgaussian import ExGaussian
 from pmglmm.families.continuous.gaussian import Gaussian
@@ -65,6 +66,7 @@ FAMILIES = dict(BUILT_IN)  # and those that users register
 # The names that no registered family may take. It hides a built-in one of any other name, so that
 # adding a family breaks no program.
 PROTECTED = frozenset(list(BUILT_IN)[: list(BUILT_IN).index(BetaBinomial.name)])
+THRESHOLDS = {kind.thresholds: kind for kind in (Equidistant, ClusterThresholds)}
 # Names in R and in statsmodels, whose nearest spelling here would often be the wrong family.
 ELSEWHERE = {
     "negativebinomial": ("nb", "nbinom", "nbinom2", "negbin", "negbinomial"),
@@ -108,14 +110,14 @@ def get_family(name: str, link: str | None = None, thresholds: str = "shared") -
 
 def _make(kind: type[Family], link: str | None, thresholds: str) -> Family:
     name = kind.name
-    check_choice("thresholds", thresholds, ("shared", "cluster"))
-    if thresholds == "cluster":
+    check_choice("thresholds", thresholds, ("shared", *THRESHOLDS))
+    if thresholds != "shared":
         if kind is not Cumulative:
             raise ValueError(
-                f'thresholds="cluster" needs family="cumulative": family="{name}" has no '
+                f'thresholds="{thresholds}" needs family="cumulative": family="{name}" has no '
                 "thresholds. Leave it out."
             )
-        kind = ClusterThresholds
+        kind = THRESHOLDS[thresholds]
     if link is None:
         return kind(kind.links[0])
     if isinstance(link, str) and link not in kind.links:
@@ -126,6 +128,12 @@ def _make(kind: type[Family], link: str | None, thresholds: str) -> Family:
     return kind(link)
 
 
-def restore_family(name: str, link: str, thresholds: str, levels: tuple[str, ...] | None) -> Family:
+def restore_family(
+    name: str,
+    link: str,
+    thresholds: str,
+    levels: tuple[str, ...] | None,
+    formulas: tuple[str, ...] = (),
+) -> Family:
     """A built-in family, from what is stored of it."""
-    return _make(BUILT_IN[name], link, thresholds).for_levels(levels)
+    return _make(BUILT_IN[name], link, thresholds).for_levels(levels).for_formulas(formulas)

@@ -21,7 +21,7 @@ from pmglmm.core.errors import offenders
 from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import INTERCEPT, ClusterTerm, Response, check_finite
-from pmglmm.families.links import LINKS, POSITIVE_LINKS, REAL, Range
+from pmglmm.families.links import LINKS, REAL, Range
 
 # Outside its range a predictor has this slope, which leads the search for a mode back inside.
 INWARDS = 1e30
@@ -55,6 +55,8 @@ class Family(ABC):
     counts_successes: ClassVar[bool] = False  # if so, the response may also be one of two labels
     has_categories: ClassVar[bool] = False  # whether `y` holds their codes
     ordered: ClassVar[bool] = False  # whether thresholds part them, and stand for the intercept
+    thresholds: ClassVar[str] = "shared"  # as `Model` takes it
+    anchored: ClassVar[tuple[str, ...]] = ()  # parameters whose formula has its intercept at zero
     makes_predictors: ClassVar[bool] = False  # several of one formula, each with an intercept
     support: ClassVar[str]  # completes 'family="poisson" needs ...'
     remedy: ClassVar[str]  # for a response outside the support
@@ -101,7 +103,11 @@ class Family(ABC):
 
     def _state(self) -> dict[str, Any]:
         """The arguments of `restore_family`."""
-        return {"name": self.name, "link": self.link, "thresholds": "shared", "levels": None}
+        return {"name": self.name, "link": self.link, "thresholds": self.thresholds, "levels": None}
+
+    def for_formulas(self, names: Sequence[str]) -> "Family":
+        """The family once it is known which parameters have a formula."""
+        return self
 
     def for_terms(self, terms: Sequence[ClusterTerm]) -> "Family":
         """The family once it is known which of its predictors have effects."""
@@ -115,6 +121,15 @@ class Family(ABC):
     @property
     def takes_trials(self) -> bool:
         return "trials" in self.columns
+
+    @property
+    def columns_to_draw(self) -> tuple[str, ...]:
+        return self.columns
+
+    @property
+    def whole(self) -> "Family":
+        """The same without censoring or truncation."""
+        return self
 
     def size(self, **columns: Any) -> Any:
         """The independent trials that each row adds up."""
@@ -223,7 +238,8 @@ class Family(ABC):
         """The same at any point, infinite ones included."""
         lowest, highest = self.mean_range
         y = np.floor(y) if self.discrete else y
-        before = y < lowest if self.in_support(np.array(lowest)) else y <= lowest
+        closed = lowest > -math.inf and self.in_support(np.array(lowest))
+        before = y < lowest if closed else y <= lowest
         after = y >= highest * self.size(**columns)
         inside = np.where(before | after, 0.0 if self.discrete else 0.5, y)
         below, above = self.log_tails(inside, mean, *aux, **columns)
@@ -239,6 +255,13 @@ class Family(ABC):
             raise ValueError(
                 f"{what} needs new data like the observed, but the model does not say how a "
                 f"response comes to be censored. {remedy}"
+            )
+
+    def need_whole(self, what: str, remedy: str) -> None:
+        if self.limit_columns:
+            raise ValueError(
+                f"{what} sets responses against the whole distribution, but these are "
+                f"{'censored' if self.censored else 'truncated'}. {remedy}"
             )
 
     def log_hazard_factor(self, aux: np.ndarray) -> float:
@@ -258,6 +281,11 @@ class Family(ABC):
     def tuned(self) -> str | None:
         """The name of faster forms of the sums over rows, in `integration`, that suit it."""
         return None
+
+    @property
+    def threshold_slopes(self) -> np.ndarray:
+        """If it is `ordered`, the matrix that makes its thresholds of the first values of `aux`."""
+        return np.eye(len(self.aux_labels))
 
     def check_terms(self, terms: Sequence[ClusterTerm]) -> None:
         """Raise if the family has no meaning with these effects."""
@@ -341,11 +369,7 @@ class Family(ABC):
 
     def eta_scale(self, response: Response) -> float:
         """The size of a large change in `eta`; default priors are multiples of it."""
-        if self.link not in ("identity", "inverse", "sqrt"):
-            return 1.0
-        spread = response.spread or 1.0
-        size = math.hypot(response.center, spread)
-        return spread * {"identity": 1.0, "inverse": size**-2, "sqrt": 0.5 * size**-0.5}[self.link]
+        return LINKS[self.link].unit(response)
 
     def eta_scales(self, response: Response) -> np.ndarray:
         """That of each predictor."""
@@ -360,7 +384,7 @@ class Family(ABC):
 
         The trapezoid rule's error on exp(-exp(eta)) is about exp(-pi**2 / step).
         """
-        return np.full(len(total_trials), np.inf if self.link in POSITIVE_LINKS[1:] else 0.5)
+        return np.full(len(total_trials), LINKS[self.link].step)
 
     def is_curved(self, k: int) -> bool:
         """Whether `max_step` applies to predictor k."""

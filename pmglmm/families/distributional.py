@@ -120,6 +120,13 @@ class Distributional(Wrapper):
     def size(self, **columns: Any) -> Any:
         return self.inner.size(**columns)
 
+    @property
+    def columns_to_draw(self) -> tuple[str, ...]:
+        return self.inner.columns_to_draw
+
+    def ends(self, y: Any, **columns: Any) -> tuple[Any, Any]:
+        return self.inner.ends(y, **columns)
+
     def check_columns(self, **columns: Any) -> None:
         self.inner.check_columns(**columns)
 
@@ -192,6 +199,7 @@ def natural_link(parameter: Aux) -> str:
 
 def with_formulas(family: Family, names: Sequence[str]) -> Family:
     """The family with a predictor for each of these parameters."""
+    family = family.for_formulas(names)
     possible = {one.name: one for one in family.aux if one.size is None}
     for name in names:
         if list(names).count(name) > 1:

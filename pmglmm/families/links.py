@@ -15,6 +15,7 @@ from pmglmm.compiler.expressions import (
     ndtr,
     softplus_sum,
 )
+from pmglmm.core.problem import Response
 
 Range = tuple[float, float]  # without its ends
 REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -23,6 +24,7 @@ FAR = 1e50  # stands for an infinite threshold under Cauchy noise
 
 class Link(ABC):
     name: ClassVar[str]
+    step: ClassVar[float] = 0.5  # as `Family.max_step`; none is natural if `eta` has units
 
     @abstractmethod
     def mean(self, eta: Any) -> Any:
@@ -36,15 +38,32 @@ class Link(ABC):
         """The predictors that give a mean in this range."""
         return REAL
 
+    def unit(self, response: Response) -> float:
+        """The size of a large change in `eta`."""
+        return 1.0
 
-class Identity(Link):
-    name = "identity"
+
+class PowerLink(Link):
+    """`eta` is a power of the mean, and so has units."""
+
+    power: ClassVar[float]
+    step = math.inf
 
     def eta(self, mean: Any) -> Any:
-        return mean
+        return mean**self.power
 
     def domain(self, means: Range) -> Range:
-        return means
+        return means if self.power == 1 else POSITIVE
+
+    def unit(self, response: Response) -> float:
+        spread = response.spread or 1.0
+        size = 1.0 if self.power == 1 else math.hypot(response.center, spread)
+        return spread * abs(self.power) * size ** (self.power - 1)
+
+
+class Identity(PowerLink):
+    name = "identity"
+    power = 1.0
 
     def mean(self, eta: Any) -> Any:
         return eta
@@ -63,27 +82,17 @@ class Log(Link):
         return np.exp(eta)
 
 
-class Inverse(Link):
+class Inverse(PowerLink):
     name = "inverse"
-
-    def eta(self, mean: Any) -> Any:
-        return 1.0 / mean
-
-    def domain(self, means: Range) -> Range:
-        return means
+    power = -1.0
 
     def mean(self, eta: Any) -> Any:
         return 1.0 / eta
 
 
-class Sqrt(Link):
+class Sqrt(PowerLink):
     name = "sqrt"
-
-    def eta(self, mean: Any) -> Any:
-        return np.sqrt(mean)
-
-    def domain(self, means: Range) -> Range:
-        return POSITIVE
+    power = 0.5
 
     def mean(self, eta: Any) -> Any:
         return eta * eta

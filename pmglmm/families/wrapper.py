@@ -13,5 +13,5 @@ class Wrapper(Family):
     inner: Family
 
 
-for _name in Family.__annotations__.keys() - {"link"} | {"eta_range"}:
+for _name in Family.__annotations__.keys() - {"link"} | {"eta_range", "threshold_slopes"}:
     setattr(Wrapper, _name, property(attrgetter(f"inner.{_name}")))

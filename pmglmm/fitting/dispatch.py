@@ -10,6 +10,7 @@ from pmglmm.core.problem import Problem, need_clusters
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.aux_limits import settle_aux
 from pmglmm.fitting.diagnosis.identification import find_ridge, name_ridge
+from pmglmm.fitting.diagnosis.mean_range import doubt_range
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
@@ -156,5 +157,6 @@ def estimate(
         found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:
         found = settle_aux(found, family)
+    found = doubt_range(found, problem, family)
     found = replace(found, options=options, prior=prior)
     return found if ridge is None else name_ridge(found, ridge)

@@ -51,6 +51,7 @@ def find_residuals(
             f'Categories have no mean, so they have no {kind} residuals. Use kind="quantile" or '
             '"deviance".'
         )
+    family.need_whole(f'kind="{kind}"', 'Use kind="quantile" or "deviance".')
     size = family.size(**response.columns)
     gap = response.y / size - family.mean(eta, aux)
     if kind == "response":
@@ -63,24 +64,40 @@ def _deviance(
     family: Family, y: np.ndarray, eta: np.ndarray, aux: Any, columns: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """The signed root of twice what a row would gain from an `eta` of its own."""
-    best = y
-    if family.link != "identity":
-        best = np.zeros(len(y))
-        for halving in range(1, N_BISECTIONS):
-            best += (
-                np.sign(family.derivatives(y, best, aux, **columns)[0]) * WIDEST_ETA / 2**halving
-            )
+    best = y if family.linear else _best_eta(family, y, eta, aux, columns)
     gain = family.log_density(y, best, aux, **columns) - family.log_density(y, eta, aux, **columns)
     return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), best - eta)
 
 
+def _best_eta(
+    family: Family, y: np.ndarray, eta: np.ndarray, aux: Any, columns: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """By bisection, on a scale that has neither ends nor units."""
+    (low, high), gap = family.eta_range, np.abs(y - eta).max() or 1.0
+
+    def at(free: np.ndarray) -> np.ndarray:
+        if low > -np.inf or high < np.inf:
+            return low + np.exp(free / 4) if low > -np.inf else high - np.exp(-free / 4)
+        return y + gap * free if family.link == "identity" else free
+
+    free = np.zeros(len(y))
+    for halving in range(1, N_BISECTIONS):
+        slope = family.derivatives(y, at(free), aux, **columns)[0]
+        free += np.sign(slope) * WIDEST_ETA / 2**halving
+    return at(free)
+
+
 def _quantile(fitted: Fitted, count: int, random_seed: Any, workers: Workers) -> np.ndarray:
-    """Each row's rank among simulated ones, with ties broken at random, as a normal score."""
+    """Each row's rank among simulated ones, with ties broken at random, as a normal score.
+
+    A censored row ties with every draw in its range.
+    """
     from scipy.special import ndtri
 
     rng, y = generator(random_seed), fitted.problem.response.y
+    ends = fitted.family.ends(y, **fitted.problem.response.columns)
     responses = Responses(fitted, fitted.problem, "cluster" if fitted.fixed else "population")
-    draw, size = partial(responses.compare, y), responses.batch_size
+    draw, size = partial(responses.compare, *ends), responses.batch_size
     counts = workers.replicate(draw, count, size, rng, "", n_cells=2 * len(y))
     below, ties = sum(counts, np.zeros((2, len(y))))
     return ndtri((below + rng.random(len(y)) * (ties + 1)) / (count + 1))

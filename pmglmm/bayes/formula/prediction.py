@@ -133,14 +133,14 @@ def _known_effects(sampled: Sampled, rows: NewRows, walk: Walk) -> Iterator[Any]
     return map(list, zip(*parts, strict=True))
 
 
-def _rows(design: Design, new_data: Any, given: str, scale: str) -> NewRows:
+def _rows(design: Design, family: Family, new_data: Any, given: str, scale: str) -> NewRows:
     if new_data is None:
         problem = design.problem
         terms = problem.terms if given == "cluster" else unseen(problem.terms)
         return NewRows(design.index, design.kept, problem.response, terms, problem.predictors)
     rows = design.encode(new_data, clusters=given == "cluster")
     if scale == "observation":
-        design.need_columns(rows, 'scale="observation"', 'Or use scale="response".')
+        design.need_columns(family, rows, 'scale="observation"', 'Or use scale="response".')
     if not rows.n_rows:
         raise ValueError("new_data has no complete row. Give at least one.")
     return rows
@@ -158,15 +158,16 @@ def predict(
     summary: bool,
     random_seed: Any,
     parameter: str | None = None,
+    quantity: Quantity | None = None,
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
     check_share("level", level)
     record, rng = record_of(design, family), generator(random_seed)
     sampled, parameters = from_record(idata, record), record.parameters
-    rows = _rows(design, new_data, given, scale)
+    rows = _rows(design, family, new_data, given, scale)
     fresh = _fresh(design, new_data, rows) if scale == "observation" else ()
-    quantity = choose_quantity(family, rows.mixing, parameter, scale)
+    quantity = quantity or choose_quantity(family, rows.mixing, parameter, scale)
     predictor = _Predictor(family, parameters, rows, fresh, given, scale, quantity)
     values = posterior.flat_draws(idata, parameters).reshape(sampled.n_draws, -1)
     effects = _known_effects(sampled, rows, Walk("", rng))

@@ -105,6 +105,7 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
             "family": family,
             "observed": problem.response.y,
             "trials": problem.response.column("trials"),
+            "limits": {name: problem.response.column(name) for name in family.limit_columns},
             "weights": problem.response.weights,
             "aux": {aux.name: added[aux.name] for aux in family.aux},
             "n_nodes": n_nodes,

@@ -13,7 +13,8 @@ from pmglmm.bayes.compat import negative_binomial_parts
 from pmglmm.bayes.graphs import is_constant, is_data, is_elemwise, value_at
 from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a, kind_of
 from pmglmm.bayes.marginalize.pieces import is_copy, is_indexing
-from pmglmm.families import FAMILIES, Family, get_family
+from pmglmm.families import Family, get_family
+from pmglmm.families.links import REAL
 
 GRID = np.linspace(-30.0, 30.0, 601)
 LINK_TOLERANCE = 2e-8  # PyTensor holds the probit's constant sqrt(2) in single precision
@@ -68,13 +69,14 @@ def _mean_of(n: Any, p: Any, latents: Latents) -> Any:
 
 
 def _find_link(name: str, mean: Any, latents: Latents, variable: str) -> tuple[Family, Any]:
-    links = sorted(get_family(name).links, key=lambda link: link == "identity")  # it fits any mean
-    for family in (get_family(name, link) for link in links):
+    links = [link for link in get_family(name).links if get_family(name, link).eta_range == REAL]
+    in_turn = sorted(links, key=lambda link: link == "identity")  # it fits any mean
+    for family in (get_family(name, link) for link in in_turn):
         if (predictor := _predictor(family, mean, latents)) is not None:
             return family, predictor
     raise Refusal(
         f'The mean of "{variable}" is not the inverse of a known link '
-        f"({', '.join(FAMILIES[name].links)}) of a predictor that holds the effects."
+        f"({', '.join(links)}) of a predictor that holds the effects."
     )
 
 

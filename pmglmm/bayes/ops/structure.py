@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.core.problem import ClusterTerm, Response, check_finite, check_weights, encode_clusters
+from pmglmm.core.problem import ClusterTerm, Response, check_weights, encode_clusters
 from pmglmm.covariance import Covariance
 from pmglmm.families import Family
+from pmglmm.families.limited import check_column
 from pmglmm.integration.base import Integrator
 from pmglmm.integration.choice import NodeChoice, build_integrator
 from pmglmm.pickles import Storable
@@ -60,7 +61,7 @@ class Structure(Storable):
             name, column = next(rest)
             if column is not None:
                 column = np.array(column, dtype=float)
-                check_finite(column, name)
+                check_column(column, name)
             return column
 
         y = numbers()

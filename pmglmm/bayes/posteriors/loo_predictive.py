@@ -55,6 +55,7 @@ def _respond(
     aux: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    sampled.family.need_uncensored("A predictive check", "Compare models by LOO itself.")
     with np.errstate(over="ignore"):
         columns = sampled.family.columns_given(sampled.response, eta - typical)
         return sampled.family.sample(rng, eta, aux, **columns)

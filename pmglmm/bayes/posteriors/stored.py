@@ -20,9 +20,15 @@ from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.design import Design
-from pmglmm.families import Family, get_family
+from pmglmm.families import BUILT_IN, FAMILIES, PROTECTED, Family, get_family, restore_family
 from pmglmm.families.distributional import with_formulas
+from pmglmm.families.limited import with_limits
+from pmglmm.families.wrapper import Wrapper
 
+FIRST_LINKS = {  # those that format 1 has, where it has several
+    "gaussian": ("identity", "log"),
+    **dict.fromkeys(["bernoulli", "binomial", "cumulative"], ("logit", "probit", "cloglog")),
+}
 GROUP = "pmglmm_model"
 SAME_DATA = 1e-9  # transforms such as splines round differently from one NumPy to the next
 MEANINGS = {"y": "response", "x": "predictors", "cluster": "clusters", "label": "cluster labels"}
@@ -66,8 +72,21 @@ class ModelRecord:
         return found
 
 
+def _is_later(family: Family) -> bool:
+    """Whether it is one of the built-in families that format 1 lacks."""
+    while isinstance(family, Wrapper):
+        family = family.inner
+    return family.name not in PROTECTED and type(family) is BUILT_IN.get(family.name)
+
+
 def format_of(family: Family) -> int:
     """The first format of posteriors that can hold such a model."""
+    if _is_later(family) or family.limit_columns or family.thresholds == "equidistant":
+        return 2
+    if family.name in PROTECTED and family.link not in FIRST_LINKS.get(
+        family.name, family.links[:1]
+    ):
+        return 2
     return 2 if family.n_predictors > 1 and not family.makes_predictors else 1
 
 
@@ -109,13 +128,15 @@ def write(record: ModelRecord) -> xr.Dataset:
         "response": record.name,
         "family": record.family.name,
         "link": record.family.link,
-        "thresholds": "cluster"
-        if record.family.makes_predictors and record.family.ordered
-        else None,
+        "thresholds": None if record.family.thresholds == "shared" else record.family.thresholds,
         "levels": record.levels,
         "coef": record.problem.coef_names,
         "terms": [_describe(term) for term in record.terms],
     }
+    if record.family.limit_columns:
+        model["limits"] = record.family.limit_columns
+    if _is_later(record.family):
+        model["built_in"] = True
     if record.formulas:
         model["formulas"] = [own.name for own in record.formulas]
         for stored, term in zip(model["terms"], record.terms, strict=True):
@@ -134,6 +155,19 @@ def read(dataset: xr.Dataset) -> ModelRecord:
         ) from error
 
 
+def _read_family(model: dict[str, Any], thresholds: str) -> Family:
+    """A registered family and a built-in one may have the same name, and are not the same."""
+    name = model["family"]
+    if model.get("built_in"):
+        return restore_family(name, model["link"], thresholds, None)
+    if name not in PROTECTED and name in BUILT_IN and FAMILIES.get(name) is BUILT_IN[name]:
+        raise ValueError(
+            f'The posterior is of a registered family="{name}", not of the built-in one. Call '
+            "register_family as the program that made it did, or pass the model as model=."
+        )
+    return get_family(name, model["link"], thresholds)
+
+
 def _read(dataset: xr.Dataset) -> ModelRecord:
     def numbers(name: str) -> Any:
         return np.asarray(dataset[name], dtype=float, order="F") if name in dataset else None
@@ -141,7 +175,9 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
     model, terms = json.loads(dataset.attrs["model"]), []
     levels = None if model["levels"] is None else tuple(model["levels"])
     thresholds = model.get("thresholds") or "shared"
-    family = get_family(model["family"], model["link"], thresholds).for_levels(levels)
+    family = with_limits(
+        _read_family(model, thresholds).for_levels(levels), model.get("limits", ())
+    )
     family = with_formulas(family, model.get("formulas", ()))
     columns = {name: numbers(name) for name in family.columns}
     response = Response(np.asarray(dataset["y"], float), columns, numbers("weights"))

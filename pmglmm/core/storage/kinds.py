@@ -24,6 +24,7 @@ KINDS = {
     # Families
     "family": "pmglmm.families.base.Family",
     "registered family": "pmglmm.families.custom.registered.Registered",
+    "family with limits": "pmglmm.families.limited.Limited",
     "family with formulas": "pmglmm.families.distributional.Distributional",
     # The data as arrays
     "problem": "pmglmm.core.problem.Problem",

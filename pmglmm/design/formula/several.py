@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+from pmglmm.design.formula.limits import split_limits
 from pmglmm.design.formula.terms import Bar, Formula, label_of, parse_formula
 from pmglmm.design.formula.tokens import split, tokenize
 
@@ -23,6 +24,12 @@ def formula_texts(formula: Any) -> tuple[str, ...]:
 def parameter_names(formula: Any) -> tuple[str, ...]:
     """The left sides of all formulas but the first."""
     return tuple(_left_side(text) for text in formula_texts(formula)[1:])
+
+
+def limit_names(formula: Any) -> tuple[str, ...]:
+    """Of the columns that censor or truncate the response."""
+    text = formula_texts(formula)[0]
+    return tuple(split_limits(text, split(tokenize(text), "~")[0])[1])
 
 
 def _left_side(text: str) -> str:

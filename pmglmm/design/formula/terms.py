@@ -11,6 +11,7 @@ from pmglmm.core.limits import MAX_COLUMNS
 from pmglmm.core.linear_predictor import MEAN
 from pmglmm.covariance import STRUCTURES
 from pmglmm.design.formula.functions import FUNCTIONS
+from pmglmm.design.formula.limits import split_limits
 from pmglmm.design.formula.structures import read_members, read_options
 from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable
 
@@ -81,6 +82,7 @@ class Formula:
     offsets: tuple[Atom, ...]
     bars: tuple[Bar, ...]  # those of `others` too
     others: tuple["Formula", ...] = ()  # each has a parameter of the family for its response
+    limits: tuple[tuple[str, Atom], ...] = ()  # of the response, by the family's name for each
 
     @property
     def by_predictor(self) -> dict[str, "Formula"]:
@@ -101,10 +103,11 @@ def parse_formula(text: str, columns: tuple[str, ...] = ()) -> Formula:
     if len(sides) != 2 or not all(sides):
         raise unreadable(text, f'it needs a response, one "~" and terms, as in {_EXAMPLE}.')
     left, right = sides
-    parts = call_arguments(left, "cbind")
+    inner, ends = split_limits(text, left)
+    parts = call_arguments(inner, "cbind")
     if parts is not None and (len(parts) != 2 or not all(parts)):
         raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
-    response = tuple(_atom(text, part) for part in parts or [left])
+    response = tuple(_atom(text, part) for part in parts or [inner])
     named = {token.name for token in left}
     others = [Atom((name,), name) for name in columns if name not in named]
     whole = _Parser(text, right, dot=others).parse()
@@ -116,7 +119,8 @@ def parse_formula(text: str, columns: tuple[str, ...] = ()) -> Formula:
         if operator.text == "-" and _atom(text, [second]) == response[0]:
             total = _atom(text, [first])
     name = _atom(text, left).label
-    return Formula(name, response, total, whole.linear(), whole.offsets, whole.bars)
+    limits = tuple((role, _atom(text, tokens)) for role, tokens in ends.items())
+    return Formula(name, response, total, whole.linear(), whole.offsets, whole.bars, limits=limits)
 
 
 def _atom(text: str, tokens: Sequence[Token]) -> Atom:

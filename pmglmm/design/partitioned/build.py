@@ -29,6 +29,7 @@ from pmglmm.design.encoder import (
 from pmglmm.design.formula.expressions import ColumnExpression
 from pmglmm.design.formula.several import formula_texts
 from pmglmm.design.formula.terms import Atom, Formula, label_of
+from pmglmm.design.limits import bounds_of
 from pmglmm.design.matrix import plan_effects
 from pmglmm.design.partitioned import clusters, encoding, survey
 from pmglmm.design.partitioned.held import Held, result, task
@@ -97,8 +98,8 @@ def build_partitioned(
             "A Dask frame takes neither covariances= nor ar1, ou, rr or mm. Make the model from "
             "data.compute()."
         )
-    names = list(dict.fromkeys([*reading.names, *([] if weights is None else [weights])]))
-    data = _project(data, [reading.source.key(name) for name in names])
+    names = [*reading.names, *([] if weights is None else [weights])]
+    data = _project(data, [reading.source.key(name) for name in dict.fromkeys(names)])
     try:
         with using_threads(None):
             return _build(text, reading, data.to_delayed(), names, family, mixing, weights)
@@ -141,7 +142,7 @@ def _plan(
     atoms = predictor_atoms(formula)
     learnt = survey.learn_predictors(rows, [expressions[atom] for atom in atoms])
     predictors = dict(zip(atoms, learnt, strict=True))
-    fixed = plan_fixed(formula, predictors, most_rows, family.ordered)
+    fixed = plan_fixed(formula, predictors, most_rows, family.ordered, family.anchored)
     effects = tuple(plan_effects(bar, predictors, most_rows) for bar in formula.bars)
     return encoding.SharedEncoding(
         formula, expressions, family, weights or "weights", coding, predictors, fixed, effects
@@ -181,7 +182,7 @@ def _encoder(
     for name, side in formula.by_predictor.items():
         absorbed = plan.family.ordered and name == MEAN
         layout, aliases, _, basis = settle_fixed(
-            plan.fixed[name], matrices["x", name], index, absorbed
+            plan.fixed[name], matrices["x", name], index, absorbed, name in plan.family.anchored
         )
         parts.append(
             FixedPart(layout, aliases, tuple(plan.expressions[atom] for atom in side.offsets))
@@ -224,7 +225,7 @@ def _build(
 ) -> PartitionedDesign:
     # Each step's rows replace those of the step before, which the workers can then forget.
     formula = reading.formula
-    rows, sizes = survey.usable_rows(frames, names, weights, reading.parts)
+    rows, sizes = survey.usable_rows(frames, names, weights, reading.parts, reading.limits)
     plan = _plan(reading, rows, max(sizes), family, weights)
     rows = rows.derive(encoding.encode, plan)
     summaries = rows.map(encoding.summary_of)
@@ -256,6 +257,7 @@ def _build(
         coef_terms=coef_terms(encoder, outline),
         _snapshot=ABSENT,
         _encoder=encoder,
+        _bounds=bounds_of(reading.limits),
         _trials=trial_sums(reading, weights if plan.coding.proportions else None),
         _outline=outline,
         _expressions=reading.expressions,

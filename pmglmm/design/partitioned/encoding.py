@@ -75,7 +75,10 @@ def _response(rows: Usable, plan: SharedEncoding) -> tuple[Response, tuple[str, 
         codes = as_labels(parts[0].evaluate(rows.table), name).codes_in(coding.values)
         return Response(coding.y[codes], weights=rows.weights), coding.levels
     weights = (rows.weights, plan.weights_name)
-    return read_response(parts, name, rows.table, plan.family, *weights, coding.proportions)[:2]
+    limits = {role: plan.expressions[atom] for role, atom in plan.formula.limits}
+    return read_response(
+        parts, name, rows.table, plan.family, *weights, coding.proportions, limits
+    )[:2]
 
 
 def encode(rows: Usable, plan: SharedEncoding) -> Encoded:

@@ -15,6 +15,7 @@ from pmglmm.design.formula.expressions import ColumnExpression, one_column, refu
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import ColumnTable, Source, read_table
 from pmglmm.design.frames.text import doubt_labels
+from pmglmm.design.limits import Limits, keep_open_ends
 from pmglmm.design.partitioned.clusters import CannotSplitError
 from pmglmm.design.partitioned.held import Held, result, task
 from pmglmm.design.partitioned.shuffle import join, join_column
@@ -38,9 +39,13 @@ class Usable:
 
 
 def _usable(
-    frame: pd.DataFrame, names: list[str], weights: str | None, parts: tuple[ColumnExpression, ...]
+    frame: pd.DataFrame,
+    names: list[str],
+    weights: str | None,
+    parts: tuple[ColumnExpression, ...],
+    limits: Limits,
 ) -> Usable:
-    table, missing = read_table(Source(frame, "data"), names)
+    table, missing = keep_open_ends(*read_table(Source(frame, "data"), names), limits, names)
     kept, row_weights = np.ones(len(table), dtype=bool), None
     if weights is not None:
         column, absent = table.columns[weights], missing.get(weights)
@@ -119,9 +124,10 @@ def usable_rows(
     names: list[str],
     weights: str | None,
     parts: tuple[ColumnExpression, ...],
+    limits: Limits,
 ) -> tuple[Held, list[int]]:
     """The partitions that have usable rows, and how many. It warns of the rows that go."""
-    rows = Held([task(_usable, frame, names, weights, parts) for frame in frames])
+    rows = Held([task(_usable, frame, names, weights, parts, limits) for frame in frames])
     sizes, given, dropped, missing, kinds = zip(*rows.map(_tally), strict=True)
     filled = np.flatnonzero(sizes).tolist()
     if not filled:
@@ -131,7 +137,7 @@ def usable_rows(
     if sum(dropped):
         counts: Counter[str] = sum(map(Counter, missing), Counter())
         warn_dropped(sum(dropped), sum(given), {name: counts[name] for name in names})
-    for name in names:
+    for name in dict.fromkeys(names):
         _refuse_mixed(name, {kinds[i][name] for i in filled})
         rows = _unite_categories(rows, name, [own[name] for own in kinds])
     rows.select(filled)

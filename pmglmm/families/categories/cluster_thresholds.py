@@ -26,6 +26,8 @@ class ClusterThresholds(ByCategory, Cumulative):
 
     spelling = 'thresholds="cluster"'
     instead = 'Use thresholds="shared".'
+    links = tuple(LOG_GAP_STEPS)
+    thresholds = "cluster"
     needs_clusters = True
 
     @property
@@ -33,7 +35,7 @@ class ClusterThresholds(ByCategory, Cumulative):
         return False
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"thresholds": "cluster", "levels": self.levels}
+        return super()._state() | {"levels": self.levels}
 
     def for_levels(self, levels: tuple[str, ...] | None) -> "ClusterThresholds":
         self.check_categories(levels := levels or self.levels)

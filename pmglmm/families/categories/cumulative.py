@@ -1,9 +1,11 @@
-"""Ordered categories, coded from 0, with P(y <= k) = F(threshold[k] - eta).
+"""Ordered categories, coded from 0, with P(y <= k) = F((threshold[k] - eta) / scale).
 
-A row's category lies between a lower and an upper threshold, of which one may be infinite.
+A row's category lies between a lower and an upper threshold, of which one may be infinite. The
+scale is 1 unless it has a formula.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,7 @@ def _ends(y: Any, thresholds: Any) -> tuple[Any, Any]:
 @dataclass(frozen=True)
 class Cumulative(Family):
     n_categories: int = 2
+    scaled: bool = field(default=False, kw_only=True)
 
     name = "cumulative"
     latent_noise = True
@@ -38,7 +41,16 @@ class Cumulative(Family):
     remedy = "Code the lowest category as 0, and give one threshold fewer than categories."
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"levels": tuple(map(str, range(self.n_categories)))}
+        state = super()._state() | {"levels": tuple(map(str, range(self.n_categories)))}
+        return state | ({"formulas": self.anchored} if self.scaled else {})
+
+    def for_formulas(self, names: Sequence[str]) -> Family:
+        return replace(self, scaled=True) if names and not self.makes_predictors else self
+
+    @property
+    def anchored(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The thresholds would trade with a scale that all rows share."""
+        return ("scale",) * self.scaled
 
     def for_levels(self, levels: tuple[str, ...] | None) -> Family:
         return self if levels is None else replace(self, n_categories=len(levels))
@@ -49,12 +61,30 @@ class Cumulative(Family):
 
     @property
     def aux(self) -> tuple[Aux, ...]:
+        return *self._of_thresholds, *(Aux(name, "positive") for name in self.anchored)
+
+    @property
+    def _of_thresholds(self) -> tuple[Aux, ...]:
         return (Aux("threshold", "ordered", self.n_categories - 1),)
+
+    @property
+    def threshold_slopes(self) -> np.ndarray:
+        return np.eye(self.n_categories - 1)
+
+    def _thresholds(self, aux: Any) -> Any:
+        return aux[: self.n_categories - 1]
+
+    def _standard(self, eta: Any, aux: Any) -> tuple[Any, Any]:
+        """`eta` and the thresholds, in the scale of the noise."""
+        if not self.scaled:
+            return eta, self._thresholds(aux)
+        return eta / aux[-1], [cut / aux[-1] for cut in self._thresholds(aux)]
 
     def from_predictors(self, *eta: Any) -> Any:
         return eta[0]
 
-    def logp(self, y: Any, eta: Any, *thresholds: Any) -> Any:
+    def logp(self, y: Any, eta: Any, *aux: Any) -> Any:
+        eta, thresholds = self._standard(eta, aux)
         return BINARY_LINKS[self.link].log_between(*_ends(y, thresholds), eta)
 
     def in_support(self, y: np.ndarray) -> np.ndarray:
@@ -71,21 +101,28 @@ class Cumulative(Family):
         return probabilities * (1.0 - probabilities)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        upper = _ends(np.floor(y), aux)[1]
+        eta, thresholds = self._standard(eta, aux)
+        upper = _ends(np.floor(y), thresholds)[1]
         finite = upper < np.inf
         inside = BINARY_LINKS[self.link].probability(np.where(finite, upper, 0.0) - eta)
         return np.where(finite, inside, 1.0 * (y >= 0))
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        uniform = rng.random(np.broadcast_shapes(np.shape(eta), np.shape(aux[0])))
-        passed = (uniform >= BINARY_LINKS[self.link].probability(t - eta) for t in aux)
+        eta, thresholds = self._standard(eta, aux)
+        uniform = rng.random(np.broadcast_shapes(np.shape(eta), np.shape(thresholds[0])))
+        passed = (uniform >= BINARY_LINKS[self.link].probability(t - eta) for t in thresholds)
         return sum(passed, np.zeros(uniform.shape, dtype=np.int64))
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         """The thresholds carry the response's level, so the intercept is 0."""
         counts = np.bincount(response.y.astype(np.int64), response.weights, self.n_categories) + 0.5
         thresholds = map(BINARY_LINKS[self.link].eta, np.cumsum(counts)[:-1] / counts.sum())
-        return 0.0, np.array(list(thresholds)) + (0.0 if offset is None else offset.mean())
+        shifted = np.array(list(thresholds)) + (0.0 if offset is None else offset.mean())
+        return 0.0, np.append(self._nearest(shifted), np.ones(len(self.anchored)))
+
+    def _nearest(self, thresholds: np.ndarray) -> np.ndarray:
+        """The values of `aux` that come nearest to these."""
+        return thresholds
 
     def side(self, y: np.ndarray) -> np.ndarray:
         return (y == self.n_categories - 1) * 1.0 - (y == 0)

@@ -28,7 +28,6 @@ def _parts(y: Any, mean: Any, sigma: Any, nu: Any) -> tuple[Any, Any]:
 class ExGaussian(Gaussian):
     name = "exgaussian"
     links = ("identity", "log")
-    special_cases = (("gaussian", 1),)
 
     @property
     def linear(self) -> bool:

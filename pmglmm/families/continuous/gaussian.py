@@ -53,8 +53,7 @@ class Gaussian(Family):
             level, spread = response.moments(response.y - (0.0 if offset is None else offset))
         else:
             mean, spread = response.moments(response.y)
-            sign = -1.0 if self.link == "inverse" and mean < 0 else 1.0
-            level = self.level(sign * max(sign * mean, 0.1 * spread), offset)
+            level = self.level(max(mean, 0.1 * spread), offset)
         return level, np.array([spread / math.sqrt(2)])
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
-from pmglmm.compiler.expressions import as_number, may_have_kinks
+from pmglmm.compiler.expressions import Tails, as_number, may_have_kinks
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
 from pmglmm.families.base import Family
@@ -93,6 +93,18 @@ class Registered(Family):
                 f"{ALLOWED}"
             ) from error
         return own(y, eta + OFF_ZERO, *aux) if may_have_kinks(value, [eta]) else value
+
+    def log_tails(self, y: Any, eta: Any, *aux: Any) -> Tails:
+        if (cdf := self.definition.functions["cdf"]) is None:
+            return super().log_tails()
+        try:
+            below = as_number(frozen(cdf, {}, for_tracing=True)(y, eta, *aux))
+        except (TypeError, AttributeError) as error:
+            raise ValueError(
+                f'Limits need the cdf of family="{self.name}", which cannot be compiled: {error}. '
+                f"{ALLOWED}"
+            ) from error
+        return Tails(np.log(below), np.log(1 - below))
 
     def in_support(self, y: np.ndarray) -> np.ndarray:
         if self.definition.functions["in_support"] is not None:

@@ -151,7 +151,7 @@ def _constraints(problem: Problem, family: Family) -> tuple[np.ndarray, np.ndarr
         rows, other = np.nonzero(y[:, None] != np.arange(len(axes)))
         margins = ((axes[y[rows]] - axes[other])[:, :, None] * x[rows, None]).reshape(len(rows), -1)
         return margins, rows, margins[:0]
-    y, steps = response.y.astype(np.int64), np.eye(len(family.aux_labels))
+    y, steps = response.y.astype(np.int64), family.threshold_slopes
     others = np.arange(x.shape[1], len(problem.coef_names))  # which are held as they are
     x = np.pad(x, ((0, 0), (0, len(others))))
     above, below = np.flatnonzero(y > 0), np.flatnonzero(y < len(steps))

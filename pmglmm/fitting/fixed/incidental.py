@@ -15,7 +15,7 @@ TOO_SMALL_FOR_ANALYTIC = 4  # below this size the terms that it leaves out are l
 
 
 def _is_binary(family: Family) -> bool:
-    return family.counts_successes and not family.aux
+    return family.counts_successes and not (family.aux or family.limit_columns)
 
 
 def check_correction(correction: str | None, problem: Problem, family: Family) -> None:

@@ -149,6 +149,10 @@ def why_not_nested(small: Fitted, large: Fitted) -> str | None:
         return "they have as many parameters as each other that the design identifies"
     if lacking := _lacking(small, large):
         return lacking
+    if large.family.thresholds == "equidistant" != small.family.thresholds:
+        return "only the larger has equidistant thresholds"
+    if set(small.family.anchored) - set(large.family.anchored):
+        return f"only the smaller has a formula for {small.family.anchored[0]}"
     if small.family.needs_clusters and not large.family.needs_clusters:
         return "only the smaller has thresholds that differ between clusters"
     terms = without_shared(*_aligned_terms(small, large))

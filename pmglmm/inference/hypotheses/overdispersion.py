@@ -54,6 +54,7 @@ def overdispersion_test(
     """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
     fitted.need_random("The test of overdispersion")
     family, problem = fitted.family, unweighted(fitted.problem)
+    family.need_whole("The test of overdispersion", "Compare families by anova().")
     if not family.is_count(problem.response):
         raise ValueError(
             f'Only counts can be overdispersed: under family="{family.name}" these rows have a '

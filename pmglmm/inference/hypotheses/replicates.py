@@ -29,7 +29,7 @@ class Replicates:
         coef, self._aux = np.split(null, [len(problem.coef_names)])
         self._eta = problem.eta(problem.basis.to_coef @ coef)
         self._chance = None
-        if family.counts_successes and problem.response.unit:
+        if family.counts_successes and problem.response.unit and not family.limit_columns:
             self._chance = family.mean(self._eta, self._aux)
         self._refitter, self.batch_size = None, 1
         if options.n_nodes == "auto" and can_refit(problem, family):
@@ -62,6 +62,7 @@ class Replicates:
         return found
 
     def bootstrap(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        self._family.need_uncensored('method="bootstrap"', 'Use method="permutation".')
         problem, columns = self._problem, self._problem.response.columns
         if self._chance is None:
             draws = [self._family.sample(rng, self._eta, self._aux, **columns) for _ in range(n)]

@@ -54,6 +54,7 @@ def zeros_test(fitted: Fitted, n_replicates: int, random_seed: Any, workers: Wor
     """A fit adapts to the zeros that it sees, so refits give the distribution of the excess."""
     fitted.need_random("The test of zeros")
     family, problem = fitted.family, unweighted(fitted.problem)
+    family.need_whole("The test of zeros", "Compare families by anova().")
     if not family.is_count(problem.response):
         raise ValueError(
             f'The test of zeros needs counts, and under family="{family.name}" these rows are '

@@ -11,7 +11,7 @@ from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.problem import ClusterTerm, need_clusters
 from pmglmm.design import Design
 from pmglmm.design.scenarios import Change, changes, predictor_columns
-from pmglmm.families.links import BINARY_LINKS
+from pmglmm.families.links import BINARY_LINKS, LINKS
 from pmglmm.inference.fitted import Fitted, wald_table
 from pmglmm.inference.prediction.means import average, over_nodes, unknown_sd
 from pmglmm.inference.prediction.quantity import Quantity
@@ -64,17 +64,13 @@ def marginal_effects(
 
 
 def _link(fitted: Fitted, mean: np.ndarray) -> np.ndarray:
-    from scipy.special import logit, ndtri
-
     link = fitted.family.link
-    if link in ("log", "identity"):
-        return np.log(mean) if link == "log" else mean
-    if not ((mean > 0) & (mean < NEARLY_ONE)).all():
+    if link in BINARY_LINKS and not ((mean > 0) & (mean < NEARLY_ONE)).all():
         raise ValueError(
             "Some rows have an average probability of 0 or 1, so no coefficients describe them. "
             "Use marginal_effects()."
         )
-    return {"logit": logit, "probit": ndtri, "cloglog": lambda p: np.log(-np.log1p(-p))}[link](mean)
+    return LINKS[link].eta(mean)
 
 
 def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:

@@ -146,8 +146,8 @@ def average_of_link(
             f'Under link="{link}" some effects give no valid mean, so there is no average '
             'over the population. Use given="typical".'
         )
-    at_zero, at_one = function(np.zeros(len(eta))), function(np.ones(len(eta)))
-    if not np.allclose(at_one, math.e * at_zero, rtol=1e-9, atol=0):  # as when zeros are cut off
+    lower, upper = (function(np.full(len(eta), at)) for at in (-1.0, 0.0))
+    if not np.allclose(upper, math.e * lower, rtol=1e-9, atol=0):  # as when zeros are cut off
         if mixing != "normal":
             raise ValueError(
                 "The average of this family's mean over the population needs normal mixing. "

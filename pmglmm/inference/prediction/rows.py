@@ -11,6 +11,7 @@ from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.design import Design
 from pmglmm.families import Family
+from pmglmm.families.links import REAL
 from pmglmm.inference.effects import conditional_variance
 from pmglmm.inference.fitted import Fitted, critical_value
 from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd
@@ -47,6 +48,12 @@ def expected(fitted: Fitted, rows: Problem, given: str, values: np.ndarray) -> n
 def why_not_finite(quantity: Quantity, sd: np.ndarray, aux: np.ndarray) -> str:
     """Of a prediction that averages over effects of these scales, one per row."""
     family, mixing = quantity.family, quantity.mixing
+    if family.eta_range != REAL:
+        return (
+            f'Some predictions are missing: under link="{family.link}" their rows, or the effects '
+            f'that they average over, give a mean that family="{family.name}" cannot have. Use '
+            f'given="typical" within the fitted range, or link="{family.links[0]}".'
+        )
     if mixing != "normal":
         with np.errstate(all="ignore"):
             at_zero = quantity.mean(np.zeros(sd.shape[:2]), sd, aux)
@@ -78,11 +85,12 @@ def predict(
     scale: str,
     level: float | None,
     parameter: str | None = None,
+    quantity: Quantity | None = None,
 ) -> pd.Series | pd.DataFrame:
     """With a `level`, also the standard error and the limits of an interval."""
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, get_args(Scale))
-    quantity = choose_quantity(fitted.family, fitted.mixing, parameter, scale)
+    quantity = quantity or choose_quantity(fitted.family, fitted.mixing, parameter, scale)
     new = None if new_data is None else design.encode(new_data, clusters=given == "cluster")
     rows, owner = (fitted.problem, design) if new is None else (new, new)
     fitted = fitted.covering(rows.terms)
@@ -105,6 +113,8 @@ def predict(
         if level is not None:
             found |= _limits(fitted, rows, quantity, given, scale, level)
     finite = np.isfinite(found["estimate"][~endless]).all()
+    ends = [found[end] for end in ("lower", "upper") if level and fitted.family.eta_range != REAL]
+    finite &= not any(np.isnan(end[np.isfinite(found["se"])]).any() for end in ends)
     if not finite or any(np.isinf(part[~endless]).any() for part in found.values()):
         averaged = sd * (scale == "response")
         warn(why_not_finite(quantity, averaged, aux), DegenerateFitWarning)

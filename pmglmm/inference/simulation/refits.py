@@ -95,6 +95,7 @@ def refits(
     values: np.ndarray | None = None,
 ) -> np.ndarray:
     """A row of what `read` finds in each fit. Those that failed are left out, and counted."""
+    fitted.family.need_uncensored("Refitting", "Use Wald or profile intervals and tests.")
     count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
     model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)
     draw = partial(_refit, model, Responses(fitted, problem, "population", values), read)

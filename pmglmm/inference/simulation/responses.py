@@ -44,11 +44,13 @@ class Responses:
     def columns(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return np.column_stack([self.draw(rng) for _ in range(n)])
 
-    def compare(self, y: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
-        """For each row, how many of `n` draws are below `y`, and how many equal it."""
-        counts = np.zeros((2, len(y)))
+    def compare(
+        self, low: np.ndarray, high: np.ndarray, rng: np.random.Generator, n: int
+    ) -> np.ndarray:
+        """For each row, how many of `n` draws are below `low`, and how many from it to `high`."""
+        counts = np.zeros((2, len(low)))
         for _ in range(n):
             draw = self.draw(rng)
-            counts[0] += draw < y
-            counts[1] += draw == y
+            counts[0] += draw < low
+            counts[1] += (draw >= low) & (draw <= high)
         return counts

@@ -24,7 +24,7 @@ def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewR
             'new_data has clusters that were not fitted, so given="cluster" has no effects for '
             'them. Use given="population", which draws new ones.'
         )
-    design.need_columns(rows, "A simulation")
+    design.need_columns(fitted.family, rows, "A simulation")
     return rows
 
 

@@ -166,7 +166,9 @@ def outline_of(parts: Parts, family_start: tuple[Any, np.ndarray]) -> Outline:
     spread = float(np.linalg.norm(y.root)) / math.sqrt(y.size)
     return replace(
         outlines[0],
-        response=replace(outlines[0].response, total_weight=y.size, spread=spread),
+        response=replace(
+            outlines[0].response, total_weight=y.size, spread=spread, center=float(y.mean[0])
+        ),
         terms=terms,
         n_rows=sum(sizes),
         predictors=predictors,

@@ -5,7 +5,7 @@ The tail that leads away from its peak is the density at s times the integral of
 where A and B are the changes in those two logarithms. Every derivative of that integral is made
 of others with powers of A and B as factors, so one double-exponential rule gives them all.
 
-The relative error is below 1e-10 for shapes from 0.1 up, and 1e-7 from 0.001 up. Below about 1e-7
+The relative error is below 1e-9 for shapes from 0.1 up, and 1e-7 from 0.001 up. Below about 1e-7
 the nodes run out, and the result is NaN.
 """
 
@@ -20,8 +20,8 @@ from pmglmm.compiler.expressions.special.gamma import stirling_error
 from pmglmm.compiler.expressions.special.logistic import expit, log1mexp, softplus
 from pmglmm.compiler.expressions.special.series import NEGLIGIBLE, anywhere, looped
 
-# Nodes are even in t, at the distance exp(t - exp(-t)) in widths of the tail. About 60 are used.
-FIRST, STEP, LAST = -3.5, 0.125, 21.5
+# Nodes are even in t, at the distance exp(t - exp(-t)) in widths of the tail. About 70 are used.
+FIRST, STEP, LAST = -3.5, 0.1, 21.5
 FINITE = 700.0  # whose exponential is
 GAMMA_LIMIT = 1e30  # a second shape at which a beta variable's odds have a gamma distribution
 POWERS = tuple((i, j) for i in range(4) for j in range(4 - i))  # of A and B

@@ -4,11 +4,13 @@ Its derivatives are cumulants of j and of -j ψ(j alpha), with the terms as weig
 in log z, of which one may be in alpha instead, and a second in alpha. Any other is NaN.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions.evaluation import evaluate
+from pmglmm.compiler.expressions.graph import Expression, variable
 from pmglmm.compiler.expressions.primitives import Primitive
 from pmglmm.compiler.expressions.special.gamma import digamma, log_gamma, polygamma
 from pmglmm.compiler.expressions.special.series import NEGLIGIBLE, anywhere, looped
@@ -20,8 +22,17 @@ FARTHEST = 1e9  # the j of the largest term, beyond which its logarithm has too 
 ORDERS = ((0, 0), (1, 0), (2, 0), (3, 0), (0, 1), (1, 1), (2, 1), (0, 2))  # in log z and alpha
 
 
-def _log_term(j: Any, log_z: Any, alpha: Any) -> Any:
-    return j * log_z - log_gamma(j + 1.0) - log_gamma(j * alpha)
+@cache
+def _traced() -> tuple[tuple[Expression, ...], ...]:
+    j, log_z, alpha = variables = variable("j"), variable("log z"), variable("alpha")
+    term = j * log_z - log_gamma(j + 1.0) - log_gamma(j * alpha)
+    return variables, (term, -j * digamma(j * alpha), j * j * polygamma(1, j * alpha))
+
+
+def _log_term(*j_log_z_alpha: Any) -> list[Any]:
+    """With its first derivative in alpha, and minus its second."""
+    variables, outputs = _traced()
+    return evaluate(outputs, zip(variables, j_log_z_alpha, strict=True))
 
 
 def _added(totals: tuple[Any, ...], term: Any, u: Any, v: Any, bend: Any) -> tuple[Any, ...]:
@@ -38,14 +49,15 @@ def _cumulants(totals: tuple[Any, ...]) -> tuple[Any, ...]:
 def _sum_terms(log_z: Any, alpha: Any) -> tuple[Any, ...]:
     peak = np.exp((log_z - alpha * np.log(alpha)) / (1.0 + alpha))
     middle, sd = np.maximum(np.floor(peak), 1.0), np.sqrt(peak / (1.0 + alpha))
-    top = np.maximum(_log_term(middle, log_z, alpha), _log_term(middle + 1.0, log_z, alpha))
-    stride, level = np.maximum(np.floor(sd / PER_SD), 1.0), -middle * digamma(middle * alpha)
+    top, level, _ = _log_term(middle, log_z, alpha)
+    top = np.maximum(top, _log_term(middle + 1.0, log_z, alpha)[0])
+    stride = np.maximum(np.floor(sd / PER_SD), 1.0)
     j = np.maximum(np.floor(peak - REACH * sd) - 1.0, 1.0)
     totals, unfinished, count = (0.0 * top,) * len(ORDERS), peak < FARTHEST, 0
     while anywhere(unfinished) & (count < MOST_TERMS):
-        term = np.where(unfinished, stride * np.exp(_log_term(j, log_z, alpha) - top), 0.0)
-        v, bend = -j * digamma(j * alpha) - level, j * j * polygamma(1, j * alpha)
-        totals = _added(totals, term, j - middle, v, bend)
+        log_term, score, bend = _log_term(j, log_z, alpha)
+        term = np.where(unfinished, stride * np.exp(log_term - top), 0.0)
+        totals = _added(totals, term, j - middle, score - level, bend)
         unfinished = unfinished & ((j <= middle) | (term > NEGLIGIBLE * totals[0]))
         j, count = j + stride, count + 1
     failed, shifts = unfinished | ~(peak < FARTHEST), (top, middle, 0.0, 0.0, level, 0.0, 0.0, 0.0)
