@@ -4,7 +4,7 @@ import argparse
 import importlib
 import logging
 
-NAMES = ("kernel", "scaling", "crossed", "gradient", "sampling", "waiting", "bootstrap")
+NAMES = ("kernel", "scaling", "crossed", "families", "gradient", "sampling", "waiting", "bootstrap")
 
 
 def main() -> None:

@@ -106,12 +106,13 @@ def _aux_piece(
     if aux.support == "real":
         sd = WIDTH * unit
         return Piece(places, aux.name, f"Normal({mean:.3g}, {sd:.3g})", (mean, sd))
+    means = problem.predictors[0].x_means
     return Piece(
         places,
         aux.name,
         f"sorted draws of Normal({mean:.3g}, {2 * WIDTH:.3g}){CENTERED}",
         (mean, 2 * WIDTH),
-        center=-problem.predictors[0].x_means,
+        center=-np.pad(means, (0, len(problem.coef_names) - len(means))),
         log_constant=math.lgamma(len(places) + 1),
     )
 

@@ -10,7 +10,7 @@ from pmglmm.core.problem import Problem, need_clusters
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.aux_limits import settle_aux
 from pmglmm.fitting.diagnosis.identification import find_ridge, name_ridge
-from pmglmm.fitting.diagnosis.mean_range import doubt_range
+from pmglmm.fitting.diagnosis.mean_range import range_doubt
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
@@ -157,6 +157,7 @@ def estimate(
         found = _from_joint_mode(problem, family, options, prior) or found
     if family.aux:
         found = settle_aux(found, family)
-    found = doubt_range(found, problem, family)
+    if doubt := range_doubt(problem, family, found.values):
+        found = replace(found, doubts=(*found.doubts, doubt))
     found = replace(found, options=options, prior=prior)
     return found if ridge is None else name_ridge(found, ridge)

@@ -56,12 +56,15 @@ def objects():
     def response(kind):
         if kind.has_categories:
             return "grade"
+        if kind.mean_range == (0, 1) and not kind.discrete:
+            return "I((y + 1) / (y + 3))"
         return "I(y > 2)" if kind.counts_successes else "I(y + 1)"
 
     families = {
         name: model(f"{response(kind)} ~ x + (1|g)", name) for name, kind in FAMILIES.items()
     }
     return families | {
+        "censored": model("truncated(Surv(t, y > 1), lb=0.5) ~ x + (1|g)", "weibull").fit_ml(),
         "transforms": model(TRANSFORMS, weights="w").fit_ml(),
         "aliased": model("cbind(y, 30 - y) ~ x + I(2 * x) + (1|g:half)", "binomial").fit_ml(),
         "robust": fit.robust(),

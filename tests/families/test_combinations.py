@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import pmglmm
-from pmglmm.families import FAMILIES, get_family
-from pmglmm.families.custom.registered import Registered
+from pmglmm.families import BUILT_IN, PROTECTED, get_family
+from tests.families.distributions import DISTRIBUTIONS
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "families.md").read_text(encoding="utf-8")
 SECTION = MANUAL.partition("## What goes with what")[2].partition("\n## ")[0]
@@ -27,22 +27,26 @@ def simulated(name):
     eta = 0.8 + effects + (SLOPE + rng.normal(0, 0.3, 16)[data["g"]]) * data["x"]
     source = {"categorical": "cumulative", "mean_variance": "gaussian"}.get(name, name)
     family = get_family(source).for_levels(tuple("abc"))
-    aux = np.array([value for parameter in family.aux for value in AUX[parameter.name]])
-    columns = {"trials": np.full(160, 4)} if name == "binomial" else {}
+    if name in PROTECTED:
+        aux = np.array([value for parameter in family.aux for value in AUX[parameter.name]])
+    else:
+        aux = np.array(DISTRIBUTIONS[name][0])
+    columns = {"trials": np.full(160, 4)} if family.takes_trials else {}
     return data | {"y": family.sample(rng, eta, aux, **columns)}
 
 
 def test_the_table_has_every_built_in_family():
-    assert set(ROWS) == {
-        name for name, kind in FAMILIES.items() if not issubclass(kind, Registered)
-    }
+    assert set(ROWS) == set(BUILT_IN)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in PROTECTED)) for name in ROWS],
+)
 def test_a_cell_works_as_listed_and_the_rest_raises(name, structure):
     cell = ROWS[name].split("|")[STRUCTURES.index(structure)]
-    formula = f"{'cbind(y, 4 - y)' if name == 'binomial' else 'y'} ~ x + {structure}"
+    formula = f"{'cbind(y, 4 - y)' if 'binomial' in name.split('_') else 'y'} ~ x + {structure}"
 
     def model():
         return pmglmm.Model(formula, simulated(name), family=name)

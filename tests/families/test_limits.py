@@ -169,10 +169,14 @@ def test_time_ratios_and_hazard_ratios(fit):
 
 def test_residuals_and_simulation(fit):
     residuals = fit.residuals(kind="quantile", random_seed=1)
-    assert stats.shapiro(residuals).pvalue > 0.01
+    some = DATA[:30]
+    below = 1 - np.diag(fit.survival(some.time, some, given="population"))
+    gap = stats.norm.cdf(residuals[:30]) - below
+    assert abs(gap[some.event]).max() < 0.1
+    assert gap[~some.event].min() > -0.1 and gap[~some.event].mean() > 0.1
     assert 0.85 < residuals.std() < 1.15
     assert (fit.residuals(kind="deviance")[~DATA.event] > 0).all()
-    assert (fit.simulate(3, new_data=NEW, random_seed=1) > 0).all(axis=None)
+    assert (fit.simulate(NEW, n_replicates=3, random_seed=1) > 0).all(axis=None)
     with pytest.raises(ValueError, match="these are censored"):
         fit.residuals(kind="pearson")
     with pytest.raises(ValueError, match="how a response comes to be censored"):
@@ -183,10 +187,13 @@ def test_a_truncated_fit_draws_within_the_limits_of_new_rows():
     data = DATA.assign(start=DATA.time / 3)
     fit = pmglmm.Model("truncated(time, lb=start) ~ x + (1|g)", data, family="weibull").fit_ml()
     fit = pickle.loads(pickle.dumps(fit))
-    assert (fit.simulate(20, new_data=NEW.assign(start=[9, 30]), random_seed=1).min(axis=1) >= [9, 30]).all()
+    assert (
+        fit.simulate(NEW.assign(start=[9, 30]), n_replicates=20, random_seed=1).min(axis=1)
+        >= [9, 30]
+    ).all()
     assert len(fit.predict(NEW)) == 2
     with pytest.raises(ValueError, match="limits of each new row"):
-        fit.simulate(1, new_data=NEW)
+        fit.simulate(NEW, n_replicates=1)
 
 
 def test_a_formula_for_the_shape_with_effects_goes_with_censoring(fit):

@@ -27,7 +27,7 @@ def test_equidistant_thresholds_match_r():
 
 
 def test_a_formula_for_the_scale_matches_r():
-    """ordinal::clm with equidistant thresholds, and clmm2 with nAGQ = 20; both with scale = ~temp."""
+    """ordinal::clm with equidistant thresholds, and clmm2 with nAGQ = 20."""
     fit = ordinal([PLAIN, "scale ~ temp"], thresholds="equidistant").fit_ml()
     assert_allclose(abs(fit.coef), [2.886494, 1.671401, 0.288157], 1e-4)
     assert_allclose(fit.se, [0.7056507, 0.5519419, 0.2347941], 1e-3)
@@ -36,7 +36,7 @@ def test_a_formula_for_the_scale_matches_r():
     assert_allclose(abs(fit.coef), [3.190228, 1.906876, 0.081875], atol=2e-3)
     assert fit.loglik == pytest.approx(-81.498638, abs=1e-3)
     assert_allclose(fit.predict(given="population").sum(axis=1), 1)
-    assert fit.simulate(2, random_seed=0).notna().all(axis=None)
+    assert fit.simulate(n_replicates=2, random_seed=0).notna().all(axis=None)
 
 
 @pytest.mark.stack
@@ -69,7 +69,7 @@ def test_effects_that_take_a_mean_out_of_its_range_warn(n_nodes):
     with pytest.warns(pmglmm.DegenerateFitWarning, match="its range"):
         fit = model.fit_ml(n_nodes=n_nodes)
     with pytest.raises(ValueError, match="No response can be drawn"):
-        fit.simulate(50, random_seed=0)
+        fit.simulate(n_replicates=50, random_seed=0)
 
 
 @pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning")

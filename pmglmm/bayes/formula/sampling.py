@@ -15,12 +15,19 @@ from pmglmm.bayes.posteriors.accuracy import Logliks
 from pmglmm.bayes.posteriors.bias import EXACT, warn_if_biased
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import from_record
-from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, check_choice, check_count, warn
+from pmglmm.core.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    check_choice,
+    check_count,
+    warn,
+)
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.pareto import TRUSTED_K
 from pmglmm.core.problem import is_linked
 from pmglmm.design import Design
 from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.mean_range import range_doubt
 from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
 from pmglmm.integration.base import TOTAL_TOLERANCE
@@ -123,6 +130,10 @@ def sample(
     if partitioned and settings.method == "nuts":
         refuse_without_rows("NUTS", 'Use sample(method="independence").')
     target = build_target(design.outline, family, prior, n_nodes)
+    if doubt := range_doubt(
+        design.outline, family, target.objective.coordinates(target.center).values
+    ):
+        warn(doubt.message, doubt.category)
     rng = generator(settings.random_seed)
     made = {
         "integration": target.objective.likelihood.integrator.description,

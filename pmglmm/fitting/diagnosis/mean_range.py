@@ -5,12 +5,13 @@ The density is zero there, so effects that reach so far lose their share of the 
 
 import numpy as np
 
+from pmglmm.core.errors import DegenerateFitWarning
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.families.links import REAL
 from pmglmm.families.mixing import get_mixing
-from pmglmm.fitting.diagnosis.boundaries import doubted
-from pmglmm.fitting.estimate import Estimate
+from pmglmm.fitting.estimate import Doubt
 from pmglmm.integration.partitions.problem import Part, parts_of
 
 NOTABLE_CHANCE = 1e-3  # of an invalid mean in some row; a cluster's log-likelihood loses as much
@@ -18,31 +19,32 @@ ON_EDGE = 1e-3  # in the units of eta: a row without effects is as good as on th
 STEPS = np.geomspace(1e-4, 1e8, 400)  # beyond a point, for the chance of an effect past it
 
 
-def _least_room(part: Part, estimate: Estimate, unit: float) -> float:
+def _least_room(part: Part, parameters: Parameters, values: np.ndarray, unit: float) -> float:
     """The distance from the edge of the nearest row, in the scale of that row's effects."""
     problem, (low, high) = part.problem, part.family.eta_range
-    eta = problem.eta(estimate.part("coef")).reshape(problem.n_rows, -1)[:, 0]
+    eta = problem.eta(values[parameters.slices["coef"]]).reshape(problem.n_rows, -1)[:, 0]
     variance = np.full(problem.n_rows, (ON_EDGE * unit) ** 2)
-    factors = estimate.parameters.choleskys(estimate.values)
+    factors = parameters.choleskys(values)
     for term, factor in zip(problem.terms, factors, strict=False):
         variance += np.square(term.loadings(len(problem.predictors))[:, 0] @ factor).sum(axis=1)
     return float((np.minimum(eta - low, high - eta) / np.sqrt(variance)).min())
 
 
-def doubt_range(estimate: Estimate, problem: Problem, family: Family) -> Estimate:
+def range_doubt(problem: Problem, family: Family, values: np.ndarray) -> Doubt | None:
+    """The warning that these values deserve, if any."""
     if family.eta_range == REAL:
-        return estimate
-    unit = family.eta_scale(problem.response)
-    room = min(parts_of(problem, family).map(_least_room, estimate, unit))
+        return None
+    unit, parameters = family.eta_scale(problem.response), Parameters.of(problem, family.aux)
+    room = min(parts_of(problem, family).map(_least_room, parameters, values, unit))
     chance = np.exp(get_mixing(problem.mixing).logp(room + STEPS)) @ np.gradient(STEPS)
     if not (room < 0 or chance > NOTABLE_CHANCE):
-        return estimate
+        return None
     reach = "is on or beyond the edge of its range"
-    if room > 0 and estimate.part("sd").any():
+    if room > 0 and values[parameters.slices["sd"]].any():
         reach = f"leaves its range in {chance:.1%} of clusters"
     message = (
         f'Under link="{family.link}" the mean of some rows {reach}. The likelihood counts that '
         "as impossible, which bends the estimates and their standard errors. Use "
         f'link="{family.links[0]}", under which every mean is valid.'
     )
-    return doubted(estimate, message)
+    return Doubt(message, DegenerateFitWarning)

@@ -85,7 +85,7 @@ def planned_problem(fitted: Fitted, design: Design, new_data: Any) -> Problem:
     if new_data is None:
         return unweighted(fitted.problem)
     rows = planned_rows(design, new_data)
-    design.need_columns(rows, "A simulation")
+    design.need_columns(fitted.family, rows, "A simulation")
     return _of_full_rank(rows, fitted.family, "In new_data")
 
 

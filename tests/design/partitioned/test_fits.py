@@ -10,7 +10,7 @@ import pytest
 
 import pmglmm
 from pmglmm.design.partitioned import shuffle
-from pmglmm.families import FAMILIES
+from pmglmm.families import BUILT_IN, FAMILIES, PROTECTED
 from tests.design.partitioned.support import (
     AGREEMENT,
     assert_same_fit,
@@ -29,11 +29,15 @@ RESPONSES = {
     "binomial": "cbind(successes, trials - successes)",
     "gaussian": "size",
     "mean_variance": "size",
-    "gamma": "amount",
+    **dict.fromkeys(["gamma", "weibull", "exponential", "wald", "lognormal"], "amount"),
+    **dict.fromkeys(["t", "exgaussian"], "I(size + amount**2)"),
+    **dict.fromkeys(["hurdle_gamma", "hurdle_lognormal", "tweedie"], "I(amount * (count > 0))"),
+    **dict.fromkeys(["beta_binomial", "zero_inflated_binomial"], "cbind(count, trials)"),
+    "beta": "I(amount / (1 + amount))",
+    "ordered_beta": "I(np.clip(amount / 2 - 0.2, 0, 1))",
     "cumulative": "grade",
     "categorical": "grade",
 }
-BUILT_IN = [name for name, kind in FAMILIES.items() if "registered" not in str(kind.__mro__)]
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +71,12 @@ def test_parquet_files_give_the_fit_in_memory_on_the_default_scheduler(tmp_path)
 
 @pytest.mark.parametrize(
     "family",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("_negative" in name)) for name in BUILT_IN],
+    [
+        pytest.param(
+            name, marks=[pytest.mark.slow] * ("_negative" in name or name not in PROTECTED)
+        )
+        for name in BUILT_IN
+    ],
 )
 def test_every_family_has_the_same_priors_and_estimates(family):
     offset = "" if family == "categorical" else " + offset(log(time))"
