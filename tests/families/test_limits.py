@@ -173,7 +173,8 @@ def test_residuals_and_simulation(fit):
     below = 1 - np.diag(fit.survival(some.time, some, given="population"))
     gap = stats.norm.cdf(residuals[:30]) - below
     assert abs(gap[some.event]).max() < 0.1
-    assert gap[~some.event].min() > -0.1 and gap[~some.event].mean() > 0.1
+    assert gap[~some.event].min() > -0.1
+    assert gap[~some.event].mean() > 0.1
     assert 0.85 < residuals.std() < 1.15
     assert (fit.residuals(kind="deviance")[~DATA.event] > 0).all()
     assert (fit.simulate(NEW, n_replicates=3, random_seed=1) > 0).all(axis=None)
