@@ -78,6 +78,7 @@ class Integrator(ABC):
     refinable: bool  # whether it promises the exact integral, and has levels above 0 to check that
     has_coarse: bool  # whether it has a level -1
     closed_form = False
+    has_joint_mode = False  # of all effects, about which it expands the integrand
     approximate = False  # whether it is Laplace's, for effects that sampling can make exact
     drew_in_doubt = False  # whether any draw came from a rule that missed its accuracy
 

@@ -107,9 +107,8 @@ def build_partitioned(
         raise
     except ValueError as error:
         if len(data) > MOST_RECOUNTED:
-            if " at index " in str(error):
-                raise ValueError(f"{error} (Other partitions may have more.)") from None
-            raise
+            uncounted = "(Other partitions may have bad values that are not counted here.)"
+            raise ValueError(f"{error} {uncounted}") from None
         options = {"family": family, "mixing": mixing, "weights": weights}
         whole = data.repartition(npartitions=1).to_delayed()[0]
         raise result(task(_refusal_in_memory, whole, formula, options)) or error from None

@@ -10,6 +10,7 @@ from pmglmm.core.problem import ClusterTerm
 from pmglmm.integration.base import ClusterValues, Integrator
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.intercept.integrator import InterceptIntegrator
+from pmglmm.integration.laplace.importance import as_laplace
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
 MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB
@@ -22,8 +23,8 @@ RowDensities = Callable[[np.ndarray, np.ndarray, np.ndarray], ClusterValues]
 def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensities]]:
     """Batches of rows that cover them all, each with its function."""
     moved = {k for term in integrator.terms for k in term.predictor_of_effects}
-    if isinstance(integrator, LaplaceIntegrator) and len(moved) == 1:
-        yield np.arange(len(integrator.codes)), _by_downdating(integrator)
+    if integrator.has_joint_mode and len(moved) == 1:
+        yield np.arange(len(integrator.codes)), _by_downdating(as_laplace(integrator))
         return
     copied = np.cumsum(np.bincount(integrator.codes)[integrator.codes])
     if len(moved) > 1 and not integrator.refinable and copied[-1] > LARGEST_SET * len(copied):

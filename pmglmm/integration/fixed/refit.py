@@ -151,7 +151,7 @@ def _newton_step(n: int, sums: Floats, least: float, step: Floats) -> tuple[floa
 @helper
 def _climb(job: RefitTask, model: int, method: Method | None, work: RefitScratch) -> float:
     """The maximum, or NaN. It starts from `work.point`, and leaves its last there."""
-    (point, trial, step, sums, _), n = work, job.p + (model == RANDOM)
+    (point, trial, step, sums), n = work[:4], job.p + (model == RANDOM)
     value, decrement, fraction, reach = -np.inf, 0.0, 0.0, FIRST_REACH * job.fixed.unit
     for i in range(n):
         step[i] = 0.0

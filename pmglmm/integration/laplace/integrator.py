@@ -35,6 +35,7 @@ class LaplaceIntegrator(Integrator):
     description = "Laplace's approximation"
     refinable = False
     closed_form = False
+    has_joint_mode = True
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self.response, self.terms, self.family = response, terms, family

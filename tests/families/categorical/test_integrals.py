@@ -48,12 +48,15 @@ def test_gradients_match_differences(kind, q, n_nodes, sd):
     rule = integrator(kind, y, codes, q, n_nodes, rng.uniform(0.5, 2, len(y)))
     found, step = rule.by_cluster(*point), 1e-5
     level = int(rule.refinable)  # an accurate rule gives the gradient of the exact integral
+
+    def loglik(eta, scale, aux):
+        """A lone sd, unlike a Cholesky factor, has no sign."""
+        return rule.by_cluster(eta, np.abs(scale) if q == 1 else scale, aux, level=level).loglik
+
     for moved in range(3):
         way = [(i == moved) * rng.normal(size=part.shape) for i, part in enumerate(point)]
         up, down = (
-            rule.by_cluster(
-                *(part + h * d for part, d in zip(point, way, strict=True)), level=level
-            ).loglik
+            loglik(*(part + h * d for part, d in zip(point, way, strict=True)))
             for h in (step, -step)
         )
         slope = np.bincount(codes, (found.d_eta * way[0]).sum(axis=1))
