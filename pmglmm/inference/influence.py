@@ -58,7 +58,7 @@ def _cooks_distance(full: Estimate, values: np.ndarray) -> np.ndarray:
     known = np.flatnonzero(se[full.parameters.slices["coef"]] > 0)
     if not len(known):
         return np.full(len(values), np.nan)
-    moves = (values - full.values)[:, known] / se[known]
+    moves = (values[:, known] - full.values[known]) / se[known]
     correlation = full.covariance[np.ix_(known, known)] / np.outer(se[known], se[known])
     return np.mean(moves @ np.linalg.pinv(correlation, hermitian=True) * moves, axis=1)
 
