@@ -33,6 +33,15 @@ def random_seed(rng: Any) -> tuple[Any, Any]:
     return tuple(pt.random.integers(0, most, rng=rng).owner.outputs)
 
 
+def inlined(node: Any) -> list[Any]:
+    """The inner outputs of an `OpFromGraph`, as functions of the node's inputs."""
+    from pytensor.graph.replace import clone_replace
+
+    graph = node.op.fgraph
+    pairs = dict(zip(graph.inputs, node.inputs, strict=True))
+    return graph.bind(pairs) if hasattr(graph, "bind") else clone_replace(graph.outputs, pairs)
+
+
 def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:
     """The readings of `p` as n / (mu + n) or sigmoid(log n - log mu): `mu`, and each `n`."""
     from pytensor import scalar

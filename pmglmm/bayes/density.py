@@ -29,7 +29,9 @@ class ModelDensity:
         self.deterministics = [x for x in model.deterministics if not parents([x], model) & unused]
         own = {marginal.rv for marginal in marginals}
         self._others = [*self.free, *(rv for rv in observed_variables(model) if rv not in own)]
-        self._others += [x for x in model.potentials if not parents([x], model) & unused]
+        self._others += [
+            x for x in model.potentials if x not in own and not parents([x], model) & unused
+        ]
         if not self.free:
             raise ValueError("The model has no free variable to estimate. Give it priors.")
         if discrete := [rv.name for rv in self.free if not rv.dtype.startswith("float")]:
@@ -58,7 +60,10 @@ class ModelDensity:
         logp = self.model.logp(self._others, jacobian=False)
         for marginal in self.marginals:
             structure = replace(
-                marginal.structure, profiled=self.profiled, level=level, sd_by_row=False
+                marginal.structure.quietly(),
+                profiled=self.profiled,
+                level=level,
+                sd_by_row=False,
             )
             scale = pt.constant(np.empty(0)) if self.profiled else marginal.scale
             eta, scale, aux = self.model.replace_rvs_by_values([marginal.eta, scale, marginal.aux])

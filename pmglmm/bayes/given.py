@@ -24,6 +24,11 @@ def given_effects(idata: Any, *, model: Any = None) -> Any:
     posterior = idata if alone else groups(idata)["posterior"]
     for marginal in require_marginals(model, "given_effects"):
         op, given = marginal.rv.owner.op, []
+        if not marginal.effect_names:
+            raise ValueError(
+                f'"{marginal.name}" has no built-in family, and needs no given_effects. After '
+                "recover_effects, predict with the original model."
+            )
         for name, term, labels in zip(
             marginal.effect_names, op.structure.terms, op.labels, strict=True
         ):

@@ -9,9 +9,10 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph import Constant, rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
 
 INTERPRETED = Mode(linker="py", optimizer=None)
 
@@ -53,7 +54,7 @@ def current_shape(variable: Any) -> tuple[int, ...] | None:
 def is_data(variable: Any) -> bool:
     """Whether it is made of constants and `pm.Data` alone."""
     return all(
-        isinstance(root, Constant | SharedVariable) and "Random" not in type(root.type).__name__
+        isinstance(root, Constant | SharedVariable) and not is_generator(root)
         for root in graph_inputs([variable])
     )
 
@@ -68,21 +69,21 @@ def is_elemwise(variable: Any, kind: Any = object) -> bool:
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
 
 
-def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    cells: list[list[Any]] = [[None] for _ in node.outputs]
-    with np.errstate(all="ignore"):
-        node.op.perform(node, list(inputs), cells)
-    return [cell[0] for cell in cells]
+def is_generator(variable: Any) -> bool:
+    return isinstance(variable.type, RandomType)
 
 
-def value_at(variable: Any, known: dict[Any, Any]) -> Any:
-    """Its value given the `known` ones, to which every value found on the way is added."""
-    if variable not in known:
-        if (node := variable.owner) is None:
-            return current_value(variable)
-        found = run_node(node, [value_at(x, known) for x in node.inputs])
-        known.update(zip(node.outputs, found, strict=True))
-    return known[variable]
+def with_replaced(outputs: Sequence[Any], known: dict[Any, Any]) -> list[Any]:
+    """With the `known` variables replaced, to which every one that changes on the way is added.
+
+    PyTensor 2's `graph_replace` fails where one replaced variable depends on another.
+    """
+    for node in list(toposort(outputs, blockers=list(known))):
+        if any(x in known for x in node.inputs):
+            made = node.clone_with_new_inputs([known.get(x, x) for x in node.inputs])
+            for old, new in zip(node.outputs, made.outputs, strict=True):
+                known.setdefault(old, new)
+    return [known.get(x, x) for x in outputs]
 
 
 def observed_variables(model: Any) -> list[Any]:

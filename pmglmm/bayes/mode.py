@@ -112,6 +112,11 @@ def find_map(
     model = require_pymc(model, "find_map")
     marginals, start = require_marginals(model, "find_map"), _read_start(model, start)
     for marginal in marginals:
+        if effects == "fixed" and not marginal.effect_names:
+            raise ValueError(
+                f'effects="fixed" needs a built-in family, but "{marginal.name}" has the '
+                'log-density of its PyMC model. Use effects="random".'
+            )
         if effects == "fixed" and (
             marginal.structure.has_z != (False,) or marginal.structure.links
         ):

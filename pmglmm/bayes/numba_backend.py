@@ -114,7 +114,7 @@ def compile_row_clusters(op: Any, **kwargs: Any) -> Any:
 
 
 def compile_cluster_loglik(op: Any, **kwargs: Any) -> Any:
-    token = _token(op)
+    token, warns = _token(op), op.structure.warns
 
     @_jit
     def cluster_loglik(eta: Any, scale: Any, aux: Any, key: Any, *columns: Any) -> Any:
@@ -133,9 +133,11 @@ def compile_cluster_loglik(op: Any, **kwargs: Any) -> Any:
         n_doubtful = _call(_word(_table(), slots.RUN), arguments)
         if n_doubtful == slots.FAILED:
             raise CompiledCallError
+        if warns and n_doubtful and _call(_word(_table(), slots.WARN), ()) == slots.FAILED:
+            raise CompiledCallError
         return loglik, d_eta, d_scale, d_aux, np.array(n_doubtful)
 
-    return cluster_loglik, _key(op, token)
+    return cluster_loglik, _key(op, token, warns)
 
 
 def compile_draw(op: Any, node: Any, **kwargs: Any) -> Any:

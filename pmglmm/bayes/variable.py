@@ -1,6 +1,6 @@
 """The random variable behind `RandomIntercept` and `MixedEffects`, and a view of its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +15,12 @@ from pytensor.scalar import Cast
 
 from pmglmm.bayes.compat import random_seed
 from pmglmm.bayes.graphs import current_value, is_constant, is_elemwise, observed_variables
+from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.ops.draws import Draw
+from pmglmm.bayes.ops.integrated import Integrated
 from pmglmm.bayes.ops.op import RowClusters, cluster_loglik, fingerprint, scale_by_cluster
 from pmglmm.bayes.ops.structure import Structure
+from pmglmm.bayes.restoration import Restoration
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.integration.base import Integrator
 
@@ -31,6 +34,7 @@ class MarginalRV(SymbolicRandomVariable):
     structure: Structure
     labels: Labels
     kind: str  # the distribution's public name
+    restoration: Restoration | None = None  # if `marginalize` made it
 
     @classmethod
     def build(cls, kind: str, structure: Structure, labels: Labels, inputs: Sequence[Any]) -> Any:
@@ -95,6 +99,10 @@ class Marginal:
         return self.rv.name
 
     @property
+    def restoration(self) -> Restoration | None:
+        return self.rv.owner.op.restoration
+
+    @property
     def effect_names(self) -> list[str]:
         """Per term, the name of its recovered effects in a posterior."""
         if self.rv.owner.op.kind == "RandomIntercept":
@@ -118,16 +126,43 @@ class Marginal:
         ]
 
 
+@dataclass(frozen=True, eq=False)
+class JointMarginal(Marginal):
+    """The observed variable or potential that carries the integral of a `BlockStructure`."""
+
+    structure: BlockStructure
+    coords: Mapping[str, Any]  # the model's
+
+    @property
+    def effect_names(self) -> list[str]:
+        """Its effects have a meaning only as the user's own variables."""
+        return []
+
+    def labels(self) -> list[pd.Index]:
+        clusters = self.structure.clusters([current_value(column) for column in self.columns])
+        assert self.restoration is not None
+        return [self.restoration.labels(clusters.elements[:, 0], self.coords)]
+
+
 def marginal_variables(model: Any) -> list[Marginal]:
-    """The model's observed `RandomIntercept` and `MixedEffects` variables."""
-    found = []
-    for rv in observed_variables(model):
-        if isinstance(op := rv.owner.op, MarginalRV):
+    """The model's observed `RandomIntercept` and `MixedEffects`, and what `marginalize` made."""
+    found: list[Marginal] = []
+    for rv in [*observed_variables(model), *model.potentials]:
+        op = rv.owner and rv.owner.op
+        if isinstance(op, Integrated) and op.restoration is not None:
+            integral = rv.owner.inputs[1].owner
+            eta, scale, aux, _, *columns = integral.inputs
+            found.append(
+                JointMarginal(
+                    rv, integral.op.structure, eta, scale, aux, tuple(columns), model.coords
+                )
+            )
+        elif isinstance(op, MarginalRV):
             _, eta, scale, aux, *rest = rv.owner.inputs
             n_columns = len(op.structure.column_names)
-            columns = (_before_cast(model.rvs_to_values[rv]), *rest)[:n_columns]
-            scale = scale_by_cluster(op.structure, scale, columns)
-            found.append(Marginal(rv, op.structure, eta, scale, aux, columns))
+            data = (_before_cast(model.rvs_to_values[rv]), *rest)[:n_columns]
+            scale = scale_by_cluster(op.structure, scale, data)
+            found.append(Marginal(rv, op.structure, eta, scale, aux, data))
     return found
 
 

@@ -47,7 +47,9 @@ def recover_effects(
     """For each draw of the parameters, draw every cluster's effects given the data.
 
     They are added to `idata`'s posterior, and `idata` is returned. For a response "y" they are
-    named `y_effect`, or `y_{factor}_effect` if there are slopes or several terms.
+    named `y_effect`, or `y_{factor}_effect` if there are slopes or several terms. For a model from
+    `marginalize`, every variable and deterministic that it removed comes back under its own name;
+    `y_effect` is beside them where the response has a built-in family.
 
     Parameters
     ----------
@@ -61,19 +63,29 @@ def recover_effects(
         All cores by default. The draws do not depend on it.
     """
     from pmglmm.bayes.posteriors.bias import warn_if_biased
-    from pmglmm.bayes.posteriors.effects import effect_draws, effect_summaries
+    from pmglmm.bayes.posteriors.effects import effect_draws, effect_summaries, labelled_effects
     from pmglmm.bayes.posteriors.posterior import add_variables
     from pmglmm.bayes.posteriors.walk import Walk
 
     check_share("level", level)
     walk = Walk("Recovering effects", generator(random_seed), n_threads, progressbar)
+    responses = read_posterior(idata, model, "recover_effects")
     found: dict[str, Any] = {}
-    for sampled in read_posterior(idata, model, "recover_effects"):
+    for sampled in responses:
         need_clusters(sampled.terms, "recover_effects")
         warn_if_biased(sampled)
-        found |= effect_summaries(sampled, walk, level) if summary else effect_draws(sampled, walk)
+    if responses[0].source:  # so PyMC is imported already
+        from pmglmm.bayes.posteriors import restored
     if summary:
+        for sampled in responses:
+            summarize = restored.summaries if sampled.is_joint else effect_summaries
+            found |= summarize(sampled, walk, level)
         return found
+    draws = [effect_draws(sampled, walk) for sampled in responses]
+    for sampled, own in zip(responses, draws, strict=True):
+        found |= labelled_effects(sampled, own)
+    if responses[0].source:
+        found |= restored.variables(responses, draws, walk.rng)
     add_variables(idata, "posterior", found)
     return idata
 

@@ -21,7 +21,10 @@ class Reference:
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self._integrator = build_integrator(response, terms, family, "auto")
         self.closed_form = self._integrator.closed_form
-        self.is_random = not (self.closed_form or self._integrator.refinable)
+        # Importance sampling needs effects that add to the predictors.
+        self.is_random = family.adds_effects and not (
+            self.closed_form or self._integrator.refinable
+        )
         if self.is_random and family.makes_predictors:
             remedy = "Compare fits with n_nodes=1, 3 and 5, and sample with as many as they need."
             family.need_one_predictor("With five or more categories, this check", remedy)

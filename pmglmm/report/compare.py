@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmglmm.inference.fitted import check_share
 from pmglmm.inference.subjects import BaseFit
-from pmglmm.report.comparison import NO_PRIOR, OTHER, SAME, UNKNOWN, Comparison
+from pmglmm.report.comparison import JOINT, NO_PRIOR, OTHER, SAME, UNKNOWN, Comparison
 
 
 def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison:
@@ -17,6 +17,7 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
 
     The result prints as a table, has it as `.table`, draws it with `.plot()`, and lists in
     `.notes` where they disagree. Parameters are matched by ArviZ's labels, such as `coef[age]`.
+    The dict from `pm.find_MAP` counts as a mode without standard errors.
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError('results must be a dict by name, such as {"ML": fit, "posterior": idata}.')
@@ -30,8 +31,11 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
             from pmglmm.bayes.posteriors.posterior import groups
 
             posteriors[name] = groups(result)["posterior"]
-        else:
+        elif not isinstance(result, Mapping):
             points[name] = _mode_table(name, result)
+    labels = _shared_labels(points, posteriors)
+    for name in (name for name in results if name not in points and name not in posteriors):
+        points[name] = _joint_mode_table(name, results[name], labels)
     wanted = {label for point in points.values() for label in point.index}
     draws = {name: _draws(name, posterior, wanted) for name, posterior in posteriors.items()}
     kinships = None
@@ -46,7 +50,7 @@ def _kinship(result: Any, recorded: Mapping[str, Any]) -> str:
     from pmglmm.bayes.posteriors.posterior import priors_text
 
     if not isinstance(result, BaseFit):
-        return UNKNOWN
+        return JOINT if isinstance(result, Mapping) else UNKNOWN
     found = result._estimate
     if found.fixed_effects is not None:
         return OTHER
@@ -64,9 +68,37 @@ def _mode_table(name: str, result: Any) -> pd.DataFrame:
     if not isinstance(result, Mode):
         raise ValueError(
             f'results["{name}"] is a {type(result).__name__}. Give a Fit, a Mode from '
-            "pmglmm.find_map, or ArviZ's object with a posterior."
+            "pmglmm.find_map, the dict from pm.find_MAP, or ArviZ's object with a posterior."
         )
     return result.summary()
+
+
+def _shared_labels(
+    points: Mapping[str, pd.DataFrame], posteriors: Mapping[str, Any]
+) -> dict[str, list[str]]:
+    """Of each variable's elements, as the point estimates have them, or else the posteriors."""
+    tables = [table.index for table in points.values()]
+    tables = tables or [_draws(name, one, set()).columns for name, one in posteriors.items()]
+    found: dict[str, dict[str, None]] = {}
+    for label in itertools.chain(*tables):
+        found.setdefault(label.partition("[")[0], {})[label] = None
+    return {variable: list(own) for variable, own in found.items()}
+
+
+def _joint_mode_table(
+    name: str, mode: Mapping[str, Any], labels: dict[str, list[str]]
+) -> pd.DataFrame:
+    """The variables that other results have too, which leaves the effects out."""
+    values = {}
+    for variable in (variable for variable in labels if variable in mode):
+        if np.size(mode[variable]) == len(labels[variable]):
+            values.update(zip(labels[variable], np.ravel(mode[variable]), strict=True))
+    if not values:
+        raise ValueError(
+            f'results["{name}"] is a dict that shares no parameter with a fit, a Mode or a '
+            "posterior among the results. Give pm.find_MAP's result beside one of the same model."
+        )
+    return pd.DataFrame({"estimate": pd.Series(values, dtype=float), "se": np.nan})
 
 
 def _draws(name: str, posterior: Any, wanted: set[str]) -> pd.DataFrame:
@@ -74,8 +106,9 @@ def _draws(name: str, posterior: Any, wanted: set[str]) -> pd.DataFrame:
     known = {label.partition("[")[0] for label in wanted}
     columns: dict[str, np.ndarray] = {}
     for variable, draws in posterior.data_vars.items():
-        recovered = variable.endswith("_effect") and (
-            f"{variable.removesuffix('_effect')}_cluster" in draws.dims
+        recovered = "restored" in draws.attrs or (
+            variable.endswith("_effect")
+            and f"{variable.removesuffix('_effect')}_cluster" in draws.dims
         )
         if variable in known if known else not recovered:
             draws = draws.transpose("chain", "draw", ...)

@@ -21,8 +21,9 @@ FAR, SKEWED, WIDTH_RATIO = 0.3, 0.6, 1.25
 ROUNDING = 1e-14  # draws whose sd is this share of their size are those of a constant
 N_COLUMNS = 3
 # A point estimate's kinship with the first posterior, and what a gap between them may then mean.
-SAME, NO_PRIOR, OTHER, UNKNOWN = "same", "no prior", "other", "unknown"
+SAME, NO_PRIOR, OTHER, UNKNOWN, JOINT = "same", "no prior", "other", "unknown", "joint"
 CAUSES = {
+    JOINT: "If {} is a mode of the effects too, that biases it, and a scale most of all.",
     NO_PRIOR: "{} uses no prior, so the posterior's prior may cause that.",
     OTHER: "{} has other priors or another likelihood than the posterior, which may cause that.",
     UNKNOWN: "Other priors in {} may cause that, as may a posterior that is not normal.",
@@ -97,7 +98,7 @@ class Comparison(Storable):
                 (self._kinships or {}).get(name, UNKNOWN),
                 _gaps(name, draws, estimate, se),
             )
-            if math.isnan(se):
+            if math.isnan(se) and kinship != JOINT:
                 misleading.append(f"{name} has no standard error there")
             if kinship == SAME:
                 misleading += gaps

@@ -1,5 +1,5 @@
 """Rewrite a PyMC model with latent effects into one that integrates them out."""
 
-from pmglmm.bayes.marginalize.rewrite import marginalize
+from pmglmm.bayes.marginalize.rewrite import Survey, marginalize, survey
 
-__all__ = ["marginalize"]
+__all__ = ["Survey", "marginalize", "survey"]

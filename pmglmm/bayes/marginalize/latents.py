@@ -1,132 +1,145 @@
-"""The latent variables to integrate out, and what depends on them."""
+"""Latent variables as functions of independent effects with a standard distribution."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import Interval, _default_transform
+from pymc.logprob.transforms import CircularTransform
 
-from pmglmm.bayes.graphs import observed_variables, parents, starting_points, value_at
-from pmglmm.core.errors import suggestion
+from pmglmm.bayes.graphs import with_replaced
+from pmglmm.bayes.marginalize.opened import Opened, is_a, kind_of
+from pmglmm.bayes.marginalize.reading.trial import N_POINTS, Origin, Refusal
+from pmglmm.bayes.restoration import StandardForm
 
-MIXINGS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
-N_POINTS = 3
-
-
-class Refusal(Exception):
-    """Why a model cannot be rewritten, as a sentence."""
-
-
-class Latent(NamedTuple):
-    name: str  # by which the user asked for it
-    mixing: str
-    mean: Any
-    spread: Any  # a scale, or if `joint` the covariance along the last axis
-    joint: bool
-
-
-def is_a(rv: Any, distribution: Any) -> bool:
-    """A subclass may have another density, so it does not count."""
-    return type(rv.owner.op) is distribution.rv_type
-
-
-def kind_of(rv: Any) -> str:
-    """Its distribution's name, for a message."""
-    op = rv.owner.op
-    if not isinstance(rv.type, pt.TensorType):
-        return f"{op.name} of pymc.dims"
-    return getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0]
-
-
-def mixing_of(rv: Any) -> str | None:
-    return next((name for kind, name in MIXINGS.items() if is_a(rv, kind)), None)
+NORMALS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.LogNormal: "normal"}
+MIXINGS = NORMALS | {pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+LARGEST_LOG_SCALE = 20.0
+TRIAL_SD = 0.7
 
 
 class Latents:
-    """Also holds a few random points, at which graphs can be evaluated."""
+    """Variables that are integrated out together.
 
-    def __init__(self, model: Any, names: Sequence[str]) -> None:
-        self.model = model
-        for name in names:
-            if name not in model.named_vars:
-                raise Refusal(f'The model has no "{name}".{suggestion(name, model.named_vars)}')
-        start = starting_points(model, transformed=False, jitter=True)
-        self.points = [
-            {rv: np.asarray(point[rv.name]) for rv in model.free_RVs}
-            for point in map(start, range(N_POINTS))
-        ]
-        for point in self.points:
-            point.update(
-                {rv: value_at(model.rvs_to_values[rv], {}) for rv in observed_variables(model)}
-            )
-        self.found: dict[Any, Latent] = {}
-        for name in sorted(names, key=lambda name: model[name] not in model.free_RVs):
-            rv = self._behind(model[name])
-            self.found[rv] = self._describe(rv, name)
-        self._reached: dict[Any, bool] = dict.fromkeys(model.basic_RVs, False)
-        self._reached.update(dict.fromkeys(self.found, True))
-        self._check_users()
+    Those with a distribution among `mixings` are rescaled. Any other becomes a function of
+    standard normal effects, and `corrections` has the log of its density over theirs.
+    """
 
-    def value(self, variable: Any) -> Any:
-        return value_at(variable, self.points[0])
+    def __init__(self, opened: Opened, rvs: Sequence[Any], mixings: dict[Any, str]) -> None:
+        self.opened, self.trial = opened, opened.trial
+        self.rvs = [rv for rv in opened.inputs if rv in rvs]
+        self.terms = opened.children(rvs, opened.terms)
+        self.forms: list[StandardForm] = []
+        self.corrections: dict[Any, Any] = {}
+        self.scales: list[Any] = []  # of the rescaled variables, NaN where they are negative
+        self._known: dict[Any, Any] = {}
+        for rv in self.rvs:
+            self._check(rv)
+            self._add(rv, mixings)
 
-    def reach(self, variable: Any) -> bool:
-        """Whether it is a function of a latent variable."""
-        if variable not in self._reached:
-            inputs = variable.owner.inputs if variable.owner else ()
-            self._reached[variable] = any(map(self.reach, inputs))
-        return self._reached[variable]
+    def inserted(self, graph: Any) -> Any:
+        """With the standard forms in place of the latent variables."""
+        return with_replaced([self.trial.settled(graph)], self._known)[0]
 
-    def _behind(self, variable: Any) -> Any:
-        """The free variable itself, or the one that a non-centred deterministic rescales."""
-        if variable in self.model.free_RVs:
-            return variable
-        if variable in self.model.deterministics:
-            size, sources = self.value(variable).size, parents([variable], self.model)
-            alike = [rv for rv in self.model.free_RVs if rv in sources and mixing_of(rv)]
-            if len(alike := [rv for rv in alike if self.value(rv).size == size]) == 1:
-                return alike[0]
-        raise Refusal(
-            f'"{variable.name}" is neither a free variable, nor a deterministic that rescales one '
-            "normal, logistic or Cauchy variable. Name the free variable."
-        )
+    def number(self, u: Any) -> int:
+        return [form.u for form in self.forms].index(u)
 
-    def _describe(self, rv: Any, name: str) -> Latent:
-        op = rv.owner.op
-        if (mixing := mixing_of(rv)) is None:
+    def _check(self, rv: Any) -> None:
+        opened, described = self.opened, self.opened.describe(rv)
+        if not rv.dtype.startswith("float"):
+            raise Refusal(f"{described} is discrete, and only continuous effects are integrated.")
+        n_axes, shape = getattr(rv.owner.op, "ndim_supp", 0), self.trial.shape(opened.inputs[rv])
+        if n_axes and math.prod(shape[: len(shape) - n_axes]) == 1:
             raise Refusal(
-                f'"{rv.name}" has the distribution {kind_of(rv)}. '
-                "It must be Normal, MvNormal, Logistic or Cauchy."
+                f"The elements of {described} are correlated with one another, so they form no "
+                "independent clusters. Give each cluster an effect of its own, as pm.Normal does."
             )
-        if self.model.rvs_to_transforms[rv] is not None:
-            raise Refusal(f'"{rv.name}" has a transform, which may restrict it. Remove that.')
-        mean, spread = op.dist_params(rv.owner)
-        return Latent(name, mixing, mean, spread, op.ndim_supp == 1)
-
-    def _check_users(self) -> None:
-        model = self.model
-        users = [x for x in model.potentials if self.reach(x)]
-        for rv in model.free_RVs:
-            inputs = [self.found[rv].spread] if rv in self.found else rv.owner.inputs
-            users += [rv] * any(map(self.reach, inputs))
-        if users:
+        if len([x for x in rv.owner.outputs if x in opened.inputs]) > 1:
+            raise Refusal(f"{described} is part of an observed variable.")
+        others = opened.unobserved_descendants(self.rvs)
+        if users := opened.children(others, [*opened.terms, *self.rvs]):
+            between = next(x for x in others if x in opened.parents(users[0]))
             raise Refusal(
-                f'"{users[0].name}" depends on the effects too. Only the predictor of one observed '
-                "variable may, and the mean of other effects that are named with them."
+                f'{opened.describe(between)} depends on the effects, and "{users[0].name}" on it. '
+                "Name it too, or instead."
             )
-        self.responses = [
-            rv for rv in observed_variables(model) if any(map(self.reach, rv.owner.inputs))
-        ]
-        for rv in self.found:
-            users = [y.name for y in self.responses if rv in self._sources(y)]
-            if len(users) != 1:
-                raise Refusal(
-                    f'Exactly one observed variable must depend on "{rv.name}", '
-                    f"but {users or 'none'} do{'es' * (not users)}."
-                )
+        if not opened.children([rv], [*opened.terms, *self.rvs]):
+            raise Refusal(f"No observed variable or potential depends on {described}.")
 
-    def _sources(self, response: Any) -> set[Any]:
-        others = [rv for rv in self.model.basic_RVs if rv not in self.found]
-        return set(ancestors(response.owner.inputs, blockers=others))
+    def _add(self, rv: Any, mixings: dict[Any, str]) -> None:
+        opened, drawn = self.opened, self.opened.drawn[rv]
+        transform = opened.model.rvs_to_transforms[rv]
+        default = _default_transform(drawn.owner.op, drawn)
+        mixing = next((name for kind, name in mixings.items() if is_a(rv, kind)), None)
+        if mixing and (transform is None or type(transform) is type(default)):
+            mean, spread = map(self.inserted, drawn.owner.op.dist_params(drawn.owner))
+            mixing = None if self.trial.moves(spread) else mixing
+        else:
+            mixing = None
+        if mixing:
+            u = self._effects(rv, opened.inputs[rv])
+            value = self._rescaled(rv, mean, spread, u)
+        else:
+            u, value = self._stretched(rv, transform or default)
+        value = self.inserted(pt.cast(value, rv.dtype))
+        self._known[opened.inputs[rv]] = value
+        removed = opened.removed(rv, value)
+        self.forms.append(StandardForm(removed, u, self.trial.lengths(u), mixing or "normal"))
+
+    def _effects(self, rv: Any, like: Any) -> Any:
+        rng = np.random.default_rng(len(self.forms))
+        values = rng.normal(0, TRIAL_SD, (N_POINTS, *self.trial.shape(like)))
+        return self.trial.add_input(like, Origin.EFFECT, list(values), rv.name)
+
+    def _rescaled(self, rv: Any, mean: Any, spread: Any, u: Any) -> Any:
+        if is_a(rv, pm.MvNormal):
+            return mean + (pt.linalg.cholesky(spread) * u[..., None, :]).sum(axis=-1)
+        self.scales.append(scale := pt.switch(spread >= 0, spread, np.nan))
+        return pt.exp(mean + scale * u) if is_a(rv, pm.LogNormal) else mean + scale * u
+
+    def _stretched(self, rv: Any, transform: Any) -> tuple[Any, Any]:
+        """The unconstrained variable is centre + scale * sinh(u), which any tail can afford.
+
+        The scale is that of the normal density of the same height at the centre.
+        """
+        drawn = self.opened.drawn[rv]
+        inputs = drawn.owner.inputs
+        if isinstance(transform, CircularTransform):  # which would go round for ever
+            transform = Interval(-np.pi, np.pi)
+
+        def constrained(x: Any) -> Any:
+            return x if transform is None else transform.backward(x, *inputs)
+
+        def log_density(x: Any) -> Any:
+            found = pm.logp(drawn, constrained(x))
+            if transform is None:
+                return found
+            jacobian = transform.log_jac_det(x, *inputs)
+            return _summed(found, jacobian.ndim) + _summed(jacobian, found.ndim)
+
+        centre = support_point(drawn)
+        centre = centre if transform is None else transform.forward(centre, *inputs)
+        centre = self.trial.settled(pt.switch(pt.isinf(centre) | pt.isnan(centre), 0, centre))
+        same_shape = self.trial.shape(centre) == self.trial.shape(self.opened.inputs[rv])
+        u = self._effects(rv, self.opened.inputs[rv] if same_shape else centre)
+        height, log_scale = log_density(centre), pt.zeros((), rv.dtype)
+        # A mixture's centre may lie between its peaks, and a user's density may lack its constant.
+        if height.ndim == u.ndim and not any(
+            x in kind_of(rv) for x in ("Mixture", "Custom", "Flat")
+        ):
+            log_scale = pt.clip(-height - LOG_ROOT_2PI, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
+        up = pt.exp(u)
+        x = centre + 0.5 * pt.exp(log_scale) * (up - 1 / up)
+        stretch = log_scale + pt.softplus(2 * u) - u + 0.5 * u * u + (LOG_ROOT_2PI - math.log(2))
+        own = log_density(x)
+        self.corrections[rv] = self.inserted(own + _summed(stretch, own.ndim))
+        return u, constrained(x)
+
+
+def _summed(terms: Any, ndim: int) -> Any:
+    return terms.sum(axis=tuple(range(ndim, terms.ndim))) if terms.ndim > ndim else terms

@@ -1,144 +1,168 @@
-"""The family, link and predictor of an observed PyMC variable."""
+"""The built-in family, link and linear predictor of an observed variable, if it has them."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
 
 from pmglmm.bayes.compat import negative_binomial_parts
-from pmglmm.bayes.graphs import is_constant, is_data, is_elemwise, value_at
-from pmglmm.bayes.marginalize.latents import Latents, Refusal, is_a, kind_of
-from pmglmm.bayes.marginalize.pieces import is_copy, is_indexing
+from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.marginalize.latents import Latents
+from pmglmm.bayes.marginalize.opened import is_a
+from pmglmm.bayes.marginalize.reading.elements import Leaf
+from pmglmm.bayes.marginalize.reading.positions import Index, fit
+from pmglmm.bayes.marginalize.reading.reader import Reader
+from pmglmm.bayes.marginalize.reading.trial import N_POINTS, Origin, has_op
+from pmglmm.compiler.expressions import (
+    Expression,
+    depends_on,
+    evaluate,
+    gradient,
+    substitute,
+    variable,
+    variables,
+)
+from pmglmm.compiler.expressions.graph import ordered
 from pmglmm.families import Family, get_family
 from pmglmm.families.links import REAL
 
+NAMES = {
+    pm.Bernoulli: "bernoulli",
+    pm.Binomial: "binomial",
+    pm.Poisson: "poisson",
+    pm.Normal: "gaussian",
+    pm.NegativeBinomial: "negativebinomial",
+}
 GRID = np.linspace(-30.0, 30.0, 601)
 LINK_TOLERANCE = 2e-8  # PyTensor holds the probit's constant sqrt(2) in single precision
+IN_PYTENSOR = {
+    "add": pt.add,
+    "negative": pt.neg,
+    "multiply": pt.mul,
+    "divide": pt.true_div,
+    "log": pt.log,
+    "where": pt.switch,
+    "equal": pt.eq,
+    "not": pt.invert,
+    "and": pt.and_,
+    "or": pt.or_,
+}
+
+
+class NotTuned(Exception):
+    """The model is none of the built-in kinds, and takes the general path."""
+
+
+class PredictorReader(Reader):
+    """It leaves to PyTensor what is free of the effects, but parts products such as `sd * x`."""
+
+    def __init__(self, latents: Latents) -> None:
+        super().__init__(latents.trial)
+        self._scales = [x for x in latents.scales if not all(x.type.broadcastable)]
+
+    def enters(self, tensor: Any) -> bool:
+        parts = is_elemwise(tensor, scalar.Mul) or has_op(tensor, DimShuffle)
+        return parts and self.trial.source(tensor) is Origin.PARAMETER
+
+    def element(self, tensor: Any, index: Index) -> Expression:
+        if tensor in self._scales:  # a cluster's own sd is no column of `z`, even if it is data
+            return self.leaf(Leaf(self.sources.take(tensor, fit(tensor, index)), Origin.PARAMETER))
+        return super().element(tensor, index)
+
+    def graph(self, expression: Expression) -> Any:
+        """Of an expression that is free of the effects."""
+        made: dict[Expression, Any] = {}
+        for part in ordered([expression]):
+            if part in self.leaves:
+                made[part] = pt.cast(self.leaves[part].graph, "float64")
+            elif part.is_constant:
+                made[part] = pt.constant(np.array(part.value))
+            elif part.op in IN_PYTENSOR:
+                made[part] = IN_PYTENSOR[part.op](*(made[arg] for arg in part.args))
+            else:
+                raise NotTuned
+        return made[expression]
+
+    def is_linear(self, expression: Expression) -> bool:
+        slopes = gradient(expression, list(self.uses))
+        flat = all(
+            part.op in (*IN_PYTENSOR, "variable", "constant") for part in ordered([expression])
+        )
+        steady = not any(p.is_mask and depends_on(p, self.uses) for p in ordered([expression]))
+        return flat and steady and not any(depends_on(slope, self.uses) for slope in slopes)
 
 
 class Regression(NamedTuple):
     family: Family
-    predictor: Any  # with the effects in it
+    predictor: Expression  # with the effects in it
     trials: Any
     aux: dict[str, Any]
 
 
-def read_response(rv: Any, latents: Latents) -> Regression:
-    if rv.ndim != 1:
-        raise Refusal(f'"{rv.name}" has {rv.ndim} dimensions. Give it one response per row.')
-    trials, aux = None, {}
-    kinds = (pm.Bernoulli, pm.Binomial, pm.Poisson, pm.Normal, pm.NegativeBinomial)
-    if not any(is_a(rv, kind) for kind in kinds):
-        raise Refusal(
-            f'"{rv.name}" has the distribution {kind_of(rv)}. '
-            "It must be Bernoulli, Binomial, Poisson, Normal or NegativeBinomial."
-        )
-    first, *rest = rv.owner.op.dist_params(rv.owner)
-    if is_a(rv, pm.Binomial):
-        name, trials, mean = "binomial", first, rest[0]
-    elif is_a(rv, pm.Normal):
-        name, mean, aux = "gaussian", first, {"sigma": rest[0]}
-    elif is_a(rv, pm.NegativeBinomial):
-        name, mean, aux = "negativebinomial", _mean_of(first, rest[0], latents), {"alpha": first}
-    else:
-        name, mean = "bernoulli" if is_a(rv, pm.Bernoulli) else "poisson", first
-    for key, value in aux.items():
-        if latents.reach(value) or not all(value.type.broadcastable):
-            raise Refusal(f'The {key} of "{rv.name}" must be one value for all rows.')
-        aux[key] = value.squeeze()
-    if trials is not None and all(trials.type.broadcastable):
-        trials = trials.squeeze()
-    return Regression(*_find_link(name, mean, latents, rv.name), trials, aux)
+def family_name(rv: Any) -> str | None:
+    return next((name for kind, name in NAMES.items() if rv.owner and is_a(rv, kind)), None)
+
+
+def read_response(rv: Any, latents: Latents, reader: PredictorReader, rows: Index) -> Regression:
+    name, trial, node = family_name(rv), latents.trial, latents.opened.drawn[rv].owner
+    first, *rest = map(latents.inserted, node.op.dist_params(node))
+    mean, trials, aux = first, None, {}
+    if name == "binomial":
+        trials, mean = first, rest[0]
+        if trial.source(trials) > Origin.DATA:
+            raise NotTuned
+        trials = trials.squeeze() if all(trials.type.broadcastable) else trials
+    elif name == "gaussian":
+        aux = {"sigma": rest[0]}
+    elif name == "negativebinomial":
+        mean, aux = _mean_of(first, rest[0], latents), {"alpha": first}
+    if any(trial.moves(x) or not all(x.type.broadcastable) for x in aux.values()):
+        raise NotTuned
+    family, predictor = _find_link(str(name), reader.element(mean, rows), reader)
+    return Regression(family, predictor, trials, {key: x.squeeze() for key, x in aux.items()})
 
 
 def _mean_of(n: Any, p: Any, latents: Latents) -> Any:
     """The `mu` that PyMC made `p` from."""
+    trial = latents.trial
 
     def is_n(x: Any) -> bool:
-        pairs = ((value_at(x, point), value_at(n, point)) for point in latents.points)
-        return not latents.reach(x) and all(np.all(a == b) for a, b in pairs)
+        same = (np.all(trial.value(x, i) == trial.value(n, i)) for i in range(N_POINTS))
+        return not trial.moves(x) and all(same)
 
     for mean, sizes in negative_binomial_parts(p):
         if all(map(is_n, sizes)):
             return mean
-    raise Refusal("Give the NegativeBinomial its mu and alpha, not n and p.")
+    raise NotTuned
 
 
-def _find_link(name: str, mean: Any, latents: Latents, variable: str) -> tuple[Family, Any]:
-    links = [link for link in get_family(name).links if get_family(name, link).eta_range == REAL]
-    in_turn = sorted(links, key=lambda link: link == "identity")  # it fits any mean
-    for family in (get_family(name, link) for link in in_turn):
-        if (predictor := _predictor(family, mean, latents)) is not None:
-            return family, predictor
-    raise Refusal(
-        f'The mean of "{variable}" is not the inverse of a known link '
-        f"({', '.join(links)}) of a predictor that holds the effects."
-    )
-
-
-def _predictor(family: Family, mean: Any, latents: Latents) -> Any:
-    """Try each input of the elementwise function that ends in `mean`. None if none serves."""
-    factors, top = _split_product(mean, latents) if family.link == "log" else ([], mean)
-    if parameters := [x for x in factors if not is_data(x)]:
-        if family.name == "gaussian":  # whose mean they might make negative
-            return None
-        factors = [*filter(is_data, factors), math.prod(parameters[1:], start=parameters[0])]
-    found = next((x for x in _chain(top, latents) if _is_inverse_link(family, top, x)), None)
-    if found is None and is_copy(top):
-        found = _predictor(family, top.owner.inputs[0], latents)
-    elif found is None and is_indexing(top.owner.op):  # a mean per cluster, as in p[g]
-        means, *keys = top.owner.inputs
-        if latents.reach(means) and (inner := _predictor(family, means, latents)) is not None:
-            found = top.owner.op(inner, *keys)
-    return None if found is None else sum(map(pt.log, factors), start=found)
-
-
-def _split_product(mean: Any, latents: Latents) -> tuple[list[Any], Any]:
-    """Factors such as an exposure, and the one factor that holds the effects."""
-    if is_elemwise(mean, scalar.Mul):
-        reached = [x for x in mean.owner.inputs if latents.reach(x)]
-        if len(reached) == 1:
-            factors, inner = _split_product(reached[0], latents)
-            others = [pt.cast(x, "float64") for x in mean.owner.inputs if not latents.reach(x)]
-            return [*factors, *others], inner
-    return [], mean
-
-
-def _chain(top: Any, latents: Latents) -> list[Any]:
-    found = [top]
-    for variable in found:
-        if is_copy(variable) or is_elemwise(variable):
-            found += [x for x in variable.owner.inputs if latents.reach(x) and x not in found]
-    return found
-
-
-def _is_inverse_link(family: Family, mean: Any, predictor: Any) -> bool:
-    for variable in ancestors([mean], blockers=[predictor]):
-        if variable is predictor:
+def _find_link(name: str, mean: Expression, reader: PredictorReader) -> tuple[Family, Expression]:
+    """The outermost linear part of the mean that it is a link's inverse of."""
+    families = [get_family(name, link) for link in get_family(name).links]
+    families = [family for family in families if family.eta_range == REAL]
+    stand_in = variable("predictor")
+    for part in reversed(ordered([mean])):
+        if part.is_mask or not depends_on(part, reader.uses) or not reader.is_linear(part):
             continue
-        if predictor in ancestors([variable]):
-            allowed = is_copy(variable) or is_elemwise(variable)
-        else:
-            allowed = is_constant(variable) and all(variable.type.broadcastable)
-        if not allowed:
-            return False
-    expected = family.mean(GRID, np.ones(len(family.aux_labels)))
-    found = _on_grid(mean, predictor)
-    return np.allclose(found, expected, rtol=LINK_TOLERANCE, atol=LINK_TOLERANCE)
+        (inverse,) = substitute([mean], {part: stand_in})
+        if len(variables([inverse])) > 1:
+            continue
+        (found,) = evaluate([inverse], {stand_in: GRID})
+        for family in families:
+            expected = family.mean(GRID, np.ones(len(family.aux_labels)))
+            if np.allclose(found, expected, rtol=LINK_TOLERANCE, atol=LINK_TOLERANCE):
+                return family, part
+    # A product, as with an exposure. A Gaussian mean's factors might be negative.
+    factors = (reader.leaves.get(x) for x in variables([_factor_of(mean)]))
+    signed = name == "gaussian" and any(leaf and leaf.source > Origin.DATA for leaf in factors)
+    if "log" in families[0].links and not signed and reader.is_linear(np.log(mean)):
+        return get_family(name, "log"), np.log(mean)
+    raise NotTuned
 
 
-def _on_grid(mean: Any, predictor: Any) -> np.ndarray:
-    def rebuilt(variable: Any) -> Any:
-        if variable is predictor:
-            return pt.constant(GRID)
-        if predictor not in ancestors([variable]):
-            return variable
-        if is_copy(variable):
-            return rebuilt(variable.owner.inputs[0])
-        return variable.owner.op(*map(rebuilt, variable.owner.inputs))
-
-    return value_at(rebuilt(mean), {})
+def _factor_of(mean: Expression) -> Expression:
+    """The mean without its exponentials."""
+    return substitute([mean], {part: 1.0 for part in ordered([mean]) if part.op == "exp"})[0]

@@ -9,9 +9,9 @@ import numpy as np
 from pytensor.graph import Constant
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pmglmm.bayes.graphs import run_node
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.base import KernelOp
+from pmglmm.bayes.running import run_node
 
 
 def _result(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
@@ -49,6 +49,8 @@ def _cluster_loglik(op: Any, node: Any, **kwargs: Any) -> Any:
 
     def on_host(*parameters: np.ndarray) -> tuple[np.ndarray, ...]:
         found = table.evaluate(op.structure, integrator, *parameters)
+        if found.n_doubtful and op.structure.warns:
+            table.warn_of_doubt()
         return *found[:4], np.array(found.n_doubtful, dtype=np.int64)
 
     def forward(eta: Any, scale: Any, aux: Any) -> Any:

@@ -82,6 +82,8 @@ class ClusterLoglik(Differentiable, KernelOp):
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         integrator = table.find(self.structure, int(inputs[3]), inputs[4:])
         *arrays, n_doubtful = table.evaluate(self.structure, integrator, *inputs[:3])
+        if n_doubtful and self.structure.warns:
+            table.warn_of_doubt()
         for cell, values in zip(outputs, [*arrays, np.array(n_doubtful, np.int64)], strict=True):
             cell[0] = values
 

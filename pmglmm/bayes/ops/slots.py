@@ -11,7 +11,7 @@ from pmglmm.compiler import Floats, Integers, Kernel, Vectors, by_address, cast,
 from pmglmm.compiler.pointers import CACHE_LINE, address, atomic_add, byte_at
 
 # The header holds the addresses of functions.
-FILL, ACQUIRE, RUN, COPY_CODES, FINGERPRINT, N_HEADER = range(6)
+FILL, ACQUIRE, RUN, COPY_CODES, FINGERPRINT, WARN, N_HEADER = range(7)
 # A request is a structure's token, the data's fingerprint, and the four `sizes_of` the parameters.
 N_REQUEST = 6
 USERS, TOKEN, KEY, N_ETA, N_SD, N_SCALE, N_AUX = range(7)
@@ -155,9 +155,9 @@ def close(where: int) -> int:
     return 0
 
 
-def new_table(fill: int) -> np.ndarray:
+def new_table(fill: int, warn: int) -> np.ndarray:
     table = np.zeros(N_HEADER + N_SLOTS * WIDTH, dtype=np.int64)
-    table[:N_HEADER] = fill, *(k.address for k in (acquire, run, copy_codes, fingerprint))
+    table[:N_HEADER] = fill, *(k.address for k in (acquire, run, copy_codes, fingerprint)), warn
     table[N_HEADER + USERS :: WIDTH] = CLOSED
     return table
 

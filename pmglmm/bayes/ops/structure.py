@@ -38,6 +38,15 @@ class Structure(Storable):
     links: tuple[ClusterTerm | None, ...] = ()  # per term, its clusters if they are linked; or none
 
     @property
+    def warns(self) -> bool:
+        """Whether the Op warns of each doubtful integral."""
+        return False
+
+    def quietly(self) -> "Structure":
+        """For a caller that checks the integrals itself."""
+        return self
+
+    @property
     def n_scale(self) -> int:
         return 0 if self.profiled else sum(term.n_scale for term in self.terms)
 

@@ -17,6 +17,7 @@ from llvmlite import binding
 
 from pmglmm.bayes.ops import slots
 from pmglmm.bayes.ops.structure import Structure, sizes_of
+from pmglmm.core.errors import AccuracyWarning, warn
 from pmglmm.integration.base import ClusterValues, Integrator
 
 SYMBOL = "pmglmm_table"
@@ -169,13 +170,28 @@ def _call_python(
     return int(found.n_doubtful)
 
 
+def warn_of_doubt() -> None:
+    warn(
+        "At some values of the parameters, a cluster's integral could not be made accurate. Far "
+        "from the posterior, as in early tuning, that is harmless: pmglmm.check_integration tests "
+        "the draws themselves.",
+        AccuracyWarning,
+    )
+
+
+@_callback
+def _warn_of_doubt() -> int:
+    warn_of_doubt()
+    return 0
+
+
 def _address(callback: Any) -> int:
     return ctypes.cast(callback, ctypes.c_void_p).value or 0
 
 
 @cache
 def _table() -> np.ndarray:
-    return slots.new_table(_address(_fill_slot))
+    return slots.new_table(_address(_fill_slot), _address(_warn_of_doubt))
 
 
 def publish() -> None:

@@ -58,14 +58,19 @@ def _new_draws(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
         )
 
 
-def effect_draws(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+def effect_draws(sampled: Sampled, walk: Walk) -> list[np.ndarray]:
+    """Each term's effects as (n_draws, n_clusters, n_effects)."""
     sizes = _sizes(sampled)
     whole = sampled.allocate((sum(sizes),), "effects", "Use summary=True")
     for i, effects in enumerate(each_draw(sampled, walk)):
         np.concatenate(effects, axis=None, out=whole[i])
-    parts = np.split(whole, np.cumsum(sizes)[:-1], axis=1)
+    parts = zip(np.split(whole, np.cumsum(sizes)[:-1], axis=1), sampled.terms, strict=True)
+    return [part.reshape(len(whole), term.n_clusters, -1) for part, term in parts]
+
+
+def labelled_effects(sampled: Sampled, draws: list[np.ndarray]) -> dict[str, xr.DataArray]:
     return {
-        name: sampled.labelled(parts[i], sampled.effect_axes(i))
+        name: sampled.labelled(draws[i], sampled.effect_axes(i))
         for i, name in enumerate(sampled.effect_names)
     }
 

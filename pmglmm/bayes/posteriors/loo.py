@@ -90,10 +90,14 @@ def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
         )
     out = sampled.allocate((n,), "log-likelihoods", "Compare models on fewer clusters")
     _fill(out, np.arange(n), lambda *at: integrator.by_cluster(*at, order=0), sampled, walk)
-    return {name: sampled.labelled(out, axes).assign_attrs(leaves_out=unit)}
+    found = sampled.labelled(out, axes).assign_attrs(leaves_out=unit)
+    if sampled.is_joint and sampled.source:  # a cluster without rows may have had its prior's
+        found = found[..., sampled.source[1].structure.has_data(sampled.response, integrator.codes)]
+    return {name: found}
 
 
 def by_row(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
+    sampled.need_rows('leave_out="row"')
     sampled = for_rows(sampled)
     out = sampled.allocate((len(sampled.rows),), "log-likelihoods", 'Use leave_out="cluster"')
     exact = build_integrator(sampled.response, sampled.terms, sampled.family, "auto")

@@ -32,6 +32,8 @@ class Paired(NamedTuple):
 
 
 def paired_groups(responses: list[Sampled], leave_out: str, walk: Walk) -> Any:
+    for one in responses:
+        one.need_rows("loo_predictive")
     pair = _by_row if leave_out == "row" else _by_cluster
     found = {one.name: pair(one, walk) for one in responses}
     groups = {

@@ -32,6 +32,20 @@ class Sampled:
     posterior: xr.Dataset
     eta: Callable[[int], np.ndarray]
     others: Callable[[int], tuple[np.ndarray, np.ndarray]]  # `scale` and `aux`
+    source: tuple[Any, Any] | None = None  # the `pm.Model` and its `Marginal`, if it came from one
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether its rows are those of blocks that `marginalize` read, and not of one response."""
+        return bool(self.terms) and not self.effect_names
+
+    def need_rows(self, what: str) -> None:
+        if self.is_joint:
+            raise ValueError(
+                f'{what} needs a built-in family, but "{self.name}" has the log-density of its '
+                "PyMC model. Leave clusters out with pmglmm.compute_log_likelihood; or, after "
+                "recover_effects, use PyMC's functions with the original model."
+            )
 
     @property
     def shape(self) -> tuple[int, int]:

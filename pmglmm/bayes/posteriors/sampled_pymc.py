@@ -1,8 +1,8 @@
 """A posterior beside the marginal variables of a PyMC model. Graphs are run, not compiled."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,13 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pmglmm.bayes.graphs import current_shape, current_value, interpret, observed_variables, parents
+from pmglmm.bayes.graphs import current_shape, current_value, observed_variables, parents
 from pmglmm.bayes.posteriors import posterior, stored
 from pmglmm.bayes.posteriors.sampled import Sampled, check_data, mismatch
+from pmglmm.bayes.running import over_draws
 from pmglmm.bayes.variable import Marginal, require_marginals
+
+BATCH_CELLS, BATCH_DRAWS, KEPT_BATCHES = 2**13, 64, 4  # of draws whose graphs run together
 
 
 def from_pymc(groups: dict[str, xr.Dataset], model: Any, caller: str) -> list[Sampled]:
@@ -45,11 +48,13 @@ def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal
     data = {
         variable.name: current_value(variable) for variable in model.data_vars if variable in used
     }
-    if "observed_data" in groups and marginal.name not in groups["observed_data"]:
-        raise mismatch(f'its observed_data has no "{marginal.name}"')
-    check_data(groups, data | {marginal.name: response.y})
+    if marginal.rv not in model.potentials:
+        if "observed_data" in groups and marginal.name not in groups["observed_data"]:
+            raise mismatch(f'its observed_data has no "{marginal.name}"')
+        data[marginal.name] = np.asarray(current_value(model.rvs_to_values[marginal.rv]), float)
+    check_data(groups, data)
 
-    (dim,) = model.named_vars_to_dims.get(marginal.name) or [None]
+    dim = model.named_vars_to_dims.get(marginal.name, [None])[0] if marginal.effect_names else None
     rows = model.coords.get(dim) or range(len(response.y))
     eta = _by_draw([marginal.eta], model, groups["posterior"])
     sampled = Sampled(
@@ -63,6 +68,7 @@ def _from_marginal(groups: dict[str, xr.Dataset], model: Any, marginal: Marginal
         groups["posterior"],
         eta=lambda i: eta(i)[0],
         others=_by_draw([marginal.scale, marginal.aux], model, groups["posterior"]),
+        source=(model, marginal),
     )
     if stored.GROUP in groups:
         _check_stored(sampled, stored.read(groups[stored.GROUP]))
@@ -82,19 +88,19 @@ def _check_stored(sampled: Sampled, record: stored.ModelRecord) -> None:
 
 def _by_draw(outputs: list[Any], model: Any, draws: xr.Dataset) -> Callable[[int], Any]:
     """A function from a draw's number to the values of these graphs, for any thread."""
-    inputs = sorted(parents(outputs, model), key=lambda rv: rv.name)
-    values = [_values(rv, model, draws) for rv in inputs]
-    function, lock = interpret(inputs, outputs), threading.Lock()
+    values = {rv: draws_of(rv, model, draws) for rv in parents(outputs, model)}
+    n_draws = draws.sizes["chain"] * draws.sizes["draw"]
 
-    def evaluate(draw: int) -> tuple[np.ndarray, ...]:
-        with lock, np.errstate(all="ignore"):
-            found = function(*(np.array(one[draw]) for one in values))
-            return tuple(np.array(one, dtype=float) for one in found)
+    def run(first: int, end: int) -> list[np.ndarray]:
+        drawn = {rv: own[first:end] for rv, own in values.items()}
+        return over_draws(outputs, {}, drawn, end - first)
 
-    return evaluate
+    size = min(BATCH_CELLS // (1 + sum(x.size for x in run(0, 1))) + 1, BATCH_DRAWS)
+    batch = lru_cache(KEPT_BATCHES)(lambda k: run(k * size, min((k + 1) * size, n_draws)))
+    return lambda i: tuple(np.array(x[i % size], dtype=float) for x in batch(i // size))
 
 
-def _values(rv: Any, model: Any, draws: xr.Dataset) -> np.ndarray:
+def draws_of(rv: Any, model: Any, draws: xr.Dataset) -> np.ndarray:
     """A random variable's value at each draw."""
     n_draws = draws.sizes["chain"] * draws.sizes["draw"]
     if rv in observed_variables(model):

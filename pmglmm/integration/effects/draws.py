@@ -22,9 +22,9 @@ def row_log_densities(
     effects: Sequence[np.ndarray],
 ) -> np.ndarray:
     """Weighted and less their constants, once each of `effects` is added to its predictor."""
-    whole = list(np.reshape(eta, (len(response.y), -1)).T)
-    for k, effect in zip(predictors, effects, strict=True):
-        whole[k] = whole[k] + effect if family.adds_effects else whole[k]
+    whole = list(np.reshape(eta, (len(response.y), family.n_predictors)).T)
+    for k, effect in zip(predictors, effects, strict=True) if family.adds_effects else ():
+        whole[k] = whole[k] + effect
     found = []
     for density in family.blocks:
         given = {name: response.column(name) for name in density.column_names}

@@ -1,4 +1,4 @@
-"""Ordinary PyMC models, rewritten, against integrals of their own definition."""
+"""Regressions in the built-in families, rewritten, against integrals of their own definition."""
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,7 @@ def test_every_spelling_of_an_intercept(form):
     marginal = pmglmm.marginalize(model, "u")
     assert set(marginal.named_vars) - {"g"} == {"a", "b", "sd", "variance", "y"}
     assert dict(model.named_vars) == before
+    assert marginal_variables(marginal)[0].effect_names == ["y_effect"]
     assert marginal.initial_point()["sd_log__"] == pytest.approx(np.log(2))
     expected = exact_loglik(DATA, 0.2 + 0.7 * X, 1.3)
     np.testing.assert_allclose(loglik(marginal, POINT), expected, atol=2e-6)
@@ -77,6 +78,7 @@ def test_families_links_and_mixings(family, link, inverse, mixing):
         mean = inverse(getattr(pm, mixing.title())("u", a, sd, shape=12)[G] + b * X)
         trials = [] if data.trials is None else [data.trials]
         getattr(pm, family.title())("y", *trials, mean, observed=data.y)
+    assert marginal_variables(pmglmm.marginalize(model))[0].structure.family.link == link
     expected = exact_loglik(data, 0.2 + 0.7 * X, 1.3, mixing)
     np.testing.assert_allclose(loglik(pmglmm.marginalize(model, "u"), POINT), expected, atol=2e-6)
 
@@ -101,8 +103,8 @@ def test_a_gaussian_with_the_log_link_unless_its_mean_can_be_negative():
         pm.Normal("signed", pm.Normal("a", 5, 9) * pt.exp(unit("v")[G]), 3, observed=DATA.y)
     found = loglik(pmglmm.marginalize(model, "u")).sum()
     assert found == pytest.approx(stats.norm.logpdf(DATA.y, 2 * np.exp(X), 3).sum())
-    with pytest.raises(ValueError, match="must be linear"):
-        pmglmm.marginalize(model, "v")
+    (signed,) = marginal_variables(pmglmm.marginalize(model, "v"))
+    assert signed.effect_names == []
 
 
 def test_two_negative_factors_of_a_rate_make_a_positive_one():
@@ -223,58 +225,6 @@ def test_several_effects_match_the_multivariate_normal(form):
         DATA.y, 0.2 + 0.7 * X, 1.69 * shared + 0.81 * np.eye(N)
     )
     assert loglik(marginal, POINT).sum() == pytest.approx(expected)
-
-
-@pytest.mark.parametrize(
-    ("effects", "reason"),
-    [
-        (lambda: unit("v")[G], 'no "u"'),
-        (lambda: pm.StudentT("u", 3, shape=12)[G], "must be Normal"),
-        (lambda: pm.ZeroSumNormal("u", shape=12)[G], "must be Normal"),
-        (
-            lambda: pm.Normal("u", shape=12, transform=pm.distributions.transforms.log)[G],
-            "transform",
-        ),
-        (lambda: pm.MvNormal("u", np.zeros(12), np.eye(12) + 1)[G], "correlated with one another"),
-        (lambda: pt.clip(unit(), -50, 50)[G], "must be linear"),
-        (lambda: (u := unit())[G] * u[G], "multiplies them"),
-        (lambda: (u := unit())[G] - u[G[::-1]], "several clusters"),
-        (lambda: ((u := unit()) - u.sum() / 12)[G], "no clusters|several clusters"),
-        (lambda: (Z + Z[::-1]) @ unit(), "several clusters"),
-        (lambda: pm.Data("design", Z) @ unit(), "must be a constant"),
-        (lambda: unit()[pm.Data("g", G - 12)], "positions from 0 up"),
-        (lambda: unit()[pm.Categorical("g", np.ones(12) / 12, shape=N)], "random variable"),
-        (lambda: unit()[G] * pt.exp(pm.Normal("b") * X), "differ between the rows"),
-        (lambda: (u := unit())[G] + pm.Normal("b") * X * u[G], "perfectly correlated"),
-        (lambda: (u := unit())[G] + X * (u + unit("v"))[G] + X**2 * u[G], "perfectly correlated"),
-        (lambda: (u := unit(), pm.Potential("p", -(u.sum() ** 2)))[0][G], '"p" depends'),
-        (lambda: (u := unit(), pm.Normal("v", u))[0][G], '"v" depends'),
-        (lambda: (u := unit(), pm.Normal("v", u, observed=np.ones(12)))[0][G], "Exactly one"),
-        (lambda: pm.math.logit(0.01 + 0.98 * pt.sigmoid(unit()[G])), "must be linear"),
-    ],
-)
-def test_what_cannot_be_rewritten_says_why(effects, reason):
-    with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=effects(), observed=DATA.y)
-    with pytest.raises(ValueError, match=f'Cannot integrate "u" out.*({reason})'):
-        pmglmm.marginalize(model, "u")
-
-
-def test_an_unknown_link_or_family_is_refused():
-    with pm.Model() as model:
-        pm.Bernoulli("y", 0.25 + 0.75 * pt.sigmoid(unit()[G]), observed=DATA.y)
-        pm.StudentT("t", 3, mu=unit("v")[G], observed=X)
-    with pytest.raises(ValueError, match="not the inverse of a known link"):
-        pmglmm.marginalize(model, "u")
-    with pytest.raises(ValueError, match="must be Bernoulli"):
-        pmglmm.marginalize(model, "v")
-
-
-def test_a_refusal_names_the_distribution():
-    with pm.Model() as model:
-        pm.Censored("y", pm.Normal.dist(unit()[G]), -9, 9, observed=X)
-    with pytest.raises(ValueError, match="has the distribution Censored"):
-        pmglmm.marginalize(model, "u")
 
 
 @pytest.mark.parametrize("sparse_dot", [False, True])
