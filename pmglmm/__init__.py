@@ -16,6 +16,7 @@ from pmglmm.fit import Fit, anova, compare_fits
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest
 from pmglmm.inference.hypotheses.zeros import ZerosTest
 from pmglmm.model import Model
+from pmglmm.report.marginal_means import MarginalMeans
 from pmglmm.version import __version__
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ __all__ = [
     "Fit",
     "HausmanTest",
     "IntegrationCheck",
+    "MarginalMeans",
     "MeanVarianceTest",
     "MixedEffects",
     "Mode",

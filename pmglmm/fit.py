@@ -20,6 +20,9 @@ from pmglmm.inference.hypotheses import nesting
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
 from pmglmm.inference.hypotheses.zeros import ZerosTest, zeros_test
 from pmglmm.inference.influence import influence
+from pmglmm.inference.marginal.cells import MeansRequest, find_cells
+from pmglmm.inference.marginal.effects import marginal_effects
+from pmglmm.inference.marginal.uncertainty import DeltaMeans
 from pmglmm.inference.prediction import averages, survival
 from pmglmm.inference.prediction import rows as prediction
 from pmglmm.inference.prediction.r2 import r2
@@ -32,6 +35,7 @@ from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.workers import Workers
 from pmglmm.pickles import Storable
 from pmglmm.report.criteria import criteria_table
+from pmglmm.report.marginal_means import MarginalMeans, tabulate
 from pmglmm.report.parameter_table import parameter_table
 from pmglmm.report.plots import inference as inference_plots
 from pmglmm.report.summary import Summary, summarize
@@ -349,15 +353,57 @@ class Fit(BaseFit, Storable):
         """
         return terms_table(self._fitted, self._design, type, method)
 
+    def marginal_means(
+        self,
+        columns: str | Iterable[str] | None,
+        *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        given: str = "population",
+        scale: prediction.Scale = "response",
+        weights: str = "equal",
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """The mean response in each cell of some columns, averaged over the other predictors.
+
+        Parameters
+        ----------
+        columns, by
+            Columns of the frame. Cells of `columns` are compared within each group of `by`.
+        at
+            Values by column, in place of a factor's levels or a number's mean.
+        slope
+            A column of numbers. The result is then the slope of the mean in it.
+        given
+            `"population"` averages responses, over the effects too. `"typical"` averages linear
+            predictors, with the effects at zero, and then transforms them, as emmeans does.
+        scale
+            `"response"`, or `"link"` for the linear predictor.
+        weights
+            `"equal"` averages evenly over the other factors' levels, with numbers at their means.
+            `"observed"` puts every fitted row in each cell, and averages over them.
+        """
+        request = MeansRequest(columns, by, at, slope, given, scale, weights)
+        return tabulate(DeltaMeans.of(find_cells(self._fitted, self._design, request)), level)
+
     def marginal_effects(
         self,
         columns: str | Iterable[str] | None = None,
         *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        new_data: Any = None,
         given: prediction.Given = "population",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The mean over rows of the response's slope in a column, or of its change by level."""
-        return averages.marginal_effects(self._fitted, self._design, columns, given, level)
+        """The mean over rows of the response's slope in a column, or of its change by level.
+
+        The rows are the fitted ones, or `new_data`. `by` parts them into subgroups, and `at` sets
+        columns in all of them to each of some values.
+        """
+        options = (columns, by, at, new_data, given, level)
+        return marginal_effects(self._fitted, self._design, *options)
 
     def population_coef(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients that describe the population's average, as those of a GEE do."""
@@ -449,6 +495,26 @@ class Fit(BaseFit, Storable):
         study = Study(new_data, {} if values is None else values, sizes, test, alpha, n_replicates)
         workers = Workers(n_threads, executor, progressbar)
         return power(self._fitted, self._design, study, random_seed, workers)
+
+    def plot_predictions(
+        self,
+        x: str,
+        *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        given: str = "population",
+        level: float = 0.95,
+        show_data: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """The `marginal_means` along a column, with bands and the data. Returns matplotlib axes."""
+        from pmglmm.report.plots.means import curve_request, plot_predictions
+
+        cells = find_cells(
+            self._fitted, self._design, curve_request(self._design, x, by, at, given)
+        )
+        table = tabulate(DeltaMeans.of(cells), level).table
+        return plot_predictions(cells, table, show_data, ax)
 
     def plot_profile(
         self, parameters: str | Iterable[str] = "sd", *, level: float = 0.95

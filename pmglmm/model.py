@@ -1,6 +1,6 @@
 """A mixed model from a formula and a data frame."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -23,6 +23,7 @@ from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
+from pmglmm.inference.marginal.cells import MeansRequest
 from pmglmm.inference.simulation.plans import unfitted
 from pmglmm.inference.simulation.power import Study, power
 from pmglmm.inference.subjects import BaseModel
@@ -30,6 +31,7 @@ from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
 from pmglmm.parallel.workers import Workers, generator
 from pmglmm.pickles import Storable
+from pmglmm.report.marginal_means import MarginalMeans, tabulate
 from pmglmm.report.summary import Summary, Table, describe_model
 
 if TYPE_CHECKING:
@@ -251,6 +253,46 @@ class Model(BaseModel, Storable):
             predict, self._design, self._family, idata, new_data, random_seed=seed, **options
         )
         return curves(self._family, self._design.outline.mixing, times, lambda q: at(quantity=q))
+
+    def marginal_means(
+        self,
+        idata: Any,
+        columns: str | Iterable[str] | None,
+        *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        given: str = "population",
+        scale: str = "response",
+        weights: str = "equal",
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """As `Fit.marginal_means`, from a posterior. The result has the `draws` too."""
+        from pmglmm.bayes.formula.means import drawn_means
+
+        request = MeansRequest(columns, by, at, slope, given, scale, weights)
+        return tabulate(drawn_means(self._design, self._family, idata, request), level)
+
+    def plot_predictions(
+        self,
+        idata: Any,
+        x: str,
+        *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        given: str = "population",
+        level: float = 0.95,
+        show_data: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """As `Fit.plot_predictions`, from a posterior."""
+        from pmglmm.bayes.formula.means import drawn_means
+        from pmglmm.report.plots.means import curve_request, plot_predictions
+
+        request = curve_request(self._design, x, by, at, given)
+        means = drawn_means(self._design, self._family, idata, request)
+        table = tabulate(means, level).table
+        return plot_predictions(means.cells, table, show_data, ax)
 
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
         """A new `pm.Model` with the same priors and likelihood, to sample or to extend.

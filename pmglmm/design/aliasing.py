@@ -19,11 +19,18 @@ class Aliases:
     combination: np.ndarray
     slack: np.ndarray  # per column, a departure that the fitted rows would not have shown
 
-    def doubt(self, x: np.ndarray, left_out: np.ndarray) -> None:
-        """Warn of new rows that break the dependence, since the fit cannot speak for them."""
+    def departures(self, x: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+        """How far rows break the dependence, by column. Up to 1 either way is rounding error."""
         if x.shape[1] < len(self.basis.center):  # thresholds have absorbed the intercept
             x = np.column_stack([np.ones(len(x)), x])
-        broken = np.abs(left_out - self.basis.apply(x) @ self.combination) > self.slack
+        # A column that was all zeros has no size of its own to judge by.
+        own = ALIAS_TOLERANCE * np.abs(left_out).max(axis=0, initial=0.0)
+        slack = np.where(self.slack > 0, self.slack, np.where(own > 0, own, 1.0))
+        return (left_out - self.basis.apply(x) @ self.combination) / slack
+
+    def doubt(self, x: np.ndarray, left_out: np.ndarray) -> None:
+        """Warn of new rows that break the dependence, since the fit cannot speak for them."""
+        broken = np.abs(self.departures(x, left_out)) > 1
         if broken.any():
             names = np.array(self.layout.names)[broken.any(axis=0)]
             warn(

@@ -41,14 +41,14 @@ def _evaluate(node: ast.expr, axes: Mapping[str, np.ndarray]) -> Any:
     raise SyntaxError
 
 
-def _weights(contrast: Any, names: Sequence[str]) -> np.ndarray:
+def _weights(contrast: Any, names: Sequence[str], noun: str) -> np.ndarray:
     """From an expression in the coefficients' names, or from a mapping of names to weights."""
-    axes, advice = np.eye(len(names)), f"The coefficients are {listed(names, 12)}."
+    axes, advice = np.eye(len(names)), f"The {noun}s are {listed(names, 12)}."
     if isinstance(contrast, Mapping | pd.Series):
         for name, _ in contrast.items():
             if name not in names:
                 nearest = suggestion(name, names)
-                raise ValueError(f'There is no coefficient "{name}".{nearest} {advice}')
+                raise ValueError(f'There is no {noun} "{name}".{nearest} {advice}')
         return np.array([contrast.get(name, 0.0) for name in names], dtype=float)
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = rf"(?<![\w.])(?:{longest_first or '(?!)'})(?!\w)"
@@ -57,31 +57,34 @@ def _weights(contrast: Any, names: Sequence[str]) -> np.ndarray:
         tree = ast.parse(source.strip(), mode="eval").body
         weights = _evaluate(tree, {f"_{i}_": axis for i, axis in enumerate(axes)})
     except KeyError as error:
-        return _weights({error.args[0]: 1.0}, names)
+        return _weights({error.args[0]: 1.0}, names, noun)
     except SyntaxError:
         weights = None
     if np.ndim(weights) != 1:
         raise ValueError(
-            f'"{contrast}" is not a linear combination of coefficients. Add, subtract and scale '
+            f'"{contrast}" is not a linear combination of {noun}s. Add, subtract and scale '
             f'their names, as in "a - (b + c) / 2". {advice}'
         )
     return weights
 
 
-def _matrix(contrasts: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def contrast_matrix(
+    contrasts: Any, names: Sequence[str], noun: str = "coefficient"
+) -> tuple[list[str], np.ndarray]:
     if isinstance(contrasts, Mapping) and any(map(np.iterable, contrasts.values())):
-        rows = [_matrix(one, names)[1] for one in contrasts.values()]
+        rows = [contrast_matrix(one, names, noun)[1] for one in contrasts.values()]
         if any(len(row) != 1 for row in rows):
             raise ValueError('Give each label one combination, as in {"b against a": "b - a"}.')
         return list(contrasts), np.vstack(rows)
     if isinstance(contrasts, str | Mapping | pd.Series):
         contrasts = [contrasts]
     elif isinstance(contrasts, pd.DataFrame):
-        return list(contrasts.index), _matrix([row for _, row in contrasts.iterrows()], names)[1]
+        rows = [row for _, row in contrasts.iterrows()]
+        return list(contrasts.index), contrast_matrix(rows, names, noun)[1]
     contrasts = list(contrasts) if np.iterable(contrasts) else [contrasts]
     if all(isinstance(one, str | Mapping | pd.Series) for one in contrasts):
         matrix = np.reshape(
-            [_weights(one, names) for one in contrasts], (len(contrasts), len(names))
+            [_weights(one, names, noun) for one in contrasts], (len(contrasts), len(names))
         )
     else:
         matrix = np.atleast_2d(np.asarray(contrasts, dtype=float))
@@ -108,7 +111,9 @@ def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.Da
     """Without `contrasts`, each coefficient by itself."""
     estimate, names = fitted.estimate, fitted.estimate.parameters.coef_names
     n = len(names)
-    labels, matrix = (list(names), np.eye(n)) if contrasts is None else _matrix(contrasts, names)
+    labels, matrix = (
+        (list(names), np.eye(n)) if contrasts is None else contrast_matrix(contrasts, names)
+    )
     if ratio:
         _check_ratios(fitted, [names[j] for j in np.flatnonzero(matrix.any(axis=0))])
     value, se, df = fitted.combine(matrix)
@@ -122,7 +127,7 @@ def contrast(fitted: Fitted, contrasts: Any, ratio: bool, level: float) -> pd.Da
 
 def joint_contrast(fitted: Fitted, contrasts: Any) -> pd.DataFrame:
     need_likelihood(fitted, "contrast(joint=True)")
-    labels, matrix = _matrix(contrasts, fitted.estimate.parameters.coef_names)
+    labels, matrix = contrast_matrix(contrasts, fitted.estimate.parameters.coef_names)
     return tests_table([joint_test(fitted, matrix)], [", ".join(map(str, labels))])
 
 

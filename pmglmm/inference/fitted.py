@@ -1,6 +1,6 @@
 """An estimate beside its data, with what all inference from it needs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -93,18 +93,19 @@ class Fitted:
             one.mode for one in self.integrator.effects(self.eta(values), scale, self.aux(values))
         ]
 
-    def delta_variance(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The variance of a function of the values. Those on a boundary count as known.
+    def delta_errors(self, function: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
+        """How a function of the values moves with each of their independent errors.
 
-        It is NaN where the function depends on a value that is not identified.
+        Values on a boundary count as known. The first array is zero, or NaN where the function
+        depends on a value that is not identified.
         """
         estimate, slices = self.estimate, self.estimate.parameters.slices
         se = np.sqrt(estimate.covariance.diagonal())
-        total = np.zeros(np.shape(function(estimate.values)))
+        zero = np.zeros(np.shape(function(estimate.values)))
         if np.isnan(se[slices["coef"]]).any():
-            return total + np.nan
-        if estimate.unidentified:
-            total = np.where(self.is_arbitrary(function), np.nan, total)
+            yield zero + np.nan
+            return
+        yield np.where(self.is_arbitrary(function), np.nan, zero) if estimate.unidentified else zero
         free = np.flatnonzero(se > 0)
         correlation = estimate.covariance[np.ix_(free, free)] / np.outer(se[free], se[free])
         sizes, axes = np.linalg.eigh(correlation)
@@ -113,8 +114,11 @@ class Fitted:
             ends[:, free] += np.outer([DELTA_STEP, -DELTA_STEP], axis)
             ends[:, slices["sd"]] = np.abs(ends[:, slices["sd"]])
             with np.errstate(invalid="ignore"):
-                total += np.square((function(ends[0]) - function(ends[1])) / (2 * DELTA_STEP))
-        return total
+                change = function(ends[0]) - function(ends[1])
+            yield change / (2 * DELTA_STEP)
+
+    def delta_variance(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return sum(map(np.square, self.delta_errors(function)), np.zeros(()))
 
     def is_arbitrary(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Where a function of the values changes with any that is not identified."""

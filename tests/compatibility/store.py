@@ -79,6 +79,7 @@ def objects():
         "integration": pmglmm.check_integration(fit),
         "clustering": plain.test_clustering(),
         "overdispersion": fit.test_overdispersion(n_replicates=9, **QUIET),
+        "marginal means": fit.marginal_means("x", at={"x": [0, 1]}),
         "hausman": plain.test_effects(),
         "homogeneity": pmglmm.test_mean_variance(normal, method="two_stage"),
     }

@@ -21,6 +21,7 @@ KINDS = {
     "mean-variance test": "pmglmm.inference.hypotheses.homogeneity.MeanVarianceTest",
     "overdispersion test": "pmglmm.inference.hypotheses.overdispersion.OverdispersionTest",
     "zeros test": "pmglmm.inference.hypotheses.zeros.ZerosTest",
+    "marginal means": "pmglmm.report.marginal_means.MarginalMeans",
     # Families
     "family": "pmglmm.families.base.Family",
     "registered family": "pmglmm.families.custom.registered.Registered",

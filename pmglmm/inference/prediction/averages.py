@@ -1,16 +1,13 @@
-"""What a fit implies for the whole population: average effects, and the strength of clustering."""
+"""What a fit implies for the whole population: its coefficients, and the strength of clustering."""
 
 import math
-from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
+from pmglmm.core.errors import DegenerateFitWarning, warn
 from pmglmm.core.problem import ClusterTerm, need_clusters
-from pmglmm.design import Design
-from pmglmm.design.scenarios import Change, changes, predictor_columns
 from pmglmm.families.links import BINARY_LINKS, LINKS
 from pmglmm.inference.fitted import Fitted, wald_table
 from pmglmm.inference.prediction.means import average, over_nodes, unknown_sd
@@ -25,42 +22,14 @@ def row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
     return np.average(values, axis=0, weights=fitted.problem.response.weights)
 
 
-def _need_mean(fitted: Fitted, given: str, what: str) -> None:
+def _need_mean(fitted: Fitted, what: str) -> None:
     fitted.need_random(what)
     values = fitted.estimate.values
-    if not np.isfinite(expected(fitted, fitted.problem, given, values)).all():
-        sd = locate(fitted, fitted.problem, given, values)[1]
+    if not np.isfinite(expected(fitted, fitted.problem, "population", values)).all():
+        sd = locate(fitted, fitted.problem, "population", values)[1]
         raise ValueError(
             why_not_finite(Quantity(fitted.family, fitted.mixing), sd, fitted.aux(values))
         )
-
-
-def marginal_effects(
-    fitted: Fitted, design: Design, columns: str | Iterable[str] | None, given: str, level: float
-) -> pd.DataFrame:
-    check_choice("given", given, ("population", "typical"))
-    _need_mean(fitted, given, "A marginal effect")
-    known = predictor_columns(design)
-    names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
-    for name in names:
-        check_choice("columns", name, known)
-
-    def effect(change: Change, values: np.ndarray) -> np.ndarray:
-        after, before = (expected(fitted, r, given, values) for r in (change.after, change.before))
-        return np.atleast_1d(row_mean(fitted, ((after - before).T / change.width).T))
-
-    labels, found, variance, df = [], [np.empty(0)], [np.empty(0)], []
-    for change in (change for name in names for change in changes(design, name)):
-        found.append(effect(change, fitted.estimate.values))
-        variance.append(fitted.delta_variance(partial(effect, change)))
-        by_category = [f"{change.label}: {category}" for category in design.response_levels or ()]
-        labels += by_category if len(found[-1]) > 1 else [change.label]
-        weights = row_mean(
-            fitted, ((change.after.all_columns - change.before.all_columns).T / change.width).T
-        )
-        df += fitted.df(weights[None]).tolist() * len(found[-1])
-    se = np.sqrt(np.concatenate(variance))
-    return wald_table(labels, np.concatenate(found), se, level, np.array(df))
 
 
 def _link(fitted: Fitted, mean: np.ndarray) -> np.ndarray:
@@ -77,7 +46,7 @@ def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
     """Regress the link of each row's population mean on the design (Hedeker et al., 2018)."""
     if fitted.family.has_categories:
         raise ValueError("Categories have no single mean to describe. Use marginal_effects().")
-    _need_mean(fitted, "population", "An average over the population")
+    _need_mean(fitted, "An average over the population")
     problem, weights = fitted.problem, fitted.problem.response.weights
     root = np.ones(problem.n_rows) if weights is None else np.sqrt(weights)
     own = problem.predictors[0]

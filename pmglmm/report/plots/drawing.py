@@ -14,7 +14,7 @@ MOST_MARKS = 2000  # clusters that a plot shows, evenly spaced in rank
 ERROR_FLOOR = 1e-10  # below it, an error is rounding
 
 
-def _axes(ax: Any, height: float = 3.6) -> Any:
+def open_axes(ax: Any, height: float = 3.6) -> Any:
     if ax is None:
         _, ax = plt.subplots(figsize=(5.5, height), layout="constrained")
     if not isinstance(ax, plt.Axes):
@@ -31,7 +31,7 @@ def caterpillar(effects: pd.DataFrame, name: str, ax: Any) -> Any:
     """`effects` has `center`, `lower` and `upper` for each cluster."""
     ranks = _ranks(len(effects))
     shown, few = effects.sort_values("center").iloc[ranks], len(effects) <= MOST_LABELS
-    ax = _axes(ax, 1.2 + 0.18 * min(len(effects), MOST_LABELS if few else 16))
+    ax = open_axes(ax, 1.2 + 0.18 * min(len(effects), MOST_LABELS if few else 16))
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.hlines(
         ranks, shown["lower"], shown["upper"], alpha=1 if few else 0.3, lw=1.2 if few else 0.6
@@ -50,7 +50,7 @@ def quantile_plot(draws: np.ndarray, mixing: Mixing, name: str, level: float, ax
     Each draw is sorted on its own. Unlike shrunken means, such draws do follow the mixing
     distribution when the model is right.
     """
-    ranks, ax = _ranks(draws.shape[1]), _axes(ax)
+    ranks, ax = _ranks(draws.shape[1]), open_axes(ax)
     expected = mixing.quantile((ranks + 0.5) / draws.shape[1])
     tails = [(1 - level) / 2, 0.5, (1 + level) / 2]
     lower, middle, upper = np.quantile(np.sort(draws, axis=1)[:, ranks], tails, axis=0)
@@ -67,7 +67,7 @@ def quantile_plot(draws: np.ndarray, mixing: Mixing, name: str, level: float, ax
 
 def error_plot(errors: pd.Series, ax: Any) -> Any:
     """`errors` of the total log-likelihood, by the number of nodes."""
-    ax = _axes(ax)
+    ax = open_axes(ax)
     ax.loglog(errors.index, np.maximum(errors.abs(), ERROR_FLOOR), "o-", label="Gauss-Hermite")
     ax.axhline(TOTAL_TOLERANCE, color="0.3", linestyle="--", label='what "auto" promises')
     ax.set_xticks(errors.index, [str(n) for n in errors.index])

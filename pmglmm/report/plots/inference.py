@@ -32,7 +32,7 @@ def _panels(count: int, n_columns: int) -> np.ndarray:
     return np.array([figure.add_subplot(n_rows, n_columns, i + 1) for i in range(count)])
 
 
-def _plain(label: str) -> str:
+def plain_text(label: str) -> str:
     """Matplotlib reads text between dollars as mathematics."""
     return label.replace("$", r"\$")
 
@@ -59,7 +59,7 @@ def plot_profile(fitted: Fitted, parameters: str | Iterable[str], level: float) 
         for side in (-1, 1):
             if math.isfinite(limit := profile.limit(place, side, root)):
                 ax.vlines(limit, 0, root**2, color="0.4", linestyle=":", linewidth=1)
-        label = _plain(fitted.estimate.parameters.full_labels[place])
+        label = plain_text(fitted.estimate.parameters.full_labels[place])
         ax.set(xlabel=label, ylabel="Rise in deviance", ylim=(0, None))
         ax.locator_params(axis="x", nbins=5)
     axes[0].legend(frameon=False, loc="upper center")
@@ -79,7 +79,7 @@ def plot_contour(fitted: Fitted, x: str, y: str) -> Any:
     lines = ax.contour(first, second, np.sqrt(drop), np.sqrt(drops), colors="C0")
     ax.clabel(lines, fmt={a: f"{b:.0%}" for a, b in zip(lines.levels, CONTOUR_LEVELS, strict=True)})
     ax.plot(*profile.values[places], "k+", clip_on=False)
-    labels = [_plain(fitted.estimate.parameters.full_labels[i]) for i in places]
+    labels = [plain_text(fitted.estimate.parameters.full_labels[i]) for i in places]
     ax.set(xlabel=labels[0], ylabel=labels[1], title="Joint confidence regions")
     return ax
 
@@ -88,12 +88,12 @@ def _positions(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _thinned(count: int) -> np.ndarray:
+def thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, MOST_POINTS).astype(int))
 
 
 def _residual_panels(axes: np.ndarray, eta: np.ndarray, scores: np.ndarray) -> None:
-    shown, order = _thinned(len(scores)), np.argsort(eta, kind="stable")
+    shown, order = thinned(len(scores)), np.argsort(eta, kind="stable")
     normal = get_mixing("normal").quantile(_positions(len(scores)))
     axes[0].plot(normal[shown], np.sort(scores)[shown], ".", markersize=3)
     axes[0].axline((0, 0), slope=1, color="0.4", linewidth=1)
@@ -129,7 +129,7 @@ def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
     found = fitted.integrator.effects(eta, parameters.scale(values), fitted.aux(values))
     columns = [pair for one in found for pair in zip(one.mode.T, one.sd.T, strict=True)]
     for ax, label, (mode, sd) in zip(axes[2:], labels, columns, strict=True):
-        shown = _thinned(len(mode))
+        shown = thinned(len(mode))
         at, order = (
             get_mixing(fitted.mixing).quantile(_positions(len(mode))),
             np.argsort(mode)[shown],
@@ -137,6 +137,6 @@ def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
         bars = np.where(np.isfinite(sd), sd, np.nan)[order]
         ax.errorbar(at[shown], mode[order], bars, fmt=".", markersize=4, ecolor="0.8", elinewidth=1)
         _quartile_line(ax, mode, fitted.mixing)
-        ax.set(title=_plain(label), ylabel="Effect: mode ± sd")
+        ax.set(title=plain_text(label), ylabel="Effect: mode ± sd")
         ax.set_xlabel(f"{fitted.mixing.capitalize()} quantile")
     return axes
