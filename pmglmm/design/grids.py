@@ -85,13 +85,16 @@ def chosen_values(design: Design, at: Any) -> dict[str, pd.Index]:
         values = pd.Index(list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]])
         if values.empty or values.nlevels > 1 or values.hasnans or values.has_duplicates:
             raise ValueError(f'at needs one or more different values of "{name}", none missing.')
-        if isinstance(design._snapshot.columns[name], Labels):
+        column = design._snapshot.columns[name]
+        if isinstance(column, Labels) or column.dtype == bool:
             levels = distinct_values(design, name)
-            for value in values[~values.isin(levels)]:
+            places = levels.astype(object).get_indexer(values.astype(object))
+            for value in values[places < 0]:
                 raise ValueError(
                     f'at has {value!r} for "{name}", which was not fitted.'
                     f"{suggestion(value, levels)} Its levels are {listed(levels)}."
                 )
+            values = levels[places]
         elif values.dtype.kind not in "fiub" or not np.isfinite(values.to_numpy(float)).all():
             raise ValueError(f'at needs finite numbers for "{name}", not {at[name]!r}.')
         found[name] = values

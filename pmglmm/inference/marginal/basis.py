@@ -26,7 +26,7 @@ def sums(cells: np.ndarray, weights: np.ndarray) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Averages:
+class WeightedPredictions:
     """Weighted sums of predictions, one for each cell, as a function of the parameters."""
 
     fitted: Fitted
@@ -45,10 +45,10 @@ class Averages:
         weights: Any,
         given: str,
         scale: str = "response",
-    ) -> "Averages":
+    ) -> "WeightedPredictions":
         return cls(fitted, *encode_grid(design, frame), weights, given, scale)
 
-    def pooled(self, weights: Any) -> "Averages":
+    def pooled(self, weights: Any) -> "WeightedPredictions":
         """The same cells, each a prediction at the average of its rows' linear predictors."""
         predictors = tuple(
             own.on_rows(weights @ own.x, None if own.offset is None else weights @ own.offset)

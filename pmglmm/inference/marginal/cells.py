@@ -10,7 +10,7 @@ import pandas as pd
 from pmglmm.core.errors import check_choice
 from pmglmm.design import Design, grids
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.marginal.basis import GIVEN, Averages, identity, sums
+from pmglmm.inference.marginal.basis import GIVEN, WeightedPredictions, identity, sums
 from pmglmm.inference.prediction.rows import Scale
 
 MOST_CELLS = 20_000
@@ -38,7 +38,7 @@ class Cells:
     n_categories: int
     design: Design
     request: MeansRequest  # checked, and in plain lists
-    averages: Averages  # whose cells are those of one category
+    averages: WeightedPredictions  # whose cells are those of one category
 
     @property
     def n_compared(self) -> int:
@@ -104,21 +104,21 @@ def _check_slope(design: Design, name: str) -> None:
 
 def _averages(
     fitted: Fitted, design: Design, frame: pd.DataFrame, shares: np.ndarray, request: MeansRequest
-) -> Averages:
+) -> WeightedPredictions:
     """`frame` has a block of rows for each cell, and `shares` are those within a block."""
     n_cells = len(frame) // len(shares)
     cells, shares = np.repeat(np.arange(n_cells), len(shares)), np.tile(shares, n_cells)
     pool = request.given == "typical" or request.scale == "link"
     how = (request.given, request.scale)
     if request.slope is None:
-        found = Averages.of(fitted, design, frame, sums(cells, shares), *how)
+        found = WeightedPredictions.of(fitted, design, frame, sums(cells, shares), *how)
         return replace(found.pooled(found.weights), weights=identity(n_cells)) if pool else found
 
     from scipy.sparse import vstack
 
     both, width = grids.either_side(design, frame, request.slope)
     slopes = sums(np.tile(cells, 2), np.concatenate([-shares / width, shares / width]))
-    found = Averages.of(fitted, design, both, slopes, *how)
+    found = WeightedPredictions.of(fitted, design, both, slopes, *how)
     if not pool:
         return found
     # The average predictor, half a step to either side along its average slope.

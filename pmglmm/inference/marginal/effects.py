@@ -13,7 +13,7 @@ from pmglmm.design import Design, grids
 from pmglmm.design.frames.columns import Labels, as_labels
 from pmglmm.design.frames.table import Source, count_missing, read_table
 from pmglmm.inference.fitted import Fitted, wald_table
-from pmglmm.inference.marginal.basis import GIVEN, Averages, blank_out, identity, sums
+from pmglmm.inference.marginal.basis import GIVEN, WeightedPredictions, blank_out, identity, sums
 
 
 def _new_frame(design: Design, source: Source, by: list[str], at: list[str]) -> pd.DataFrame:
@@ -79,7 +79,7 @@ def marginal_effects(
     for label, both, width in (one for name in names for one in _changes(design, frame, name)):
         signed = sums(np.tile(cells, 2), np.concatenate([-shares / width, shares / width]))
         averages, each = (
-            Averages.of(fitted, design, both, signed, given),
+            WeightedPredictions.of(fitted, design, both, signed, given),
             identity(len(cell_labels)),
         )
         found = averages.finite(fitted.estimate.values)
