@@ -4,7 +4,17 @@ import argparse
 import importlib
 import logging
 
-NAMES = ("kernel", "scaling", "crossed", "families", "gradient", "sampling", "waiting", "bootstrap")
+NAMES = (
+    "kernel",
+    "scaling",
+    "crossed",
+    "families",
+    "gradient",
+    "sampling",
+    "exact",
+    "waiting",
+    "bootstrap",
+)
 
 
 def main() -> None:

@@ -27,6 +27,10 @@ def latent_model(workload: Workload, frame: pd.DataFrame) -> Any:
             corr = pm.Deterministic("corr", 2 * pm.Beta("lkj", 2, 2) - 1)
             slope = sd[1] * (corr * u[0] + pm.math.sqrt(1 - corr**2) * u[1])
             eta += (sd[0] * u[0])[g] + slope[g] * x[:, 1]
+        elif workload.n_items:
+            sd, h = pm.HalfNormal("sd", 2.5, shape=2), frame["h"].to_numpy()
+            eta += (sd[0] * pm.Normal("u", shape=n))[g]
+            eta += (sd[1] * pm.Normal("v", shape=workload.n_items))[h]
         else:
             eta += (pm.HalfNormal("sd", 2.5) * pm.Normal("u", shape=n))[g]
         pm.Bernoulli("y", logit_p=eta, observed=frame["y"].to_numpy())
