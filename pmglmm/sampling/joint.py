@@ -7,16 +7,20 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
+from pmglmm.core.problem import Problem
+from pmglmm.families import Family
 from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP
 from pmglmm.integration.base import Likelihood
 from pmglmm.integration.crossed.differences import LEVEL, Differences
-from pmglmm.integration.crossed.given import GivenEffects
+from pmglmm.integration.crossed.given import GivenEffects, given_smaller_factors
 from pmglmm.sampling.stages import Group, Quadratic, Stage, find_stages
 from pmglmm.sampling.target import Target
 from pmglmm.sampling.whitening import whiten
 
 MAX_ROUNDS, MAX_ITERATIONS = 4, 50  # of the search for a center, which need not be precise
 NEAR = 3.0  # posterior sds, within which the curvature is taken to be the same
+# With fewer clusters, integrating them out leaves a funnel between their `sd` and the intercept.
+FEWEST_INTEGRATED = 8
 
 
 class Unwhitened(NamedTuple):
@@ -176,6 +180,13 @@ class JointTarget:
                 loss, np.zeros(self.n_staged), jac=True, method="L-BFGS-B", options=options
             )
         return np.concatenate([found.x, held])
+
+
+def effects_to_sample(problem: Problem, family: Family) -> GivenEffects:
+    """All but those of the largest factor, unless that is small too."""
+    if max(term.n_clusters for term in problem.terms) < FEWEST_INTEGRATED:
+        return GivenEffects(problem.response, problem.terms, family, ())
+    return given_smaller_factors(problem.response, problem.terms, family)
 
 
 def build_joint_target(laplace: Target, given: GivenEffects) -> JointTarget:

@@ -32,12 +32,12 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.integration.crossed.given import GivenEffects, given_smaller_factors
+from pmglmm.integration.crossed.given import GivenEffects
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
 from pmglmm.parallel.workers import generator
 from pmglmm.sampling.independence import fit_proposal, run_chains
-from pmglmm.sampling.joint import JointTarget, build_joint_target
+from pmglmm.sampling.joint import JointTarget, build_joint_target, effects_to_sample
 from pmglmm.sampling.target import Target, build_target
 
 # Both samplers start at the mode and know its curvature, so they need little warm-up.
@@ -175,7 +175,7 @@ def _given_effects(
     """The likelihood given the effects to sample, unless this sampler or memory rules that out."""
     if not settings.uses_own_nuts or is_linked(design.problem.terms):
         return None
-    given = given_smaller_factors(design.problem.response, design.problem.terms, family)
+    given = effects_to_sample(design.problem, family)
     n_values = (
         int(settings.chains) * int(settings.draws) * (given.design.size + prior.parameters.size)
     )

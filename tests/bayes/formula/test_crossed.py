@@ -104,9 +104,11 @@ def test_the_samplers_coordinates_have_the_right_jacobian_and_gradient(
     np.testing.assert_allclose(target.with_gradient(z)[1], slopes, atol=1e-3)
 
 
-@pytest.mark.parametrize(("n_items", "item_sd"), [(5, 1.0), (5, 0.0), (250, 0.5)])
-def test_few_levels_many_or_no_variance_mix_well_without_divergences(n_items, item_sd):
-    frame = answers(300, 4, n_items, sd=1.0, item_sd=item_sd)
+@pytest.mark.parametrize(
+    ("n_people", "n_items", "item_sd"), [(300, 5, 1.0), (300, 5, 0.0), (5, 5, 1.0), (300, 250, 0.5)]
+)
+def test_few_levels_many_or_no_variance_mix_well_without_divergences(n_people, n_items, item_sd):
+    frame = answers(n_people, 1200 // n_people, n_items, sd=1.0, item_sd=item_sd)
     idata = pmglmm.Model(CROSSED, frame, family="bernoulli").sample(draws=500, chains=1, **QUIET)
     assert not idata["sample_stats"]["diverging"].any()
     assert idata["sample_stats"]["n_steps"].mean() < 20
