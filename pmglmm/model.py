@@ -202,6 +202,9 @@ class Model(BaseModel, Storable):
         is near normal and also estimates the marginal likelihood. Both start at the mode, and
         `tune` and `draws` count per chain. A keyword that is not listed here, other than
         `target_accept`, makes `pm.sample` do the work on `to_pymc()`, which compiles first.
+
+        For crossed factors NUTS also draws, and keeps, the effects of all but the largest, which
+        makes the posterior exact. The other ways, and `n_nodes=1`, use Laplace's approximation.
         """
         from pmglmm.bayes.formula.sampling import Settings, sample
 

@@ -39,7 +39,8 @@ def main() -> None:
     data = pmglmm.datasets.load("salamander")
     priors = {"coef": pm.Normal.dist(0, 2.5), "sd": pm.HalfNormal.dist(2.5)}
     formula = "mate ~ wsf * wsm + (1|female) + (1|male)"
-    laplace = pmglmm.Model(formula, data, family="bernoulli", priors=priors).sample(**QUIET)
+    model = pmglmm.Model(formula, data, family="bernoulli", priors=priors)
+    laplace = model.sample(n_nodes=1, **QUIET)
     reweighted = pmglmm.reweight(laplace, **QUIET)
     found = {"latent": latent_posterior(data), "Laplace": laplace, "reweighted": reweighted}
     labels = [*laplace["posterior"]["term"].values, *laplace["posterior"]["effect"].values]

@@ -79,7 +79,7 @@ class Integrator(ABC):
     has_coarse: bool  # whether it has a level -1
     closed_form = False
     has_joint_mode = False  # of all effects, about which it expands the integrand
-    approximate = False  # whether it is Laplace's, for effects that sampling can make exact
+    approximate = False  # whether it is Laplace's, for effects that nothing integrates exactly
     drew_in_doubt = False  # whether any draw came from a rule that missed its accuracy
 
     @abstractmethod

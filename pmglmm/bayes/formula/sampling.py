@@ -32,7 +32,6 @@ from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.integration.crossed.given import GivenEffects
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
 from pmglmm.parallel.workers import generator
@@ -135,15 +134,18 @@ def sample(
     ):
         warn(doubt.message, doubt.category)
     rng = generator(settings.random_seed)
+    integrator = target.objective.likelihood.integrator
     made = {
-        "integration": target.objective.likelihood.integrator.description,
+        "integration": integrator.description,
         "n_nodes": str(n_nodes),
         "priors": posterior.priors_text(prior),
     }
-    inexact = n_nodes == "auto" and target.objective.likelihood.integrator.approximate
-    given = _given_effects(design, family, prior, settings) if inexact and not partitioned else None
-    if given is not None:
-        return _sample_jointly(design, build_joint_target(target, given), settings, rng, made)
+    inexact = n_nodes == "auto" and integrator.approximate
+    if inexact and settings.uses_own_nuts and not is_linked(design.problem.terms):
+        given = effects_to_sample(design.problem, family)
+        n_draws = int(settings.chains) * int(settings.draws)
+        if n_draws * (given.design.size + target.size) <= MOST_VALUES:
+            return _sample_jointly(design, build_joint_target(target, given), settings, rng, made)
     if settings.needs_pymc:
         from pmglmm.bayes.formula.pymc_model import build_pymc_model
 
@@ -167,19 +169,6 @@ def sample(
             remedy = TOO_MANY if settings.uses_own_nuts else EXACT
             warn_if_biased(from_record(idata, record, check=False), remedy)
     return idata
-
-
-def _given_effects(
-    design: Design, family: Family, prior: Prior, settings: Settings
-) -> GivenEffects | None:
-    """The likelihood given the effects to sample, unless this sampler or memory rules that out."""
-    if not settings.uses_own_nuts or is_linked(design.problem.terms):
-        return None
-    given = effects_to_sample(design.problem, family)
-    n_values = (
-        int(settings.chains) * int(settings.draws) * (given.design.size + prior.parameters.size)
-    )
-    return given if n_values <= MOST_VALUES else None
 
 
 def _sample_jointly(

@@ -30,7 +30,7 @@ class Logliks:
         responses = [given_terms(one, sampled_terms(one)) for one in responses]
         self.responses, self.n_draws = responses, responses[0].n_draws
         self._references = [Reference(one.response, one.terms, one.family) for one in responses]
-        self.integration = _joined([one.integrator.description for one in responses])
+        self.integration = _joined([_rule_of(one) for one in responses])
         self.reference = _joined([one.description for one in self._references])
         self.promised = all(
             one.integrator.refinable or reference.closed_form
@@ -65,6 +65,11 @@ class Logliks:
             sizes = np.array([_sizes(*one.others(i)) for i in range(self.n_draws)])
             extreme += [*sizes.argmin(axis=0).tolist(), *sizes.argmax(axis=0).tolist()]
         return list(dict.fromkeys(typical + extreme)), len(typical)
+
+
+def _rule_of(sampled: Sampled) -> str:
+    attrs = sampled.posterior.attrs
+    return attrs["integration"] if SAMPLED_EFFECTS in attrs else sampled.integrator.description
 
 
 def _sizes(scale: np.ndarray, aux: np.ndarray) -> np.ndarray:

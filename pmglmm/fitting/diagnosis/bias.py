@@ -28,13 +28,6 @@ def _point(
     return eta, estimate.parameters.scale(values), values[slices["aux"]]
 
 
-def _mode(likelihood: Likelihood, point: tuple[np.ndarray, ...], order: int) -> JointMode:
-    if isinstance(likelihood, LaplaceLikelihood):
-        return likelihood.mode_at(point, order)
-    assert isinstance(likelihood.integrator, LaplaceIntegrator)
-    return likelihood.integrator.mode(*point, order=order)
-
-
 def bias_bounds(laplace: LaplaceIntegrator, mode: JointMode, estimate: Estimate) -> np.ndarray:
     """Per term, a rough bound from what the mode gives for free.
 
@@ -60,14 +53,16 @@ def bias_bounds(laplace: LaplaceIntegrator, mode: JointMode, estimate: Estimate)
     return BIAS_PER_BOUND * np.array(bounds)
 
 
-def _measure(likelihood: Likelihood, estimate: Estimate, error: Callable[..., float]) -> np.ndarray:
+def _measure(
+    likelihood: LaplaceLikelihood, estimate: Estimate, error: Callable[..., float]
+) -> np.ndarray:
     """One Newton step on the error, whose length is then set by a parabola."""
 
     def heights(move: np.ndarray | float) -> tuple[float, float]:
         """The error, and Laplace's log-likelihood with any prior."""
         values = estimate.values + move
         point = _point(likelihood, estimate, values)
-        if not (mode := _mode(likelihood, point, 0)).found:
+        if not (mode := likelihood.mode_at(point, 0)).found:
             return np.nan, np.nan
         maximised = mode.values.loglik.sum() + (estimate.prior(values)[0] if estimate.prior else 0)
         return error(*point, mode), maximised
@@ -93,10 +88,10 @@ def find_bias(
     """For each value, how many standard errors higher an exact integral over these factors would
     put it, or zero if a bound shows that not to be `large`.
     """
-    laplace = likelihood.integrator
-    if not (isinstance(laplace, LaplaceIntegrator) and estimate.converged and factors):
+    if not (isinstance(likelihood, LaplaceLikelihood) and estimate.converged and factors):
         return np.zeros(len(estimate.values))
-    mode = _mode(likelihood, _point(likelihood, estimate, estimate.values), 1)
+    laplace = likelihood.integrator
+    mode = likelihood.mode_at(_point(likelihood, estimate, estimate.values), 1)
     by_term = bias_bounds(laplace, mode, estimate) if mode.found else np.zeros(len(laplace.terms))
     bounds = [by_term[list(own)].sum() for own in factors]
     if not max(bounds) > large:

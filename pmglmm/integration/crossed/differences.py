@@ -40,7 +40,7 @@ class Differences:
         keys = integrator.codes * design.size + np.array(design.places)
         distinct, places = np.unique(keys, return_inverse=True)
         self.likelihood = likelihood
-        self._copies = replace(design, size=len(distinct), places=places.reshape(keys.shape))
+        self._copies = replace(design, size=len(distinct), places=list(places.reshape(keys.shape)))
         cluster, self._effect = np.divmod(distinct, design.size)
         counts = np.bincount(cluster)
         self._count, self._first = counts[cluster], (np.cumsum(counts) - counts)[cluster]

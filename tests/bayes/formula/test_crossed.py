@@ -26,6 +26,8 @@ STRUCTURES = {
     "nested slopes": ("count ~ x + (1|person) + (x||school)", "poisson"),
     "four effects": ("count ~ x + (x + a + b|person) + (1|item)", "poisson"),
     "ordered": ("grade ~ x + (1|person) + (1|item) + (0 + x|item)", "cumulative"),
+    "structured": ("y ~ x + (1|person) + cs(0 + factor(day)|item)", "bernoulli"),
+    "two formulas": (["count ~ x + (1|person)", "alpha ~ 1 + (1|item)"], "negativebinomial"),
     "categories": ("kind ~ 1 + (1|person)", "categorical"),
 }
 

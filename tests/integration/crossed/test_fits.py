@@ -86,7 +86,7 @@ def test_a_factor_beyond_quadrature_warns_and_names_sampling():
 
 @pytest.mark.parametrize("name", ["salamander", "salamander_summer", "crossed"])
 def test_good_fits_are_cleared_without_any_quadrature(name, monkeypatch):
-    monkeypatch.setattr("pmglmm.fitting.diagnosis.bias.LaplaceError", None)
+    monkeypatch.setattr("pmglmm.fitting.diagnosis.bias.laplace_error", None)
     if name == "crossed":
         model = binary(WORKLOADS[name].frame(), WORKLOADS[name].formula)
     else:
