@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import arviz as az
@@ -49,6 +49,9 @@ LEAST_ACCEPTANCE = 0.25
 LEAST_EVENNESS = 0.5
 # Sound chains of ordinary length pass these, and chains that fail them cannot be used.
 MOST_RHAT, LEAST_ESS = 1.05, 100
+# With few clusters, the density of log sd is wide and then ends in its prior's steep tail, at which
+# the usual steps sometimes diverge.
+FEW_CLUSTERS, CAUTIOUS_ACCEPT = 10, 0.9
 MOST_CHAINS = 1_000
 MOST_DRAWS = 10_000_000  # in all chains, with warm-up: their statistics take a few GB
 MOST_VALUES = 100_000_000  # those draws times the parameters: 0.8 GB, of which there are copies
@@ -181,6 +184,8 @@ def _sample_jointly(
     """The parameters, with the effects that quadrature does not integrate out."""
     given, parameters = target.density.given, target.density.laplace.prior.parameters
     family, terms = given.integrator.family, given.integrator.terms
+    if min(len(term.places) for term in given.terms) < FEW_CLUSTERS:
+        settings = replace(settings, others={"target_accept": CAUTIOUS_ACCEPT, **settings.others})
     z, stats, attrs = _nuts(target, settings, rng)
     values, effects = target.draws(z)
     idata = posterior.to_arviz(design, parameters, values, stats, attrs, family.discrete)
