@@ -405,6 +405,14 @@ class Fit(BaseFit, Storable):
         options = (columns, by, at, new_data, given, level)
         return marginal_effects(self._fitted, self._design, *options)
 
+    def to_marginaleffects(
+        self, *, given: str = "population", scale: prediction.Scale = "response"
+    ) -> Any:
+        """A model for the functions of the `marginaleffects` package, which must be installed."""
+        from pmglmm.report.marginaleffects import FitAdapter
+
+        return FitAdapter(self._fitted, self._design, given, scale)
+
     def population_coef(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients that describe the population's average, as those of a GEE do."""
         return averages.population_coef(self._fitted, level)

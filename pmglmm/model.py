@@ -221,17 +221,19 @@ class Model(BaseModel, Storable):
         parameter: str | None = None,
         level: float = 0.95,
         summary: bool = True,
+        group: str | None = None,
         random_seed: Any = None,
     ) -> Any:
         """The posterior of each row's expected response, with the arguments of `Fit.predict`.
 
         It is a frame of means, sds and intervals, or with `summary=False` the draws themselves.
-        `scale="observation"` draws new responses instead.
+        `scale="observation"` draws new responses instead. `group="prior"` takes the draws of
+        `pm.sample_prior_predictive`, as is the default if `idata` has no posterior.
         """
         from pmglmm.bayes.formula.prediction import predict
 
         options: dict[str, Any] = dict(given=given, scale=scale, level=level, summary=summary)
-        options["parameter"] = parameter
+        options |= {"parameter": parameter, "group": group}
         return predict(
             self._design, self._family, idata, new_data, random_seed=random_seed, **options
         )
@@ -296,6 +298,18 @@ class Model(BaseModel, Storable):
         means = drawn_means(self._design, self._family, idata, request)
         table = tabulate(means, level).table
         return plot_predictions(means.cells, table, show_data, ax)
+
+    def log_densities(
+        self, idata: Any, *, n_threads: int | None = None, progressbar: bool = True
+    ) -> Any:
+        """A new ArviZ object for `az.psense_summary`: a posterior's parameters, with each draw's
+        `log_prior` by variable and its total `log_likelihood`.
+        """
+        from pmglmm.bayes.formula.prior_checks import log_densities
+        from pmglmm.bayes.posteriors.walk import Walk
+
+        walk = Walk("Computing log-likelihoods", generator(0), n_threads, progressbar)
+        return log_densities(self._design, self._family, self._prior, idata, walk)
 
     def to_pymc(self, *, n_nodes: NodeChoice = "auto") -> Any:
         """A new `pm.Model` with the same priors and likelihood, to sample or to extend.

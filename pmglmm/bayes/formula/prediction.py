@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmglmm.bayes.formula.prior_checks import chosen_draws, prior_effects
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.effects import each_draw
 from pmglmm.bayes.posteriors.kept_effects import kept_effects
@@ -159,10 +160,12 @@ def predict(
     random_seed: Any,
     parameter: str | None = None,
     quantity: Quantity | None = None,
+    group: str | None = None,
 ) -> pd.DataFrame | xr.DataArray:
     check_choice("given", given, get_args(Given))
     check_choice("scale", scale, SCALES)
     check_share("level", level)
+    idata, from_prior = chosen_draws(idata, group)
     record, rng = record_of(design, family), generator(random_seed)
     sampled, parameters = from_record(idata, record), record.parameters
     rows = _rows(design, family, new_data, given, scale)
@@ -170,7 +173,11 @@ def predict(
     quantity = quantity or choose_quantity(family, rows.mixing, parameter, scale)
     predictor = _Predictor(family, parameters, rows, fresh, given, scale, quantity)
     values = posterior.flat_draws(idata, parameters).reshape(sampled.n_draws, -1)
-    effects = _known_effects(sampled, rows, Walk("", rng))
+    if from_prior and given == "cluster":
+        terms = covering(sampled.terms, rows.terms) or sampled.terms
+        effects = prior_effects(terms, parameters, values, rng)
+    else:
+        effects = _known_effects(sampled, rows, Walk("", rng))
 
     shape = predictor(values[0], None, np.random.default_rng(0)).shape
     no_mean, overflow = np.zeros((2, *shape), dtype=bool)

@@ -65,6 +65,18 @@ def _fill(
         )
 
 
+def in_total(sampled: Sampled, walk: Walk) -> xr.DataArray:
+    """Of all the rows, with every effect integrated out."""
+    integrator, out = sampled.integrator, np.empty((sampled.n_draws, 1))
+
+    def total(*point: np.ndarray) -> ClusterValues:
+        found = integrator.by_cluster(*point, order=0)
+        return found._replace(loglik=found.loglik.sum(keepdims=True))
+
+    _fill(out, np.arange(1), total, sampled, walk)
+    return sampled.labelled(out, {})
+
+
 def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
     sampled = for_clusters(sampled)
     integrator, name = sampled.integrator, sampled.name

@@ -11,6 +11,7 @@ from pmglmm.core.problem import Problem, Response
 from pmglmm.design import Design
 from pmglmm.design.frames.text import listed
 from pmglmm.design.grids import encode_grid
+from pmglmm.families import Family
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.prediction.quantity import Quantity, choose_quantity
 from pmglmm.inference.prediction.rows import column_labels, locate, why_not_finite
@@ -23,6 +24,24 @@ def sums(cells: np.ndarray, weights: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
     return csr_array((weights, (cells, np.arange(len(cells)))))
+
+
+def predictions(
+    fitted: Fitted, rows: Problem, given: str, scale: str, values: np.ndarray
+) -> np.ndarray:
+    """As `predict` gives them, at any values: (n_rows, n_categories), or else one column."""
+    quantity = choose_quantity(fitted.family, fitted.mixing, None, scale)
+    with np.errstate(all="ignore"):
+        found, sd = quantity.select(*locate(fitted, rows, given, values))
+        if scale == "response":
+            found = quantity.mean(found, sd, fitted.aux(values))
+    return found.reshape(rows.n_rows, -1)
+
+
+def category_labels(design: Design, family: Family, scale: str) -> list[str]:
+    """Of the columns of `predictions`, or none if it has only the one."""
+    several = family.makes_predictors if scale == "link" else family.has_categories
+    return column_labels(design, family, scale) if several else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +76,16 @@ class WeightedPredictions:
         rows = Problem(Response(np.zeros(weights.shape[0])), (), predictors)
         return replace(self, rows=rows, departures=weights @ self.departures)
 
-    @property
-    def quantity(self) -> Quantity:
-        return choose_quantity(self.fitted.family, self.fitted.mixing, None, self.scale)
-
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """(n_cells, n_categories), with one column if the response has no categories."""
-        quantity = self.quantity
-        with np.errstate(all="ignore"):
-            found, sd = quantity.select(*locate(self.fitted, self.rows, self.given, values))
-            if self.scale == "response":
-                found = quantity.mean(found, sd, self.fitted.aux(values))
-            return self.weights @ found.reshape(self.rows.n_rows, -1)
+        return self.weights @ predictions(self.fitted, self.rows, self.given, self.scale, values)
 
     def finite(self, values: np.ndarray) -> np.ndarray:
         """The same, or an error that says why there is none."""
         if not np.isfinite(found := self(values)).all():
             sd = locate(self.fitted, self.rows, self.given, values)[1]
-            raise ValueError(why_not_finite(self.quantity, sd, self.fitted.aux(values)))
+            quantity = Quantity(self.fitted.family, self.fitted.mixing)
+            raise ValueError(why_not_finite(quantity, sd, self.fitted.aux(values)))
         return found
-
-    def categories(self, design: Design) -> list[str]:
-        """The labels of its columns, or none if it has only the one."""
-        family = self.fitted.family
-        several = family.makes_predictors if self.scale == "link" else family.has_categories
-        return column_labels(design, family, self.scale) if several else []
 
     def df(self, weights: Any) -> np.ndarray:
         """Of combinations of the cells: those of the same combinations of the design's rows."""

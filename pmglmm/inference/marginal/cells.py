@@ -10,7 +10,13 @@ import pandas as pd
 from pmglmm.core.errors import check_choice
 from pmglmm.design import Design, grids
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.marginal.basis import GIVEN, WeightedPredictions, identity, sums
+from pmglmm.inference.marginal.basis import (
+    GIVEN,
+    WeightedPredictions,
+    category_labels,
+    identity,
+    sums,
+)
 from pmglmm.inference.prediction.rows import Scale
 
 MOST_CELLS = 20_000
@@ -154,6 +160,6 @@ def find_cells(fitted: Fitted, design: Design, request: MeansRequest) -> Cells:
         )
     background, shares = _background(design, values, request, n_cells)
     averages = _averages(fitted, design, grids.crossed(background, by | columns), shares, request)
-    if categories := averages.categories(design):
+    if categories := category_labels(design, fitted.family, request.scale):
         by[unused_name(CATEGORY, by | columns)] = pd.Index(categories)
     return Cells(by, columns, len(categories) or 1, design, request, averages)

@@ -13,7 +13,14 @@ from pmglmm.design import Design, grids
 from pmglmm.design.frames.columns import Labels, as_labels
 from pmglmm.design.frames.table import Source, count_missing, read_table
 from pmglmm.inference.fitted import Fitted, wald_table
-from pmglmm.inference.marginal.basis import GIVEN, WeightedPredictions, blank_out, identity, sums
+from pmglmm.inference.marginal.basis import (
+    GIVEN,
+    WeightedPredictions,
+    blank_out,
+    category_labels,
+    identity,
+    sums,
+)
 
 
 def _new_frame(design: Design, source: Source, by: list[str], at: list[str]) -> pd.DataFrame:
@@ -75,6 +82,7 @@ def marginal_effects(
     cell_labels = [(*a, *b) for a in itertools.product(*at.values()) for b in group_labels]
     frame = grids.crossed(frame[[c for c in grids.grid_columns(design) if c in frame]], at)
 
+    categories = category_labels(design, fitted.family, "response")
     labels, parts = [], [np.empty((4, 0))]
     for label, both, width in (one for name in names for one in _changes(design, frame, name)):
         signed = sums(np.tile(cells, 2), np.concatenate([-shares / width, shares / width]))
@@ -86,7 +94,7 @@ def marginal_effects(
         se = np.sqrt(fitted.delta_variance(averages))
         by_cell = (averages.df(each)[:, None], averages.estimable(each)[:, None])
         parts.append(np.reshape(np.broadcast_arrays(found, se, *by_cell), (4, -1)))
-        titles = [f"{label}: {category}" for category in averages.categories(design)] or [label]
+        titles = [f"{label}: {category}" for category in categories] or [label]
         labels += [(title, *cell) for cell in cell_labels for title in titles]
     found, se, df, estimable = np.hstack(parts)
     table = wald_table([label[0] for label in labels], found, se, level, df)
