@@ -8,6 +8,7 @@ NAMES = (
     "kernel",
     "scaling",
     "crossed",
+    "covariance",
     "families",
     "gradient",
     "sampling",

@@ -1,0 +1,55 @@
+"""A Poisson `ar1` beside glmmTMB's, and how the time of a fit grows with a series' length."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pmglmm
+from benchmarks.harness import Result, best_time, best_times, rscript, run_r
+
+SD, CORR = 0.6, 0.7
+AR1 = "y ~ x + ar1(0 + factor(t)|g)"
+SAME_LOGLIK = 0.005
+GLMMTMB = """
+suppressMessages(library(glmmTMB))
+data <- read.csv("{path}")
+fit <- function() glmmTMB({formula}, data, family = poisson)
+cat(format(logLik(fit()), digits = 12), min(replicate(2, system.time(fit())[["elapsed"]])))
+"""
+
+
+def series(n_clusters: int, n_times: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    effects = rng.standard_normal((n_clusters, n_times))
+    for t in range(1, n_times):
+        effects[:, t] = CORR * effects[:, t - 1] + np.sqrt(1 - CORR**2) * effects[:, t]
+    (g, t), x = np.indices(effects.shape).reshape(2, -1), rng.standard_normal(effects.size)
+    y = rng.poisson(np.exp(1 + 0.3 * x + SD * effects.ravel()))
+    return pd.DataFrame({"y": y, "x": x, "g": g, "t": t, "day": t + rng.uniform(0, 0.5, len(t))})
+
+
+def _fit(formula: str, frame: pd.DataFrame) -> float:
+    return pmglmm.Model(formula, frame, family="poisson").fit_ml(n_threads=1).loglik
+
+
+def run() -> Iterator[Result]:
+    if rscript():
+        frame = series(500, 20)
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(path := Path(folder, "series.csv"), index=False)
+            loglik, theirs = map(float, run_r(GLMMTMB.format(path=path, formula=AR1)).split())
+        if abs(_fit(AR1, frame) - loglik) > SAME_LOGLIK:
+            raise RuntimeError("pmglmm and glmmTMB found different maxima.")
+        ours = best_time(partial(_fit, AR1, frame), 3)
+        yield Result("Poisson ar1", "500 series of 20", ours, "glmmTMB", theirs, "s", 5)
+    frames = {n_times: series(20, n_times) for n_times in (100, 300, 1000)}
+    for name, formula in (("ar1", AR1), ("ou", "y ~ x + ou(0 + day|g)")):
+        best = best_times({n: partial(_fit, formula, frame) for n, frame in frames.items()}, 2)
+        short, *longer = (1e6 * seconds / len(frames[n]) for n, seconds in best.items())
+        for n, ours in zip(list(frames)[1:], longer, strict=True):
+            workload = f"20 series of {n:,}"
+            yield Result(f"{name}, time per row", workload, ours, "of 100", short, "µs", 1 / 1.5)
