@@ -10,6 +10,7 @@ import numpy as np
 
 GROUPS = ("sd", "loading", "corr")
 COMPLEX_STEP = 1e-100  # f(x + ih) has the imaginary part h f'(x), with no difference to round
+SMALL, NEAR_ENDS = 0.1, (0.01, 0.99)  # shares of a unit, and of the range of a correlation
 
 
 class EffectRow(NamedTuple):
@@ -107,6 +108,16 @@ class Covariance:
     def start(self, effect_units: np.ndarray) -> np.ndarray:
         """Plain values that give the effects about these sds."""
         return np.append(self.units(effect_units), np.zeros(self.size - self.n_sizes))
+
+    def other_starts(self, effect_units: np.ndarray) -> list[np.ndarray]:
+        """From which a higher peak may be found.
+
+        Small effects may gain at one end of a shared correlation's range and vanish elsewhere.
+        """
+        if self.linear:
+            return []
+        sizes, (lower, upper) = SMALL * self.units(effect_units), self.corr_range
+        return [np.append(sizes, lower + share * (upper - lower)) for share in NEAR_ENDS]
 
     def undefined(self, zero: np.ndarray) -> np.ndarray:
         """A mask of the correlations that mean nothing where the sds in the mask `zero` vanish."""

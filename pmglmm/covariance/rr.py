@@ -8,6 +8,7 @@ import numpy as np
 
 from pmglmm.covariance.base import Covariance, EffectRow
 
+N_OTHER_STARTS = 6
 START_SHARE = 0.3  # of an effect's unit, for a loading below the diagonal
 
 
@@ -49,6 +50,11 @@ class ReducedRank(Covariance):
         row, column = self.cells
         below = START_SHARE * np.cos(np.pi * column * (row + 0.5) / len(self.names))
         return self.units(effect_units) * np.where(row == column, 1.0, below)
+
+    def other_starts(self, effect_units: np.ndarray) -> list[np.ndarray]:
+        """Too few latent variables can serve one group of effects or another."""
+        rng = np.random.default_rng(0)
+        return [self.units(effect_units) * self.arbitrary(rng) for _ in range(N_OTHER_STARTS)]
 
     def describe(self, values: np.ndarray, covariance: np.ndarray) -> Iterator[EffectRow]:
         for i, name in enumerate(self.names):

@@ -11,7 +11,8 @@ from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.doubts import diagnose_values
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import maximize_profile, report, scale_errors
-from pmglmm.fitting.marginal import fit_marginal, starting_values
+from pmglmm.fitting.marginal import fit_marginal
+from pmglmm.fitting.starts import starting_values
 from pmglmm.integration.base import COARSE
 from pmglmm.integration.gaussian.profiled import ProfiledGaussian
 from pmglmm.integration.laplace.expansions import EXPANSIONS

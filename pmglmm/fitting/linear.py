@@ -74,13 +74,14 @@ class LinearEstimate(Estimate):
 
 def _highest_peak(function: Function, best: Optimum, relative: RelativeScale) -> Optimum:
     """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
-    for own in relative.slices:
-        free = best.free.copy()
-        if -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
+    for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
+        free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
+        if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
             continue
-        for size in PROBES:
-            free[own] = relative.start(size)[own]
-            if function(free, 0).value > best.value - WORTH_A_CLIMB:
+        probes = [relative.start(size)[own] for size in PROBES]
+        for j, start in enumerate([*probes, *relative.other_starts(i)]):
+            free[own] = start
+            if j >= len(probes) or function(free, 0).value > best.value - WORTH_A_CLIMB:
                 rival = maximize(function, free.copy(), ROUGH_TOLERANCE)
                 if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
                     best = rival

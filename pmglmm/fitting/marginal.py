@@ -5,15 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from pmglmm.core.linear_predictor import LinearPredictor
-from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits
 from pmglmm.fitting.diagnosis.boundaries import sd_units
 from pmglmm.fitting.diagnosis.doubts import diagnose, is_immense
 from pmglmm.fitting.estimate import Estimate, Options
-from pmglmm.fitting.optimisation.coordinates import Coordinates, build_coordinates, effect_units
+from pmglmm.fitting.optimisation.coordinates import Coordinates, build_coordinates
 from pmglmm.fitting.optimisation.newton import (
     Optimum,
     factor_hessian,
@@ -23,6 +21,7 @@ from pmglmm.fitting.optimisation.newton import (
 )
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
+from pmglmm.fitting.starts import first_point, other_values
 from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Likelihood
 from pmglmm.integration.choice import NodeChoice, build_likelihood
 from pmglmm.integration.fixed.refit import SUSPECT_SD, VAST_SD
@@ -43,38 +42,6 @@ UNLIKE_SIZES = 5.0  # the largest over the mean
 # A binary or ordered response can have one at a vast sd too, if this one is large and vague.
 VAGUE = 1.5  # standard errors from zero
 RESTART_SHARE = 0.02  # of the effects' first estimate
-
-
-def _constant(predictor: LinearPredictor) -> np.ndarray:
-    """The coefficients that come nearest to giving every row a one."""
-    basis = predictor.basis
-    if basis.intercept is None:
-        return basis.to_coef @ basis.apply(predictor.x_means)
-    return np.arange(len(basis.center)) == basis.intercept
-
-
-def starting_values(problem: Problem, family: Family) -> np.ndarray:
-    """The response's overall level, no other coefficient, and effects of a moderate size."""
-    (levels, aux), unit = problem.start(family), family.eta_scales(problem.response)
-    coef = [level * _constant(one) for level, one in zip(levels, problem.predictors, strict=True)]
-    parameters = Parameters.of(problem, family.aux)
-    values = np.concatenate([*coef, np.empty(len(parameters.of_effects)), aux])
-    for term, (covariance, places) in zip(problem.terms, parameters.term_places(), strict=True):
-        values[places] = covariance.start(effect_units(term, unit / np.sqrt(len(problem.terms))))
-    return values
-
-
-def first_point(objective: Objective) -> np.ndarray:
-    """Where to start. Under a prior, loadings cannot change their signs, so ML finds those."""
-    likelihood = objective.likelihood
-    problem, family = likelihood.problem, likelihood.integrator.family
-    values = starting_values(problem, family)
-    if objective.prior is not None and objective.coordinates.parameters.labels["loading"]:
-        plain = Objective(likelihood, build_coordinates(problem, family))
-        if (rough := _coarse_optimum(plain, plain.coordinates.free(values))).converged:
-            loading = plain.coordinates.parameters.slices["loading"]
-            values[loading] = plain.coordinates(rough.free).values[loading]
-    return objective.coordinates.free(values)
 
 
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
@@ -226,6 +193,22 @@ def _climb_from_others(
     return higher
 
 
+def _climb_from_ends(
+    objective: Objective, optimum: Optimum, estimate: Estimate
+) -> tuple[Optimum, float] | None:
+    """A higher peak, if effects that may be absent do better with another shared correlation."""
+    problem, family = objective.likelihood.problem, objective.likelihood.integrator.family
+    clear, higher = estimate.values > CLEAR_OF_ZERO * np.sqrt(estimate.covariance.diagonal()), None
+    for i, (term, places) in enumerate(estimate.parameters.term_places()):
+        if term.linear or clear[places[: term.n_sizes]].any():
+            continue
+        for values in other_values(problem, family, estimate.values, i):
+            found = find_optimum(objective, objective.coordinates.free(values))
+            if found[0].converged and found[0].value > optimum.value + TOTAL_TOLERANCE:
+                higher, optimum = found, found[0]
+    return higher
+
+
 def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
@@ -260,9 +243,10 @@ def fit_marginal(
         return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
     optimum, error = find_optimum(objective, free)
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
-    if higher := _climb_from_others(objective, optimum, estimate):
-        optimum, error = higher
-        estimate = _as_estimate(objective, optimum, n_nodes, prior)
+    for climb in (_climb_from_others, _climb_from_ends):
+        if higher := climb(objective, optimum, estimate):
+            optimum, error = higher
+            estimate = _as_estimate(objective, optimum, n_nodes, prior)
     for climb in (_climb_from_zero, _climb_from_afar):
         if optimum.converged and (higher := climb(objective, optimum, estimate)):
             optimum, error = higher

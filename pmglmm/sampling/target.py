@@ -8,12 +8,13 @@ import numpy as np
 
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.fitting.marginal import find_optimum, first_point
+from pmglmm.fitting.marginal import find_optimum
 from pmglmm.fitting.optimisation.blocks import LARGEST_LOG, Mapped
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import factor_hessian
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
+from pmglmm.fitting.starts import first_point
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.integration.partitions.problem import SummedLikelihood, integrator_of
 

@@ -42,7 +42,7 @@ def _error_of(laplace: Integrator) -> Callable[..., float]:
     error = laplace_error(laplace, by_factor(laplace.terms))
 
     def by_factors(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> float:
-        mode = laplace.mode(eta, scale, aux, order=0)
+        mode = laplace.mode(eta, scale, aux, order=int(laplace.linked))
         return error(eta, scale, aux, mode) if mode.found else np.nan
 
     return by_factors

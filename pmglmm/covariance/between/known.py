@@ -9,7 +9,7 @@ import numpy as np
 from pmglmm.covariance.between.base import Dependence, Precision
 
 # A singular matrix has no inverse, so it gets this share of its mean diagonal added to that.
-NUGGET = 2e-7
+NUGGET = 4e-8
 NO_LINK = 1e-12  # a partial correlation below this is the rounding error of a zero
 
 

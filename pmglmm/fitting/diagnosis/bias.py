@@ -57,12 +57,13 @@ def _measure(
     likelihood: LaplaceLikelihood, estimate: Estimate, error: Callable[..., float]
 ) -> np.ndarray:
     """One Newton step on the error, whose length is then set by a parabola."""
+    order = int(is_linked(likelihood.problem.terms))
 
     def heights(move: np.ndarray | float) -> tuple[float, float]:
         """The error, and Laplace's log-likelihood with any prior."""
         values = estimate.values + move
         point = _point(likelihood, estimate, values)
-        if not (mode := likelihood.mode_at(point, 0)).found:
+        if not (mode := likelihood.mode_at(point, order)).found:
             return np.nan, np.nan
         maximised = mode.values.loglik.sum() + (estimate.prior(values)[0] if estimate.prior else 0)
         return error(*point, mode), maximised

@@ -76,7 +76,7 @@ def _settle_on_zero(estimate: Estimate, zero: np.ndarray) -> Estimate:
     values, singular = np.where(zero, 0.0, estimate.values), ""
     for term, places in estimate.parameters.term_places():
         values[places[term.n_sizes :][term.undefined(zero[places[: term.n_sizes]])]] = np.nan
-        if len(term.names) > 1 and zero[places].any():
+        if term.n_sizes > 1 and zero[places].any():
             singular = ", so the covariance of the effects is singular"
     message = (
         f"{named(estimate, zero)} is zero, on its boundary{singular}: the clusters differ no more "

@@ -40,6 +40,11 @@ class RelativeScale:
         parts = zip(self.blocks, self.terms, self._units, strict=True)
         return np.concatenate([b.free(t.covariance.start(size * units)) for b, t, units in parts])
 
+    def other_starts(self, i: int) -> list[np.ndarray]:
+        """Likewise for term i alone, at those that its structure knows."""
+        starts = self.terms[i].covariance.other_starts(self._units[i])
+        return [self.blocks[i].free(values) for values in starts]
+
     def gauge(self) -> np.ndarray:
         """The map to a linear structure's factor from one for orthonormal columns of the term. So
         neither the unit nor the origin of a slope's covariate matters.

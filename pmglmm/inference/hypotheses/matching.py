@@ -9,8 +9,7 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.fitting.diagnosis.components import times_covariance
-from pmglmm.fitting.optimisation.blocks import likelihood_block
-from pmglmm.fitting.optimisation.coordinates import effect_units
+from pmglmm.fitting.optimisation.blocks import Mapped, likelihood_block
 from pmglmm.fitting.optimisation.newton import maximize
 from pmglmm.integration.base import Evaluation
 
@@ -31,15 +30,19 @@ def _products(terms: Sequence[ClusterTerm], probes: np.ndarray) -> Callable[...,
     return at
 
 
+def _units(term: ClusterTerm) -> np.ndarray:
+    return term.z_products.diagonal() ** -0.5
+
+
 def _arbitrary(term: ClusterTerm, rng: np.random.Generator) -> np.ndarray:
     covariance = term.covariance
     values = covariance.arbitrary(rng)
-    values[: covariance.n_sizes] *= covariance.units(effect_units(term, 1.0))
+    values[: covariance.n_sizes] *= covariance.units(_units(term))
     return values
 
 
 def _n_on_boundary(term: ClusterTerm, values: np.ndarray) -> int:
-    covariance, units = term.covariance, effect_units(term, 1.0)
+    covariance, units = term.covariance, _units(term)
     if covariance.linear:
         sizes = np.linalg.eigvalsh(covariance.matrix(values) / np.outer(units, units))
         return covariance.rank - int(np.sum(sizes > NOTHING_LEFT / len(units)))
@@ -78,10 +81,10 @@ def match(small: Sequence[ClusterTerm], large: Sequence[ClusterTerm]) -> int | N
     rng = np.random.default_rng(0)
     probes = rng.standard_normal((N_PROBES, len(small[0].codes)))
     wanted = _products(small, probes)(*(t.covariance.scale(_arbitrary(t, rng)) for t in small))
-    blocks = [likelihood_block(term.covariance, effect_units(term, 1.0)) for term in large]
+    blocks = [likelihood_block(term.covariance, _units(term)) for term in large]
     ends, products = np.cumsum([block.size for block in blocks])[:-1], _products(large, probes)
 
-    def mapped(free: np.ndarray) -> list:
+    def mapped(free: np.ndarray) -> list[Mapped]:
         return [block(own) for block, own in zip(blocks, np.split(free, ends), strict=True)]
 
     def misfit(free: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from pmglmm.families import Family
 from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.fixed.estimates import TOLERANCE, AllInfiniteError
-from pmglmm.fitting.marginal import starting_values
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import maximize
 from pmglmm.fitting.optimisation.objective import Objective
+from pmglmm.fitting.starts import starting_values
 from pmglmm.integration.fixed.integrator import PooledIntegrator
 from pmglmm.integration.rows import RowIntegrator
 

@@ -10,21 +10,23 @@ from numpy.polynomial.hermite_e import hermegauss
 from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.rows import expansion
+from pmglmm.integration.laplace.workspace import JointMode
 
 N_NODES = 11
 N_SAMPLES = 200  # of the effects, where they move several predictors
 
 
 def linked_error(
-    laplace: LaplaceIntegrator, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *_: object
+    laplace: LaplaceIntegrator, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, mode: JointMode
 ) -> float:
-    """Roughly the exact log-likelihood less Laplace's. It is smooth in the parameters."""
+    """Roughly the exact log-likelihood less Laplace's. It is smooth in the parameters.
+
+    `mode` is that at these parameters, of order 1.
+    """
     if laplace.rows.n_moved > 1:
         rng = np.random.default_rng(0)
         drawn = importance_loglik(laplace, eta, scale, aux, rng, n_draws=N_SAMPLES)
         return drawn.loglik - drawn.laplace
-    if not (mode := laplace.mode(eta, scale, aux)).found:
-        return np.nan
     (nodes, weights), variance = hermegauss(N_NODES), np.maximum(mode.variance, 0.0)
     moves, at = np.outer(nodes, np.sqrt(variance)), np.repeat(mode.eta[None], N_NODES, axis=0)
     at[:, 0] += moves
