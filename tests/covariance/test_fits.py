@@ -256,3 +256,11 @@ def test_laplaces_bias_in_a_binary_series_is_told():
     data = {"y": rng.random(len(g)) < special.expit(effects.ravel()), "g": g, "t": t}
     with pytest.warns(pmglmm.AccuracyWarning, match="Laplace's approximation is biased"):
         pmglmm.Model("y ~ ar1(0 + t|g)", data, family="bernoulli").fit_ml()
+
+
+@pytest.mark.parametrize("sizes", [(40,), (3, 37), (20, 2, 18), (15, 25)])
+def test_unrelated_groups_may_each_be_dense_or_sparse(sizes):
+    group = np.repeat(range(len(sizes)), sizes)
+    matrix = (SINGULAR + np.eye(40)) * same(group)
+    found = model("(1|animal)", matrix=matrix).fit_ml()
+    assert_maximum(found, lambda d, v: v[0] ** 2 * between(matrix, d))

@@ -184,8 +184,10 @@ def _without_gaps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells with the tails filled in for the sets where few gaps were left, and those sets."""
     size, in_tail = np.diff(first), row >= len(owner)
-    work = np.bincount(owner, np.bincount(column[in_tail], minlength=len(owner)) ** 2.0)
-    full = (size >= SMALLEST_FOR_BLAS) & (BLAS_ADVANTAGE * work > np.bincount(owner) * size**2.0)
+    work = np.bincount(owner, np.bincount(column[in_tail], minlength=len(owner)) ** 2.0, len(size))
+    full = (size >= SMALLEST_FOR_BLAS) & (
+        BLAS_ADVANTAGE * work > np.bincount(owner, minlength=len(size)) * size**2.0
+    )
     if not full.any():
         return column, row, full
     counts, kept = (size * full)[owner], ~(in_tail & full[owner][column])
@@ -203,7 +205,7 @@ def arrange_cholesky(graph: EffectGraph, part: SparsePart) -> Arrangement:
     order = np.concatenate([one[np.argsort(owner[one], kind="stable")] for one in groups])
     rank, own, owner = np.empty(n_all, np.int64), np.arange(n_all), owner[order]
     rank[order] = own
-    n_columns = np.bincount(owner[:n])
+    n_columns = np.bincount(owner[:n], minlength=owner.max() + 1)  # a set may have none
     size = np.bincount(owner[n:], minlength=len(n_columns))
     first = n + starts(size)
     column, row, full = _without_gaps(rank[column], rank[row], owner[:n], first)
