@@ -68,6 +68,11 @@ def is_stepped(design: Design, name: str) -> bool:
     )
 
 
+def has_levels(design: Design, name: str) -> bool:
+    """Whether only its fitted values have a meaning."""
+    return is_factor(design, name) and is_stepped(design, name)
+
+
 def default_values(design: Design, name: str) -> pd.Index:
     """A factor's levels, or a number's mean."""
     if is_factor(design, name):
@@ -85,8 +90,7 @@ def chosen_values(design: Design, at: Any) -> dict[str, pd.Index]:
         values = pd.Index(list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]])
         if values.empty or values.nlevels > 1 or values.hasnans or values.has_duplicates:
             raise ValueError(f'at needs one or more different values of "{name}", none missing.')
-        column = design._snapshot.columns[name]
-        if isinstance(column, Labels) or column.dtype == bool:
+        if has_levels(design, name):
             levels = distinct_values(design, name)
             places = levels.astype(object).get_indexer(values.astype(object))
             for value in values[places < 0]:
@@ -130,6 +134,8 @@ def distinct_rows(frame: pd.DataFrame, weights: np.ndarray) -> tuple[pd.DataFram
 
 def either_side(design: Design, frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame a small step back in a column, then a step on; and each row's distance between."""
+    if frame[name].dtype.kind not in "fiub":
+        raise ValueError(f'"{name}" was fitted as numbers. Give numbers for it in new_data too.')
     fitted = np.asarray(design._snapshot.columns[name], dtype=float)
     values, low, high = frame[name].to_numpy(float), fitted.min(), fitted.max()
     # A logarithm bends on the scale of the value itself, and a spline ends with the data.

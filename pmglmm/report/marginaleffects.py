@@ -49,7 +49,7 @@ def _kind(design: Design, name: str) -> str:
     values = grids.distinct_values(design, name)
     if values.dtype == bool:
         return "boolean"
-    if grids.is_factor(design, name) and grids.is_stepped(design, name):
+    if grids.has_levels(design, name):
         return "character"
     return "binary" if values.tolist() == [0, 1] else "numeric"
 

@@ -15,6 +15,7 @@ from pmglmm.inference.marginal.basis import identity
 from pmglmm.inference.marginal.cells import Cells
 
 LINK_STEP = 1e-4  # for the derivative of an inverse link
+CANCELLED = 1e-7  # a comparison below this share of its cells' errors is rounding error
 MOST_VALUES = 200_000_000  # draws times cells or comparisons: 1.6 GB
 
 Columns = dict[str, np.ndarray]
@@ -92,8 +93,11 @@ class DeltaMeans:
             estimate = _logarithm(self.cells, estimate, weights)
             with np.errstate(all="ignore"):
                 root = root if self.cells.averages.scale == "link" else root / self.estimate
+        noise = CANCELLED * combine(abs(weights), np.linalg.norm(root, axis=0))
         estimate, root, df = combine(weights, estimate), combine(weights, root), self._df(weights)
         se = np.linalg.norm(root, axis=0)
+        exact = (se <= noise) & (np.abs(estimate) <= noise)  # as for slopes that the model equates
+        estimate, se = np.where(exact, 0.0, [estimate, se])
         t = estimate / np.where(se > 0, se, np.nan)
         p, reach = np.full((2, *t.shape), np.nan)
         for g, own in enumerate(known & (se > 0)):

@@ -108,8 +108,8 @@ def _draw_shares(ax: Any, x: np.ndarray, y: np.ndarray, sizes: np.ndarray, color
     ax.plot(*means, "o", color=color, ms=4, mfc="none")
 
 
-def _draw_data(ax: Any, cells: Cells, x: np.ndarray, colors: list[Any]) -> None:
-    """`x` is each fitted row's place along the axis, or NaN."""
+def _draw_data(ax: Any, cells: Cells, x: np.ndarray, shifts: np.ndarray, colors: list[Any]) -> None:
+    """`x` is each fitted row's place along the axis, or NaN. Each series is shifted from it."""
     design, family = cells.design, cells.averages.fitted.family
     response = design.problem.response
     trials = family.size(**response.columns) * np.ones(len(x))
@@ -123,10 +123,12 @@ def _draw_data(ax: Any, cells: Cells, x: np.ndarray, colors: list[Any]) -> None:
         if not len(rows):
             continue
         if family.discrete and not family.is_count(response):
-            _draw_shares(ax, x[rows], y, sizes[rows], color)
+            _draw_shares(ax, x[rows] + shifts[i], y, sizes[rows], color)
         else:
             shown = thinned(len(rows))
-            ax.plot(x[rows][shown], y[shown], ".", color=color, ms=3, alpha=0.35, zorder=1)
+            ax.plot(
+                x[rows][shown] + shifts[i], y[shown], ".", color=color, ms=3, alpha=0.35, zorder=1
+            )
 
 
 def plot_predictions(cells: Cells, table: pd.DataFrame, show_data: bool, ax: Any) -> Any:
@@ -139,8 +141,10 @@ def plot_predictions(cells: Cells, table: pd.DataFrame, show_data: bool, ax: Any
         places = x.astype(object).get_indexer(column.astype(object))
         ticks = x.to_numpy(float) if x.dtype.kind in "fiu" else np.arange(len(x))
         by_row = np.where(places >= 0, ticks[places], np.nan)
+        beside = DODGE * np.ptp(ax.get_xlim()) / len(x) / (2 * len(estimate))
+        shifts = _places(ax, x, len(estimate))[:, 0] - ticks[0] + beside
     else:
-        order, by_row = x.argsort(), column.to_numpy(float)
+        order, by_row, shifts = x.argsort(), column.to_numpy(float), np.zeros(len(estimate))
         for i in range(len(estimate)):
             (line,) = ax.plot(x[order], estimate[i, order])
             band = (x[order], lower[i, order], upper[i, order])
@@ -148,5 +152,5 @@ def plot_predictions(cells: Cells, table: pd.DataFrame, show_data: bool, ax: Any
         _label(ax, cells, along, others, ax.lines[first:])
     if show_data:
         colors = [line.get_color() for line in ax.lines[first:]]
-        _draw_data(ax, cells, by_row, colors)
+        _draw_data(ax, cells, by_row, shifts, colors)
     return ax

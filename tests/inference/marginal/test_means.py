@@ -183,6 +183,12 @@ def test_marginal_effects_by_subgroup_at_values_and_on_new_rows():
     assert slope == pytest.approx((up - down) * 500, rel=1e-5)
 
 
+def test_slopes_that_the_model_makes_equal_differ_by_zero_and_have_no_test():
+    found = binary().marginal_means("late", slope="x", scale="link").pairs().iloc[0]
+    assert (found.estimate, found.se, found.lower, found.upper) == (0, 0, 0, 0)
+    assert np.isnan(found.p_value)
+
+
 def test_means_pickle():
     means = binary().marginal_means("arm", by="x", at={"x": range(2)})
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(means)).pairs(), means.pairs())
