@@ -14,6 +14,7 @@ NAMES = (
     "sampling",
     "exact",
     "waiting",
+    "any_model",
     "bootstrap",
 )
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pmglmm.bayes.given import given_effects
     from pmglmm.bayes.marginalize import marginalize
     from pmglmm.bayes.mode import Mode, find_map
+    from pmglmm.bayes.sample import sample
     from pmglmm.bayes.workflow import (
         compute_log_likelihood,
         concat_chains,
@@ -68,6 +69,7 @@ _LAZY = {
     "recover_effects": "bayes.workflow",
     "register_family": "families.custom.register",
     "reweight": "bayes.workflow",
+    "sample": "bayes.sample",
     "test_mean_variance": "report.mean_variance",
 }
 
@@ -111,6 +113,7 @@ __all__ = [
     "recover_effects",
     "register_family",
     "reweight",
+    "sample",
     "test_mean_variance",
 ]
 

@@ -16,7 +16,7 @@ def test_description_covers_columns_credit_and_licence(name):
     assert [line.split()[0] for line in lines if line.startswith("  ")] == list(frame.columns)
     assert not frame.isna().any().any()
     assert lines[-3].startswith("Credit: ")
-    assert lines[-1].startswith("Licence: GPL")
+    assert lines[-1].startswith(("Licence: GPL", "Licence: LGPL"))
 
 
 def test_ohio_is_537_children_seen_four_times():

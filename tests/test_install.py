@@ -64,7 +64,7 @@ def test_the_readme_s_example_runs(version, source, locked, dist, tmp_path):
     for folder in folders * ("folder" in locked) + [home] * ("home" in locked):
         folder.chmod(0o555)
 
-    script = blocks(ROOT / "README.md")[0] + "print(pmglmm.__file__)"
+    script = "".join(blocks(ROOT / "README.md")) + "print(pmglmm.__file__)"
     printed = run(
         *AS_ANY_USER * (os.geteuid() == 0),
         *(python, "-c", script),

@@ -3,8 +3,10 @@
 PyTensor is imported only where it is used, since reading a posterior does not need it.
 """
 
+import inspect
 import warnings
 from collections.abc import Iterator
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -59,6 +61,13 @@ def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:
             log_n = log_n.owner.inputs[0]
         if is_elemwise(log_n, scalar.Log) and is_elemwise(log_mean, scalar.Log):
             yield log_mean.owner.inputs[0], log_n.owner.inputs
+
+
+def low_rank_nutpie() -> dict[str, Any]:
+    """The keywords of `pm.sample` for nutpie with a mass matrix that learns the worst ridges."""
+    renamed = "adaptation" in inspect.signature(import_module("nutpie").sample).parameters
+    own = {"adaptation": "low_rank"} if renamed else {"low_rank_modified_mass_matrix": True}
+    return {"nuts_sampler": "nutpie", "nuts" if PYTENSOR_3 else "nuts_sampler_kwargs": own}
 
 
 def inference_data(**groups: xr.Dataset) -> Any:

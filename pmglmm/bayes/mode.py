@@ -131,7 +131,7 @@ def find_map(
     point = {x.name: np.array(value) for x, value in zip(variables, values, strict=True)}
     n_free = sum(point[rv.name].size for rv in density.free)
     shown = [x for x in variables if point[x.name].size <= n_free and x.dtype.startswith("float")]
-    labels = [label for x in shown for label in _labels(model, x.name, point[x.name].shape)]
+    labels = [label for x in shown for label in element_labels(model, x.name, point[x.name].shape)]
     estimate = np.concatenate([point[x.name].ravel() for x in shown])
     cov = np.full((len(labels), len(labels)), np.nan)
     if optimum.converged:
@@ -268,7 +268,7 @@ def _listed(labels: list[str], chosen: np.ndarray) -> str:
     return ", ".join(labels[i] for i in np.flatnonzero(chosen))
 
 
-def _labels(model: Any, name: str, shape: tuple[int, ...]) -> list[str]:
+def element_labels(model: Any, name: str, shape: tuple[int, ...]) -> list[str]:
     """As ArviZ writes them: `sd`, `coef[age]`, `b[0, 1]`."""
     if not shape:
         return [name]

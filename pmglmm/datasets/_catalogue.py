@@ -27,6 +27,18 @@ _SALAMANDER = Description(
 )
 
 CATALOGUE = {
+    "bcg": Description(
+        "Thirteen trials of the BCG vaccine against tuberculosis.",
+        {
+            "trial": "the trial",
+            "latitude": "its distance from the equator, in degrees",
+            "log_rr": "log of the risk ratio, vaccinated to not",
+            "se": "the standard error of that",
+        },
+        "Colditz et al. (1994)",
+        "metadat",
+        "dat.bcg",
+    ),
     "cbpp": Description(
         "New cases of contagious bovine pleuropneumonia in Ethiopian herds.",
         {
@@ -89,6 +101,20 @@ CATALOGUE = {
         "Elston, Moss, Boulinier, Arrowsmith and Lambin (2001)",
         "lme4",
         "grouseticks",
+    ),
+    "kidney": Description(
+        "Times to infection at the catheter, twice for each of 38 patients on dialysis.",
+        {
+            "id": "the patient",
+            "time": "days until the catheter was removed",
+            "infected": "1 if that was for an infection, and 0 if the time is censored",
+            "age": "years",
+            "female": "1 for a woman",
+        },
+        "McGilchrist and Aisbett (1991)",
+        "survival",
+        "kidney",
+        "LGPL (>= 2)",
     ),
     "ohio": Description(
         "Wheeze in 537 children in Ohio, each year from age 7 to 10.",

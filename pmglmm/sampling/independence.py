@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pmglmm.core.pareto import pareto_k
+from pmglmm.core.pareto import TRUSTED_K, pareto_k
 
 # Takes points as rows, and returns their log-densities.
 LogDensities = Callable[[np.ndarray], np.ndarray]
@@ -19,6 +19,16 @@ CLOSE = ((0.92, 60.0), (0.08, 3.0))
 MIDDLE = ((0.9, 10.0), (0.1, 3.0))
 N_ROUNDS = 3
 PRIOR_DRAWS = 5.0  # per coordinate: the weight of the curvature at the mode against the draws'
+LEAST_ACCEPTANCE = 0.25
+# The weights' effective share of the proposals. Above it, a high Pareto k is the noise of its own
+# estimate: the proposal's heavy part bounds the weights, and none of them stands out.
+LEAST_EVENNESS = 0.5
+
+
+class Proposing(Protocol):
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray: ...
+
+    def log_density(self, points: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -52,12 +62,34 @@ class Chains(NamedTuple):
     log_integral: float  # of the density, by importance sampling
     log_integral_se: float
 
+    def is_sound(self, thinning: int = 1) -> bool:
+        """Whether the proposal fitted well enough, if so many steps make a draw."""
+        evenness = 1 / (1 + self.accepted.size * self.log_integral_se**2)
+        heavy = self.pareto_k > TRUSTED_K and not evenness >= LEAST_EVENNESS
+        return thinning * self.accepted.mean() >= LEAST_ACCEPTANCE and not heavy
+
+
+def inefficiency(log_weights: np.ndarray) -> float:
+    """The steps for each effective draw, from how long a chain would stay at each proposal."""
+    if not np.isfinite(log_weights.max()):
+        return math.inf
+    weights = np.sort(np.exp(log_weights - log_weights.max()))
+    # A chain at weight w accepts with probability E min(w', w) / w.
+    reached = (np.cumsum(weights) + weights * np.arange(len(weights))[::-1]) / len(weights)
+    stays = np.divide(weights, reached, out=np.ones(len(weights)), where=reached > 0)
+    return float(np.average(2 * stays - 1, weights=weights))
+
+
+def truncated_weights(log_weights: np.ndarray) -> np.ndarray:
+    """With the largest cut down, as Ionides (2008) does, and a sum of one."""
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))
+    return weights / weights.sum()
+
 
 def _refit(points: np.ndarray, target: np.ndarray, proposed: np.ndarray) -> Proposal:
     """The weighted moments, and the tails under which the weights would vary least."""
-    d, weights = points.shape[1], np.exp(target - proposed - (target - proposed).max())
-    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))  # Ionides (2008)
-    weights /= weights.sum()
+    d, weights = points.shape[1], truncated_weights(target - proposed)
     trust = 1 / (1 + PRIOR_DRAWS * d * (weights @ weights))
     mean = trust * (weights @ points)
     covariance = trust * (weights * (points - mean).T) @ (points - mean) + (1 - trust) * np.eye(d)
@@ -88,7 +120,7 @@ def fit_proposal(
 
 def run_chains(
     log_densities: LogDensities,
-    proposal: Proposal,
+    proposal: Proposing,
     chains: int,
     draws: int,
     rng: np.random.Generator,

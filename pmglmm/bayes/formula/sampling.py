@@ -6,31 +6,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import arviz as az
 import numpy as np
 from rich.progress import Progress
 
 from pmglmm.bayes.posteriors import posterior, stored
 from pmglmm.bayes.posteriors.accuracy import Logliks
 from pmglmm.bayes.posteriors.bias import EXACT, warn_if_biased
+from pmglmm.bayes.posteriors.convergence import check_draws, check_rule, warn_of_proposal
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import from_record
 from pmglmm.core.errors import (
-    AccuracyWarning,
-    ConvergenceWarning,
     check_choice,
     check_count,
     warn,
 )
 from pmglmm.core.parameters import Parameters
-from pmglmm.core.pareto import TRUSTED_K
 from pmglmm.core.problem import is_linked
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.mean_range import range_doubt
 from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
-from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.integration.partitions.problem import Outline, refuse_without_rows
 from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
@@ -43,12 +39,6 @@ from pmglmm.sampling.target import Target, build_target
 TUNE = {"nuts": 250, "independence": 150}
 BATCH = 64  # proposals for one thread at a time
 ROUND_TRIP = 1024  # proposals that go to the partitions at a time
-LEAST_ACCEPTANCE = 0.25
-# The weights' effective share of the proposals. Above it, a high Pareto k is the noise of its own
-# estimate: the proposal's heavy part bounds the weights, and none of them stands out.
-LEAST_EVENNESS = 0.5
-# Sound chains of ordinary length pass these, and chains that fail them cannot be used.
-MOST_RHAT, LEAST_ESS = 1.05, 100
 # With few clusters, the density of log sd is wide and then ends in its prior's steep tail, at which
 # the usual steps sometimes diverge.
 FEW_CLUSTERS, CAUTIOUS_ACCEPT = 10, 0.9
@@ -163,7 +153,7 @@ def sample(
             observed, prior.parameters, values, stats, attrs, family.discrete
         )
     _check_draws(idata, prior.parameters)
-    _check_rule(target.integration_error(posterior.flat_draws(idata, prior.parameters)))
+    check_rule(target.integration_error(posterior.flat_draws(idata, prior.parameters)))
     posterior.stamp(idata, stored.format_of(family), made)
     if not partitioned:
         record = stored.record_of(design, family)
@@ -205,7 +195,7 @@ def _sample_jointly(
     own = {"integration": f"exact, {rule}", SAMPLED_EFFECTS: json.dumps(list(variables))}
     posterior.stamp(idata, 2, made | own)
     _check_draws(idata, parameters)
-    _check_rule(Logliks([from_record(idata, record, check=False)]).largest_error())
+    check_rule(Logliks([from_record(idata, record, check=False)]).largest_error())
     return idata
 
 
@@ -247,16 +237,8 @@ def _independence(target: Target, settings: Settings, rng: np.random.Generator) 
 
         proposal = fit_proposal(log_densities, len(target.center), n_tune, rng)
         found = run_chains(log_densities, proposal, settings.chains, settings.draws, rng)
-    acceptance = float(found.accepted.mean())
-    evenness = 1 / (1 + found.accepted.size * found.log_integral_se**2)
-    heavy = found.pareto_k > TRUSTED_K and not evenness >= LEAST_EVENNESS
-    if acceptance < LEAST_ACCEPTANCE or heavy:
-        warn(
-            f"The independence sampler's proposal fits this posterior poorly: it accepted "
-            f"{acceptance:.0%} of draws, with a Pareto k of {found.pareto_k:.2f}. Its draws and "
-            'its marginal likelihood cannot be trusted. Use NUTS: sample(method="nuts").',
-            ConvergenceWarning,
-        )
+    if not found.is_sound():
+        warn_of_proposal(found.accepted.mean(), found.pareto_k)
     if not _is_proper(target.prior):
         found = found._replace(log_integral=np.nan, log_integral_se=np.nan)
     attrs = {
@@ -297,32 +279,5 @@ def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
 
 
 def _check_draws(idata: Any, parameters: Parameters) -> None:
-    values, faults = posterior.flat_draws(idata, parameters), []
-    if "diverging" in idata["sample_stats"] and (
-        n := int(idata["sample_stats"]["diverging"].sum())
-    ):
-        faults.append(f"{n:,} of its transitions diverged (try target_accept=0.95)")
-    if values.shape[1] >= 4:  # the fewest for which ArviZ has diagnostics
-        series, labels = np.moveaxis(values, -1, 0), parameters.full_labels
-        ess = np.nan_to_num([float(az.ess(one)) for one in series])
-        rhat = np.array([float(az.rhat(one)) if len(one) > 1 else 1.0 for one in series])
-        if not rhat.max() <= MOST_RHAT:
-            faults.append(f"R-hat is {rhat.max():.2f} for {labels[rhat.argmax()]}")
-        if ess.min() < LEAST_ESS:
-            faults.append(f"the bulk ESS is {ess.min():.0f} for {labels[ess.argmin()]}")
-    if faults:
-        warn(
-            f"The posterior may be unreliable: {', and '.join(faults)}. "
-            "Take more draws, or give firmer priors.",
-            ConvergenceWarning,
-        )
-
-
-def _check_rule(error: float) -> None:
-    if error > TOTAL_TOLERANCE:
-        warn(
-            f"On some draws a finer rule changes the log-likelihood by {error:.2g}, which is more "
-            f'than the {TOTAL_TOLERANCE} that n_nodes="auto" promises. Give sd a prior that keeps '
-            "it from extreme values.",
-            AccuracyWarning,
-        )
+    values = posterior.flat_draws(idata, parameters)
+    check_draws(values, parameters.full_labels, idata["sample_stats"])

@@ -70,7 +70,13 @@ def _forget_oldest() -> None:
 
 
 def evaluate(
-    structure: Structure, integrator: Integrator, eta: Any, scale: Any, aux: Any
+    structure: Structure,
+    integrator: Integrator,
+    eta: Any,
+    scale: Any,
+    aux: Any,
+    order: int = 1,
+    finer: int = 0,
 ) -> ClusterValues:
     """Parameters outside their range arrive as NaN, and have a log-likelihood of -inf."""
     n = len(integrator.labels)
@@ -78,8 +84,8 @@ def evaluate(
     if not (np.isfinite(scale).all() and np.isfinite(aux).all()):
         gradients = (np.zeros(shape) for shape in (eta.shape, (n, scale.shape[-1]), (n, aux.size)))
         return ClusterValues(np.full(n, -np.inf), *gradients)  # type: ignore[arg-type]
-    level = structure.level if integrator.refinable else 0
-    return integrator.by_cluster(eta, scale, aux, level=level)
+    level = structure.level + finer if integrator.refinable else 0
+    return integrator.by_cluster(eta, scale, aux, order=order, level=level)
 
 
 def token(structure: Structure, wanted: int) -> int:

@@ -1,0 +1,54 @@
+"""The peak of a posterior that nothing is known of, and whether its curvature describes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmglmm.fitting.optimisation.newton import Function, maximize
+from pmglmm.sampling.independence import LogDensities
+from pmglmm.sampling.target import narrowed
+
+MOST_WHITENED = 100  # coordinates; the curvature costs two gradients for each
+DECREMENT = 0.01  # a center within a tenth of a standard error serves a sampler
+N_OTHER_STARTS = 3
+SAME_PEAK = 1.0  # in standard errors
+NEGLIGIBLE = 7.0  # another peak with this much less log-mass holds under a thousandth of the draws
+N_PROBES = 40
+
+
+class Peak(NamedTuple):
+    """The posterior of z is near standard normal, where the point is `center + root @ z`."""
+
+    center: np.ndarray
+    root: np.ndarray
+
+    def points(self, z: np.ndarray) -> np.ndarray:
+        return self.center + z @ self.root.T
+
+
+def find_peak(
+    function: Function, log_densities: LogDensities, start: np.ndarray, rng: np.random.Generator
+) -> Peak | str:
+    """Or why the posterior has no peak that stands for all of it, in a few words."""
+    size = len(start)
+    if size > MOST_WHITENED:
+        return "they are too many to start from their mode"
+    first = maximize(function, start, DECREMENT)
+    if not first.converged:
+        return "no mode was found"
+    root = first.curvature.root
+    peak = Peak(first.free, narrowed(root))
+    # A normal log-density falls by size / 2. At the neck of a funnel it falls by far more.
+    falls = first.value - log_densities(peak.points(rng.standard_normal((N_PROBES, size))))
+    if not np.median(falls) < size + 2:
+        return "the curvature at their mode misleads"
+    for jitter in rng.uniform(-1, 1, (N_OTHER_STARTS, size)):  # as pm.sample starts its chains
+        other = maximize(function, start + jitter, DECREMENT)
+        if (
+            other.converged
+            and np.linalg.norm(np.linalg.solve(root, other.free - first.free)) > SAME_PEAK
+        ):
+            wider = np.linalg.slogdet(other.curvature.root)[1] - np.linalg.slogdet(root)[1]
+            if other.value + wider > first.value - NEGLIGIBLE:
+                return "their posterior has several modes"
+    return peak
