@@ -25,8 +25,8 @@ cat(format(logLik(fit()), digits = 12), min(replicate(2, system.time(fit())[["el
 def series(n_clusters: int, n_times: int) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     effects = rng.standard_normal((n_clusters, n_times))
-    for t in range(1, n_times):
-        effects[:, t] = CORR * effects[:, t - 1] + np.sqrt(1 - CORR**2) * effects[:, t]
+    for j in range(1, n_times):
+        effects[:, j] = CORR * effects[:, j - 1] + np.sqrt(1 - CORR**2) * effects[:, j]
     (g, t), x = np.indices(effects.shape).reshape(2, -1), rng.standard_normal(effects.size)
     y = rng.poisson(np.exp(1 + 0.3 * x + SD * effects.ravel()))
     return pd.DataFrame({"y": y, "x": x, "g": g, "t": t, "day": t + rng.uniform(0, 0.5, len(t))})

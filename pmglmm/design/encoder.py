@@ -149,7 +149,7 @@ def _fit_factor(
         parts = [expressions[atom] for atom in bar.factor]
         return *fit_factor(parts, [groups[atom] for atom in bar.factor]), None
     labels, weights = (
-        tuple(map(expressions.get, x)) for x in (bar.members.labels, bar.members.weights)
+        tuple(expressions[atom] for atom in x) for x in (bar.members.labels, bar.members.weights)
     )
     membership = Membership(bar.factor_name, labels, weights, bar.members.scale)
     return Factor(bar.factor_name, pd.Index([]), (), (), ()), np.zeros(n_rows, np.int64), membership
@@ -185,7 +185,7 @@ def fit_encoder(
         effects = plan_effects(bar, predictors, n_rows)
         places = predictor_of_effects(formula, effects)
         term = _Term(factor, effects, bar.structure, mixing, places, bar.options)
-        on_rows, time = term.on_rows(codes, values), bar.time and predictors[bar.time]
+        on_rows, time = term.on_rows(codes, values), predictors[bar.time] if bar.time else None
         if time:
             check_time(time, bar.structure)
         if time or membership or factor.name in covariances:

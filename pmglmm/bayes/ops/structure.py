@@ -90,11 +90,11 @@ class Structure(Storable):
             terms.append(ClusterTerm(term.factor, codes, labels, z, *about, options=term.options))
         for i, places in enumerate(self.predictors):
             terms[i] = replace(terms[i], predictors=places)
-        for i, own in enumerate(self.links):
-            if own is not None:
-                linked: dict[str, Any] = {"dependence": own.dependence, "members": own.members}
-                labels, z = pd.RangeIndex(own.n_clusters), terms[i].columns
-                terms[i] = replace(terms[i], codes=own.codes, labels=labels, z=z, **linked)
+        for i, kept in enumerate(self.links):
+            if kept is not None:
+                linked: dict[str, Any] = {"dependence": kept.dependence, "members": kept.members}
+                labels, z = pd.RangeIndex(kept.n_clusters), terms[i].columns
+                terms[i] = replace(terms[i], codes=kept.codes, labels=labels, z=z, **linked)
         return response, tuple(terms)
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:

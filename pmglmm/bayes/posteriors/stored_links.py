@@ -33,7 +33,8 @@ def with_links(term: ClusterTerm, i: int, dataset: xr.Dataset) -> ClusterTerm:
     """Raises KeyError if the arrays are damaged."""
 
     def read(name: str, kind: type = float) -> np.ndarray:
-        if not np.isfinite(values := np.array(dataset[f"{name}_{i}"], dtype=kind)).all():
+        values: np.ndarray = np.array(dataset[f"{name}_{i}"], dtype=kind)
+        if not np.isfinite(values).all():
             raise KeyError(f"{name}_{i}")
         return values
 

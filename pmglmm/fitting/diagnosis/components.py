@@ -42,16 +42,15 @@ def draw_probes(terms: Sequence[ClusterTerm], n_rows: int) -> np.ndarray:
 
 def _collect(term: ClusterTerm, z: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Zᵀ times a vector, (n_clusters, n_effects), for effects with the columns `z`."""
-    return sum(
-        np.column_stack(
-            [np.bincount(part.codes, one * vector, term.n_clusters) for one in part.z.T]
-        )
-        for part in replace(term, z=z).parts
-    )
+    total = np.zeros((term.n_effects, term.n_clusters))
+    for part in replace(term, z=z).parts:
+        total += [np.bincount(part.codes, one * vector, term.n_clusters) for one in part.columns.T]
+    return total.T
 
 
 def _spread(term: ClusterTerm, z: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    return sum(np.einsum("ja,ja->j", p.z, effects[p.codes]) for p in replace(term, z=z).parts)
+    parts = replace(term, z=z).parts
+    return np.sum([np.einsum("ja,ja->j", p.columns, effects[p.codes]) for p in parts], axis=0)
 
 
 def _between(term: ClusterTerm, scale: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -96,8 +95,9 @@ def component_products(term: ClusterTerm, z: np.ndarray, probe: np.ndarray) -> l
 def _variances(term: ClusterTerm, z: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Each row's, if a cluster's effects have that covariance."""
     used = np.flatnonzero(matrix.any(axis=0))
-    columns = (part.z[:, used] for part in replace(term, z=z).parts)
-    return term.variance * sum(np.sum(x @ matrix[np.ix_(used, used)] * x, axis=1) for x in columns)
+    columns = (part.columns[:, used] for part in replace(term, z=z).parts)
+    products = [x @ matrix[np.ix_(used, used)] * x for x in columns]
+    return term.variance * np.sum(products, axis=(0, 2))
 
 
 def rescaled_products(

@@ -129,7 +129,7 @@ class EffectStructure:
     One with a value per row has them for each predictor that has effects, one after the other.
     """
 
-    links = pack(links.Links())
+    links: Any = pack(links.Links())
 
     def __init__(self, terms: tuple[ClusterTerm, ...]) -> None:
         self.terms, self.n_rows = terms, len(terms[0].codes)
