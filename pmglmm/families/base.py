@@ -15,6 +15,7 @@ from pmglmm.compiler.expressions import (
     Tails,
     as_expression,
     gradient,
+    log1mexp,
     variable,
 )
 from pmglmm.core.errors import offenders
@@ -38,6 +39,7 @@ class Limit(NamedTuple):
     value: float
     message: str
     valid: bool = True  # whether the density holds at `value` itself
+    near: float = 0.0  # within which a search may stall, so that two standard errors suffice
 
 
 @dataclass(frozen=True)
@@ -245,6 +247,13 @@ class Family(ABC):
         below, above = self.log_tails(inside, mean, *aux, **columns)
         below, above = np.where(after, 0.0, below), np.where(before, 0.0, above)
         return Tails(np.where(before, -np.inf, below), np.where(after, -np.inf, above))
+
+    def log_between(self, after: Any, up_to: Any, *at: Any, **columns: Any) -> Any:
+        """The log-probability of that range, from whichever tail is the smaller."""
+        a, b = (self.tails(end, *at, **columns) for end in (after, up_to))
+        left = b.below < a.above
+        near, far = np.where(left, b.below, a.above), np.where(left, a.below, b.above)
+        return near + np.where(far > -np.inf, log1mexp(np.minimum(far - near, 0.0)), 0.0)
 
     def ends(self, y: Any, **columns: Any) -> tuple[Any, Any]:
         """The least and the most that each row's response may have been."""

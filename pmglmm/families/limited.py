@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler.expressions import Tails, log1mexp
+from pmglmm.compiler.expressions import Tails
 from pmglmm.core.errors import offenders
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response, check_finite
@@ -107,11 +107,7 @@ class Limited(Wrapper):
         return np.where(low <= self.mean_range[0], -np.inf, low)
 
     def _log_between(self, low: Any, high: Any, *at: Any, **own: Any) -> Any:
-        """From whichever tail is the smaller."""
-        a, b = (self.inner.tails(end, *at, **own) for end in (self._before(low), high))
-        left = b.below < a.above
-        near, far = np.where(left, b.below, a.above), np.where(left, a.below, b.above)
-        return near + np.where(far > -np.inf, log1mexp(np.minimum(far - near, 0.0)), 0.0)
+        return self.inner.log_between(self._before(low), high, *at, **own)
 
     def _log_beyond(self, is_above: Any, end: Any, *at: Any, **own: Any) -> Any:
         """The same if one end is open, for half of the work."""

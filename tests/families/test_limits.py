@@ -21,6 +21,11 @@ CASES = [pytest.param(c, marks=[] if c.name in QUICK else pytest.mark.slow) for 
 
 
 def log_between(distribution, low, high, discrete):
+    if hasattr(distribution, "psi"):  # apart from the zeros, beside which a small part is lost
+        kept, psi, hurdle = distribution
+        inside = log_between(kept, np.maximum(low, 1) if hurdle else low, high, discrete)
+        inside = np.log(psi) + inside - hurdle * kept.logsf(0)
+        return np.logaddexp(inside, np.where(low <= 0, np.log1p(-psi), -np.inf))
     low = low - 1 if discrete else np.where(low == 0, -1.0, low)
     above, below = (np.exp([f(low), f(high)]) for f in (distribution.logsf, distribution.logcdf))
     return np.log(np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]))

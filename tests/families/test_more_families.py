@@ -184,3 +184,21 @@ def test_a_registered_family_hides_a_later_built_in_one_but_not_from_its_pickles
 def test_an_unknown_family_is_told_its_name_here_and_the_others(theirs, ours):
     with pytest.raises(ValueError, match=f'Use family="{ours}".*tweedie'):
         get_family(theirs)
+
+
+@pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning", "ignore::pmglmm.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("family", "source", "message"),
+    [
+        ("tweedie", "poisson", "power runs to 1"),
+        ("tweedie", "lognormal", "power runs to 2"),
+        ("negativebinomial1", "binomial", "phi is zero"),
+        ("t", "beta", "nu is infinite"),
+        ("exgaussian", "binomial", "nu runs to zero"),
+    ],
+)
+def test_a_parameter_at_an_end_of_its_range_is_named(family, source, message):
+    codes, response, _, x = clustered(Known(source), [8] * 40, 0.3)
+    data = pd.DataFrame({"y": response.y, "x": x, "g": codes})
+    with pytest.warns(pmglmm.DegenerateFitWarning, match=message):
+        pmglmm.Model("y ~ x + (1|g)", data, family=family).fit_ml()

@@ -14,7 +14,10 @@ from pmglmm.compiler.expressions import (
 )
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
+from pmglmm.families.base import Limit
 from pmglmm.families.continuous.gaussian import Gaussian
+
+NEAR = 0.1  # of nu to zero, in sigmas. The likelihood changes with its cube, and so is flat there
 
 
 def _parts(y: Any, mean: Any, sigma: Any, nu: Any) -> tuple[Any, Any]:
@@ -60,3 +63,10 @@ class ExGaussian(Gaussian):
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         level, sigma = super().start(response, offset)
         return level, np.repeat(sigma / math.sqrt(2), 2)
+
+    def limits(self, aux: np.ndarray) -> list[Limit]:
+        message = (
+            "nu runs to zero: the response has no skew to the right, so its value means nothing. "
+            'Use family="gaussian".'
+        )
+        return [Limit(1, 0.0, message, valid=False, near=NEAR * aux[0])]

@@ -45,6 +45,13 @@ class HurdlePoisson(WithZeros):
         below = np.where(y > 0, np.where(above < -1.0, log1mexp(above), small), -np.inf)
         return with_zeros(Tails(below, above), psi)
 
+    def _log_kept_between(self, after: Any, up_to: Any, *at: Any, **columns: Any) -> Any:
+        (mean, *own), after = at, np.maximum(after, 0.0)
+        eta = clamp(np.log(mean), STRAIGHT, np.inf)
+        inside = self.count.log_between(after, up_to, np.exp(eta), *own)
+        positive = log1mexp(self.count.logp(0.0, np.exp(eta), *own))
+        return np.where(up_to < 1, -np.inf, inside - positive + after * (np.log(mean) - eta))
+
     def _positive(self, eta: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`eta` within its bound, and there the probability that the count is positive."""
         eta = np.maximum(eta, STRAIGHT)

@@ -29,6 +29,16 @@ class WithZeros(CountFamily):
     def aux(self) -> tuple[Aux, ...]:
         return (*self.count.aux, Aux("psi", "unit"))
 
+    def _log_kept_between(self, after: Any, up_to: Any, *at: Any, **columns: Any) -> Any:
+        """Given that the response is not set to zero."""
+        return self.count.log_between(after, up_to, *at, **columns)
+
+    def log_between(self, after: Any, up_to: Any, *at: Any, **columns: Any) -> Any:
+        """Apart from the zeros, which keep both tails large however little lies between."""
+        *own, psi = at
+        kept = np.log(psi) + self._log_kept_between(after, up_to, *own, **columns)
+        return np.where(after < 0, np.logaddexp(kept, np.log(1 - psi + SLIVER)), kept)
+
     def aux_side(self, name: str, y: np.ndarray) -> np.ndarray:
         return np.where(y > 0, 1.0, -1.0) * (name == "psi")
 

@@ -16,6 +16,8 @@ from pmglmm.families.base import Limit
 from pmglmm.families.counts.poisson import LARGEST_MEAN, CountFamily
 from pmglmm.families.positive.shared import TINY
 
+LEAST_POWER = 1.001  # on the way to 1, the likelihood of counts grows without bound
+NEAR = 2e-3  # to an end of the power's range, where a search meets that wall or rounding error
 REACH = 10.0  # standard deviations of the number of terms, and terms, that `cdf` takes each way
 MOST_TERMS = 1000  # beyond which each stands for several
 
@@ -45,7 +47,8 @@ class Tweedie(CountFamily):
         log_z = shape * (log_y - log_unit) - np.log(phi) - np.log(2 - power)
         series = log_wright(np.where(y > 0, log_z, 0.0), shape) - log_y
         positive = series - np.exp(log_y - log_unit + (1 - power) * eta)
-        return np.where(y > 0, positive, 0.0) - np.exp((2 - power) * eta) / (phi * (2 - power))
+        rate = np.exp((2 - power) * eta) / (phi * (2 - power))
+        return np.where(y > 0, positive, 0.0) - rate + np.where(power < LEAST_POWER, -np.inf, 0.0)
 
     def check_terms(self, terms: Sequence[ClusterTerm]) -> None:
         for term in terms:
@@ -92,9 +95,9 @@ class Tweedie(CountFamily):
     def limits(self, aux: np.ndarray) -> list[Limit]:
         if aux[1] > 1.5:
             message = 'power runs to 2, as it does without zeros. Use family="gamma".'
-            return [Limit(1, 2.0, message, valid=False)]
+            return [Limit(1, 2.0, message, valid=False, near=NEAR)]
         message = (
             "power runs to 1, where the density has a spike at each multiple of phi, so the fit "
             'means nothing. For counts, use family="negativebinomial1".'
         )
-        return [Limit(1, 1.0, message, valid=False)]
+        return [Limit(1, 1.0, message, valid=False, near=NEAR)]

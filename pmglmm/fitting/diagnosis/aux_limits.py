@@ -53,13 +53,15 @@ def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:
     if math.isinf(limit.value):  # then the reciprocal runs to zero
         distance, se = 1 / value, se / value / value
     allowed = limit.value in value_bounds(estimate)[:, i]
-    return allowed and distance <= NEAR and not distance > AT_BOUNDARY * se
+    stalled = distance < limit.near and not (estimate.converged and distance > 2 * se)
+    arrived = estimate.converged and distance <= NEAR and not distance > AT_BOUNDARY * se
+    return allowed and (stalled or arrived)
 
 
 def settle_aux(estimate: Estimate, family: Family) -> Estimate:
     """The estimate with each such parameter at its limit, and with a doubt that says so."""
     first, places = estimate.parameters.slices["aux"].start, np.arange(estimate.parameters.size)
-    limits = family.limits(estimate.part("aux")) if estimate.converged else []
+    limits = family.limits(estimate.part("aux"))
     limits = [limit for limit in limits if _reached(estimate, first + limit.place, limit)]
     masks = [places == first + limit.place for limit in limits]
     # The family's words take the place of the general diagnosis of the same parameters.
