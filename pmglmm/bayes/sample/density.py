@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import rewrite_graph
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
@@ -139,7 +139,7 @@ class FlatPosterior:
 
 def _rewritten(graphs: list[Any]) -> list[Any]:
     with pytensor.config.change_flags(cxx=""):
-        return rewrite_graph(graphs, include=REWRITES, clone=True)
+        return rewrite_graph(clone_replace(graphs), include=REWRITES, clone=False)
 
 
 def _in_batches(

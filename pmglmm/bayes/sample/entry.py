@@ -173,7 +173,8 @@ def _only_effects(original: Any, options: Options) -> Any:
     settings = options.settings("nuts")
     settings.check_size(1)
     shape = (settings.chains, settings.draws)
-    return result.to_arviz(original, {}, {"diverging": np.zeros(shape, bool)}, {})
+    placeholder = {"pmglmm_draw": np.zeros(np.prod(shape))}  # ArviZ 0 drops an empty group
+    return result.to_arviz(original, placeholder, {"diverging": np.zeros(shape, bool)}, {})
 
 
 def _from_peak(

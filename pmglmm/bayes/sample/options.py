@@ -32,6 +32,7 @@ class Options:
     @classmethod
     def read(cls, model: Any, draws: int, keywords: Mapping[str, Any]) -> "Options":
         defaults = {name: p.default for name, p in inspect.signature(pm.sample).parameters.items()}
+        defaults["nuts_sampler"] = None  # to name a sampler is to ask for it
         given = {
             name: value
             for name, value in keywords.items()

@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import special, stats
@@ -39,3 +40,7 @@ def assert_uniform(ranks, n_kept, rng):
         assert (
             stats.kstest((series + rng.random(len(series))) / (n_kept + 1), "uniform").pvalue > 1e-3
         )
+
+
+def mcse(draws, **options):
+    return np.asarray(az.mcse(draws, **options)).item()

@@ -2,7 +2,6 @@
 
 import warnings
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,7 +10,7 @@ from scipy import special, stats
 
 import pmglmm
 from benchmarks.gallery import MODELS, build_model
-from tests.bayes.sample.models import QUIET, account, assert_uniform, crossed
+from tests.bayes.sample.models import QUIET, account, assert_uniform, crossed, mcse
 
 N_KEPT, THINNING = 19, 8
 
@@ -56,7 +55,7 @@ def test_parameters_and_effects_match_a_long_run_of_the_latent_model(name):
             pooled = np.concatenate([draws[..., i].ravel() for draws in both])
             for cut in np.quantile(pooled, [0.1, 0.5, 0.9]):
                 below = [1.0 * (draws[..., i] < cut) for draws in both]
-                error = np.hypot(*(float(az.mcse(x)) for x in below))
+                error = np.hypot(*(mcse(x) for x in below))
                 assert abs(below[0].mean() - below[1].mean()) < 4.5 * error, (rv.name, i)
 
 

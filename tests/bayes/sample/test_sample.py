@@ -2,7 +2,6 @@
 
 import logging
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmglmm
-from tests.bayes.sample.models import ERRORS, QUIET, SCORES, account, crossed, eight_schools
+from tests.bayes.sample.models import ERRORS, QUIET, SCORES, account, crossed, eight_schools, mcse
 
 pytestmark = pytest.mark.stack
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "compute_convergence_checks": False}
@@ -39,8 +38,8 @@ def test_the_centred_eight_schools_have_their_posterior_and_no_divergence(method
     posteriordb = [(4.41, 3.31), (3.60, 3.20), (6.15, 5.62)]
     for found, (mean, sd), published in zip(series, schools_by_grid(), posteriordb, strict=True):
         assert (mean, sd) == pytest.approx(published, abs=0.08)
-        assert found.mean() == pytest.approx(mean, abs=4 * float(az.mcse(found)))
-        assert found.std() == pytest.approx(sd, abs=4 * float(az.mcse(found, method="sd")))
+        assert found.mean() == pytest.approx(mean, abs=4 * mcse(found))
+        assert found.std() == pytest.approx(sd, abs=4 * mcse(found, method="sd"))
 
 
 def test_the_result_is_laid_out_as_pymcs_and_serves_the_original_model(caplog):
@@ -144,7 +143,7 @@ def test_the_independence_sampler_serves_a_hand_written_model():
     weights *= stats.norm.pdf(grid, 0, 2).prod(axis=0)
     for name, values in zip(("b", "sd"), grid, strict=True):
         found, exact = draws[name].values, np.average(values, weights=weights)
-        assert found.mean() == pytest.approx(exact, abs=4 * float(az.mcse(found)))
+        assert found.mean() == pytest.approx(exact, abs=4 * mcse(found))
 
 
 def test_a_bambi_model_comes_back_under_its_own_names():
