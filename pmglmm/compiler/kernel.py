@@ -265,7 +265,7 @@ class Kernel:
     def _compile(self) -> None:
         self._kinds = _parameter_types(self.function)
         self._name, address = _load(self.translate())
-        scalars = {INT: ctypes.c_int64, FLOAT: ctypes.c_double}
+        scalars: dict[Any, Any] = {INT: ctypes.c_int64, FLOAT: ctypes.c_double}
         parameters = (scalars.get(kind, ctypes.c_void_p) for kind in self._kinds)
         self._call, self._address = ctypes.CFUNCTYPE(ctypes.c_int64, *parameters)(address), address
 

@@ -106,7 +106,7 @@ class Packed(NamedTuple):
 
     def with_integers(self, **fields: int) -> "Packed":
         """As `_replace`, without packing the other fields again."""
-        words, layout = self.words.copy(), _layout(type(self.source))[0]
+        words, layout = self.words.copy(), _layout(self.source.__class__)[0]
         for name, value in fields.items():
             words[layout[name][1]] = value
         return Packed(words, self.source._replace(**fields))
@@ -118,8 +118,8 @@ class Packed(NamedTuple):
         return getattr(type(self.source), name).__get__(self)
 
 
-def pack(struct: Any) -> Packed:
-    """A tuple inside `struct` may be packed already."""
+def pack(struct: Any) -> Any:
+    """A `Packed`, which stands for `struct` anywhere. A tuple inside may be packed already."""
     return Packed(np.array(_words(struct), dtype=np.int64), struct)
 
 

@@ -48,7 +48,7 @@ def _definitions(file: str) -> dict[int, ast.FunctionDef]:
     while pending:
         node = pending.pop()
         if isinstance(node, ast.FunctionDef):
-            found[min(part.lineno for part in (node, *node.decorator_list))] = node
+            found[min([node.lineno, *(part.lineno for part in node.decorator_list)])] = node
         pending += getattr(node, "body", [])
     return found
 
@@ -250,7 +250,8 @@ class _Frame:
                 function, given = self.evaluate(callee), self.items(args)
                 if function in ON_VALUES and any(isinstance(x, Value) for x in given):
                     function = ON_VALUES[function]
-                return function(*given, **{k.arg: self.evaluate(k.value) for k in keywords})
+                named: dict[Any, Any] = {k.arg: self.evaluate(k.value) for k in keywords}
+                return function(*given, **named)
             case ast.UnaryOp(op, operand):
                 return OPERATORS[type(op)](self.evaluate(operand))
             case ast.Compare(left, ops, rights):

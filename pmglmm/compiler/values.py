@@ -229,7 +229,9 @@ class Number(Value):
         return self ^ (True if self.type.item == "i1" else -1)
 
     def __abs__(self) -> Any:
-        return intrinsic("fabs", self) if self.type.item == "double" else np.maximum(self, -self)
+        if self.type.item == "double":
+            return intrinsic("fabs", self)
+        return OPERATIONS["maximum"](self, -self)
 
     def __array_ufunc__(self, function: Any, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or options or function.__name__ not in OPERATIONS:

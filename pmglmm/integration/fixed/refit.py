@@ -65,8 +65,9 @@ class RefitScratch(NamedTuple):
 
 
 def refit_scratch(scratch: Scratch, p: int) -> RefitScratch:
-    sizes = (p + 1, p + 1, p + 1, intercept.n_totals(p, 0, 2))
-    return RefitScratch(*map(scratch.floats, sizes), scratch.integers(LANES))
+    here, there, step = (scratch.floats(p + 1) for _ in range(3))
+    totals = scratch.floats(intercept.n_totals(p, 0, 2))
+    return RefitScratch(here, there, step, totals, scratch.integers(LANES))
 
 
 @helper
@@ -197,7 +198,7 @@ def _starts_of_sd(job: RefitTask) -> tuple[float, int]:
     return min(job.fixed.unit, np.sqrt(np.sqrt(2.0 / lane_sum(square)))), 1 + unlike
 
 
-def _higher(a: float, b: float) -> float:
+def _higher(a: float, b: float) -> Any:
     """NaN if either is."""
     return np.where(b == b, np.maximum(a, b), b)
 

@@ -210,7 +210,7 @@ def walk(
                     0.5 * WIDTHS * (power - 1.0 / power),
                     np.log(0.5 * (power + 1.0 / power)),
                 )
-            moved = [offset[a] + peak.root[a, axis] * x for a in range(len(offset))]
+            moved = tuple(offset[a] + peak.root[a, axis] * x for a in range(len(offset)))
             if axis == 1:
                 term[k] = _integrate_line(grid, need, moved, inner) + log_slope
             else:

@@ -3,7 +3,7 @@
 The effects are `factor @ u`, with u standard normal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Known, Scratch, Vectors
 from pmglmm.integration.intercept.nodes import Nodes, Rule, node_scratch
@@ -93,16 +93,21 @@ class MultivariateScratch(NamedTuple):
 def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> MultivariateScratch:
     n_adjoints, n_triangle = task.tiles.max_rows * task.sums.n_inputs, q * (q + 1) // 2
 
-    def matrices(n: int) -> tuple[Matrix, ...]:
+    def matrices(n: int) -> Any:
         return tuple(new_matrix(scratch, q) for _ in range(n))
 
-    def vectors(n: int) -> tuple[Vectors, ...]:
+    def vectors(n: int) -> Any:
         return tuple(scratch.vectors(q) for _ in range(n))
 
     return MultivariateScratch(
         tile_scratch(scratch, task.tiles.max_rows, task.sums, q),
-        Peak(*vectors(1), *matrices(1), scratch.vectors(1 + q + n_triangle), *matrices(3)),
-        *matrices(1),
+        Peak(
+            scratch.vectors(q),
+            new_matrix(scratch, q),
+            scratch.vectors(1 + q + n_triangle),
+            *matrices(3),
+        ),
+        new_matrix(scratch, q),
         vectors(4),
         matrices(3),
         scratch.vectors(q + n_triangle),

@@ -71,8 +71,9 @@ def nested_scratch(scratch: Scratch, task: NestedTask, eta: Floats, aux: Floats)
     intercept_scratch(scratch, task)  # type: ignore[arg-type]
     search = TreeSearch(*per_cluster(scratch, task, len(TreeSearch._fields)))
     shifted, n_peaks = scratch.floats(task.n_cells), task.n_levels * (task.n_clusters + 1)
+    one, other = per_cluster(scratch, task, 2)
     return NestedScratch(
-        Tree(eta, aux, *per_cluster(scratch, task, 2), shifted, search, leaves),
+        Tree(eta, aux, one, other, shifted, search, leaves),
         WalkState(*per_cluster(scratch, task, len(WalkState._fields))),
         NestedMode(*(scratch.floats(n_peaks) for _ in NestedMode._fields)),
         scratch.floats(task.n_levels * task.n_items),

@@ -221,9 +221,9 @@ def add_movement(
     work = _leaf_scratch(task, tree).tile
     for t in range(tiles.end_tile):
         clusters = _load(task, t, tree)
-        factors = [read_clusters(tiles, t, factor + leaves, 1) for factor in (a, b)]
+        of_a, of_b = (read_clusters(tiles, t, factor + leaves, 1) for factor in (a, b))
         fill(work.adjoint, clusters.tile.n_rows * task.sums.n_inputs, 0.0)
-        movement_on_line(clusters, lanes(0.0), *factors, work.adjoint)
+        movement_on_line(clusters, lanes(0.0), of_a, of_b, work.adjoint)
         finish(clusters, work.adjoint, 0.0, work.d_eta, work.d_aux)
         store_rows(tiles, t, task.sums.n_predictors, work.d_eta, tree.shifted)
         for i in range(n_aux):

@@ -8,6 +8,7 @@ values that a row keeps; they add over nodes. `finish` then takes them back to `
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -191,7 +192,7 @@ def movement(
 def _backwards(block: Block, integrand: Integrand) -> tuple[tuple[Expression, ...], list]:
     """Variables for the weight of the invariant part and for the adjoints, and their gradient."""
     names, parts = numbered("adjoint", 1 + len(block.inputs)), block.inputs.values()
-    total = sum(a * b for a, b in zip(names, [block.invariant, *parts], strict=True))
+    total: Any = sum(a * b for a, b in zip(names, [block.invariant, *parts], strict=True))
     return names, gradient(total, [*integrand.predictors, *integrand.aux])
 
 

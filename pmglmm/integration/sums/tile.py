@@ -1,6 +1,6 @@
 """A tile of `LANES` clusters side by side, and the reading of its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ def shared_by_rows(tile: Tile, integrand: Integrand) -> Known:
     return read(integrand.aux, tile.aux) | read(integrand.base, tile.base)
 
 
-def read_row(tile: Tile, j: int, integrand: Integrand, kept: Sequence[Expression] = ()) -> Known:
+def read_row(tile: Tile, j: int, integrand: Integrand, kept: Iterable[Expression] = ()) -> Known:
     columns, predictors = integrand.columns, integrand.predictors
     found = read(columns, tile.data + j * len(columns))
     found |= read(predictors, tile.eta + j * len(predictors))
