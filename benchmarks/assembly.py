@@ -6,12 +6,10 @@ Run it as `python -m benchmarks.assembly`. It only compiles, so any x86 processo
 import re
 from collections import Counter
 from typing import Any
+from unittest import mock
 
 import pmglmm
-from pmglmm.compiler import Kernel, machine
-from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.intercept import kernels
-from pmglmm.integration.sums import derived
+from pmglmm.compiler import machine
 
 PROCESSORS = {"AVX2": "haswell", "AVX-512": "skylake-avx512"}
 ARITHMETIC = re.compile(
@@ -27,31 +25,28 @@ MODELS = {  # the family, its link, and the number of nodes
 }
 
 
-def kernels_of(family: str, link: str, n_nodes: Any) -> dict[str, Kernel]:
+def new_modules(family: str, link: str, n_nodes: Any) -> list[str]:
+    """The LLVM code that this fit needs, and that no fit before it did."""
     ohio = pmglmm.datasets.load("ohio")
-    model = pmglmm.Model("resp ~ age + (1|id)", ohio, family=family, link=link)
-    problem = model._design.problem
-    integrator: Any = build_integrator(problem.response, problem.terms, model._family, n_nodes)
-    return {
-        "integral": kernels.by_cluster.given(method=integrator.method(0)),
-        "derived sums": derived.scores.given(integrand=integrator.integrand),
-    }
+    with mock.patch.object(machine, "load", wraps=machine.load) as load:
+        pmglmm.Model("resp ~ age + (1|id)", ohio, family=family, link=link).fit_ml(n_nodes=n_nodes)
+    return [call.args[0] for call in load.call_args_list]
 
 
-def count(kernel: Kernel, processor: str) -> Counter[int]:
+def count(modules: list[str], processor: str) -> Counter[int]:
     target = machine.target_machine(processor)
-    text = target.emit_assembly(machine.optimized(str(kernel.translate()), target))
+    text = "\n".join(target.emit_assembly(machine.optimized(one, target)) for one in modules)
     return Counter(WIDTHS[match] for match in ARITHMETIC.findall(text))
 
 
 def main() -> None:
-    print("| Instructions | Kernel | 1 double | 2 | 4 | 8 |\n" + "| --- " * 6 + "|")
-    for label, processor in PROCESSORS.items():
-        for name, model in MODELS.items():
-            for part, kernel in kernels_of(*model).items():
-                found = count(kernel, processor)
-                cells = " | ".join(str(found[width]) for width in WIDTHS.values())
-                print(f"| {label} | {name}: {part} | {cells} |", flush=True)
+    print("| Kernels | Instructions | 1 double | 2 | 4 | 8 |\n" + "| --- " * 6 + "|")
+    for name, model in MODELS.items():
+        modules = new_modules(*model)
+        for label, processor in PROCESSORS.items():
+            found = count(modules, processor)
+            cells = " | ".join(str(found[width]) for width in WIDTHS.values())
+            print(f"| {name} | {label} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

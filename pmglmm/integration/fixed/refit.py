@@ -1,6 +1,6 @@
 """The kernel that refits replicates of a response, without and with an intercept per cluster."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

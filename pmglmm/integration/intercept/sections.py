@@ -1,11 +1,10 @@
 """A problem's rows and design in tiles, in sections that threads lay out side by side."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import Packed
 from pmglmm.core.problem import Problem
 from pmglmm.integration.sums.integrand import Integrand
 from pmglmm.integration.tiles.layout import RUN_ROWS, lay_out, lay_out_design
@@ -18,7 +17,7 @@ SECTION_ROWS = 200_000  # at least, so that a section's fixed cost in Python is 
 class Section(NamedTuple):
     """Some of a problem's clusters in tiles, with their part of the design and of the offset."""
 
-    runs: list[Packed]  # of its tiles, for threads
+    runs: list[Any]  # of its tiles, packed, for threads
     x: np.ndarray
     offset: np.ndarray | None
 

@@ -38,7 +38,7 @@ def blocks_of(tile: Tile, integrand: Integrand) -> list[tuple[Block, Any, Any]]:
     return list(zip(integrand.blocks, [0, *ends], [*ends, tile.n_rows], strict=True))
 
 
-def read(variables: Sequence[Expression], values: Vectors) -> Known:
+def read(variables: Iterable[Expression], values: Vectors) -> Known:
     return {variable: lanes(values[i]) for i, variable in enumerate(variables)}
 
 
