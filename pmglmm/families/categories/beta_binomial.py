@@ -44,7 +44,9 @@ class BetaBinomial(Binomial):
     def variance(self, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return Binomial(self.link).variance(eta, aux) * (1.0 + (trials - 1.0) / (aux[0] + 1.0))
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
+    def cdf(
+        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0, **columns: Any
+    ) -> np.ndarray:
         total = np.zeros(np.broadcast_shapes(np.shape(y), np.shape(eta)))
         for k in np.arange(np.max(np.minimum(np.floor(y), trials)) + 1):
             mass = np.exp(self.log_density(np.minimum(k, trials), eta, aux, trials=trials))

@@ -47,7 +47,7 @@ class ByCategory(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         raise ValueError(f"The categories of {self.spelling} have no variance. {self.instead}")
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         raise ValueError(f"{self.spelling} has no distribution function. {self.instead}")
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:

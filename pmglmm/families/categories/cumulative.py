@@ -100,7 +100,7 @@ class Cumulative(Family):
         probabilities = self.mean(eta, aux)
         return probabilities * (1.0 - probabilities)
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         eta, thresholds = self._standard(eta, aux)
         upper = _ends(np.floor(y), thresholds)[1]
         finite = upper < np.inf

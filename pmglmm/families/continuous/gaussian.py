@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pmglmm.families.base import Family
 @dataclass(frozen=True)
 class Gaussian(Family):
     name = "gaussian"
-    links = ("identity", "log", "inverse", "sqrt")
+    links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse", "sqrt")
     support = "finite numbers"
     remedy = "Correct those rows or leave them out."
     discrete = False

@@ -72,7 +72,7 @@ class MeanVariance(Family):
         return AT_KAPPA_ZERO.variance(eta, self._sigma(aux, effect))
 
     def cdf(
-        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, effect: Any = None
+        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, effect: Any = None, **columns: Any
     ) -> np.ndarray:
         return AT_KAPPA_ZERO.cdf(y, eta, self._sigma(aux, effect))
 

@@ -68,7 +68,7 @@ class OrderedBeta(Family):
         inside = BETA.variance(eta, aux) + (BETA.mean(eta, aux) - mean) ** 2
         return zero * mean**2 + between * inside + one * (1.0 - mean) ** 2
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         zero, between, one = self._chances(eta, aux)
         return zero * (y >= 0) + between * BETA.cdf(y, eta, aux) + one * (y >= 1)
 

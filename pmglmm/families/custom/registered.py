@@ -159,7 +159,7 @@ class Registered(Family):
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self._call("variance", eta, *aux) + np.zeros(np.shape(eta))
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         return self._call("cdf", y, eta, *aux)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:

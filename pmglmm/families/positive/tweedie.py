@@ -70,7 +70,7 @@ class Tweedie(CountFamily):
         values = rng.gamma(shape * rng.poisson(np.minimum(rate, LARGEST_MEAN)), scale)
         return np.where(values < TINY, 0.0, values)
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
         from scipy import special, stats
 
         rate, shape, scale = _compound(self.mean(eta, aux), aux[0], aux[1])
