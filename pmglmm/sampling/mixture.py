@@ -23,13 +23,17 @@ GOOD, GOOD_MIXTURE, HOPELESS = 1.25, 2.0, 100.0
 PER_COORDINATE = 0.05  # is added to the first two, for the noise of a fitted covariance
 # One component is as wide as the whole posterior, with heavy tails, and bounds the weights.
 WIDE_SHARE, WIDE_TAILS = 0.1, ((1.0, 3.0),)
+# A tail is long if, so many standard errors out, the log-density has fallen by less than this. A
+# normal one has fallen by 8. The log of a scale that the data allow to be zero has such a tail.
+TAIL_REACH, LONG_TAIL = 4.0, 6.5
+TAIL_SHARE, TAIL_SPREAD, TAIL_TAILS = 0.1, 3.0, ((1.0, 5.0),)
 NEAR_NORMAL = ((1.0, 100.0),)
 
 
 @dataclass(frozen=True)
 class MixtureProposal:
     shares: np.ndarray
-    components: list[Proposal]
+    components: list[Proposing]
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         pairs = zip(self.components, rng.multinomial(n, self.shares), strict=True)
@@ -62,17 +66,41 @@ def _fit(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> M
         belonging = weights * np.exp(terms - np.logaddexp.reduce(terms)) + 1e-12
         shares = belonging.sum(axis=1) / belonging.sum()
         moments = [_moments(points, own, root @ root.T) for own in belonging]
-    components = [Proposal(*one, MIDDLE) for one in moments] + [Proposal(mean, root, WIDE_TAILS)]
+    components: list[Proposing] = [Proposal(*one, MIDDLE) for one in moments]
+    components.append(Proposal(mean, root, WIDE_TAILS))
     return MixtureProposal(np.append((1 - WIDE_SHARE) * shares, WIDE_SHARE), components)
+
+
+def long_tails(log_densities: LogDensities, axes: np.ndarray) -> list[Proposal]:
+    """A component for each long tail, among both ends of the unit vectors in the rows of `axes`."""
+    size, ends = axes.shape[1], np.vstack([axes, -axes])
+    top, *far = log_densities(np.vstack([np.zeros(size), TAIL_REACH * ends]))
+    stretch = TAIL_SPREAD**2 - 1
+    return [
+        Proposal(
+            TAIL_REACH * end,
+            np.linalg.cholesky(np.eye(size) + stretch * np.outer(end, end)),
+            TAIL_TAILS,
+        )
+        for end in ends[top - np.array(far) < LONG_TAIL]
+    ]
 
 
 class Trials:
     """All the proposals so far, which together are draws from one mixture, and the latest one."""
 
-    def __init__(self, first: Proposal) -> None:
+    def __init__(self, first: Proposal, tails: list[Proposal]) -> None:
+        self._tails = tails
         self._allowance = PER_COORDINATE * len(first.mean)
-        self.proposal: Proposing = first
+        self.proposal = self._with_tails(first)
         self._rounds: list[tuple[Proposing, np.ndarray, np.ndarray]] = []
+
+    def _with_tails(self, bulk: Proposing) -> Proposing:
+        if not (n := len(self._tails)):
+            return bulk
+        return MixtureProposal(
+            np.array([1 - TAIL_SHARE, *[TAIL_SHARE / n] * n]), [bulk, *self._tails]
+        )
 
     def evaluate(self, log_densities: LogDensities, points: np.ndarray) -> np.ndarray:
         """The log-densities of draws from `proposal`."""
@@ -91,7 +119,8 @@ class Trials:
         _, *parts = zip(*self._rounds, strict=True)
         points, target = map(np.concatenate, parts)
         each = [one.log_density(points) + math.log(len(own)) for one, own, _ in self._rounds]
-        self.proposal = _fit(points, truncated_weights(target - np.logaddexp.reduce(each)), rng)
+        weights = truncated_weights(target - np.logaddexp.reduce(each))
+        self.proposal = self._with_tails(_fit(points, weights, rng))
 
     def improve(self, log_densities: LogDensities, rng: np.random.Generator) -> float:
         """Refit for as long as that may pay, and return the last proposal's `inefficiency`."""

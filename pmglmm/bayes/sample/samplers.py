@@ -13,7 +13,7 @@ from pmglmm.bayes.posteriors.convergence import warn_of_proposal
 from pmglmm.bayes.sample.density import FlatPosterior
 from pmglmm.bayes.sample.rules import Rules
 from pmglmm.sampling.independence import fit_proposal, run_chains
-from pmglmm.sampling.mixture import Trials
+from pmglmm.sampling.mixture import Trials, long_tails
 from pmglmm.sampling.nuts import run_nuts
 from pmglmm.sampling.peak import Peak
 
@@ -43,7 +43,8 @@ def by_independence(
 
         rough, used = partial(log_densities, rules.rough), partial(log_densities, rules.used)
         n_tune = max(settings.chains * settings.n_tune, LEAST_TUNE)
-        trials = Trials(fit_proposal(rough, len(peak.center), n_tune, rng))
+        axes = peak.root / np.linalg.norm(peak.root, axis=1, keepdims=True)  # of each parameter
+        trials = Trials(fit_proposal(rough, len(axes), n_tune, rng), long_tails(used, axes))
         inefficiency, recorded = trials.improve(rough, rng), partial(trials.evaluate, used)
         if not (insist or inefficiency < MOST_INEFFICIENCY):
             return None

@@ -63,6 +63,28 @@ def test_the_result_is_laid_out_as_pymcs_and_serves_the_original_model(caplog):
     np.testing.assert_allclose(ours["log_likelihood"]["y"], expected)
 
 
+@pytest.mark.one_stack
+def test_the_long_tail_of_a_scale_towards_zero_gets_its_share_of_distinct_draws():
+    bcg = pmglmm.datasets.load("bcg")
+    x, y, se = (
+        (bcg["latitude"].to_numpy() - 33) / 10,
+        bcg["log_rr"].to_numpy(),
+        bcg["se"].to_numpy(),
+    )
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("a") + pm.Normal("b") * x, pm.HalfNormal("tau", 0.5))
+        pm.Normal("y", theta, se, observed=y)
+        draws = pmglmm.sample(4000, recover=False, **QUIET)["posterior"]["tau"].values
+    taus, shared = np.arange(0.0025, 2, 0.005), 1 + np.outer(x, x)
+    covariances = (shared + np.diag(se**2 + tau**2) for tau in taus)
+    weights = [stats.multivariate_normal.pdf(y, cov=one) for one in covariances]
+    weights = weights * stats.halfnorm.pdf(taus, 0, 0.5)
+    for cut in (0.02, 0.05):
+        share, below = np.average(taus < cut, weights=weights), draws < cut
+        assert below.mean() == pytest.approx(share, rel=0.4)
+        assert len(np.unique(draws[below])) > below.sum() / 2
+
+
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores():
     one, two = (pmglmm.sample(300, model=eight_schools(), **QUIET | {"cores": n}) for n in (1, 2))
     xr.testing.assert_equal(one["posterior"]["theta"], two["posterior"]["theta"])
