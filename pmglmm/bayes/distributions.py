@@ -12,6 +12,7 @@ from pytensor.graph import Constant
 
 from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, current_value, some_value
+from pmglmm.bayes.loadings import with_loadings, without_loadings
 from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
 from pmglmm.bayes.structures import read_covariance, read_links, structured_scale
 from pmglmm.bayes.variable import MarginalRV
@@ -41,6 +42,7 @@ class Term(Storable):
         A value per effect.
     z
         The effects' design, with a column per effect. Without it the effect is an intercept.
+        It may be any expression, such as an item's loading for each row.
     corr
         None for independent effects, or their correlations: one per pair, in the order (0, 1),
         (0, 2), (1, 2), or a matrix.
@@ -228,6 +230,7 @@ def build_variable(
     `sd_by_row` says that a vector `sd` has a value per row, where its length might not tell.
     """
     _check_terms(terms)
+    terms, loadings = zip(*map(without_loadings, terms), strict=True) if terms else ((), ())
     family, moved = _read_family(family, link, "shared"), {p for t in terms for p in _parameters(t)}
     if not isinstance(limits := {} if limits is None else limits, Mapping):
         raise ValueError('"limits" must be a dict, such as limits={"event": event}.')
@@ -287,7 +290,7 @@ def build_variable(
     if terms:
         first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
         scale, sd_by_row = _read_scale(terms, covariances, owners, first, sd_by_row)
-    structure = replace(structure, sd_by_row=sd_by_row)
+    structure, eta = with_loadings(replace(structure, sd_by_row=sd_by_row), eta, loadings)
     parameters = [pt.cast(x, "float64") for x in (eta, scale, flat_aux)]
     return MarginalRV.build(kind, structure, labels, [*parameters, *columns]), observed
 

@@ -52,8 +52,9 @@ class Restoration:
         found = pd.RangeIndex(len(elements))
         for axis, (length, dim) in reversed(list(enumerate(axes))):
             known, positions = coords.get(dim), rest
-            if axis and (known is not None or isinstance(length, int)):
-                rest, positions = np.divmod(rest, length if isinstance(length, int) else len(known))
+            size = length if isinstance(length, int) else len(known or ())
+            if axis and size:
+                rest, positions = np.divmod(rest, size)
             labels = pd.Index(positions)
             if known is not None and positions.min() >= 0 and positions.max() < len(known):
                 labels = pd.Index(known, tupleize_cols=False).take(positions)

@@ -89,7 +89,7 @@ def _joint_mode_table(
     name: str, mode: Mapping[str, Any], labels: dict[str, list[str]]
 ) -> pd.DataFrame:
     """The variables that other results have too, which leaves the effects out."""
-    values = {}
+    values: dict[str, float] = {}
     for variable in (variable for variable in labels if variable in mode):
         if np.size(mode[variable]) == len(labels[variable]):
             values.update(zip(labels[variable], np.ravel(mode[variable]), strict=True))

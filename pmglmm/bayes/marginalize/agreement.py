@@ -21,7 +21,7 @@ def verify(opened: Opened, term: Any, original: Any, rewritten: Callable[[int], 
     does not. So they may differ as far as that explains.
     """
     single = any(rv.dtype == "float32" for rv in opened.model.free_RVs)
-    dtype, undefined = "float32" if single else "float64", True
+    dtype, undefined = "float32" if single else "float64", np.array(True)
     tolerance, rounding = TOLERANCES[dtype], 16 * float(np.finfo(dtype).eps)
     for point in range(N_POINTS):
         expected = np.ravel(opened.trial.value(original, point)).astype(float)
@@ -43,7 +43,7 @@ def verify(opened: Opened, term: Any, original: Any, rewritten: Callable[[int], 
                 f"point: element {row} has the log-density {found[row]:.6g}, not "
                 f"{expected[row]:.6g}. Write it with pmglmm.RandomIntercept or pmglmm.MixedEffects."
             )
-        undefined &= np.isnan(expected)
+        undefined = undefined & np.isnan(expected)
     data = (opened.trial.value(x) for x in graph_inputs([original]) if _is_array(x))
     if np.any(undefined) and any(np.isnan(x).any() for x in data if x.size > 1):
         raise Refusal(

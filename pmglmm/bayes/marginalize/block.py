@@ -21,7 +21,7 @@ from pmglmm.compiler.expressions import (
     variable,
     variables,
 )
-from pmglmm.compiler.expressions.primitives import as_number
+from pmglmm.compiler.expressions.primitives import as_number, where
 
 Names = tuple[Expression, ...]
 
@@ -112,7 +112,7 @@ class BlockGraph:
             if slot is None:
                 choice = next(choices)
                 for k, effect in enumerate(effects[1:], start=1):
-                    pairs[name] = np.where(choice == k, effect, pairs[name])
+                    pairs[name] = where(choice == k, effect, pairs[name])
         return Density(substitute([self.expression], pairs)[0], predictors + effects, aux, columns)
 
     def eta(self, width: int) -> Any:

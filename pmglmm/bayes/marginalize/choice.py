@@ -73,7 +73,8 @@ def by_size(opened: Opened, n_nodes: NodeChoice) -> tuple[list[Integrable], dict
     """The factor with the most clusters, of each set of responses; and why others are left."""
     free = [rv for rv in opened.model.free_RVs if opened.children([rv], opened.terms)]
     left = sorted((rv for rv in free if opened.size(rv) > 1), key=opened.size, reverse=True)
-    found, reasons = [], {}
+    found: list[Integrable] = []
+    reasons: dict[str, str] = {}
     while (best := _largest(opened, left, n_nodes, reasons)) is not None:
         for rv in left:
             if rv not in best.latents.rvs and opened.size(rv) >= len(best.sizes):

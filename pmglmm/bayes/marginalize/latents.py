@@ -20,6 +20,7 @@ NORMALS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.LogNormal: "normal"}
 MIXINGS = NORMALS | {pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 LARGEST_LOG_SCALE = 20.0
+BEND = 4.0  # the scales within which an effect's map is about linear, which takes few nodes
 TRIAL_SD = 0.7
 
 
@@ -103,7 +104,7 @@ class Latents:
         return pt.exp(mean + scale * u) if is_a(rv, pm.LogNormal) else mean + scale * u
 
     def _stretched(self, rv: Any, transform: Any) -> tuple[Any, Any]:
-        """The unconstrained variable is centre + scale * sinh(u), which any tail can afford.
+        """Unconstrained, it is centre + scale * BEND * sinh(u / BEND), which suits any tail.
 
         The scale is that of the normal density of the same height at the centre.
         """
@@ -133,9 +134,15 @@ class Latents:
             x in kind_of(rv) for x in ("Mixture", "Custom", "Flat")
         ):
             log_scale = pt.clip(-height - LOG_ROOT_2PI, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-        up = pt.exp(u)
-        x = centre + 0.5 * pt.exp(log_scale) * (up - 1 / up)
-        stretch = log_scale + pt.softplus(2 * u) - u + 0.5 * u * u + (LOG_ROOT_2PI - math.log(2))
+        up = pt.exp(u / BEND)
+        x = centre + 0.5 * BEND * pt.exp(log_scale) * (up - 1 / up)
+        stretch = (
+            log_scale
+            + pt.softplus(2 * u / BEND)
+            - u / BEND
+            + 0.5 * u * u
+            + (LOG_ROOT_2PI - math.log(2))
+        )
         own = log_density(x)
         self.corrections[rv] = self.inserted(own + _summed(stretch, own.ndim))
         return u, constrained(x)

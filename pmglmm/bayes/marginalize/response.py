@@ -26,6 +26,7 @@ from pmglmm.compiler.expressions import (
     variables,
 )
 from pmglmm.compiler.expressions.graph import ordered
+from pmglmm.compiler.expressions.identities import apply
 from pmglmm.families import Family, get_family
 from pmglmm.families.links import REAL
 
@@ -158,8 +159,9 @@ def _find_link(name: str, mean: Expression, reader: PredictorReader) -> tuple[Fa
     # A product, as with an exposure. A Gaussian mean's factors might be negative.
     factors = (reader.leaves.get(x) for x in variables([_factor_of(mean)]))
     signed = name == "gaussian" and any(leaf and leaf.source > Origin.DATA for leaf in factors)
-    if "log" in families[0].links and not signed and reader.is_linear(np.log(mean)):
-        return get_family(name, "log"), np.log(mean)
+    predictor = apply("log", mean)
+    if "log" in families[0].links and not signed and reader.is_linear(predictor):
+        return get_family(name, "log"), predictor
     raise NotTuned
 
 

@@ -33,7 +33,7 @@ class Survey(NamedTuple):
 
     def marginal(self) -> Any:
         """A copy of the model without all that was `found`."""
-        model, replaced, dropped = self.model, {}, []
+        model, replaced, dropped = self.model, dict[Any, Any](), []
         with _worded([name for one in self.found for name in one.names]):
             for one in self.found:
                 replaced |= one.path.replacements(self.n_nodes)

@@ -92,6 +92,12 @@ RESPONSES = {
     "sigma by row": lambda: pm.Normal("y", eta(), pt.exp(pm.Normal("c") * X / 4), observed=REAL),
     "an effect in the scale": lambda: pm.Normal("y", 0, pt.exp(eta()), observed=REAL),
     "censored": lambda: pm.Censored("y", weibull(), None, 1.3, observed=POSITIVE.clip(0, 1.3)),
+    "censored gamma": lambda: pm.Censored(
+        "y", pm.Gamma.dist(2.5, pt.exp(pt.tanh(eta()))), None, 1.3, observed=POSITIVE.clip(0, 1.3)
+    ),
+    "censored t": lambda: pm.Censored(
+        "y", pm.StudentT.dist(4, mu=eta()), -1, None, observed=REAL.clip(-1)
+    ),
     "tobit": lambda: pm.Censored("y", pm.Normal.dist(eta()), -1, 1, observed=REAL.clip(-1, 1)),
     "truncated": lambda: pm.Truncated("y", pm.Logistic.dist(eta()), lower=0, observed=POSITIVE),
     "truncated normal": lambda: pm.TruncatedNormal("y", eta(), 1, lower=0, observed=POSITIVE),

@@ -14,7 +14,7 @@ from pmglmm.bayes.marginalize.reading.sources import short
 from pmglmm.bayes.marginalize.reading.trial import Origin, has_op, is_copy
 from pmglmm.compiler.expressions import Expression, evaluate, substitute, variables
 from pmglmm.compiler.expressions.graph import TRUE
-from pmglmm.compiler.expressions.primitives import as_mask
+from pmglmm.compiler.expressions.primitives import as_mask, logical_and
 
 N_PROBES, PROBE_SD = 4096, 2.0
 
@@ -26,7 +26,7 @@ def holds(reader: Elements, condition: Any, checked: Any, index: Index) -> Expre
         parts = (
             condition.owner.inputs if has_op(condition, MakeVector) else condition.owner.inputs[:1]
         )
-        return reduce(np.logical_and, (holds(reader, x, checked, index) for x in parts), TRUE)
+        return reduce(logical_and, (holds(reader, x, checked, index) for x in parts), TRUE)
     if trial.source(condition) is Origin.CONSTANT:
         return as_mask(bool(np.all(trial.value(condition))))
     shape, outer = trial.shape(condition), trial.shape(checked)
@@ -41,7 +41,7 @@ def holds(reader: Elements, condition: Any, checked: Any, index: Index) -> Expre
     reader.sources.freeze(*trial.lengths(condition)[-n_own:])
     cells = itertools.product(*map(short, shape[-n_own:]))
     masks = (as_mask(reader.element(condition, (*index, *cell))) for cell in cells)
-    return reduce(np.logical_and, (_once_per_row(reader, mask) for mask in masks), TRUE)
+    return reduce(logical_and, (_once_per_row(reader, mask) for mask in masks), TRUE)
 
 
 def _once_per_row(reader: Elements, mask: Expression) -> Expression:

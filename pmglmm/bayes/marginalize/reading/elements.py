@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 from pytensor.raise_op import CheckAndRaise
@@ -20,6 +19,7 @@ from pmglmm.bayes.marginalize.reading.positions import (
 from pmglmm.bayes.marginalize.reading.sources import Sources
 from pmglmm.bayes.marginalize.reading.trial import Origin, Trial
 from pmglmm.compiler.expressions import Expression, constant, variable
+from pmglmm.compiler.expressions.primitives import where
 
 
 class Use(NamedTuple):
@@ -70,7 +70,7 @@ class Elements(ABC):
             self.element(tensor, (*index[:axis], k, *index[axis + 1 :])) for k in range(n)
         )
         for k, other in enumerate(others, start=1):
-            found = np.where(position == k, other, found)
+            found = where(position == k, other, found)
         return found
 
     def element(self, tensor: Any, index: Index) -> Expression:

@@ -57,7 +57,9 @@ def are_same(one: Entry | None, other: Entry | None) -> bool:
 
 def entry_of(value: Any, live: Any, sources: Sequence[Entry]) -> Entry:
     """One number if it serves all rows. It is known where all its sources are."""
-    masks = [entry.known for entry in sources if isinstance(entry, Positions) and entry.known]
+    masks: list[Any] = [
+        entry.known for entry in sources if isinstance(entry, Positions) and entry.known
+    ]
     known: Any = reduce(lambda a, b: compute(operator.and_, a, b), masks) if masks else None
     if np.ndim(value) == 0 or (live is None and known is None and (value == value[0]).all()):
         return int(np.ravel(value)[0])

@@ -26,6 +26,7 @@ from pmglmm.bayes.marginalize.reading.scalars import decided, function_of
 from pmglmm.bayes.marginalize.reading.sources import ASSIGNING, rearranges
 from pmglmm.bayes.marginalize.reading.trial import Origin, Refusal, has_op, is_copy
 from pmglmm.compiler.expressions import Expression
+from pmglmm.compiler.expressions.primitives import where
 
 
 class Reader(Elements):
@@ -62,12 +63,12 @@ class Reader(Elements):
             if (function := function_of(op.scalar_op)) is None:
                 return None
             found = function(*(self.element(x, index) for x in inputs))
-            return decided(found) if found is not None and self.trial.moves(tensor) else found
+            return decided(found) if self.trial.moves(tensor) else found
         if isinstance(op, CheckAndRaise):
             found = self.element(inputs[0], index)
             summed = set(self.summed)
             for condition in inputs[1:] if self.checked else ():
-                found = np.where(holds(self, condition, inputs[0], index), found, -np.inf)
+                found = where(holds(self, condition, inputs[0], index), found, -np.inf)
             self.summed = summed  # a check's sums are no part of the value
             return found
         if rearranges(op):
@@ -76,8 +77,8 @@ class Reader(Elements):
             return self._joined(tensor, index)
         if type(op).__name__ in ASSIGNING:
             return self._assigned(tensor, index)
-        if (found := sums.combined(self, tensor, index)) is not None:
-            return found
+        if (total := sums.combined(self, tensor, index)) is not None:
+            return total
         if isinstance(op, OpFromGraph):
             inner = inlined(tensor.owner)[tensor.index]
             return self.element(self.trial.settled(inner), index)
@@ -87,7 +88,7 @@ class Reader(Elements):
         *others, (_, last, inner) = self.sources.parts(tensor, index)
         found = self.element(last, inner)
         for inside, part, inner in others:
-            found = np.where(self.column(inside), self.element(part, inner), found)
+            found = where(self.column(inside), self.element(part, inner), found)
         return found
 
     def _assigned(self, tensor: Any, index: Index) -> Expression:
@@ -97,5 +98,5 @@ class Reader(Elements):
             if is_read(inside):
                 new = self.element(part, inner)
                 new = new if tensor.owner.op.set_instead_of_inc else found + new
-                found = np.where(self.column(inside), new, found)
+                found = where(self.column(inside), new, found)
         return found

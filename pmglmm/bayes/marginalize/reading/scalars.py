@@ -1,6 +1,5 @@
 """PyTensor's scalar operations, on expressions."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -8,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from pmglmm.bayes.marginalize.reading.normal_tails import recognised
-from pmglmm.compiler.expressions import Expression, constant, gammaln, log1mexp, softplus
+from pmglmm.compiler.expressions import (
+    Expression,
+    beta_tails,
+    constant,
+    gamma_tails,
+    gammaln,
+    log1mexp,
+    softplus,
+)
 from pmglmm.compiler.expressions.graph import FALSE, ONE, TRACED, TRUE, ZERO
 from pmglmm.compiler.expressions.identities import is_exponential
-
-MOST_TERMS = 30  # of the finite sums that incomplete gamma and beta functions are at whole numbers
+from pmglmm.compiler.expressions.primitives import where
 
 
 def paired(function: Callable[..., Expression], terms: Sequence[Expression]) -> Expression:
@@ -26,39 +32,24 @@ def paired(function: Callable[..., Expression], terms: Sequence[Expression]) -> 
 def _inside_checks(function: Callable[..., Expression], x: Expression) -> Expression:
     """Applied to each branch if one is a constant, so that its identities reach the other."""
     if x.op == "where" and any(branch.is_constant for branch in x.args[1:]):
-        return np.where(x.args[0], *(_inside_checks(function, branch) for branch in x.args[1:]))
+        return where(x.args[0], *(_inside_checks(function, branch) for branch in x.args[1:]))
     return function(x)
 
 
-def _whole(x: Expression) -> int | None:
-    is_small = x.is_constant and 1 <= x.value <= MOST_TERMS and x.value == int(x.value)
-    return int(x.value) if is_small else None
+def _incomplete_gamma(upper: bool, k: Any, x: Any) -> Any:
+    if k is ONE:  # as in a hurdle, where it is the chance of a zero
+        return np.exp(-x) if upper else -np.expm1(-x)
+    return np.exp(gamma_tails(k, np.log(x) - np.log(k))[upper])
 
 
-def _upper_gamma(k: Expression, x: Expression) -> Expression | None:
-    """The chance that a Poisson count with mean x is below k."""
-    if (n := _whole(k)) is None:
-        return None
-    return np.exp(-x + np.log1p(sum((x**j / math.factorial(j) for j in range(1, n)), ZERO)))
-
-
-def _lower_gamma(k: Expression, x: Expression) -> Expression | None:
-    return None if (upper := _upper_gamma(k, x)) is None else 1.0 - upper
-
-
-def _incomplete_beta(a: Expression, b: Expression, x: Expression) -> Expression | None:
-    """The chance that a negative binomial count is below b."""
-    if (n := _whole(b)) is None:
-        return None
-    term, rest = ONE, ZERO
-    for j in range(1, n):
-        term = term * (a + (j - 1)) / j * (1.0 - x)
-        rest = rest + term
-    return np.exp(a * np.log(x) + np.log1p(rest))
+def _incomplete_beta(a: Any, b: Any, x: Any) -> Any:
+    if b is ONE:
+        return np.exp(a * np.log(x))
+    return np.exp(beta_tails(a, b, np.log(x) - np.log1p(-x))[0])
 
 
 # By the name of the operation's class. Others go by the NumPy function that they declare.
-OPERATIONS: dict[str, Callable[..., Expression | None]] = {
+OPERATIONS: dict[str, Callable[..., Expression]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *terms: reduce(np.multiply, terms),
     "TrueDiv": np.divide,
@@ -70,14 +61,14 @@ OPERATIONS: dict[str, Callable[..., Expression | None]] = {
     "Log": partial(_inside_checks, np.log),
     "Log1mexp": partial(_inside_checks, log1mexp),
     "GammaLn": gammaln,
-    "GammaIncC": _upper_gamma,
-    "GammaInc": _lower_gamma,
+    "GammaIncC": partial(_incomplete_gamma, True),
+    "GammaInc": partial(_incomplete_gamma, False),
     "BetaInc": _incomplete_beta,
 }
 
 
-def function_of(scalar_op: Any) -> Callable[..., Expression | None] | None:
-    """None if the compiler has no such function. The function gives None if it declines."""
+def function_of(scalar_op: Any) -> Callable[..., Expression] | None:
+    """None if the compiler has no such function."""
     declared = (getattr(scalar_op, "nfunc_spec", None) or ("",))[0].rpartition(".")[2]
     return OPERATIONS.get(type(scalar_op).__name__) or TRACED.get(declared)
 

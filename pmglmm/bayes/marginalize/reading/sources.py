@@ -222,7 +222,7 @@ def by_rank(groups: np.ndarray) -> Iterator[np.ndarray]:
     """The positions of every group's first member, then of every second one, and so on."""
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     starts = np.cumsum(sizes) - sizes
-    for rank in short(sizes.max(initial=0)):
+    for rank in short(int(sizes.max(initial=0))):
         yield order[starts[sizes > rank] + rank]
 
 

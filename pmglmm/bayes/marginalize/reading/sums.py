@@ -18,6 +18,7 @@ from pmglmm.bayes.marginalize.reading.sources import by_rank, rearranges, short
 from pmglmm.bayes.marginalize.reading.trial import Origin, has_op, is_copy
 from pmglmm.compiler.expressions import Expression, log_share
 from pmglmm.compiler.expressions.graph import ONE, ZERO
+from pmglmm.compiler.expressions.primitives import where
 
 SPARSE = 0.5  # the share of zeros from which a matrix that is pm.Data counts as indicators
 
@@ -45,7 +46,7 @@ def combined(reader: Elements, tensor: Any, index: Index) -> Expression | None:
     if name == "CumOp" and op.axis is not None:
         return _cumulative(reader, tensor, index)
     if name in ("Dot", "StructuredDot") and min(x.ndim for x in inputs) >= 2:
-        return _product(reader, *inputs, index)
+        return _product(reader, inputs[0], inputs[1], index)
     if name in ("Solve", "SolveTriangular") and not reader.trial.moves(inputs[0]):
         return _solution(reader, tensor, index)
     return None
@@ -79,7 +80,7 @@ def _cumulative(reader: Elements, tensor: Any, index: Index) -> Expression:
     terms = []
     for k, term in enumerate(_along(reader, tensor.owner.inputs[0], index, [axis])):
         counts = reader.column(compute(lambda end, k=k: end >= k, index[axis]))
-        terms.append(np.where(counts, term, neutral))
+        terms.append(where(counts, term, neutral))
     return paired(function, terms)
 
 
