@@ -11,7 +11,7 @@ from pytensor.graph import Variable
 from pmglmm.bayes import arguments
 from pmglmm.bayes.graphs import current_shape, is_data
 from pmglmm.bayes.ops.structure import Structure, check_lengths
-from pmglmm.families.loaded import Loaded
+from pmglmm.families.loaded import WithLoadings
 
 
 def without_loadings(term: Any) -> tuple[Any, Any]:
@@ -44,5 +44,5 @@ def with_loadings(structure: Structure, eta: Any, loadings: Sequence[Any]) -> tu
             predictors[i] = tuple(range(first, first + len(predictors[i])))
     effects = pt.zeros((eta.shape[0], len(targets)))
     whole = pt.concatenate([eta[:, None] if eta.ndim == 1 else eta, effects, *given], axis=1)
-    loaded = Loaded(family.link, family, tuple(targets))
+    loaded = WithLoadings(family.link, family, tuple(targets))
     return replace(structure, family=loaded, predictors=tuple(predictors)), whole

@@ -12,7 +12,7 @@ from pmglmm.families.wrapper import Wrapper
 
 
 @dataclass(frozen=True)
-class Loaded(Wrapper):
+class WithLoadings(Wrapper):
     """After the inner family's predictors come one for each effect, and one for each loading."""
 
     targets: tuple[int, ...]  # the inner predictor that each product of the two is added to

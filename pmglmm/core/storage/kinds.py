@@ -26,7 +26,7 @@ KINDS = {
     "family": "pmglmm.families.base.Family",
     "registered family": "pmglmm.families.custom.registered.Registered",
     "family with limits": "pmglmm.families.limited.Limited",
-    "family with loadings": "pmglmm.families.loaded.Loaded",
+    "family with loadings": "pmglmm.families.loaded.WithLoadings",
     "family with formulas": "pmglmm.families.distributional.Distributional",
     # The data as arrays
     "problem": "pmglmm.core.problem.Problem",
