@@ -85,7 +85,7 @@ def chosen_values(design: Design, at: Any) -> dict[str, pd.Index]:
     """The argument `at`, checked."""
     if not isinstance(at, Mapping | None):
         raise ValueError('at must be a dict of values by column, such as {"age": [40, 60]}.')
-    found = {}
+    found, at = {}, at or {}
     for name in column_names("at", at, grid_columns(design)):
         values = pd.Index(list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]])
         if values.empty or values.nlevels > 1 or values.hasnans or values.has_duplicates:

@@ -101,7 +101,7 @@ class DeltaMeans:
         t = estimate / np.where(se > 0, se, np.nan)
         p, reach = np.full((2, *t.shape), np.nan)
         for g, own in enumerate(known & (se > 0)):
-            n_means = np.count_nonzero(own @ abs(weights))
+            n_means = int(np.count_nonzero(own @ abs(weights)))
             family = (t[g, own], df[g, own], level, root[:, g, own], n_means)
             p[g, own], reach[g, own] = adjusted(adjust, *family)
         reach = np.where(se == 0, 0.0, reach * se)

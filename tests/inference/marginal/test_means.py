@@ -260,7 +260,7 @@ def test_intervals_of_population_means_and_their_differences_cover():
     rng, g = np.random.default_rng(1), np.repeat(np.arange(100), 5)
     truth = np.array([expit(eta + 2 * U) @ NORMAL for eta in (-2, -1)])
     covered = []
-    for _ in range(1000):
+    for _ in range(2500):
         y = rng.binomial(1, expit(-2 + g % 2 + 2 * rng.normal(size=100)[g]))
         means = fit_ml("y ~ arm + (1|g)", {"y": y, "arm": g % 2, "g": g}).marginal_means("arm")
         table, wanted = pd.concat([means.table, means.pairs()]), [*truth, truth[0] - truth[1]]
