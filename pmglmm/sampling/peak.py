@@ -16,7 +16,7 @@ NEGLIGIBLE = 7.0  # another peak with this much less log-mass holds under a thou
 N_PROBES = 40
 
 
-class Peak(NamedTuple):
+class PosteriorPeak(NamedTuple):
     """The posterior of z is near standard normal, where the point is `center + root @ z`."""
 
     center: np.ndarray
@@ -28,7 +28,7 @@ class Peak(NamedTuple):
 
 def find_peak(
     function: Function, log_densities: LogDensities, start: np.ndarray, rng: np.random.Generator
-) -> Peak | str:
+) -> PosteriorPeak | str:
     """Or why the posterior has no peak that stands for all of it, in a few words."""
     size = len(start)
     if size > MOST_WHITENED:
@@ -37,7 +37,7 @@ def find_peak(
     if not first.converged:
         return "no mode was found"
     root = first.curvature.root
-    peak = Peak(first.free, narrowed(root))
+    peak = PosteriorPeak(first.free, narrowed(root))
     # A normal log-density falls by size / 2. At the neck of a funnel it falls by far more.
     falls = first.value - log_densities(peak.points(rng.standard_normal((N_PROBES, size))))
     if not np.median(falls) < size + 2:

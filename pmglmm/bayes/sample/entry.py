@@ -16,7 +16,7 @@ from pmglmm.bayes.posteriors.bias import warn_if_biased
 from pmglmm.bayes.posteriors.convergence import check_draws, check_rule
 from pmglmm.bayes.sample import result
 from pmglmm.bayes.sample.density import FlatPosterior
-from pmglmm.bayes.sample.options import Options
+from pmglmm.bayes.sample.options import SampleOptions
 from pmglmm.bayes.sample.plan import Plan, make_plan
 from pmglmm.bayes.sample.rules import Rules, cheapest_rules, integration_error
 from pmglmm.bayes.sample.samplers import Draws, by_independence, by_nuts
@@ -26,7 +26,7 @@ from pmglmm.core.errors import AccuracyWarning, check_choice
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
-from pmglmm.sampling.peak import Peak, find_peak
+from pmglmm.sampling.peak import PosteriorPeak, find_peak
 from pmglmm.version import __version__
 
 LEAVE_LATENT = 'Write the model with latent effects, and leave marginalize="auto", which is exact'
@@ -72,7 +72,7 @@ def sample(
     """
     check_choice("method", method, ("auto", "nuts", "independence"))
     model = require_pymc(model, "sample")
-    options = Options.read(model, draws, keywords)
+    options = SampleOptions.read(model, draws, keywords)
     options.settings("nuts")
     rng = options.generator()
     if method == "independence" and options.for_pymc:
@@ -120,7 +120,7 @@ def sample(
     return _stamped(idata, pmglmm_account=account, integration=rules, sampling_time=seconds)
 
 
-def _tell(account: str, options: Options) -> str:
+def _tell(account: str, options: SampleOptions) -> str:
     if not options.given.get("quiet"):
         _log.info("pmglmm: %s", account)
     return account
@@ -133,7 +133,7 @@ def _stamped(idata: Any, **attrs: Any) -> Any:
 
 
 def _sample(
-    marginal: Any, original: Any, method: str, options: Options, rng: np.random.Generator
+    marginal: Any, original: Any, method: str, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Any, str]:
     """The posterior of what remains, and how it was sampled."""
     if not marginal.free_RVs:
@@ -169,7 +169,7 @@ def _checked_afterwards() -> Any:
     return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
-def _only_effects(original: Any, options: Options) -> Any:
+def _only_effects(original: Any, options: SampleOptions) -> Any:
     settings = options.settings("nuts")
     settings.check_size(1)
     shape = (settings.chains, settings.draws)
@@ -178,7 +178,7 @@ def _only_effects(original: Any, options: Options) -> Any:
 
 
 def _from_peak(
-    rules: Rules, peak: Peak, method: str, options: Options, rng: np.random.Generator
+    rules: Rules, peak: PosteriorPeak, method: str, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Draws, str]:
     size = len(peak.center)
     what, why = f"{size} parameter{'s' * (size != 1)}", ", as asked"
@@ -193,7 +193,7 @@ def _from_peak(
 
 
 def _by_pymc(
-    marginal: Any, method: str, options: Options, why: str, defaults: dict[str, Any]
+    marginal: Any, method: str, options: SampleOptions, why: str, defaults: dict[str, Any]
 ) -> tuple[Any, str]:
     if method == "independence":
         raise ValueError(

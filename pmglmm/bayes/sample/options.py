@@ -25,12 +25,12 @@ SHARED = ("log_likelihood", "log_prior")  # of `idata_kwargs`: groups that the o
 
 
 @dataclass(frozen=True)
-class Options:
+class SampleOptions:
     draws: int
     given: Mapping[str, Any]  # other than at their defaults
 
     @classmethod
-    def read(cls, model: Any, draws: int, keywords: Mapping[str, Any]) -> "Options":
+    def read(cls, model: Any, draws: int, keywords: Mapping[str, Any]) -> "SampleOptions":
         defaults = {name: p.default for name, p in inspect.signature(pm.sample).parameters.items()}
         defaults["nuts_sampler"] = None  # to name a sampler is to ask for it
         given = {

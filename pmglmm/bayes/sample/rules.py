@@ -7,7 +7,7 @@ import numpy as np
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.sample.density import FlatPosterior
 from pmglmm.integration.base import TOTAL_TOLERANCE
-from pmglmm.sampling.peak import Peak
+from pmglmm.sampling.peak import PosteriorPeak
 
 LADDER = (7, 11, 15, 21)  # of Gauss-Hermite nodes for each effect; more would save no time
 EXACT_NODES = 50  # about what the exact rule takes for each effect
@@ -22,7 +22,7 @@ class Rules(NamedTuple):
     rough: FlatPosterior  # for fitting a proposal, which no error in it can make wrong
 
 
-def cheapest_rules(exact: FlatPosterior, peak: Peak) -> Rules:
+def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
     """The fewest nodes that match the exact rule around the peak but for a constant, or that rule.
 
     Only densities that were read from the model gain: the tuned families' exact rules are as quick.

@@ -15,11 +15,12 @@ from pmglmm.bayes.sample.rules import Rules
 from pmglmm.sampling.independence import fit_proposal, run_chains
 from pmglmm.sampling.mixture import Trials, long_tails
 from pmglmm.sampling.nuts import run_nuts
-from pmglmm.sampling.peak import Peak
+from pmglmm.sampling.peak import PosteriorPeak
 
 # Proposals for each effective draw. NUTS takes about 8 gradients, and each costs 2 values or more.
 MOST_INEFFICIENCY = 16.0
 PER_DRAW = 2.5  # draws are thinned until this many make an effective one, as with NUTS
+LEAST_SHARE = 0.15  # of the draws that must be effective, or a chain has stuck
 N_ATTEMPTS, LEAST_TUNE = 3, 300
 # With this many rows the kernels outlast the tape's own calls, and compiling gains little.
 MANY_ROWS = 5_000
@@ -31,8 +32,14 @@ class Draws(NamedTuple):
     attrs: dict[str, Any]
 
 
+def _effective_share(draws: np.ndarray) -> float:
+    """Of the draws, counting those that repeat one point as one."""
+    repeats = np.unique(draws, return_counts=True)[1]
+    return float(repeats.sum() / (repeats @ repeats))
+
+
 def by_independence(
-    rules: Rules, peak: Peak, settings: Settings, rng: np.random.Generator, insist: bool
+    rules: Rules, peak: PosteriorPeak, settings: Settings, rng: np.random.Generator, insist: bool
 ) -> Draws | None:
     """None if NUTS would do better, unless the caller insists."""
     with Progress(disable=not settings.progressbar, transient=True) as bar:
@@ -53,7 +60,7 @@ def by_independence(
         for _ in range(N_ATTEMPTS):
             bar.reset(task, description="Sampling", total=settings.chains * n_steps)
             found = run_chains(recorded, trials.proposal, settings.chains, n_steps, rng)
-            if found.is_sound(thin):
+            if found.is_sound(thin) and _effective_share(found.points[:, ::thin, 0]) > LEAST_SHARE:
                 break
             trials.refit(rng)  # the run has found a tail that the trials missed
         else:
@@ -71,7 +78,7 @@ def by_independence(
 
 
 class WhitenedPosterior:
-    def __init__(self, function: Callable[[np.ndarray], Any], peak: Peak) -> None:
+    def __init__(self, function: Callable[[np.ndarray], Any], peak: PosteriorPeak) -> None:
         self.function, self.peak, self.size = function, peak, len(peak.center)
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,7 +87,7 @@ class WhitenedPosterior:
 
 
 def by_nuts(
-    posterior: FlatPosterior, peak: Peak, settings: Settings, rng: np.random.Generator
+    posterior: FlatPosterior, peak: PosteriorPeak, settings: Settings, rng: np.random.Generator
 ) -> Draws:
     function: Callable[[np.ndarray], Any] = posterior
     cores = min(settings.n_cores, settings.chains)

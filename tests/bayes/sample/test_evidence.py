@@ -18,7 +18,7 @@ N_KEPT, THINNING = 19, 8
 @pytest.mark.stack
 @pytest.mark.parametrize(
     ("name", "n_clusters"),
-    [("ordered_logistic", 25), ("two_parameter_items", 200), ("student_t", 1000)],
+    [("ordered_logistic", 25), ("marker_and_survival", 25), ("student_t", 1000)],
 )
 def test_each_draw_has_the_exact_log_density_that_pymc_computes(name, n_clusters):
     """The last is large enough for a Gauss-Hermite rule to stand in."""
