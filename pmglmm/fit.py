@@ -500,6 +500,7 @@ class Fit(BaseFit, Storable):
 
         `values` replaces estimates, as in `{"age": 0.2}`. The rest is as in `Model.power`.
         """
+        self._family.need_independent("power()")
         study = Study(new_data, {} if values is None else values, sizes, test, alpha, n_replicates)
         workers = Workers(n_threads, executor, progressbar)
         return power(self._fitted, self._design, study, random_seed, workers)

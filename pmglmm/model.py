@@ -13,6 +13,7 @@ from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design, build_design
 from pmglmm.design.formula.several import limit_names, parameter_names
 from pmglmm.design.frames.table import is_dask_frame
+from pmglmm.design.residual import Residual, check_residual
 from pmglmm.families import get_family
 from pmglmm.families.distributional import with_formulas
 from pmglmm.families.limited import with_limits
@@ -63,6 +64,9 @@ class Model(BaseModel, Storable):
     covariances
         For a factor, the known covariance between its clusters, such as a pedigree's: a square
         frame with their labels on both axes.
+    residual
+        For `"gaussian"`: the correlation of a cluster's residuals over time, as in
+        `"us(visit|id)"`. The structures are `us`, `cs`, `homcs`, `ar1` and `ou`.
     priors
         PyMC distributions by parameter, as in `{"coef[age]": pm.Normal.dist(0, 1)}`. Printing
         the model shows them, and the defaults.
@@ -79,6 +83,7 @@ class Model(BaseModel, Storable):
         thresholds: Literal["shared", "equidistant", "cluster"] = "shared",
         weights: Any = None,
         covariances: Mapping[str, Any] | None = None,
+        residual: str | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(priors, Mapping | None):
@@ -86,6 +91,9 @@ class Model(BaseModel, Storable):
         chosen = with_limits(get_family(family, link, thresholds), limit_names(formula))
         chosen = with_formulas(chosen, parameter_names(formula))
         build: Callable[..., Design] = build_design
+        if residual is not None:
+            check_residual(chosen, mixing, weights, is_dask_frame(data))
+            build = partial(build_design, residual=Residual.parse(residual))
         if is_dask_frame(data):
             from pmglmm.design.partitioned.build import build_partitioned
 
@@ -99,6 +107,8 @@ class Model(BaseModel, Storable):
             covariances=covariances,
         )
         self._family = chosen.for_levels(self._design.response_levels)
+        if self._design.residual is not None:
+            self._family = self._design.residual.family(self._design.problem)
         if chosen.needs_clusters:
             need_clusters(self._design.outline.terms, f'family="{family}"')
         if mixing != "normal":
@@ -113,6 +123,7 @@ class Model(BaseModel, Storable):
     @cached_property
     def _prior(self) -> Prior:
         problem, family = self._design.outline, self._family
+        family.need_independent("A Bayesian fit, or a prior,")
         return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
 
     def _state(self) -> dict[str, Any]:
@@ -346,6 +357,7 @@ class Model(BaseModel, Storable):
         """
         from pmglmm.inference.hypotheses.clustering import clustering_test
 
+        self._family.need_independent("test_clustering")
         need_clusters(self._design.outline.terms, "test_clustering")
         return clustering_test(
             self._design.problem,
@@ -381,6 +393,7 @@ class Model(BaseModel, Storable):
         function. `test` is "small_sample", which holds its size with few clusters, or "wald".
         """
         study = Study(new_data, values, sizes, test, alpha, n_replicates)
+        self._family.need_independent("power()")
         planned = unfitted(self._design.problem, self._family)
         workers = Workers(n_threads, executor, progressbar)
         return power(planned, self._design, study, random_seed, workers)
@@ -389,12 +402,15 @@ class Model(BaseModel, Storable):
         """A Hausman-type test of random against fixed effects, with `statistic` and `p_value`."""
         from pmglmm.inference.hypotheses.hausman import hausman_test
 
+        self._family.need_independent("test_effects")
         need_clusters(self._design.outline.terms, "test_effects")
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)
 
     def _summary(self) -> Summary:
-        priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
         facts = describe_model(self._design, self._family)
+        if self._family.residual:
+            return Summary("Linear model with correlated residuals", facts, [])
+        priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
         if not self._design.outline.terms:
             return Summary("Generalised linear model", facts, [priors])
         facts += [("Mixing", self._design.outline.mixing)]

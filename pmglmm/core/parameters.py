@@ -11,7 +11,12 @@ from pmglmm.core.problem import Problem
 from pmglmm.covariance import Covariance, base
 
 GROUPS = ("coef", *base.GROUPS, "aux")
-BOUNDS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0), "one_to_two": (1.0, 2.0)}
+BOUNDS = {
+    "positive": (0.0, np.inf),
+    "unit": (0.0, 1.0),
+    "one_to_two": (1.0, 2.0),
+    "correlation": (-1.0, 1.0),
+}
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class Aux:
     """One of a family's own parameters, or a vector of them."""
 
     name: str
-    support: Literal["real", "positive", "unit", "one_to_two", "ordered"]
+    support: Literal["real", "positive", "unit", "one_to_two", "correlation", "ordered"]
     size: int | None = None  # None for a scalar
 
     @property

@@ -13,6 +13,7 @@ import pandas as pd
 from pmglmm.core.basis import Basis
 from pmglmm.core.errors import offenders
 from pmglmm.core.linear_predictor import LinearPredictor
+from pmglmm.core.occasions import Occasions
 from pmglmm.covariance import STRUCTURES, Covariance
 from pmglmm.covariance.between.base import Dependence
 
@@ -26,6 +27,7 @@ class Response:
     y: np.ndarray
     columns: Mapping[str, Any] = field(default_factory=dict)  # that the family declares
     weights: np.ndarray | None = None
+    occasions: Occasions | None = field(default=None, kw_only=True)  # if residuals are correlated
 
     def __post_init__(self) -> None:
         given = {name: one for name, one in (self.columns or {}).items() if one is not None}
@@ -42,7 +44,9 @@ class Response:
 
     def take(self, rows: np.ndarray | slice) -> "Response":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Response(self.y[rows], columns, None if self.weights is None else self.weights[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        occasions = self.occasions and self.occasions.take(rows)
+        return Response(self.y[rows], columns, weights, occasions=occasions)
 
     @property
     def total_weight(self) -> float:

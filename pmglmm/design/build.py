@@ -25,6 +25,7 @@ from pmglmm.design.frames.table import (
     read_table,
 )
 from pmglmm.design.limits import Limits, bounds_of, keep_open_ends, read_limits
+from pmglmm.design.residual import Residual
 from pmglmm.design.response import read_counts, read_response, refuse_constant
 from pmglmm.families.base import Family
 
@@ -47,6 +48,7 @@ class Design(Rows):
     )  # sums that give the trials
     _narrowed: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # from int64
     _bounds: Limits = field(default_factory=dict, repr=False, kw_only=True)  # of truncation
+    residual: Residual | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def outline(self) -> Problem:
@@ -180,9 +182,12 @@ def build_design(
     mixing: str = "normal",
     weights: Any = None,
     covariances: Any = None,
+    residual: Residual | None = None,
 ) -> Design:
     """Check the data once and turn them into plain arrays that share no memory with `data`."""
     parsed, source, expressions, _, parts, limits = reading = read_formula(formula, data)
+    if residual is not None:
+        reading.names.extend([residual.time, residual.factor])
     weights_name = weights if isinstance(weights, str) else "weights"
     table, kept, row_weights = _usable_rows(reading, weights, weights_name)
 
@@ -190,7 +195,9 @@ def build_design(
     outcome = read_response(parts, name, table, family, row_weights, weights_name, limits=limits)
     given = outcome.response
     columns = {name: _unless_ones(column) for name, column in given.columns.items()}
-    response = Response(given.y, columns, _unless_ones(given.weights))
+    residual = residual and residual.learn(table)
+    occasions = residual and residual.occasions(table)
+    response = Response(given.y, columns, _unless_ones(given.weights), occasions=occasions)
     refuse_constant(response, name, bool(parsed.offsets))
     encoder, problem = fit_encoder(
         parsed, expressions, table, response, mixing, family.ordered, covariances, family.anchored
@@ -211,6 +218,7 @@ def build_design(
         _snapshot=snapshot,
         _narrowed=narrowed,
         _bounds=bounds_of(limits),
+        residual=residual,
         _encoder=encoder,
         _trials=trial_sums(reading, weights if outcome.proportions else None),
     )

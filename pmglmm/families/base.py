@@ -194,6 +194,25 @@ class Family(ABC):
         """The same distribution, with the predictors of its parameters turned into `aux` by row."""
         return self, eta, aux
 
+    def by_row(self, eta: np.ndarray, aux: Any, response: Response) -> tuple["Family", Any, Any]:
+        """As `unwrap`, for the distribution that each of these rows has on its own."""
+        return self.unwrap(eta, aux)
+
+    @property
+    def residual(self) -> str | None:
+        """As `Model` takes it."""
+        return None
+
+    def need_independent(self, what: str) -> None:
+        """Raise if rows are correlated even given their effects."""
+        return
+
+    def draw(
+        self, rng: np.random.Generator, eta: np.ndarray, aux: Any, response: Response, effect: Any
+    ) -> np.ndarray:
+        """A new response for all these rows, to whose predictors `effect` was added."""
+        return self.sample(rng, eta, aux, **self.columns_given(response, effect))
+
     def from_predictors(self, *eta: Expression) -> Any:
         """What `logp` receives of the predictors: the mean, unless the family says otherwise."""
         return LINKS[self.link].mean(*eta)

@@ -8,6 +8,7 @@ import numpy as np
 from pmglmm.core.errors import ConvergenceWarning, check_choice
 from pmglmm.core.problem import Problem, need_clusters
 from pmglmm.families import Family
+from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.fitting.diagnosis.aux_limits import settle_aux
 from pmglmm.fitting.diagnosis.identification import find_ridge, name_ridge
 from pmglmm.fitting.diagnosis.mean_range import range_doubt
@@ -136,6 +137,12 @@ def estimate(
 ) -> Estimate:
     """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`."""
     _check(options, family.for_terms(problem.terms), prior)
+    if isinstance(family, CorrelatedGaussian):
+        from pmglmm.fitting.correlated import fit_correlated
+
+        if prior is not None or options.effects == "fixed" or options.approximation:
+            family.need_independent('A prior, an approximation or effects="fixed"')
+        return replace(fit_correlated(problem, family, reml=options.reml), options=options)
     if options.effects == "fixed":
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:

@@ -149,6 +149,14 @@ def report(
     return values, root
 
 
+def refuse_exact_fit(residual_squares: float, response_squares: float) -> None:
+    if residual_squares <= EXACT_FIT**2 * response_squares:
+        raise ValueError(
+            "The predictors give the response exactly, so no variation is left for sigma or the "
+            "effects. Check that the response varies, and that no predictor is computed from it."
+        )
+
+
 def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
     profiled, n_coef = profiled_gaussian(problem, reml), len(problem.coef_names)
     if profiled.n_free <= 0:
@@ -157,11 +165,7 @@ def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
             f"rows, add up to {problem.response.total(1.0):.6g}. Give larger weights, or use "
             "reml=False."
         )
-    if profiled.squares[0] <= EXACT_FIT**2 * profiled.squares[1]:
-        raise ValueError(
-            "The predictors give the response exactly, so no variation is left for sigma or the "
-            "effects. Check that the response varies, and that no predictor is computed from it."
-        )
+    refuse_exact_fit(profiled.squares[0], profiled.squares[1])
     return profiled
 
 

@@ -107,8 +107,6 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
     choleskys, size = fitted.choleskys(values), sum(t.n_clusters * t.n_effects for t in terms)
     eta = add_effects(fitted.eta(values), problem.terms, fitted.modes(values))
     family, n_predictors = fitted.family, fitted.family.n_predictors
-    second = family.hessians(response.y, eta, fitted.aux(values), **response.columns)
-    second *= 1.0 if response.weights is None else response.weights[:, None, None]
     places, weights = _loadings(problem.terms, choleskys, n_predictors)
 
     def as_matrix(cells: np.ndarray) -> sparse.csr_array:
@@ -117,7 +115,14 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
         starts = np.arange(0, cells.size + 1, places.shape[1])
         return sparse.csr_array((cells.ravel(), columns, starts), (len(starts) - 1, size))
 
-    information = as_matrix(weights).T @ as_matrix(-second @ weights)
+    if response.occasions is None:
+        second = family.hessians(response.y, eta, fitted.aux(values), **response.columns)
+        second *= 1.0 if response.weights is None else response.weights[:, None, None]
+        weighted = as_matrix(-second @ weights)
+    else:
+        integrator: Any = fitted.integrator
+        weighted = integrator.residual_precision(fitted.aux(values)) @ as_matrix(weights)
+    information = as_matrix(weights).T @ weighted
     precisions = map(_precision, problem.terms, fitted.estimate.parameters.scales(values))
     curvature = sparse.csc_array(information + sparse.block_diag(list(precisions)))
     solve = splu(curvature, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve

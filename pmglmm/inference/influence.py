@@ -65,8 +65,11 @@ def _cooks_distance(full: Estimate, values: np.ndarray) -> np.ndarray:
 
 def influence(fitted: Fitted, factor: str | None, workers: Workers) -> pd.DataFrame:
     problem, full = fitted.problem, fitted.estimate
-    need_clusters(problem.terms, "influence()")
     clusters = {term.factor: _clusters(term) for term in problem.terms}
+    if (occasions := problem.response.occasions) is None:
+        need_clusters(problem.terms, "influence()")
+    else:
+        clusters[str(occasions.labels.name)] = occasions.codes[:, None], occasions.labels
     if factor is None:
         factor = min(clusters, key=lambda name: len(clusters[name][1]))
     check_choice("factor", factor, clusters)

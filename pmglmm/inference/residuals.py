@@ -42,7 +42,7 @@ def find_residuals(
     response, values = fitted.problem.response, fitted.estimate.values
     eta = locate(fitted, fitted.problem, "cluster", values)[0]
     columns = fitted.family.columns_given(response, eta - fitted.eta(values))
-    family, eta, aux = fitted.family.unwrap(eta, fitted.aux(values))
+    family, eta, aux = fitted.family.by_row(eta, fitted.aux(values), response)
     family.need_one_predictor(f'kind="{kind}"', 'Use kind="quantile".')
     if kind == "deviance":
         return _deviance(family, response.y, eta, aux, columns)

@@ -9,6 +9,7 @@ import numpy as np
 from pmglmm.core.errors import check_count
 from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
+from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.integration.base import Integrator, Likelihood
 from pmglmm.integration.intercept.integrator import InterceptIntegrator
 from pmglmm.integration.rows import RowIntegrator
@@ -93,6 +94,10 @@ def build_integrator(
     response: Response, terms: tuple[ClusterTerm, ...], family: Family, n_nodes: NodeChoice
 ) -> Integrator:
     nodes = check_nodes(n_nodes)
+    if isinstance(family, CorrelatedGaussian):
+        from pmglmm.integration.correlated.integrator import CorrelatedIntegrator
+
+        return CorrelatedIntegrator(response, terms, family)
     if not terms:
         return RowIntegrator(response, family)
     family.check_terms(terms)

@@ -36,6 +36,7 @@ def test_mean_variance(model: BaseModel, *, method: str = "score") -> MeanVarian
     problem, family = _problem(model, "test_mean_variance"), model._family
     family.need_one_predictor("test_mean_variance")
     mixing = problem.terms[0].mixing
+    family.need_independent("test_mean_variance")
     if not (family.linear or family.n_bare_effects) or mixing != "normal":
         raise ValueError(
             'test_mean_variance needs family="gaussian" with the identity link and normal mixing, '

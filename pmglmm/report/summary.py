@@ -108,6 +108,9 @@ def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
         base, *others = design.response_levels
         base += " (the base)" * (not family.ordered)
         facts.append(("Categories", separator.join([base, *others])))
+    if family.residual and (occasions := problem.response.occasions):
+        facts.append(("Residual", family.residual))
+        clusters[str(occasions.labels.name)] = len(occasions.labels)
     counts = [f"{n:,} clusters of {factor}" for factor, n in clusters.items()]
     facts.append(("Data", ", ".join([f"{problem.n_rows:,} rows", *counts])))
     if problem.response.weights is not None:

@@ -28,7 +28,9 @@ KINDS = {
     "family with limits": "pmglmm.families.limited.Limited",
     "family with loadings": "pmglmm.families.loaded.WithLoadings",
     "family with formulas": "pmglmm.families.distributional.Distributional",
+    "family with residual": "pmglmm.families.continuous.correlated.CorrelatedGaussian",
     # The data as arrays
+    "occasions": "pmglmm.core.occasions.Occasions",
     "problem": "pmglmm.core.problem.Problem",
     "response": "pmglmm.core.problem.Response",
     "cluster term": "pmglmm.core.problem.ClusterTerm",
@@ -39,6 +41,7 @@ KINDS = {
     "linear predictor": "pmglmm.core.linear_predictor.LinearPredictor",
     # The fitted formula
     "design": "pmglmm.design.build.Design",
+    "residual": "pmglmm.design.residual.Residual",
     "aliases": "pmglmm.design.aliasing.Aliases",
     "factor": "pmglmm.design.clusters.Factor",
     "linking": "pmglmm.design.links.linking.Linking",

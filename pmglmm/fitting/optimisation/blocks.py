@@ -270,6 +270,20 @@ class Structured(CoordinateMap):
         return self._values.free(values)
 
 
+class AsValues(CoordinateMap):
+    """Another block, for a likelihood that takes its values as users read them."""
+
+    def __init__(self, inner: CoordinateMap) -> None:
+        self.size, self._inner = inner.size, inner
+
+    def __call__(self, free: np.ndarray) -> Mapped:
+        mapped = self._inner(free)
+        return mapped._replace(point=mapped.values, d_point=mapped.d_values)
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        return self._inner.free(values)
+
+
 def likelihood_block(term: Covariance, unit: np.ndarray) -> CoordinateMap:
     """For maximum likelihood, given each effect's unit."""
     return (SignedCholesky if term.linear else Folded)(term, unit)

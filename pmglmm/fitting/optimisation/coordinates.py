@@ -7,7 +7,9 @@ import numpy as np
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.families import Family
+from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.fitting.optimisation.blocks import (
+    AsValues,
     Coefficients,
     CoordinateMap,
     Interval,
@@ -144,6 +146,10 @@ def build_coordinates(
         blocks.append((block, places))
 
     first = parameters.slices["aux"].start
+    if isinstance(family, CorrelatedGaussian):
+        block = AsValues(likelihood_block(family.structure, family.units(unit[0])))
+        blocks.append((block, np.arange(first, parameters.size)))
+        return Coordinates(parameters, blocks, basis.center)
     for aux in parameters.aux:
         places = first + np.arange(len(aux.labels))
         ordered = aux.support == "ordered"

@@ -16,6 +16,11 @@ from pmglmm.fitting.diagnosis.components import (
 )
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.hypotheses.matching import match, without_shared
+from pmglmm.inference.hypotheses.residual_nesting import (
+    is_absorbed,
+    n_residual_limits,
+    residuals_nest,
+)
 
 SPAN_TOLERANCE = 1e-6  # the share of a column that may lie outside a span that holds it
 
@@ -115,6 +120,7 @@ def _aligned_terms(small: Fitted, large: Fitted) -> list[list[ClusterTerm]]:
         terms = [
             replace(term, predictors=tuple(places[k] for k in term.predictor_of_effects))
             for term in fit.problem.terms
+            if fit is large or not is_absorbed(term, small, large)
         ]
         aligned.append(unrolled_terms(terms, len(names)))
     return aligned
@@ -147,6 +153,8 @@ def why_not_nested(small: Fitted, large: Fitted) -> str | None:
         return "their families, links or mixing differ"
     if small.estimate.n_identified == large.estimate.n_identified:
         return "they have as many parameters as each other that the design identifies"
+    if not residuals_nest(small, large):
+        return "the larger's residuals cannot have the covariance of the smaller's"
     if lacking := _lacking(small, large):
         return lacking
     if large.family.thresholds == "equidistant" != small.family.thresholds:
@@ -174,4 +182,4 @@ def n_on_boundary(small: Fitted, large: Fitted) -> int:
         n_absent = None if large.family.makes_predictors else _n_absent(*terms)
     if n_absent is None:
         n_absent = max(len(large.estimate.part("sd")) - len(small.estimate.part("sd")), 0)
-    return n_absent + (_n_family_limits(small, large) or 0)
+    return n_absent + n_residual_limits(small, large) + (_n_family_limits(small, large) or 0)

@@ -78,7 +78,7 @@ def _labels(fits: Sequence[Fitted], designs: Sequence[Design]) -> list[str]:
     for fit, design in zip(fits, designs, strict=True):
         family = fit.family
         spelling = family.spelling if family.makes_predictors else family.name
-        pairs.append((design.formula, spelling))
+        pairs.append((design.formula, family.residual or spelling))
     n_families = Counter(formula for formula, _ in set(pairs))
     return [
         f"{formula} [{family}]" if n_families[formula] > 1 else formula for formula, family in pairs

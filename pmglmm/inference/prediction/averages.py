@@ -93,6 +93,7 @@ def effect_variances(fitted: Fitted) -> list[np.ndarray]:
 
 def icc(fitted: Fitted) -> pd.DataFrame:
     """Per factor, the correlation of two rows that have the same predictors and share a cluster."""
+    fitted.family.need_independent("The intraclass correlation")
     need_normal(fitted, "The intraclass correlation")
     values, terms = fitted.estimate.values, fitted.problem.terms
     family, eta, aux = fitted.family.unwrap(fitted.eta(values), fitted.aux(values))

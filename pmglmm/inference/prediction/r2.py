@@ -29,7 +29,9 @@ def _trials(fitted: Fitted) -> float:
 def _noise_at(fitted: Fitted, at: float) -> float:
     """The variance in eta that would give the response its own variance there."""
     values = fitted.estimate.values
-    family, eta, aux = fitted.family.unwrap(fitted.eta(values), fitted.aux(values))
+    family, eta, aux = fitted.family.by_row(
+        fitted.eta(values), fitted.aux(values), fitted.problem.response
+    )
     eta, columns = np.full(len(eta), at), fitted.problem.response.columns
     mean, variance = family.mean(eta, aux), family.variance(eta, aux, **columns) / _trials(fitted)
     if family.link == "log" or np.allclose(family.mean(eta + 1, aux), math.e * mean, atol=0):

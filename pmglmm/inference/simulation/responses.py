@@ -38,8 +38,7 @@ class Responses:
                 for term, scale in zip(self._terms, self._scales, strict=True)
             ]
             eta = add_effects(eta, self._terms, effects)
-        columns = self._family.columns_given(self._response, eta - self._typical)
-        return self._family.sample(rng, eta, self._aux, **columns)
+        return self._family.draw(rng, eta, self._aux, self._response, eta - self._typical)
 
     def columns(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return np.column_stack([self.draw(rng) for _ in range(n)])
