@@ -1,4 +1,4 @@
-"""A Poisson `ar1` beside glmmTMB's, and how the time of a fit grows with a series' length."""
+"""Structures beside glmmTMB and nlme, and how the time of a fit grows with a series' length."""
 
 import tempfile
 from collections.abc import Iterator
@@ -20,6 +20,39 @@ data <- read.csv("{path}")
 fit <- function() glmmTMB({formula}, data, family = poisson)
 cat(format(logLik(fit()), digits = 12), min(replicate(2, system.time(fit())[["elapsed"]])))
 """
+NLME = """
+library(nlme)
+data <- read.csv("{path}")
+seconds <- system.time(fit <- gls(y ~ factor(visit) * arm, data,
+    corSymm(form = ~ visit | id), varIdent(form = ~ 1 | visit)))[["elapsed"]]
+cat(format(logLik(fit), digits = 12), seconds)
+"""
+
+
+def trial(n_subjects: int, n_visits: int) -> pd.DataFrame:
+    """A tenth of the visits are missed."""
+    rng = np.random.default_rng(0)
+    subject, visit = np.indices((n_subjects, n_visits)).reshape(2, -1)
+    noise = rng.standard_normal((n_subjects, n_visits + 1)).cumsum(axis=1)[:, 1:].ravel()
+    frame = pd.DataFrame({"id": subject, "visit": visit + 1, "arm": subject % 2})
+    return frame.assign(y=0.1 * visit * frame["arm"] + noise)[rng.random(len(frame)) > 0.1]
+
+
+def _fit_trial(frame: pd.DataFrame) -> float:
+    formula = "y ~ factor(visit) * arm"
+    model = pmglmm.Model(formula, frame, family="gaussian", residual="us(visit|id)")
+    return model.fit_ml(reml=True, n_threads=1).loglik
+
+
+def repeated_measures() -> Result:
+    frame = trial(1000, 6)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "trial.csv"), index=False)
+        loglik, theirs = map(float, run_r(NLME.format(path=path)).split())
+    if abs(_fit_trial(frame) - loglik) > SAME_LOGLIK:
+        raise RuntimeError("pmglmm and nlme found different maxima.")
+    ours = best_time(partial(_fit_trial, frame), 3)
+    return Result("Residual us, REML", "1,000 subjects, 6 visits", ours, "nlme", theirs, "s", 5)
 
 
 def series(n_clusters: int, n_times: int) -> pd.DataFrame:
@@ -38,6 +71,7 @@ def _fit(formula: str, frame: pd.DataFrame) -> float:
 
 def run() -> Iterator[Result]:
     if rscript():
+        yield repeated_measures()
         frame = series(500, 20)
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(path := Path(folder, "series.csv"), index=False)

@@ -20,8 +20,10 @@ from pmglmm.families.continuous.correlated import CorrelatedGaussian
 
 CHOICES = ("us", "cs", "homcs", "ar1", "ou")
 MOST_TIMES = {"us": 20, "cs": 60, "homcs": 2_000}  # each step costs the square of the values
+LONGEST_GAP = 1_000  # the median, in steps of ar1; beyond it one step has a correlation near 1
 NAME = r"\s*(`[^`]+`|[\w.]+)\s*"
-SPELLING = re.compile(rf"\s*(\w+)\s*\((?:\s*0\s*\+)?{NAME}\|{NAME}\)\s*")
+TIME = rf"(?:\s*0\s*\+)?(?:{NAME}|\s*(?:factor|C)\({NAME}\)\s*)"
+SPELLING = re.compile(rf"\s*(\w+)\s*\({TIME}\|{NAME}\)\s*")
 
 
 def _as_labels(column: Column, name: str) -> Labels:
@@ -51,6 +53,7 @@ class Residual:
     structure: str
     time: str  # a column, and so the next
     factor: str
+    as_factor: bool  # whether the time is written `factor(t)`
     levels: pd.Index | None = None  # of the time, unless it is read as a number
 
     @classmethod
@@ -61,11 +64,13 @@ class Residual:
                 f'"us(visit|id)", not {text!r}.'
             )
         check_choice("The structure of residual", found[1], CHOICES)
-        return cls(found[1], found[2].strip("`"), found[3].strip("`"))
+        structure, number, level, factor = found.groups()
+        return cls(structure, (number or level).strip("`"), factor.strip("`"), bool(level))
 
     def learn(self, table: ColumnTable) -> "Residual":
         """With the levels of its time."""
         column = table.columns[self.time]
+        column = _as_labels(column, self.time) if self.as_factor else column
         if self.structure in MOST_TIMES:
             levels = _as_labels(column, self.time).compact().levels
             if len(levels) > MOST_TIMES[self.structure]:
@@ -148,7 +153,15 @@ class Residual:
             return OrnsteinUhlenbeck(
                 self.factor, (self.time,), lag=OrnsteinUhlenbeck.choose_lag(gaps)
             )
+        if self.structure == "ar1" and np.median(gaps) > LONGEST_GAP:
+            raise ValueError(
+                f'ar1 has a correlation for one step, but most values of "{self.time}" in a '
+                f"cluster lie {np.median(gaps):g} or more steps apart. Number the visits 1, 2, 3, "
+                "or use ou."
+            )
         kind = STRUCTURES[self.structure]
         if kind.serial or self.levels is None:
             return kind(self.factor, (self.time,))
-        return kind(self.factor, tuple(map(str, self.levels)))
+        is_float = self.levels.dtype.kind == "f"
+        names = (str(level).removesuffix(".0" * is_float) for level in self.levels)
+        return kind(self.factor, tuple(names))

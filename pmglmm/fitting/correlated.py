@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from pmglmm.core.errors import ConvergenceWarning
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
+from pmglmm.covariance.ar1 import MOST_CORR
 from pmglmm.design.frames.text import listed
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
-from pmglmm.fitting.diagnosis.doubts import diagnose_values
+from pmglmm.fitting.diagnosis.boundaries import settle_boundaries
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import LinearEstimate, refuse_exact_fit, scale_errors
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
@@ -25,6 +28,8 @@ FIRST_CORRELATIONS = (0.3, 0.9, -0.5)
 HIGHER = 1e-6  # a gain in the log-likelihood that shows another peak
 NOT_IDENTIFIED = 1e-12  # an eigenvalue of the correlations of V's derivatives
 INVOLVED = 1e-4  # a value's share in a direction that leaves V the same
+PROBED_ROWS = 2000  # over all probes, which is well above the number of values
+PERFECT = 1.01 * (1 - MOST_CORR)  # a series' correlation this near to 1 would rise further
 
 
 def _starts(problem: Problem, family: CorrelatedGaussian) -> Iterator[np.ndarray]:
@@ -42,24 +47,32 @@ def _starts(problem: Problem, family: CorrelatedGaussian) -> Iterator[np.ndarray
 def _check_identified(
     objective: Objective, integrator: CorrelatedIntegrator, free: np.ndarray
 ) -> None:
-    """Raise if, near these coordinates, some change of the variances leaves every V the same."""
+    """Raise if, near these coordinates, a change of the variances leaves the residuals of least
+    squares with the same covariance, as random probes see it.
+    """
     rng, parameters = np.random.default_rng(0), objective.coordinates.parameters
     mapped = objective.coordinates(free * rng.uniform(0.9, 1.1, len(free)) + 0.05)
     (_, scale, aux), p = objective.likelihood.split(mapped.point), len(parameters.coef_names)
-    to_values = mapped.d_point[p:, p:] @ np.linalg.inv(mapped.d_values[p:, p:])
-    squares = np.zeros((len(to_values),) * 2)
+    own = slice(p, -len(aux))
+    to_scale = mapped.d_point[own, own] @ np.linalg.inv(mapped.d_values[own, own])
+    to_values = block_diag(to_scale, np.eye(len(aux)))
+    x = np.linalg.qr(objective.likelihood.working.x)[0]
+    probes = rng.standard_normal((len(x), 1 + PROBED_ROWS // len(x)))
+    probes -= x @ (x.T @ probes)
+    moves = np.empty((len(to_values), *probes.shape))
     for batch in integrator.batches:
-        probes = rng.standard_normal((*batch.time.shape, min(batch.time.shape[1], len(squares))))
-        moves = np.array([(one @ probes).ravel() for one in batch.derivatives(scale, aux)])
-        squares += moves @ moves.T
-    squares = to_values.T @ squares @ to_values
-    unit = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
-    sizes, axes = np.linalg.eigh(squares / np.outer(unit, unit))
+        for move, change in zip(moves, batch.derivatives(scale, aux), strict=True):
+            move[batch.rows] = batch.each(change) @ probes[batch.rows]
+    moves = np.tensordot(to_values.T, moves, 1)
+    unit = np.linalg.norm(moves, axis=(1, 2))
+    moves = (moves - x @ (x.T @ moves)).reshape(len(unit), -1)
+    moves /= np.where(unit > 0, unit, 1.0)[:, None]
+    sizes, axes = np.linalg.eigh(moves @ moves.T)
     if (open_ := np.linalg.norm(axes[:, sizes < NOT_IDENTIFIED], axis=1) > INVOLVED).any():
         raise ValueError(
             f'Under residual="{integrator.family.residual}" the data cannot identify '
             f"{listed(np.array(parameters.full_labels[p:])[open_].tolist())}. Either a cluster "
-            "term gives a covariance that the residuals already have, or some times never occur "
+            "term or a predictor already accounts for that covariance, or some times never occur "
             "in one cluster. Leave the term out, or choose a simpler structure."
         )
 
@@ -116,4 +129,16 @@ def fit_correlated(problem: Problem, family: CorrelatedGaussian, *, reml: bool) 
         options=Options(reml=reml),
         d_coef_cov=to_coef @ changes @ to_coef.T,
     )
-    return diagnose_values(replace(estimate, df=estimate.contrast_df(np.eye(p))), problem, family)
+    return _diagnose(replace(estimate, df=estimate.contrast_df(np.eye(p))), problem, family)
+
+
+def _diagnose(estimate: Estimate, problem: Problem, family: CorrelatedGaussian) -> Estimate:
+    perfect = family.structure.serial and abs(estimate.values[-1]) > 1 - PERFECT
+    if estimate.converged and not perfect:
+        return settle_boundaries(estimate, problem, family)
+    message = (
+        "The fit with correlated residuals did not converge, so its estimates and standard errors "
+        "cannot be trusted. Look for a time at which the response does not vary, or is computed "
+        "from the others. With few clusters, choose a structure with fewer parameters."
+    )
+    return replace(estimate, converged=False).with_doubt(message, ConvergenceWarning)

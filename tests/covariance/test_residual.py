@@ -189,6 +189,21 @@ def test_pearson_residuals_have_the_sd_of_their_time():
     np.testing.assert_allclose(fit.residuals(kind="pearson"), (frame["y"] - fit.predict()) / sd)
 
 
+def test_times_that_never_meet_have_no_correlation():
+    frame = trial().query("visit != 3 * arm")
+    with pytest.raises(ValueError, match=r'identify "rho\[0,3\]"\.'):
+        fitted("y ~ x", "us(0 + factor(visit)|id)", frame)
+
+
+@pytest.mark.parametrize(
+    ("response", "residual"), [("id", "ar1(visit|id)"), ("y * (visit > 0)", "us(visit|id)")]
+)
+def test_a_likelihood_without_a_maximum_warns(response, residual):
+    frame = trial().eval(f"y = 1.0 * {response}")
+    with pytest.warns(pmglmm.ConvergenceWarning, match="correlated residuals"):
+        assert not fitted("y ~ factor(visit)", residual, frame).converged
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -203,6 +218,7 @@ def test_pearson_residuals_have_the_sd_of_their_time():
         ({"formula": ["y ~ x", "sigma ~ x"]}, "one formula"),
         ({"weights": "day"}, "without weights"),
         ({"formula": "y ~ x + (1|id)"}, r"cannot identify .*sd\[Intercept\|id\]"),
+        ({"formula": "y ~ factor(id)", "residual": "homcs(visit|id)"}, "cannot identify"),
         ({"formula": "y ~ x + ar1(0 + visit|site)"}, "clusters are independent"),
     ],
 )

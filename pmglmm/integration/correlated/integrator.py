@@ -78,8 +78,10 @@ class CorrelatedIntegrator(Integrator):
 
     def residual_precision(self, aux: np.ndarray) -> sparse.csr_array:
         """R⁻¹, for all rows."""
-        batches = self.occasions.by_size(self.occasions.codes)
-        matrices = (self.family.covariance(aux, self.occasions.time[rows]) for rows in batches)
-        inverses = [one for batch in matrices for one in np.linalg.inv(batch)]
-        places = np.argsort(np.concatenate([rows.ravel() for rows in batches]))
-        return sparse.csr_array(sparse.block_diag(inverses))[places][:, places]
+        parts = []
+        for rows in self.occasions.by_size(self.occasions.codes):
+            inverse = np.linalg.inv(self.family.covariance(aux, self.occasions.time[rows]))
+            cells = np.broadcast_arrays(inverse, rows[:, :, None], rows[:, None])
+            parts.append([one.ravel() for one in cells])
+        values, row, column = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (row, column)))

@@ -9,7 +9,7 @@ from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.integration.correlated.integrator import LOG_2PI, CorrelatedIntegrator
 
 
-class LeastSquares(NamedTuple):
+class BestCoefficients(NamedTuple):
     """Generalised least squares, in the working columns."""
 
     loglik: float
@@ -30,7 +30,7 @@ class ProfiledCorrelated(Likelihood):
         self._columns = [columns[batch.rows] for batch in integrator.batches]
         self._reml, self._n_coef = reml, len(problem.coef_names)
 
-    def solve(self, scale: np.ndarray, aux: np.ndarray) -> LeastSquares:
+    def solve(self, scale: np.ndarray, aux: np.ndarray) -> BestCoefficients:
         p, inverses, solved = self._n_coef, [], []
         squares, deviance = np.zeros((p + 1, p + 1)), self.problem.n_rows * LOG_2PI
         for batch, columns in zip(self.integrator.batches, self._columns, strict=True):
@@ -44,7 +44,7 @@ class ProfiledCorrelated(Likelihood):
         deviance += factor[p, p] ** 2
         if self._reml:
             deviance += 2 * np.log(factor.diagonal()[:p]).sum() - p * LOG_2PI
-        return LeastSquares(-deviance / 2, root @ factor[p, :p], root, inverses, solved)
+        return BestCoefficients(-deviance / 2, root @ factor[p, :p], root, inverses, solved)
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
         (_, scale, aux), gradient = self.split(point), np.zeros(len(point))
