@@ -196,7 +196,7 @@ def build_design(
     given = outcome.response
     columns = {name: _unless_ones(column) for name, column in given.columns.items()}
     residual = residual and residual.learn(table)
-    occasions = residual and residual.occasions(table)
+    occasions = None if residual is None else residual.occasions(table)
     response = Response(given.y, columns, _unless_ones(given.weights), occasions=occasions)
     refuse_constant(response, name, bool(parsed.offsets))
     encoder, problem = fit_encoder(
