@@ -21,7 +21,7 @@ SMALL, LARGE, WANTED_ESS = 25, 2000, 400
 DRAWS = 1000  # of the one chain whose ESS per second is reported, tuning included
 OUR_SHORT, LATENT_SHORT, LATENT_TUNE = 600, 500, 400
 N_ELEMENTS = 20  # of each variable; the least of thousands of estimates of ESS would be noise
-ONE_CORE = {"cores": 1, "random_seed": 1, "progressbar": False}
+ONE_CORE: dict[str, Any] = {"cores": 1, "random_seed": 1, "progressbar": False}
 
 
 def _cpu_time() -> float:

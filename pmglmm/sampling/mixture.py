@@ -46,7 +46,9 @@ class MixtureProposal:
         return np.logaddexp.reduce(self.by_component(points))
 
 
-def _moments(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, ...]:
+def _moments(
+    points: np.ndarray, weights: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and a root of the covariance, which is drawn towards `guess` if draws are few."""
     weights = weights / weights.sum()
     mean, trust = weights @ points, 1 / (1 + 2 * len(guess) * (weights @ weights))

@@ -47,8 +47,8 @@ def _cluster_loglik(op: Any, node: Any, **kwargs: Any) -> Any:
     integrator = table.find(op.structure, int(key), columns)
     n = len(integrator.labels)
 
-    def on_host(*parameters: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = table.evaluate(op.structure, integrator, *parameters)
+    def on_host(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> tuple[np.ndarray, ...]:
+        found = table.evaluate(op.structure, integrator, eta, scale, aux)
         if found.n_doubtful and op.structure.warns:
             table.warn_of_doubt()
         return *found[:4], np.array(found.n_doubtful, dtype=np.int64)

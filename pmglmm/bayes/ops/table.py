@@ -169,7 +169,8 @@ def _call_python(
     n_eta, n_sd, n_scale, n_aux = _view(slot, (slots.WIDTH,), np.int64)[slots.SIZES].tolist()
     n = len(integrator.labels)
     inputs = ((eta, (n_eta,)), (scale, (n_scale,) if n_sd < 0 else (n, n_scale)), (aux, (n_aux,)))
-    found = evaluate(structure, integrator, *(_view(*place).copy() for place in inputs))
+    parameters: list[Any] = [_view(*place).copy() for place in inputs]
+    found = evaluate(structure, integrator, *parameters)
     outputs = ((loglik, (n,)), (d_eta, (n_eta,)), (d_scale, (n, n_scale)), (d_aux, (n, n_aux)))
     for place, values in zip(outputs, found, strict=False):
         _view(*place)[...] = values

@@ -23,9 +23,9 @@ def check_draws(values: np.ndarray, labels: Sequence[str], stats: Any) -> None:
         ess = np.nan_to_num([float(az.ess(one)) for one in series])
         rhat = np.array([float(az.rhat(one)) if len(one) > 1 else 1.0 for one in series])
         if not rhat.max() <= MOST_RHAT:
-            faults.append(f"R-hat is {rhat.max():.2f} for {labels[rhat.argmax()]}")
+            faults.append(f"R-hat is {rhat.max():.2f} for {labels[int(rhat.argmax())]}")
         if ess.min() < LEAST_ESS:
-            faults.append(f"the bulk ESS is {ess.min():.0f} for {labels[ess.argmin()]}")
+            faults.append(f"the bulk ESS is {ess.min():.0f} for {labels[int(ess.argmin())]}")
     if faults:
         warn(
             f"The posterior may be unreliable: {', and '.join(faults)}. "

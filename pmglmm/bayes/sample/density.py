@@ -20,7 +20,7 @@ from pmglmm.bayes.mode import element_labels
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.ops.op import ClusterLoglik
-from pmglmm.bayes.sample.tape import Step, Tape, point_by_point
+from pmglmm.bayes.sample.tape import Maker, Step, Tape, point_by_point
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator
 from pmglmm.parallel.threads import share
 
@@ -71,7 +71,9 @@ class FlatPosterior:
         return _rewritten(graph_replace(graphs, parts, strict=False))
 
     def _tape(self, outputs: Sequence[Any], order: int = 0, level: int = 0) -> Tape:
-        makers = {ClusterLoglik: partial(self._integrating, order=order, level=level)}
+        makers: dict[type, Maker] = {
+            ClusterLoglik: partial(self._integrating, order=order, level=level)
+        }
         return Tape(self._point, outputs, self.start, makers)
 
     def _integrating(

@@ -102,7 +102,10 @@ def sample(
         and marginals
         and (conversion or not wanted or set(wanted) - set(sampled.named_vars))
     ):
-        how_many = {"n_threads": options.n_threads, "progressbar": options.progressbar}
+        how_many: dict[str, Any] = {
+            "n_threads": options.n_threads,
+            "progressbar": options.progressbar,
+        }
         recover_effects(idata, model=sampled, random_seed=rng, **how_many)
     elif any(one.integrator().approximate for one in marginals):  # recovery checks that too
         for response in read_posterior(idata, sampled, "sample"):

@@ -45,7 +45,8 @@ class Tape:
     def __init__(
         self, point: Any, outputs: Sequence[Any], example: np.ndarray, makers: Mapping[type, Maker]
     ) -> None:
-        self._point, self._outputs, self._fixed = point, list(outputs), {}
+        self._point, self._outputs = point, list(outputs)
+        self._fixed: dict[Any, Any] = {}
         varying, calls = {point: example[None]}, []
         for node in toposort(outputs):
             varies = [x in varying for x in node.inputs]
@@ -124,6 +125,7 @@ def _rearranging(node: Any, inputs: list[Any]) -> Step:
 
 
 def _joining(node: Any, inputs: list[Any], varies: list[bool]) -> Step:
+    join: Callable[..., np.ndarray]
     join, first, axis, leader = np.stack, 0, 1, varies.index(True)
     if isinstance(node.op, Join):
         join, first = np.concatenate, int(node.inputs[0].ndim == 0)  # PyTensor 2 has the axis there

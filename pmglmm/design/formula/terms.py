@@ -107,7 +107,7 @@ def parse_formula(text: str, columns: tuple[str, ...] = ()) -> Formula:
     parts = call_arguments(inner, "cbind")
     if parts is not None and (len(parts) != 2 or not all(parts)):
         raise unreadable(text, "cbind takes two counts, as in cbind(successes, failures).")
-    response = tuple(_atom(text, part) for part in parts or [inner])
+    response = tuple(_atom(text, part) for part in parts or [list(inner)])
     named = {token.name for token in left}
     others = [Atom((name,), name) for name in columns if name not in named]
     whole = _Parser(text, right, dot=others).parse()
