@@ -61,14 +61,16 @@ def _fit(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> M
     mean, root = _moments(points, weights, np.eye(points.shape[1]))
     starts = rng.choice(points, N_COMPONENTS, p=weights)
     shares = np.full(N_COMPONENTS, 1 / N_COMPONENTS)
-    moments = [((mean + start) / 2, root) for start in starts]
+    moments: list[tuple[np.ndarray, ...]] = [((mean + start) / 2, root) for start in starts]
     for _ in range(N_ITERATIONS):
-        mixture = MixtureProposal(shares, [Proposal(*one, NEAR_NORMAL) for one in moments])
+        mixture = MixtureProposal(
+            shares, [Proposal(one[0], one[1], NEAR_NORMAL) for one in moments]
+        )
         terms = mixture.by_component(points)
         belonging = weights * np.exp(terms - np.logaddexp.reduce(terms)) + 1e-12
         shares = belonging.sum(axis=1) / belonging.sum()
         moments = [_moments(points, own, root @ root.T) for own in belonging]
-    components: list[Proposing] = [Proposal(*one, MIDDLE) for one in moments]
+    components: list[Proposing] = [Proposal(one[0], one[1], MIDDLE) for one in moments]
     components.append(Proposal(mean, root, WIDE_TAILS))
     return MixtureProposal(np.append((1 - WIDE_SHARE) * shares, WIDE_SHARE), components)
 

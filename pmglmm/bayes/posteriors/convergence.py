@@ -1,6 +1,5 @@
 """The warnings of a sampler: chains that did not mix, and integrals that missed their accuracy."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import arviz as az
@@ -13,7 +12,7 @@ from pmglmm.integration.base import TOTAL_TOLERANCE
 MOST_RHAT, LEAST_ESS = 1.05, 100
 
 
-def check_draws(values: np.ndarray, labels: Sequence[str], stats: Any) -> None:
+def check_draws(values: np.ndarray, labels: list[str], stats: Any) -> None:
     """`values` is (chain, draw, value), and `stats` maps names to the sampler's statistics."""
     faults = []
     if "diverging" in stats and (n := int(stats["diverging"].sum())):
