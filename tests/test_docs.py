@@ -41,7 +41,7 @@ def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
 
 def test_every_other_block_is_run_by_ci_or_by_sphinx():
     languages = {language for page in PAGES for language, _ in fenced(page)}
-    assert {name for name in languages if not name.startswith("{")} == {"python", "sh"}
+    assert {name for name in languages if not name.startswith("{")} == {"python", "sh", "text"}
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     assert {line.partition("#")[0].strip() for line in lines} <= set(read(".ci/run").splitlines())
 

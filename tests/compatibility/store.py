@@ -80,6 +80,7 @@ def objects():
         "clustering": plain.test_clustering(),
         "overdispersion": fit.test_overdispersion(n_replicates=9, **QUIET),
         "marginal means": fit.marginal_means("x", at={"x": [0, 1]}),
+        "zeros": fit.test_zeros(n_replicates=9, **QUIET),
         "hausman": plain.test_effects(),
         "homogeneity": pmglmm.test_mean_variance(normal, method="two_stage"),
     }

@@ -47,7 +47,9 @@ def assert_same_answers(release, name, kept):
 
 
 def test_this_release_has_its_file():
-    assert pmglmm.__version__ in FILES, "Run `python -m tests.compatibility.cases`."
+    assert "dev" in pmglmm.__version__ or pmglmm.__version__ in FILES, (
+        "Run `python -m tests.compatibility.cases`."
+    )
 
 
 @pytest.mark.filterwarnings("ignore::pmglmm.PmglmmWarning")  # so small a study has its doubts

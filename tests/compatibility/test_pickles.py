@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from functools import cache, cached_property
 
 import numpy as np
@@ -37,13 +38,23 @@ def parts(value):
         yield from parts(vars(value))
 
 
-def test_this_release_has_stored_one_of_each_kind():
+def of_this_version():
+    """Between releases there is no file yet, so what it would hold goes through pickle here."""
+    if "dev" in pmglmm.__version__:
+        with warnings.catch_warnings(action="ignore", category=pmglmm.PmglmmWarning):
+            return pickle.loads(pickle.dumps(list(store.objects().values())))
     path = store.HERE / "pickles" / f"{pmglmm.__version__}.pickle"
     assert path in RELEASES, "Run `python -m tests.compatibility.store`."
+    return [kept for kept, _ in opened(path).values()]
+
+
+@pytest.mark.one_stack
+def test_this_version_stores_one_of_each_kind():
+    stored = of_this_version()
     classes = {name for name in pmglmm.__all__ if isinstance(getattr(pmglmm, name), type)}
     results = {name for name in classes - public_api.CONSTRUCTED if not name.endswith("Warning")}
-    assert {type(kept).__name__ for kept, _ in opened(path).values()} == results | {"Model"}
-    assert all(isinstance(kept, pickles.Storable) for kept, _ in opened(path).values())
+    assert {type(kept).__name__ for kept in stored} == results | {"Model"}
+    assert all(isinstance(kept, pickles.Storable) for kept in stored)
 
 
 @each_file

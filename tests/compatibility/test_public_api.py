@@ -29,7 +29,7 @@ def test_options_are_keyword_only():
     """Only what a call is about may go by position, and one such argument may be left out."""
     positional = [re.split(r"\*|\)$", line)[0] for line in public_api.current()]
     optional = {name for head in positional for name in re.findall(r"(\w+)=", head)}
-    assert optional == {"columns", "model", "names", "new_data", "parameters"}
+    assert optional == {"columns", "draws", "model", "names", "new_data", "parameters"}
     assert max(head.count("=") for head in positional) == 1
 
 

@@ -6,6 +6,7 @@ Whatever is not ours, such as an array or a frame, stays as it is. What was shar
 
 import inspect
 from collections.abc import Callable
+from dataclasses import MISSING
 from functools import cache, cached_property, partial
 from pkgutil import resolve_name
 from types import FunctionType
@@ -44,6 +45,9 @@ def attributes(owner: Any, *kept: str) -> dict[str, Any]:
 def from_attributes(kind: type, /, **state: Any) -> Any:
     """For a `_from_state`: an object that holds these, without a call of its constructor."""
     made: Any = object.__new__(kind)
+    for field in getattr(kind, "__dataclass_fields__", {}).values():
+        if field.default_factory is not MISSING:  # for a state from before the field
+            vars(made)[field.name] = field.default_factory()
     vars(made).update(state)
     return made
 

@@ -77,4 +77,4 @@ class Bernoulli(Binomial):
     remedy = 'Recode it, or use family="binomial" for successes out of several trials.'
 
     def logp(self, y: Any, p: Any, trials: Any = 1.0) -> Any:
-        return xlogy(y, p) + xlogy(trials - y, 1 - p)
+        return np.where(y <= trials, xlogy(y, p) + xlogy(trials - y, 1 - p), -np.inf)
