@@ -171,9 +171,12 @@ class Fit(BaseFit, Storable):
 
     def summary(self) -> Summary:
         """The tables that printing the fit shows."""
-        criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
         if self._estimate.log_prior is not None:
             criteria = {"logLik": self.loglik, "logPrior": self._estimate.log_prior}
+        elif self._design.outline.response.cluster_weights is not None:
+            criteria = {"Pseudo-logLik": self.loglik}
+        else:
+            criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
         return summarize(self._design, self._family, self._estimate, criteria)
 
     def confint(

@@ -11,6 +11,7 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design, build_design
+from pmglmm.design.cluster_weights import with_cluster_weights
 from pmglmm.design.formula.several import limit_names, parameter_names
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.design.residual import Residual, check_residual
@@ -24,6 +25,8 @@ from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
+from pmglmm.inference.contrasts import robust
+from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.marginal.cells import MeansRequest
 from pmglmm.inference.simulation.plans import unfitted
 from pmglmm.inference.simulation.power import Study, power
@@ -61,6 +64,9 @@ class Model(BaseModel, Storable):
         between them has an effect too.
     weights
         A column's name or an array. A whole weight equals that many repeats of the row.
+    cluster_weights
+        Likewise, with one value throughout each cluster, for a survey. It multiplies the cluster's
+        log-likelihood, and standard errors are then the sandwich's.
     covariances
         For a factor, the known covariance between its clusters, such as a pedigree's: a square
         frame with their labels on both axes.
@@ -82,6 +88,7 @@ class Model(BaseModel, Storable):
         mixing: str = "normal",
         thresholds: Literal["shared", "equidistant", "cluster"] = "shared",
         weights: Any = None,
+        cluster_weights: Any = None,
         covariances: Mapping[str, Any] | None = None,
         residual: str | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -95,6 +102,11 @@ class Model(BaseModel, Storable):
             check_residual(chosen, mixing, weights, is_dask_frame(data))
             build = partial(build_design, residual=Residual.parse(residual))
         if is_dask_frame(data):
+            if cluster_weights is not None:
+                raise ValueError(
+                    "cluster_weights needs the rows in memory, for its standard errors. Make the "
+                    "model from data.compute()."
+                )
             from pmglmm.design.partitioned.build import build_partitioned
 
             build = build_partitioned
@@ -106,6 +118,8 @@ class Model(BaseModel, Storable):
             weights=weights,
             covariances=covariances,
         )
+        if cluster_weights is not None:
+            self._design = with_cluster_weights(self._design, data, cluster_weights)
         self._family = chosen.for_levels(self._design.response_levels)
         if self._design.residual is not None:
             self._family = self._design.residual.family(self._design.problem)
@@ -124,6 +138,7 @@ class Model(BaseModel, Storable):
     def _prior(self) -> Prior:
         problem, family = self._design.outline, self._family
         family.need_independent("A Bayesian fit, or a prior,")
+        problem.response.need_true_likelihood("A prior or a posterior")
         return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
 
     def _state(self) -> dict[str, Any]:
@@ -133,6 +148,8 @@ class Model(BaseModel, Storable):
 
     def _fit(self, options: Options, prior: Prior | None = None) -> Fit:
         found = estimate(self._design.outline, self._family, options, prior, check_bias=True)
+        if self._design.outline.response.cluster_weights is not None:
+            found = robust(Fitted(self._design.problem, self._family, found))
         for doubt in found.doubts:
             warn(*doubt)
         return Fit(self._design, self._family, found)
@@ -359,6 +376,7 @@ class Model(BaseModel, Storable):
 
         self._family.need_independent("test_clustering")
         need_clusters(self._design.outline.terms, "test_clustering")
+        self._design.outline.response.need_true_likelihood("test_clustering")
         return clustering_test(
             self._design.problem,
             self._family,
@@ -404,17 +422,20 @@ class Model(BaseModel, Storable):
 
         self._family.need_independent("test_effects")
         need_clusters(self._design.outline.terms, "test_effects")
+        self._design.outline.response.need_true_likelihood("test_effects")
         return hausman_test(self._design.problem, self._family, n_nodes=n_nodes)
 
     def _summary(self) -> Summary:
         facts = describe_model(self._design, self._family)
         if self._family.residual:
             return Summary("Linear model with correlated residuals", facts, [])
-        priors = Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)
+        tables = []
+        if self._design.outline.response.cluster_weights is None:
+            tables = [Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)]
         if not self._design.outline.terms:
-            return Summary("Generalised linear model", facts, [priors])
+            return Summary("Generalised linear model", facts, tables)
         facts += [("Mixing", self._design.outline.mixing)]
-        return Summary("Generalised linear mixed model", facts, [priors])
+        return Summary("Generalised linear mixed model", facts, tables)
 
     def __repr__(self) -> str:
         return repr(self._summary())

@@ -28,6 +28,8 @@ class Response:
     columns: Mapping[str, Any] = field(default_factory=dict)  # that the family declares
     weights: np.ndarray | None = None
     occasions: Occasions | None = field(default=None, kw_only=True)  # if residuals are correlated
+    # Of each row's independent cluster. Ones stay, since they too ask for the sandwich.
+    cluster_weights: np.ndarray | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         given = {name: one for name, one in (self.columns or {}).items() if one is not None}
@@ -44,9 +46,28 @@ class Response:
 
     def take(self, rows: np.ndarray | slice) -> "Response":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        weights = None if self.weights is None else self.weights[rows]
+        weights, of_clusters = (
+            None if one is None else one[rows] for one in (self.weights, self.cluster_weights)
+        )
         occasions = self.occasions and self.occasions.take(rows)
-        return Response(self.y[rows], columns, weights, occasions=occasions)
+        return Response(
+            self.y[rows], columns, weights, occasions=occasions, cluster_weights=of_clusters
+        )
+
+    @property
+    def population_weights(self) -> np.ndarray | None:
+        """What each row stands for in an average: its own weight times its cluster's."""
+        if self.cluster_weights is None:
+            return self.weights
+        return self.cluster_weights * (1.0 if self.weights is None else self.weights)
+
+    def need_true_likelihood(self, what: str) -> None:
+        if self.cluster_weights is not None:
+            raise ValueError(
+                f"{what} needs a true likelihood. With cluster_weights there is only a "
+                "pseudo-likelihood, which changes with their scale and does not say how the data "
+                "would vary. Use fit_ml(), and its Wald intervals, contrast() and test_terms()."
+            )
 
     @property
     def total_weight(self) -> float:
@@ -310,6 +331,13 @@ class Problem:
             return d_eta @ self.predictors[0].x
         pairs = zip(d_eta.reshape(self.n_rows, -1).T, self.predictors, strict=True)
         return np.concatenate([own @ predictor.x for own, predictor in pairs])
+
+
+def by_cluster(values: np.ndarray, codes: np.ndarray, n_clusters: int) -> np.ndarray:
+    """For each cluster, the value of one of its rows."""
+    found = np.zeros(n_clusters, values.dtype)
+    found[codes] = values
+    return found
 
 
 def check_structure(covariance: Covariance) -> None:

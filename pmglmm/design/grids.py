@@ -78,7 +78,7 @@ def default_values(design: Design, name: str) -> pd.Index:
     if is_factor(design, name):
         return distinct_values(design, name)
     column = np.asarray(design._snapshot.columns[name], dtype=float)
-    return pd.Index([np.average(column, weights=design.problem.response.weights)])
+    return pd.Index([np.average(column, weights=design.problem.response.population_weights)])
 
 
 def chosen_values(design: Design, at: Any) -> dict[str, pd.Index]:

@@ -15,6 +15,7 @@ from pmglmm.fitting.diagnosis.mean_range import range_doubt
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
+from pmglmm.fitting.weighted import fit_weighted
 from pmglmm.integration.choice import check_nodes
 from pmglmm.integration.partitions.problem import Outline, integrator_of, refuse_without_rows
 
@@ -91,6 +92,8 @@ def _fit(
     check_bias: bool,
     on_ridge: bool,
 ) -> Estimate:
+    if problem.response.cluster_weights is not None:
+        return fit_weighted(problem, family, options, on_ridge)
     if options.effects == "fixed":
         from pmglmm.fitting.fixed.estimates import fit_fixed
 

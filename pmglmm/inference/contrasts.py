@@ -15,6 +15,7 @@ from pmglmm.fitting.estimate import Doubt, Estimate
 from pmglmm.inference.fitted import Fitted, wald_table
 from pmglmm.inference.prediction.rows import locate
 from pmglmm.inference.terms.joint import joint_test, need_likelihood, tests_table
+from pmglmm.integration.weighted import PseudoLikelihood
 
 RATIO_LINKS = ("logit", "log", "cloglog")  # of odds, of rates or means, and of hazards
 FEW_CLUSTERS = 30  # below which the sandwich is well known to be too small
@@ -142,6 +143,8 @@ def _scores(fitted: Fitted) -> np.ndarray:
         scores = np.zeros((problem.terms[0].n_clusters, len(values)))
     else:
         found = fitted.integrator.by_cluster(fitted.eta(values), parameters.scale(values), aux)
+        if response.cluster_weights is not None:
+            found = PseudoLikelihood(fitted.integrator, problem).weighted(found, order=1)
         d_eta, codes = found.d_eta, fitted.integrator.codes
         scores = np.zeros((len(found.loglik), len(values)))
         scores[:, parameters.slices["aux"]] = found.d_aux
@@ -175,6 +178,12 @@ def robust(fitted: Fitted) -> Estimate:
         )
     scores = _scores(fitted)
     count, coef = len(scores), estimate.parameters.slices["coef"]
+    weighted = fitted.problem.response.cluster_weights is not None
+    if weighted and count <= max(coef.stop, 1):
+        raise ValueError(
+            "The standard errors under cluster_weights need more clusters than coefficients, but "
+            f"there are {count}. Fit fewer coefficients."
+        )
     if count <= max(coef.stop, 1):
         raise ValueError(
             f"robust() needs more independent clusters than coefficients, but there are {count}"
@@ -196,5 +205,8 @@ def robust(fitted: Fitted) -> Estimate:
         *estimate.notes,
         f"Standard errors are cluster-robust, from {count:,} independent clusters.",
     )
-    df = None if estimate.df is None else np.full(coef.stop, count - 1.0)
+    has_df = estimate.df is not None or (
+        weighted and fitted.family.linear and fitted.mixing == "normal"
+    )
+    df = np.full(coef.stop, count - 1.0) if has_df else None
     return replace(estimate, covariance=covariance, doubts=doubts, notes=notes, df=df, robust=True)

@@ -51,6 +51,8 @@ def confint(
     workers = Workers(n_threads, executor, progressbar)
     estimate, level = fitted.estimate, check_share("level", level)
     places = list(range(len(estimate.values))) if parameters is None else fitted.select(parameters)
+    if method not in ("auto", "wald"):
+        fitted.problem.response.need_true_likelihood(f'method="{method}"')
     if fitted.robust and method not in ("auto", "wald"):
         raise ValueError(
             f'method="{method}" relies on the model, which robust() does not. Use method="wald", '

@@ -53,6 +53,7 @@ class Profile:
     """Under MAP it is of the posterior density. A REML fit is first made again by ML."""
 
     def __init__(self, fitted: Fitted) -> None:
+        fitted.problem.response.need_true_likelihood("A profile")
         fitted.need_random("A profile", 'Use method="wald".')
         problem, family, estimate = fitted.problem, fitted.family, fitted.estimate
         if estimate.options.approximation is not None:

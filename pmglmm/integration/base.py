@@ -113,7 +113,11 @@ class Integrator(ABC):
 class Likelihood:
     """The total log-likelihood at a point: working coefficients, then `scale`, then `aux`."""
 
+    weighs_clusters = False
+
     def __init__(self, integrator: Integrator, problem: Problem) -> None:
+        if not self.weighs_clusters:
+            problem.response.need_true_likelihood("This method")
         self.integrator, self.problem = integrator, problem
 
     @cached_property

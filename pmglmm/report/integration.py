@@ -119,6 +119,11 @@ def check_integration(
 
 def _check_fit(fit: BaseFit, rng: np.random.Generator, n_samples: int) -> IntegrationCheck:
     problem, estimate = fit._design.problem, fit._estimate
+    if problem.response.cluster_weights is not None:
+        raise ValueError(
+            "check_integration does not take cluster_weights, on whose scale the error depends. "
+            'Compare the estimates with those of n_nodes="auto", which checks itself.'
+        )
     if estimate.fixed_effects is not None:
         raise ValueError('effects="fixed" has no integral to check. Fit with effects="random".')
     reference, options = Reference(problem.response, problem.terms, fit._family), estimate.options

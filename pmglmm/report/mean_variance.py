@@ -18,6 +18,7 @@ def _problem(model: BaseModel, what: str) -> Problem:
     if not isinstance(model, BaseModel):
         raise ValueError(f"{what} needs a pmglmm.Model, not a {type(model).__name__}.")
     lone_intercept(model._design.problem.terms, what)
+    model._design.problem.response.need_true_likelihood(what)
     return model._design.problem
 
 

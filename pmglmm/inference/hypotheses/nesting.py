@@ -24,6 +24,7 @@ NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers s
 
 def criteria(fitted: Fitted) -> tuple[float, float]:
     """AIC, and BIC with each row counted as often as its weight."""
+    fitted.problem.response.need_true_likelihood("An information criterion")
     n, deviance = fitted.estimate.n_parameters, -2 * float(fitted.estimate.loglik)
     return deviance + 2 * n, deviance + n * math.log(fitted.problem.response.total(1.0))
 
@@ -42,6 +43,7 @@ def _arrays(response: Response) -> dict[str, Any]:
 
 def check_comparable(fits: Sequence[Fitted], designs: Sequence[Design], what: str) -> None:
     for fit in fits:
+        fit.problem.response.need_true_likelihood(what)
         options = fit.estimate.options
         if fit.estimate.prior is not None or options.bias_correction or fit.robust:
             raise ValueError(

@@ -88,7 +88,7 @@ def _background(
     frame, weights = pd.DataFrame(index=[0]), np.ones(1)
     remedy = 'Use weights="observed", or fix some factors with at=.'
     if request.weights == "observed":
-        frame, given = design.frame, design.problem.response.weights
+        frame, given = design.frame, design.problem.response.population_weights
         kept = [name for name in grids.grid_columns(design) if name in others]
         others = {name: own for name, own in others.items() if name in request.at}
         frame = frame[[name for name in kept if name not in others]]

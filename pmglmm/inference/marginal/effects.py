@@ -71,7 +71,7 @@ def marginal_effects(
     by = grids.column_names("by", by, source.names if source else list(design._snapshot.columns))
     by = [name for name in by if name not in at]
     frame = _new_frame(design, source, by, list(at)) if source else design.frame
-    weights = None if source else fitted.problem.response.weights
+    weights = None if source else fitted.problem.response.population_weights
     weights = np.ones(len(frame)) if weights is None else weights
 
     n_settings = math.prod(map(len, at.values()))

@@ -19,7 +19,7 @@ NEARLY_ONE = 1 - 1e-12  # a probability above this has too few digits left for i
 
 
 def row_mean(fitted: Fitted, values: np.ndarray) -> np.ndarray:
-    return np.average(values, axis=0, weights=fitted.problem.response.weights)
+    return np.average(values, axis=0, weights=fitted.problem.response.population_weights)
 
 
 def _need_mean(fitted: Fitted, what: str) -> None:
@@ -47,7 +47,7 @@ def population_coef(fitted: Fitted, level: float) -> pd.DataFrame:
     if fitted.family.has_categories:
         raise ValueError("Categories have no single mean to describe. Use marginal_effects().")
     _need_mean(fitted, "An average over the population")
-    problem, weights = fitted.problem, fitted.problem.response.weights
+    problem, weights = fitted.problem, fitted.problem.response.population_weights
     root = np.ones(problem.n_rows) if weights is None else np.sqrt(weights)
     own = problem.predictors[0]
     solver = own.basis.to_coef @ np.linalg.pinv(own.basis.apply(own.x) * root[:, None])

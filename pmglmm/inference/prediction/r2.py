@@ -23,7 +23,8 @@ SLOPE_STEP = 1e-4  # in eta, for the slope of the mean
 def _trials(fitted: Fitted) -> float:
     """Of a row, on average."""
     response = fitted.problem.response
-    return response.total(fitted.family.size(**response.columns)) / response.total_weight
+    trials = np.broadcast_to(fitted.family.size(**response.columns), len(response.y))
+    return float(row_mean(fitted, trials))
 
 
 def _noise_at(fitted: Fitted, at: float) -> float:

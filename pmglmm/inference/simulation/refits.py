@@ -43,6 +43,7 @@ def repays_threads(problem: Problem) -> bool:
 
 def unweighted(problem: Problem) -> Problem:
     """Each row as often as its weight says, since each copy would have a response of its own."""
+    problem.response.need_true_likelihood("Refitting to simulated data")
     weights = problem.response.weights
     if weights is None:
         return problem
@@ -95,6 +96,7 @@ def refits(
     values: np.ndarray | None = None,
 ) -> np.ndarray:
     """A row of what `read` finds in each fit. Those that failed are left out, and counted."""
+    fitted.problem.response.need_true_likelihood("Refitting to simulated data")
     fitted.family.need_uncensored("Refitting", "Use Wald or profile intervals and tests.")
     count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
     model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)

@@ -65,6 +65,7 @@ def _units(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 def small_sample_test(fitted: Fitted) -> Callable[[np.ndarray], JointTest]:
     """A test of any rows of weights on `coef`. That of a Gaussian fit is REML's own."""
     fitted.need_random('method="small_sample"', 'Use method="wald".')
+    fitted.problem.response.need_true_likelihood('method="small_sample"')
     if fitted.robust:
         raise ValueError(
             'method="small_sample" relies on the model, which robust() does not. Use the fit from '

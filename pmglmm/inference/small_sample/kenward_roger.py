@@ -71,6 +71,7 @@ def _check(fitted: Fitted) -> None:
 
 
 def kenward_roger(fitted: Fitted) -> Estimate:
+    fitted.problem.response.need_true_likelihood("kenward_roger()")
     _check(fitted)
     if fitted.kenward_roger:
         return fitted.estimate

@@ -71,6 +71,7 @@ class _LikelihoodRatios:
 
     def __init__(self, fitted: Fitted) -> None:
         options = fitted.estimate.options
+        fitted.problem.response.need_true_likelihood('method="lrt"')
         if fitted.robust or options.bias_correction:
             raise ValueError(
                 'method="lrt" compares maxima of the likelihood, so it takes no fit from robust() '

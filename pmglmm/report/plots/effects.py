@@ -127,6 +127,7 @@ def plot_quadrature(fit: BaseFit, *, n_nodes: Iterable[int] = USUAL_NODES, ax: A
     fitted, values = fit._fitted, fit._estimate.values
     fitted.need_random("plot_quadrature")
     need_clusters(fitted.problem.terms, "plot_quadrature")
+    fitted.problem.response.need_true_likelihood("plot_quadrature")
     data = (fitted.problem.response, fitted.problem.terms, fitted.family)
     point = (fitted.eta(values), fit._estimate.parameters.scale(values), fitted.aux(values))
     exact = build_integrator(*data, "auto")

@@ -113,7 +113,8 @@ def _draw_data(ax: Any, cells: Cells, x: np.ndarray, shifts: np.ndarray, colors:
     design, family = cells.design, cells.averages.fitted.family
     response = design.problem.response
     trials = family.size(**response.columns) * np.ones(len(x))
-    sizes = trials if response.weights is None else trials * response.weights
+    weights = response.population_weights
+    sizes = trials if weights is None else trials * weights
     by = dict(list(cells.by.items())[: -1 if family.has_categories else None])
     series = np.where(np.isfinite(x), _row_series(design, by), -1)
     for i, color in enumerate(colors):
