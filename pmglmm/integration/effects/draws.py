@@ -11,6 +11,7 @@ DEGREES = 5  # of the t proposal, whose tails are then heavier than any with a n
 # A step forgets the start with a chance of at least the least ratio of proposal to target, which
 # is a third or more for a single peak. That leaves less than 1e-4 in total variation.
 N_STEPS = 24
+BATCH_ROWS = 2**14  # from which a call of NumPy costs little beside its arithmetic
 
 
 def row_log_densities(
@@ -42,8 +43,13 @@ def draw_by_metropolis(
     mean: np.ndarray,
     covariance: np.ndarray,
     rng: np.random.Generator,
+    batch: int = 1,
 ) -> np.ndarray:
-    """Independence Metropolis steps. `mean` is (n, q), and `log_density` maps such to (n,)."""
+    """Independence Metropolis steps from `mean`, which is (n, q).
+
+    No proposal depends on the state, so `log_density` gets up to `batch` of them in one call. It
+    maps (steps, n, q) to (steps, n).
+    """
     n, q = mean.shape
     if not np.isfinite(covariance).all():
         raise ValueError(
@@ -53,12 +59,16 @@ def draw_by_metropolis(
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.abs(variances))[:, None, :]
     state, weight = mean.copy(), np.full(n, -np.inf)
-    for _ in range(N_STEPS):
-        x = rng.standard_normal((n, q)) / np.sqrt(rng.chisquare(DEGREES, (n, 1)) / DEGREES)
-        proposal = mean + np.einsum("nab,nb->na", root, x)
+    for first in range(0, N_STEPS, batch):
+        size = (min(batch, N_STEPS - first), n)
+        x = rng.standard_normal((*size, q)) / np.sqrt(rng.chisquare(DEGREES, (*size, 1)) / DEGREES)
+        proposals = mean + np.einsum("nab,snb->sna", root, x)
         with np.errstate(all="ignore"):
-            log_proposal = -0.5 * (DEGREES + q) * np.log1p((x * x).sum(axis=1) / DEGREES)
-            proposed = log_density(proposal) - log_proposal
-            accept = proposed + rng.standard_exponential(n) > weight
-        state[accept], weight[accept] = proposal[accept], proposed[accept]
+            log_proposal = -0.5 * (DEGREES + q) * np.log1p((x * x).sum(axis=-1) / DEGREES)
+            weights = log_density(proposals) - log_proposal
+            bids = weights + rng.standard_exponential(size)
+        for proposal, proposed, bid in zip(proposals, weights, bids, strict=True):
+            accept = bid > weight
+            np.copyto(state, proposal, where=accept[:, None])
+            np.copyto(weight, proposed, where=accept)
     return state

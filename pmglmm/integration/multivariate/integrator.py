@@ -10,7 +10,7 @@ from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.base import COARSE, Effects
-from pmglmm.integration.effects.draws import draw_by_metropolis, row_log_densities
+from pmglmm.integration.effects.draws import BATCH_ROWS, draw_by_metropolis, row_log_densities
 from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
 from pmglmm.integration.multivariate import kernels
 from pmglmm.integration.multivariate.task import (
@@ -190,11 +190,14 @@ class MultivariateIntegrator(TiledIntegrator):
         _, mean, covariance, factor = self._moments(eta, scale, aux, level)
 
         def log_density(u: np.ndarray) -> np.ndarray:
-            effects = np.einsum("nab,nb->an", factor, u).take(self.codes, axis=1) * self._z.T
+            effects = np.einsum("nab,snb->asn", factor, u).take(self.codes, axis=2)
+            effects *= self._z.T[:, None]
             by_row = row_log_densities(
                 self.family, self.response, eta, aux, self._predictors, effects
             )
-            return np.bincount(self.codes, by_row) - 0.5 * (u * u).sum(axis=1)
+            totals = np.array([np.bincount(self.codes, one) for one in by_row])
+            return totals - 0.5 * (u * u).sum(axis=2)
 
-        u = draw_by_metropolis(log_density, mean, covariance, rng)
+        batch = 1 + BATCH_ROWS // len(self.codes)
+        u = draw_by_metropolis(log_density, mean, covariance, rng, batch)
         return self._by_term(np.einsum("nab,nb->na", factor, u))

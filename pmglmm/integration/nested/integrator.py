@@ -223,4 +223,4 @@ class NestedIntegrator(TiledIntegrator):
 def _posterior(
     loglik: Callable[[np.ndarray], np.ndarray], sd: np.ndarray, codes: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda u: loglik((sd * u[:, 0])[codes]) - 0.5 * u[:, 0] ** 2
+    return lambda steps: np.array([loglik((sd * u)[codes]) - 0.5 * u**2 for u in steps[..., 0]])
