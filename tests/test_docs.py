@@ -34,6 +34,8 @@ def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
+        if "import marginaleffects" in block:
+            pytest.importorskip("marginaleffects")  # which needs Python 3.12
         exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
     assert any("pmglmm" in getattr(value, "__name__", "") for value in namespace.values())

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from tests.inference.support import clustered, fit_ml, quietly
 
 me, pl = pytest.importorskip("marginaleffects"), pytest.importorskip("polars")
-pytestmark = pytest.mark.stack  # that of PyMC 5 has polars 1
 varies_text = pytest.mark.skipif(
     not pl.__version__.startswith("1."), reason="the package cannot under polars 2"
 )
