@@ -133,7 +133,7 @@ def test_a_fit_is_immutable_and_pickles():
     ("model", "fit", "message"),
     [
         ({"family": "bernouli"}, {}, 'Did you mean "bernoulli"'),
-        ({"link": "log"}, {}, "link='log' is not known for family=\"bernoulli\""),
+        ({"link": "sqrt"}, {}, "link='sqrt' is not known for family=\"bernoulli\""),
         ({"mixing": "t"}, {}, "mixing='t'"),
         ({}, {"n_nodes": 0}, "n_nodes"),
         ({}, {"n_nodes": 10**9}, "from 1 to 300"),

@@ -111,7 +111,7 @@ def test_a_poor_proposal_warns_and_names_nuts():
 def test_a_high_pareto_k_of_nearly_even_weights_is_no_alarm(monkeypatch):
     monkeypatch.setattr("pmglmm.sampling.independence.pareto_k", lambda _: 0.8)
     cbpp().sample(method="independence", draws=250, **QUIET)
-    monkeypatch.setattr("pmglmm.bayes.formula.sampling.LEAST_EVENNESS", 0.99)
+    monkeypatch.setattr("pmglmm.sampling.independence.LEAST_EVENNESS", 0.99)
     with pytest.warns(pmglmm.ConvergenceWarning, match="Pareto k of 0.80"):
         cbpp().sample(method="independence", draws=250, **QUIET)
 

@@ -96,7 +96,7 @@ def test_threads_are_safe_while_layouts_are_evicted(functions, monkeypatch):
 
 
 def test_a_slot_in_use_is_not_closed():
-    own = slots.new_table(0)
+    own = slots.new_table(0, 0)
     slot, contents = slots.addresses(own)[3], np.arange(1, slots.WIDTH)
     slots.open_with(slot, contents)
     assert slots.enter(own, contents.ctypes.data) == slot

@@ -156,7 +156,10 @@ def test_a_failed_climb_starts_again_from_the_joint_mode(monkeypatch):
     model = pmglmm.Model("ticks ~ height + (1|brood)", ticks, family="poisson")
     usual = model.fit_ml()
     hopeless = np.array([0.0, 0.0, 1e60])  # an sd at which there is no likelihood
-    monkeypatch.setattr("pmglmm.fitting.marginal.starting_values", lambda *_: hopeless)
+    monkeypatch.setattr(
+        "pmglmm.fitting.marginal.first_point",
+        lambda objective: objective.coordinates.free(hopeless),
+    )
     again = model.fit_ml()
     assert again.converged
     assert again.loglik == pytest.approx(usual.loglik, abs=1e-6)
