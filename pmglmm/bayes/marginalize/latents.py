@@ -20,7 +20,7 @@ NORMALS = {pm.Normal: "normal", pm.MvNormal: "normal", pm.LogNormal: "normal"}
 MIXINGS = NORMALS | {pm.Logistic: "logistic", pm.Cauchy: "cauchy"}
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 LARGEST_LOG_SCALE = 20.0
-BEND = 4.0  # the scales within which an effect's map is about linear, which takes few nodes
+SPAN = 4.0  # the scales within which an effect's map is about linear, which takes few nodes
 TRIAL_SD = 0.7
 
 
@@ -104,7 +104,7 @@ class Latents:
         return pt.exp(mean + scale * u) if is_a(rv, pm.LogNormal) else mean + scale * u
 
     def _stretched(self, rv: Any, transform: Any) -> tuple[Any, Any]:
-        """Unconstrained, it is centre + scale * BEND * sinh(u / BEND), which suits any tail.
+        """Unconstrained, it is centre + scale * SPAN * sinh(u / SPAN), which suits any tail.
 
         The scale is that of the normal density of the same height at the centre.
         """
@@ -134,12 +134,12 @@ class Latents:
             x in kind_of(rv) for x in ("Mixture", "Custom", "Flat")
         ):
             log_scale = pt.clip(-height - LOG_ROOT_2PI, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-        up = pt.exp(u / BEND)
-        x = centre + 0.5 * BEND * pt.exp(log_scale) * (up - 1 / up)
+        up = pt.exp(u / SPAN)
+        x = centre + 0.5 * SPAN * pt.exp(log_scale) * (up - 1 / up)
         stretch = (
             log_scale
-            + pt.softplus(2 * u / BEND)
-            - u / BEND
+            + pt.softplus(2 * u / SPAN)
+            - u / SPAN
             + 0.5 * u * u
             + (LOG_ROOT_2PI - math.log(2))
         )

@@ -19,7 +19,7 @@ ON_EDGE = 1e-3  # in the units of eta: a row without effects is as good as on th
 STEPS = np.geomspace(1e-4, 1e8, 400)  # beyond a point, for the chance of an effect past it
 
 
-def _least_room(part: Part, parameters: Parameters, values: np.ndarray, unit: float) -> float:
+def _least_margin(part: Part, parameters: Parameters, values: np.ndarray, unit: float) -> float:
     """The distance from the edge of the nearest row, in the scale of that row's effects."""
     problem, (low, high) = part.problem, part.family.eta_range
     eta = problem.eta(values[parameters.slices["coef"]]).reshape(problem.n_rows, -1)[:, 0]
@@ -35,12 +35,12 @@ def range_doubt(problem: Problem, family: Family, values: np.ndarray) -> Doubt |
     if family.eta_range == REAL:
         return None
     unit, parameters = family.eta_scale(problem.response), Parameters.of(problem, family.aux)
-    room = min(parts_of(problem, family).map(_least_room, parameters, values, unit))
-    chance = np.exp(get_mixing(problem.mixing).logp(room + STEPS)) @ np.gradient(STEPS)
-    if not (room < 0 or chance > NOTABLE_CHANCE):
+    margin = min(parts_of(problem, family).map(_least_margin, parameters, values, unit))
+    chance = np.exp(get_mixing(problem.mixing).logp(margin + STEPS)) @ np.gradient(STEPS)
+    if not (margin < 0 or chance > NOTABLE_CHANCE):
         return None
     reach = "is on or beyond the edge of its range"
-    if room > 0 and values[parameters.slices["sd"]].any():
+    if margin > 0 and values[parameters.slices["sd"]].any():
         reach = f"leaves its range in {chance:.1%} of clusters"
     message = (
         f'Under link="{family.link}" the mean of some rows {reach}. The likelihood counts that '

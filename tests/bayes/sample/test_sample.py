@@ -39,7 +39,8 @@ def test_the_centred_eight_schools_have_their_posterior_and_no_divergence(method
     for found, (mean, sd), published in zip(series, schools_by_grid(), posteriordb, strict=True):
         assert (mean, sd) == pytest.approx(published, abs=0.08)
         assert found.mean() == pytest.approx(mean, abs=4 * mcse(found))
-        assert found.std() == pytest.approx(sd, abs=4 * mcse(found, method="sd"))
+        error = mcse((found - found.mean()) ** 2) / (2 * found.std())  # by the delta method
+        assert found.std() == pytest.approx(sd, abs=4 * error)
 
 
 def test_the_result_is_laid_out_as_pymcs_and_serves_the_original_model(caplog):

@@ -56,10 +56,10 @@ def _integrate_tail(a: Any, b: Any, s: Any) -> tuple[Any, ...]:
     width = 1.0 / np.maximum(np.abs(a * q - b * p) + np.sqrt((a + b) * p * q), 1.0)
     totals, unfinished, t = (0.0 * width,) * len(POWERS), width > 0.0, FIRST
     while anywhere(unfinished) & (t < LAST):
-        bend = np.exp(-t)
-        distance = width * np.exp(t - bend)
+        decay = np.exp(-t)
+        distance = width * np.exp(t - decay)
         u, v = _changes(s, np.minimum(p, q), distance)
-        term = np.exp(a * u + b * v) * distance * (STEP * (1.0 + bend))
+        term = np.exp(a * u + b * v) * distance * (STEP * (1.0 + decay))
         # A finished row gains nothing more, so that its value does not depend on its neighbours.
         totals = _added(totals, np.where(unfinished, term, 0.0), u, v)
         unfinished, t = unfinished & (term > NEGLIGIBLE * totals[0]), t + STEP

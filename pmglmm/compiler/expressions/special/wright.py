@@ -35,8 +35,8 @@ def _log_term(*j_log_z_alpha: Any) -> list[Any]:
     return evaluate(outputs, zip(variables, j_log_z_alpha, strict=True))
 
 
-def _added(totals: tuple[Any, ...], term: Any, u: Any, v: Any, bend: Any) -> tuple[Any, ...]:
-    factors = (1.0, u, u * u, u * u * u, v, u * v, u * u * v, v * v - bend)
+def _added(totals: tuple[Any, ...], term: Any, u: Any, v: Any, curvature: Any) -> tuple[Any, ...]:
+    factors = (1.0, u, u * u, u * u * u, v, u * v, u * u * v, v * v - curvature)
     return tuple(total + term * factor for total, factor in zip(totals, factors, strict=True))
 
 
@@ -55,9 +55,9 @@ def _sum_terms(log_z: Any, alpha: Any) -> tuple[Any, ...]:
     j = np.maximum(np.floor(peak - REACH * sd) - 1.0, 1.0)
     totals, unfinished, count = (0.0 * top,) * len(ORDERS), peak < FARTHEST, 0
     while anywhere(unfinished) & (count < MOST_TERMS):
-        log_term, score, bend = _log_term(j, log_z, alpha)
+        log_term, score, curvature = _log_term(j, log_z, alpha)
         term = np.where(unfinished, stride * np.exp(log_term - top), 0.0)
-        totals = _added(totals, term, j - middle, score - level, bend)
+        totals = _added(totals, term, j - middle, score - level, curvature)
         unfinished = unfinished & ((j <= middle) | (term > NEGLIGIBLE * totals[0]))
         j, count = j + stride, count + 1
     failed, shifts = unfinished | ~(peak < FARTHEST), (top, middle, 0.0, 0.0, level, 0.0, 0.0, 0.0)
