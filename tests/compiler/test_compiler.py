@@ -1,7 +1,6 @@
 """The cache of machine code, and the translation of Python's control flow."""
 
 import os
-import resource
 import subprocess
 import sys
 
@@ -23,12 +22,12 @@ print(Kernel(scaled)(7), len(compiled))
 """
 
 
-def run(folder, factor=6, **options):
+def run(folder, factor=6, prelude=""):
     """What a new process finds, and how many kernels it compiles."""
-    (folder / "kernel.py").write_text(KERNEL.format(factor=factor))
+    (folder / "kernel.py").write_text(prelude + KERNEL.format(factor=factor))
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONPATH": os.getcwd()}
     command = [sys.executable, "-B", str(folder / "kernel.py")]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, **options)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.stderr == ""
     return done.stdout.strip()
 
@@ -46,10 +45,8 @@ def test_a_damaged_cache_is_compiled_anew_and_mended(tmp_path, damage):
 
 
 def test_a_full_disk_costs_only_the_cache(tmp_path):
-    def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))
-
-    assert run(tmp_path, preexec_fn=fill_disk) == "42 1"
+    fill_disk = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))\n"
+    assert run(tmp_path, prelude=fill_disk) == "42 1"
     assert not list((tmp_path / "cache").rglob("*.kernel"))
 
 
