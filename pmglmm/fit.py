@@ -460,14 +460,8 @@ class Fit(BaseFit, Storable):
 
         `n_threads` and `executor` are as in `confint`.
         """
-        return overdispersion_test(
-            self._fitted,
-            n_replicates,
-            random_seed,
-            progressbar,
-            n_threads=n_threads,
-            executor=executor,
-        )
+        workers = Workers(n_threads, executor, progressbar)
+        return overdispersion_test(self._fitted, n_replicates, random_seed, workers)
 
     def test_zeros(
         self,

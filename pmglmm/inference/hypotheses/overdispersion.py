@@ -43,13 +43,7 @@ def _pearson(fitted: Fitted) -> float:
 
 
 def overdispersion_test(
-    fitted: Fitted,
-    n_replicates: int,
-    random_seed: Any,
-    progressbar: bool,
-    *,
-    n_threads: int | None = None,
-    executor: Any = None,
+    fitted: Fitted, n_replicates: int, random_seed: Any, workers: Workers
 ) -> OverdispersionTest:
     """Effects absorb an unknown share of Pearson's statistic, so refits give its distribution."""
     fitted.need_random("The test of overdispersion")
@@ -60,7 +54,6 @@ def overdispersion_test(
             f'Only counts can be overdispersed: under family="{family.name}" these rows have a '
             'variance that is estimated, or that their mean fixes. See residuals(kind="quantile").'
         )
-    workers = Workers(n_threads, executor, progressbar)
     observed = _pearson(replace(fitted, problem=problem))
     simulated = refits(fitted, problem, _pearson, n_replicates, random_seed, workers)
     p_value = (1 + int(np.count_nonzero(simulated >= observed))) / (1 + len(simulated))
