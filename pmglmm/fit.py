@@ -13,7 +13,7 @@ from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate
-from pmglmm.inference import contrasts, intervals
+from pmglmm.inference import contrasts, intervals, sandwich
 from pmglmm.inference.effects import effect_frames
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.hypotheses import nesting
@@ -324,11 +324,11 @@ class Fit(BaseFit, Storable):
         """
         if joint:
             return contrasts.joint_contrast(self._fitted, combinations)
-        return contrasts.contrast(self._fitted, combinations, ratio, level)
+        return contrasts.contrast(self._outlined, combinations, ratio, level)
 
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """exp(coef): ratios of odds (logit link), rates or times (log), or hazards (cloglog)."""
-        return contrasts.contrast(self._fitted, None, True, level)
+        return contrasts.contrast(self._outlined, None, True, level)
 
     def hazard_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """For "weibull" and "exponential": how each term multiplies a cluster's hazard."""
@@ -336,7 +336,7 @@ class Fit(BaseFit, Storable):
 
     def robust(self) -> "Fit":
         """The same fit with cluster-robust standard errors, which its methods then use."""
-        found = contrasts.robust(self._fitted)
+        found = sandwich.robust(self._outlined)
         for doubt in found.doubts[len(self._estimate.doubts) :]:
             warn(*doubt)
         return replace(self, _estimate=found)

@@ -11,7 +11,6 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import need_clusters
 from pmglmm.core.storage.state import attributes, from_attributes
 from pmglmm.design import Design, build_design
-from pmglmm.design.cluster_weights import with_cluster_weights
 from pmglmm.design.formula.several import limit_names, parameter_names
 from pmglmm.design.frames.table import is_dask_frame
 from pmglmm.design.residual import Residual, check_residual
@@ -25,9 +24,9 @@ from pmglmm.fitting.dispatch import estimate
 from pmglmm.fitting.estimate import Effects, Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.progress import showing_search
-from pmglmm.inference.contrasts import robust
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.marginal.cells import MeansRequest
+from pmglmm.inference.sandwich import robust
 from pmglmm.inference.simulation.plans import unfitted
 from pmglmm.inference.simulation.power import Study, power
 from pmglmm.inference.subjects import BaseModel
@@ -102,11 +101,6 @@ class Model(BaseModel, Storable):
             check_residual(chosen, mixing, weights, is_dask_frame(data))
             build = partial(build_design, residual=Residual.parse(residual))
         if is_dask_frame(data):
-            if cluster_weights is not None:
-                raise ValueError(
-                    "cluster_weights needs the rows in memory, for its standard errors. Make the "
-                    "model from data.compute()."
-                )
             from pmglmm.design.partitioned.build import build_partitioned
 
             build = build_partitioned
@@ -116,10 +110,9 @@ class Model(BaseModel, Storable):
             family=chosen,
             mixing=get_mixing(mixing).name,
             weights=weights,
+            cluster_weights=cluster_weights,
             covariances=covariances,
         )
-        if cluster_weights is not None:
-            self._design = with_cluster_weights(self._design, data, cluster_weights)
         self._family = chosen.for_levels(self._design.response_levels)
         if self._design.residual is not None:
             self._family = self._design.residual.family(self._design.problem)
@@ -149,7 +142,7 @@ class Model(BaseModel, Storable):
     def _fit(self, options: Options, prior: Prior | None = None) -> Fit:
         found = estimate(self._design.outline, self._family, options, prior, check_bias=True)
         if self._design.outline.response.cluster_weights is not None:
-            found = robust(Fitted(self._design.problem, self._family, found))
+            found = robust(Fitted(self._design.outline, self._family, found))
         for doubt in found.doubts:
             warn(*doubt)
         return Fit(self._design, self._family, found)

@@ -61,6 +61,11 @@ class Response:
             return self.weights
         return self.cluster_weights * (1.0 if self.weights is None else self.weights)
 
+    @property
+    def cluster_weight_range(self) -> tuple[float, float] | None:
+        weights = self.cluster_weights
+        return None if weights is None else (float(weights.min()), float(weights.max()))
+
     def need_true_likelihood(self, what: str) -> None:
         if self.cluster_weights is not None:
             raise ValueError(

@@ -11,6 +11,7 @@ from pmglmm.core.errors import DataWarning, warn
 from pmglmm.core.limits import check_magnitude
 from pmglmm.core.problem import Problem, Response, check_structure, check_weights
 from pmglmm.design.by_category import by_category
+from pmglmm.design.cluster_weights import read_cluster_weights, with_cluster_weights
 from pmglmm.design.encoder import Encoder, NewRows, factor_atoms, fit_encoder, predictor_atoms
 from pmglmm.design.formula.expressions import ColumnExpression, as_numbers, resolve
 from pmglmm.design.formula.several import formula_texts, parse_formulas
@@ -181,6 +182,7 @@ def build_design(
     family: Family,
     mixing: str = "normal",
     weights: Any = None,
+    cluster_weights: Any = None,
     covariances: Any = None,
     residual: Residual | None = None,
 ) -> Design:
@@ -207,6 +209,11 @@ def build_design(
     problem = by_category(problem, family.for_levels(outcome.levels), structure)
     for term in problem.terms:
         check_structure(term.covariance)
+    if cluster_weights is not None:
+        column = cluster_weights if isinstance(cluster_weights, str) else "cluster_weights"
+        used = np.ones(len(table), dtype=bool) if kept is None else kept
+        of_rows = read_cluster_weights(source, cluster_weights, column, used, source.index)
+        problem = with_cluster_weights(problem, of_rows, column)
     return Design(
         index=source.index,
         kept=kept,

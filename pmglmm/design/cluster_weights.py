@@ -1,4 +1,4 @@
-"""The weights of a survey's clusters, checked and added to a design."""
+"""The weights of a survey's clusters, read and checked."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,25 +9,21 @@ import pandas as pd
 
 from pmglmm.core.errors import offenders
 from pmglmm.core.limits import check_magnitude
-from pmglmm.core.problem import ClusterTerm, by_cluster
-from pmglmm.design.build import Design
+from pmglmm.core.problem import ClusterTerm, Problem, by_cluster
 from pmglmm.design.formula.expressions import as_numbers
 from pmglmm.design.frames.table import Source, read_table
 
 SAME_WEIGHT = 1e-6  # a relative difference that rounding can make, in single precision too
 
 
-def with_cluster_weights(design: Design, data: Any, cluster_weights: Any) -> Design:
-    """`cluster_weights` is a column of `data`, or an array with a value for each of its rows."""
-    problem = design.problem
-    if design.residual is not None:
+def with_cluster_weights(problem: Problem, given: np.ndarray, name: str) -> Problem:
+    """`given` has the weight in each row, from the column or argument `name`."""
+    if problem.response.occasions is not None:
         raise ValueError(
             "residual= does not take cluster_weights. Give the correlation as effects instead, "
             "such as (1|g) or ar1(0 + factor(time)|g)."
         )
     term = _outermost(problem.terms)
-    name = cluster_weights if isinstance(cluster_weights, str) else "cluster_weights"
-    given = _read(design, Source(data, "data"), cluster_weights, name)
     codes, labels = term.groups
     weights = by_cluster(given, codes, len(labels))[codes]
     if (varies := ~np.isclose(given, weights, rtol=SAME_WEIGHT, atol=0.0)).any():
@@ -37,8 +33,7 @@ def with_cluster_weights(design: Design, data: Any, cluster_weights: Any) -> Des
             f'is both {given[row]:.7g} and {weights[row]:.7g} in "{labels[codes[row]]}". Give '
             "the weights of rows within their cluster as weights=."
         )
-    response = replace(problem.response, cluster_weights=weights)
-    return replace(design, problem=replace(problem, response=response))
+    return replace(problem, response=replace(problem.response, cluster_weights=weights))
 
 
 def _outermost(terms: Sequence[ClusterTerm]) -> ClusterTerm:
@@ -65,19 +60,20 @@ def _outermost(terms: Sequence[ClusterTerm]) -> ClusterTerm:
     return outer
 
 
-def _read(design: Design, source: Source, cluster_weights: Any, name: str) -> np.ndarray:
-    """The weight in each row that the design kept."""
+def read_cluster_weights(
+    source: Source, cluster_weights: Any, name: str, kept: np.ndarray, index: pd.Index
+) -> np.ndarray:
+    """The weight in each row that is `kept`, from a column's name or an array beside the rows."""
     if isinstance(cluster_weights, str):
         table, missing = read_table(source, [name])
         column, absent = table.columns[name], missing.get(name)
     else:
         column, absent = source.read_beside(cluster_weights, name)
-    kept = np.ones(len(column), dtype=bool) if design.kept is None else design.kept
     given = kept if absent is None else kept & ~absent
     weights = np.full(len(column), np.nan)
     if given.any():
-        weights[given] = as_numbers(column[given], name, design.index[given], "cluster_weights=")
-    _check(weights[kept], name, design.index[kept])
+        weights[given] = as_numbers(column[given], name, index[given], "cluster_weights=")
+    _check(weights[kept], name, index[kept])
     return weights[kept]
 
 

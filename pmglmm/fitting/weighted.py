@@ -6,8 +6,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.marginal import fit_marginal
-from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.weighted import PseudoLikelihood
+from pmglmm.integration.weighted import pseudo_likelihood
 
 
 def _check(options: Options) -> None:
@@ -32,7 +31,6 @@ def _check(options: Options) -> None:
 def fit_weighted(problem: Problem, family: Family, options: Options, on_ridge: bool) -> Estimate:
     """Its covariance is only the bread of the sandwich, for weights whose mean is one."""
     _check(options)
-    integrator = build_integrator(problem.response, problem.terms, family, options.n_nodes)
-    likelihood = PseudoLikelihood(integrator, problem)
+    likelihood, unit = pseudo_likelihood(problem, family, options.n_nodes)
     found = fit_marginal(problem, family, options.n_nodes, likelihood=likelihood, on_ridge=on_ridge)
-    return replace(found, loglik=found.loglik * likelihood.unit)
+    return replace(found, loglik=found.loglik * unit)

@@ -116,8 +116,8 @@ def describe_model(design: Design, family: Family) -> list[tuple[str, str]]:
     if problem.response.weights is not None:
         total = problem.response.total_weight
         facts.append(("Weights", f"each row counts as often as its weight, {total:,.10g} in all"))
-    if problem.response.cluster_weights is not None:
-        low, high = problem.response.cluster_weights.min(), problem.response.cluster_weights.max()
+    if problem.response.cluster_weight_range is not None:
+        low, high = problem.response.cluster_weight_range
         facts.append(("Cluster weights", f"from {low:,.4g} to {high:,.4g}"))
     return facts
 

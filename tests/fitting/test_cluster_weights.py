@@ -181,10 +181,39 @@ def test_weights_need_independent_clusters(options, message):
         binary(**options)
 
 
-def test_a_dask_frame_is_refused():
-    frames = pytest.importorskip("dask.dataframe")
-    with pytest.raises(ValueError, match="cluster_weights needs the rows in memory"):
-        binary(frames.from_pandas(survey(), npartitions=2))
+@pytest.fixture
+def partitioned():
+    dask, frames = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
+    with dask.config.set(scheduler="synchronous"):
+        yield lambda data: frames.from_pandas(data, npartitions=3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "cluster_weights"),
+    [
+        (FORMULA, "bernoulli", "wg"),
+        ("y ~ x + (1|g/half)", "gaussian", "wg"),
+        ("y ~ x + (x|g)", "gaussian", None),
+    ],
+)
+def test_a_dask_frame_gives_the_same_sandwich(partitioned, formula, family, cluster_weights):
+    options = {"family": family, "weights": "w", "cluster_weights": cluster_weights}
+    fit, expected = (
+        Model(formula, data, **options).fit_ml().robust()
+        for data in (partitioned(survey()), survey())
+    )
+    assert_frame_equal(fit.table, expected.table, rtol=1e-4)
+    assert fit.loglik == pytest.approx(expected.loglik, abs=1e-3)
+    assert str(pickle.loads(pickle.dumps(fit))) == str(expected)
+
+
+def test_a_dask_frames_weights_are_checked(partitioned):
+    with pytest.raises(ValueError, match='one weight for each cluster of "g", but "w"'):
+        binary(partitioned(survey()), cluster_weights="w")
+    with pytest.raises(ValueError, match='positive numbers, but "wg" has 8'):
+        binary(partitioned(survey().assign(wg=survey().wg.where(survey().g != 5))))
+    with pytest.raises(ValueError, match="cluster_weights must be the name of a column"):
+        binary(partitioned(survey()), cluster_weights=np.ones(len(survey())))
 
 
 def gaussian():

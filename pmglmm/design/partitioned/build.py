@@ -79,14 +79,16 @@ def build_partitioned(
     family: Family,
     mixing: str,
     weights: Any,
+    cluster_weights: Any = None,
     covariances: Any = None,
 ) -> PartitionedDesign:
     """Check the data as `build_design` does, and shuffle them by cluster, once."""
-    if not isinstance(weights, str | None):
-        raise ValueError(
-            "With a Dask frame, weights must be the name of a column. Add them to the frame, as "
-            'with data.assign(w=...), and give weights="w".'
-        )
+    for argument, given in (("weights", weights), ("cluster_weights", cluster_weights)):
+        if not isinstance(given, str | None):
+            raise ValueError(
+                f"With a Dask frame, {argument} must be the name of a column. Add them to the "
+                f'frame, as with data.assign(w=...), and give {argument}="w".'
+            )
     reading, text = read_formula(formula, data._meta), "; ".join(formula_texts(formula))
     if not reading.formula.bars:
         raise ValueError(
@@ -99,17 +101,18 @@ def build_partitioned(
             "data.compute()."
         )
     names = [*reading.names, *([] if weights is None else [weights])]
-    data = _project(data, [reading.source.key(name) for name in dict.fromkeys(names)])
+    read = names if cluster_weights is None else [*names, cluster_weights]
+    data = _project(data, [reading.source.key(name) for name in dict.fromkeys(read)])
+    options = dict(family=family, mixing=mixing, weights=weights, cluster_weights=cluster_weights)
     try:
         with using_threads(None):
-            return _build(text, reading, data.to_delayed(), names, family, mixing, weights)
+            return _build(text, reading, data.to_delayed(), names, **options)
     except clusters.CannotSplitError:
         raise
     except ValueError as error:
         if len(data) > MOST_RECOUNTED:
             uncounted = "(Other partitions may have bad values that are not counted here.)"
             raise ValueError(f"{error} {uncounted}") from None
-        options = {"family": family, "mixing": mixing, "weights": weights}
         whole = data.repartition(npartitions=1).to_delayed()[0]
         raise result(task(_refusal_in_memory, whole, formula, options)) or error from None
 
@@ -221,10 +224,13 @@ def _build(
     family: Family,
     mixing: str,
     weights: str | None,
+    cluster_weights: str | None,
 ) -> PartitionedDesign:
     # Each step's rows replace those of the step before, which the workers can then forget.
     formula = reading.formula
-    rows, sizes = survey.usable_rows(frames, names, weights, reading.parts, reading.limits)
+    rows, sizes = survey.usable_rows(
+        frames, names, weights, cluster_weights, reading.parts, reading.limits
+    )
     plan = _plan(reading, rows, max(sizes), family, weights)
     rows = rows.derive(encoding.encode, plan)
     summaries = rows.map(encoding.summary_of)

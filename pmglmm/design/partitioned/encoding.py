@@ -12,6 +12,7 @@ from pmglmm.core.limits import check_magnitude
 from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.problem import Problem, Response
 from pmglmm.design.by_category import by_category
+from pmglmm.design.cluster_weights import with_cluster_weights
 from pmglmm.design.clusters import LongFloats, group_column, long_floats
 from pmglmm.design.encoder import Encoder, total_offset
 from pmglmm.design.formula.expressions import ColumnExpression
@@ -88,6 +89,8 @@ def encode(rows: Usable, plan: SharedEncoding) -> Encoded:
     optional["weights"] = response.weights
     columns: dict[Any, Any] = {"y": response.y}
     columns |= {name: np.ones(n_rows) if one is None else one for name, one in optional.items()}
+    if rows.cluster_weights is not None:
+        columns["cluster_weights"] = rows.cluster_weights
     values = {atom: predictor.encode(table) for atom, predictor in plan.predictors.items()}
     for owner, own in formula.by_predictor.items():
         if offsets := [plan.expressions[atom] for atom in own.offsets]:
@@ -174,4 +177,6 @@ def as_part(
         predictors.append(LinearPredictor(name, x, part.layout.names, basis, offset))
     problem = Problem(response, tuple(terms), tuple(predictors))
     problem = by_category(problem, family, formula.bars[0].structure)
+    if "cluster_weights" in numbered:
+        problem = with_cluster_weights(problem, numbered["cluster_weights"], "cluster_weights")
     return Part(problem, family, numbered[LABEL])

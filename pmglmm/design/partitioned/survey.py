@@ -11,6 +11,7 @@ import pandas as pd
 
 from pmglmm.core.limits import MAX_LEVELS
 from pmglmm.design.build import has_trials, read_weights, warn_dropped
+from pmglmm.design.cluster_weights import read_cluster_weights
 from pmglmm.design.formula.expressions import ColumnExpression, one_column, refuse_undefined
 from pmglmm.design.frames.columns import Column, Labels, as_labels
 from pmglmm.design.frames.table import ColumnTable, Source, read_table
@@ -33,6 +34,7 @@ class Usable:
     n_given: int
     n_dropped: int  # for missing values
     missing: dict[str, int]
+    cluster_weights: np.ndarray | None
 
     def __sizeof__(self) -> int:
         return 8 * len(self.table) * (len(self.table.columns) + 1)
@@ -42,10 +44,12 @@ def _usable(
     frame: pd.DataFrame,
     names: list[str],
     weights: str | None,
+    cluster_weights: str | None,
     parts: tuple[ColumnExpression, ...],
     limits: Limits,
 ) -> Usable:
-    table, missing = keep_open_ends(*read_table(Source(frame, "data"), names), limits, names)
+    source = Source(frame, "data")
+    table, missing = keep_open_ends(*read_table(source, names), limits, names)
     kept, row_weights = np.ones(len(table), dtype=bool), None
     if weights is not None:
         column, absent = table.columns[weights], missing.get(weights)
@@ -61,7 +65,10 @@ def _usable(
     if len(parts) == 2 and kept.any():
         kept[np.flatnonzero(kept)] = has_trials(parts, table.take(kept))
     row_weights = None if row_weights is None else row_weights[kept]
-    return Usable(table.take(kept), row_weights, len(table), n_dropped, counts)
+    of_clusters = None
+    if (name := cluster_weights) is not None:
+        of_clusters = read_cluster_weights(source, name, name, kept, table.index)
+    return Usable(table.take(kept), row_weights, len(table), n_dropped, counts, of_clusters)
 
 
 class _Kind(NamedTuple):
@@ -123,11 +130,13 @@ def usable_rows(
     frames: Sequence[Any],
     names: list[str],
     weights: str | None,
+    cluster_weights: str | None,
     parts: tuple[ColumnExpression, ...],
     limits: Limits,
 ) -> tuple[Held, list[int]]:
     """The partitions that have usable rows, and how many. It warns of the rows that go."""
-    rows = Held([task(_usable, frame, names, weights, parts, limits) for frame in frames])
+    options = (names, weights, cluster_weights, parts, limits)
+    rows = Held([task(_usable, frame, *options) for frame in frames])
     sizes, given, dropped, missing, kinds = zip(*rows.map(_tally), strict=True)
     filled = np.flatnonzero(sizes).tolist()
     if not filled:

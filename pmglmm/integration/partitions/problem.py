@@ -92,6 +92,7 @@ class OutlineResponse(Response):
     total_weight: float = 0.0
     spread: float = 0.0
     center: float = 0.0
+    cluster_weight_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,9 @@ def _outline_of_part(part: Part) -> tuple[Outline, Moments]:
         predictors=tuple(
             _without_rows(OutlinePredictor, p, "x", "offset") for p in problem.predictors
         ),
-        response=_without_rows(OutlineResponse, response, "y", "weights", columns=columns),
+        response=_without_rows(
+            OutlineResponse, response, "y", "weights", "cluster_weights", columns=columns
+        ),
         terms=tuple(_without_rows(OutlineTerm, t, "codes", "labels", "z") for t in problem.terms),
         parts=ABSENT,
         family_start=ABSENT,
@@ -164,11 +167,17 @@ def outline_of(parts: Parts, family_start: tuple[Any, np.ndarray]) -> Outline:
         for alike in zip(*(one.predictors for one in outlines), strict=True)
     )
     spread = float(np.linalg.norm(y.root)) / math.sqrt(y.size)
+    ranges = np.array([one.response.cluster_weight_range or () for one in outlines])
+    response = replace(
+        outlines[0].response,
+        total_weight=y.size,
+        spread=spread,
+        center=float(y.mean[0]),
+        cluster_weight_range=(float(ranges.min()), float(ranges.max())) if ranges.size else None,
+    )
     return replace(
         outlines[0],
-        response=replace(
-            outlines[0].response, total_weight=y.size, spread=spread, center=float(y.mean[0])
-        ),
+        response=response,
         terms=terms,
         n_rows=sum(sizes),
         predictors=predictors,

@@ -209,7 +209,7 @@ def test_the_posterior_is_that_of_the_latent_model():
         eta, x = coef[0] + coef[1] * frame.x.to_numpy(), frame.x.to_numpy()
         for i, (factor, z) in enumerate([("person", 1), ("item", 1), ("item", x), ("day", 1)]):
             codes = frame[factor].to_numpy()
-            eta += z * sd[i] * pm.Normal(f"u{i}", shape=codes.max() + 1)[codes]
+            eta += z * sd[i] * pm.Normal(f"u{i}", shape=int(codes.max()) + 1)[codes]
         pm.Bernoulli("y", logit_p=eta, observed=frame.y.to_numpy())
         theirs = pm.sample(chains=4, target_accept=0.95, nuts_sampler="nutpie", **QUIET)
     for name in ("coef", "sd"):

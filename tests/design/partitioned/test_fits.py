@@ -392,12 +392,13 @@ def test_whatever_needs_rows_says_so():
     model = both("successes ~ x + (1|g)", family="poisson")[0]
     fit = model.fit_ml()
     calls = [
-        *(fit.predict, fit.simulate, fit.residuals, fit.robust, fit.marginal_effects, fit.icc),
+        *(fit.predict, fit.simulate, fit.residuals, fit.marginal_effects, fit.icc),
         *(fit.population_coef, fit.test_overdispersion, fit.power, fit.plot_diagnostics),
         *(model.test_clustering, model.test_effects),
         lambda: fit.predict(DATA, interval=True),
         lambda: fit.confint(method="bootstrap"),
         lambda: model.fit_ml(approximation="complete"),
+        lambda: model.fit_ml(effects="fixed").robust(),
         lambda: pmglmm.anova(fit, fit),
         lambda: pmglmm.plot_effects(fit),
     ]
