@@ -12,7 +12,7 @@ release = pmglmm.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
 
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "output"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
@@ -39,10 +39,14 @@ html_show_copyright = False
 html_copy_source = False
 
 
-def start_with_readme(app, page, source):
+def add_navigation(app, page, source):
+    """The sidebar repeats the entry page: a group for each section, with the links in its table."""
     if page == root_doc:
-        readme = (app.srcdir / "README.md").read_text(encoding="utf-8")
-        source[0] = re.sub(r"\]\((?!http)", "](../", readme) + "\n" + source[0]
+        for section in source[0].split("\n## ")[1:]:
+            caption = section.partition("\n")[0]
+            links = re.findall(r"^\|.*?\[(.+?)\]\((.+?)\.\w+\)", section, re.M)
+            entries = "\n".join(f"{title} <{path}>" for title, path in links)
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
 def skip_fields(app, what, name, member, skip, options):
@@ -52,4 +56,4 @@ def skip_fields(app, what, name, member, skip, options):
 
 def setup(app):
     app.connect("autodoc-skip-member", skip_fields)
-    app.connect("source-read", start_with_readme)
+    app.connect("source-read", add_navigation)

@@ -29,6 +29,11 @@ def blocks(page, language="python"):
     return [text for found, text in fenced(page) if found == language]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", read(page), re.M)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -50,8 +55,18 @@ def test_every_other_block_is_run_by_ci_or_by_sphinx():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", read(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
+
+
+def test_the_entry_lists_every_page_and_notebook():
+    listed = re.findall(r"\]\(([^)#]+)\)", read("docs/index.md"))
+    found = {(ROOT / "docs" / path).resolve() for path in ["index.md", *listed]}
+    assert found == {path.resolve() for path in [*PAGES, *ROOT.glob("notebooks/*.ipynb")]}
 
 
 def test_the_reference_has_every_public_name():

@@ -44,7 +44,7 @@ def register_family(
     `discrete` says that the response is a whole number.
 
     - `log_density(y, eta, *aux)` has all its constants. It is differentiated and compiled, so it
-      may use only what docs/adding-a-family.md lists.
+      may use only what docs/families.md lists.
     - `mean(eta, *aux)` serves prediction, `sample(rng, eta, *aux)` simulation, and
       `variance(eta, *aux)` and `cdf(y, eta, *aux)` residuals. They are functions of arrays.
     - `in_support(y)` says which responses are possible: by default, those of finite log-density.
