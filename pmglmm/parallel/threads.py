@@ -7,9 +7,10 @@ makes forking safe, and a part never starts threads of its own.
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from threading import Event
 from typing import Any, TypeVar
 
 from pmglmm.core.errors import check_count
@@ -20,6 +21,8 @@ MOST_THREADS = 1024
 
 # The pool, and how many of its threads may work beside the calling one. Other threads see None.
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
+# Within a part, whether the call that shared it out has ended, by an error or Ctrl-C.
+_abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
 
 
 def available_cores() -> int:
@@ -52,14 +55,21 @@ def using_threads(n_threads: int | None) -> Iterator[None]:
 
 
 def share(work: Callable[[Part], Found], parts: Sequence[Part]) -> list[Found]:
-    """`work` on each part, in the threads of `using_threads` or else in this one alone."""
-    team = _team.get()
+    """`work` on each part, in the threads of `using_threads` or else in this one alone.
+
+    After Ctrl-C, a long part ends at its own next call of this.
+    """
+    team, outer = _team.get(), _abandoned.get()
+    if outer is not None and outer.is_set():
+        raise CancelledError
     if team is None or len(parts) < 2:
         return [work(part) for part in parts]
     found: list[Any] = [None] * len(parts)
-    waiting = list(range(len(parts)))[::-1]
+    waiting, abandoned = list(range(len(parts)))[::-1], Event()
 
     def take_parts() -> None:
+        _team.set(None)
+        _abandoned.set(abandoned)
         try:
             while True:
                 try:
@@ -70,14 +80,14 @@ def share(work: Callable[[Part], Found], parts: Sequence[Part]) -> list[Found]:
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    pool, n_others = team
-    others = [pool.submit(take_parts) for _ in range(min(n_others, len(parts) - 1))]
-    token = _team.set(None)
+    # Each has a copy of this thread's context, in which NumPy keeps its `errstate`.
+    pool, n_others = team[0], min(team[1], len(parts) - 1)
     try:
-        take_parts()
+        others = [pool.submit(copy_context().run, take_parts) for _ in range(n_others)]
+        copy_context().run(take_parts)
+        for other in others:
+            if not other.cancel():
+                other.result()
     finally:
-        _team.reset(token)
-    for other in others:
-        if not other.cancel():
-            other.result()
+        abandoned.set()
     return found

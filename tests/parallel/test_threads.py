@@ -17,6 +17,7 @@ from pmglmm.integration.fixed import integrator as profile
 from pmglmm.integration.multivariate.integrator import MultivariateIntegrator
 from pmglmm.integration.nested import integrator as nested
 from pmglmm.integration.tiles.parts import MOST_PARTS, cut
+from pmglmm.parallel.threads import share, using_threads
 from pmglmm.parallel.workers import Workers
 from tests.inference.support import clustered, quietly
 
@@ -175,6 +176,22 @@ def test_an_interrupt_stops_the_threads(n_threads):
         list(Workers(n_threads, progressbar=True).map(work, 1000, 1, ""))
     assert next(calls) < 1000
     assert our_threads() == 0
+
+
+def test_an_interrupt_ends_a_long_part_of_another_thread():
+    caller, begun, calls = threading.current_thread(), threading.Event(), itertools.count()
+
+    def work(part):
+        if threading.current_thread() is caller:
+            begun.wait(10)
+            raise KeyboardInterrupt
+        begun.set()
+        while next(calls) < 10**7:
+            share(abs, [part])
+
+    with pytest.raises(KeyboardInterrupt), using_threads(2):
+        share(work, range(2))
+    assert 0 < next(calls) < 10**7
 
 
 @needs_fork

@@ -42,7 +42,7 @@ def _factor(joint: JointDensity, solver: Any, at: JointState, second: Floats) ->
 @inline
 def _newton_step(joint: JointDensity, solver: Any, at: JointState) -> float:
     """Write the step with the factor as it stands, and return its decrement."""
-    steps.find_gradient(joint, at)
+    steps.begin_step(joint, at)
     if not solver.solve(at.factor, at.step, 1, BOTH if joint.linear else BOTH | ROUGHLY):
         return math.inf
     steps.find_decrement(joint, at)

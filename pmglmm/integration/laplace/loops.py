@@ -38,11 +38,17 @@ def dot(a: Floats, b: Floats, n: int) -> float:
 
 @inline
 def scatter_products(
-    out: Floats, place: Integers, factors: tuple[Floats, ...], n: int, times: float, stride: int = 1
+    out: Floats,
+    place: Integers,
+    factors: tuple[Floats, ...],
+    first: int,
+    end: int,
+    times: float = 1.0,
+    stride: int = 1,
 ) -> None:
     """Add each row's product to `out[place * stride]`. Runs of one place add up in a register."""
-    total, at = 0.0, place[0]
-    for j in range(n):
+    total, at = 0.0, place[first]
+    for j in range(first, end):
         if place[j] != at:
             out[at * stride] += times * total
             total, at = 0.0, place[j]

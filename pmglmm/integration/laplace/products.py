@@ -3,6 +3,7 @@
 A row has a value, an *entry*, for each of its effects and each predictor that this moves. Arrays
 like `zt` are (n_entries, n_rows). Those with a value per row and predictor, or per row and pair of
 predictors, hold one after the other, `stride` apart. Pairs run (0, 0), (1, 0), (1, 1), (2, 0), ...
+A kernel with `first` and `end` takes only those rows.
 """
 
 from typing import Any, NamedTuple
@@ -57,24 +58,42 @@ def scale_design(d: SparseDesign, scale: Floats, scale_stride: int, zt: Floats) 
 
 
 @Kernel
-def spread(d: SparseDesign, zt: Floats, u: Floats, out: Floats, stride: int, count: int) -> None:
+def spread(
+    d: SparseDesign,
+    zt: Floats,
+    u: Floats,
+    out: Floats,
+    stride: int,
+    count: int,
+    first: int,
+    end: int,
+) -> None:
     """Add Z̃u to `out`, for each of `count` vectors."""
     for i in range(count):
         for s in range(d.n_entries):
             z, place, effects = zt + s * d.n_rows, d.places(s), u + i * d.n_all
             rows = out + (i * d.n_predictors + d.predictor[s]) * stride
-            for j in range(d.n_rows):
+            for j in range(first, end):
                 rows[j] += z[j] * effects[place[j]]
 
 
 @Kernel
-def collect(d: SparseDesign, zt: Floats, v: Floats, out: Floats, stride: int, count: int) -> None:
+def collect(
+    d: SparseDesign,
+    zt: Floats,
+    v: Floats,
+    stride: int,
+    count: int,
+    first: int,
+    end: int,
+    out: Floats,
+) -> None:
     """Add Z̃ᵀv to `out`, for each of `count` vectors."""
     for i in range(count):
         for s in range(d.n_entries):
             z, place, effects = zt + s * d.n_rows, d.places(s), out + i * d.n_all
             rows = v + (i * d.n_predictors + d.predictor[s]) * stride
-            scatter_products(effects, place, (z, rows), d.n_rows, 1.0)
+            scatter_products(effects, place, (z, rows), first, end)
 
 
 @Kernel
@@ -86,7 +105,7 @@ def assemble(d: SparseDesign, zt: Floats, second: Floats, stride: int, cells: Fl
         for t in range(s + 1):
             cell, rows = d.cells(s, t), second + pair(d.predictor[s], d.predictor[t]) * stride
             times = 2.0 if s != t and d.effect[s] == d.effect[t] else 1.0
-            scatter_products(cells, cell, (rows, zt + s * n, zt + t * n), n, -times)
+            scatter_products(cells, cell, (rows, zt + s * n, zt + t * n), 0, n, -times)
     for i in range(d.n_all):
         cells[d.diagonal[i]] += 1.0
 
@@ -100,22 +119,25 @@ def differentiate_determinant(
     inverse: Floats,
     d_zt: Floats,
     d_second: Floats,
+    first: int,
+    end: int,
 ) -> None:
-    """Overwrite the last two with the gradient of -log det H / 2, given the cells of H⁻¹.
+    """Overwrite `d_zt` and `d_second` with the gradient of -log det H / 2, given the cells of H⁻¹.
 
     With one predictor, `d_second` is half the variance of a row's sum of effects.
     """
     n = d.n_rows
-    fill(d_second, pair(d.n_predictors, 0) * stride, 0.0)
+    for k in range(pair(d.n_predictors, 0)):
+        fill(d_second + k * stride + first, end - first, 0.0)
     for s in range(d.n_entries):
         own, cell, at = zt + s * n, d.cells(s, s), pair(d.predictor[s], d.predictor[s]) * stride
-        for j in range(n):
+        for j in range(first, end):
             value = inverse[cell[j]] * own[j]
             d_second[at + j] += 0.5 * value * own[j]
             d_zt[s * n + j] = value * second[at + j]
         for t in range(s):
             cell, at = d.cells(s, t), pair(d.predictor[s], d.predictor[t]) * stride
-            for j in range(n):
+            for j in range(first, end):
                 value, one, other = inverse[cell[j]], own[j], zt[t * n + j]
                 weighted = value * second[at + j]
                 d_second[at + j] += value * one * other

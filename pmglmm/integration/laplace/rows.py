@@ -84,15 +84,19 @@ def on_rows(
     inputs: Vectors,
     aux: Floats,
     out: Vectors,
+    first: int,
+    end: int,
     *,
     formulas: Callable[[Density, int], Formulas],
     density: Density,
     n_moved: int,
 ) -> None:
-    """Overwrite `out` with the weighted outputs. Those, like the inputs, follow one another."""
+    """Overwrite the vectors from `first` to `end` of each weighted output. Those, like the inputs,
+    follow one another.
+    """
     names, outputs = formulas(density, n_moved)
     n, shared = rows.n_vectors, [(name, lanes(aux[i])) for i, name in enumerate(density.aux)]
-    for j in range(n):
+    for j in range(first, end):
         data = [(name, rows.columns[i * n + j]) for i, name in enumerate(density.columns)]
         given = [(name, inputs[i * n + j]) for i, name in enumerate(names)]
         weight = rows.weight[j]
@@ -114,9 +118,9 @@ def _on_copies(
     n_inputs: int,
     n_outputs: int,
 ) -> None:
+    n = rows.n_vectors
     for i in range(count):
-        first = i * rows.n_vectors
-        call_on_rows(address, rows, inputs + first * n_inputs, aux, out + first * n_outputs)
+        call_on_rows(address, rows, inputs + i * n * n_inputs, aux, out + i * n * n_outputs, 0, n)
 
 
 @cache

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.compiler import Kernel, pack
+from pmglmm.compiler import pack
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance import Covariance
 from pmglmm.integration.laplace import links, products
 from pmglmm.integration.laplace.products import SparseDesign, pair
+from pmglmm.integration.laplace.sharing import over_rows
 from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import choose_solver
 
@@ -214,18 +215,19 @@ class EffectStructure:
         products.scale_design(self.design, np.ascontiguousarray(scale, dtype=float), 0, zt)
         return zt
 
-    def _product(self, kernel: Kernel, zt: np.ndarray, x: np.ndarray, size: int) -> np.ndarray:
-        out = np.zeros((*x.shape[:-1], size))
-        kernel(self.design, zt, np.ascontiguousarray(x), out, self.n_rows, out.size // size)
-        return out
-
     def spread(self, zt: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Z̃u, for each vector of all effects in `u`."""
-        return self._product(products.spread, zt, u, self.design.n_predictors * self.n_rows)
+        n, u = self.n_rows, np.ascontiguousarray(u)
+        out = np.zeros((*u.shape[:-1], self.design.n_predictors * n))
+        over_rows(products.spread, n, (self.design, zt, u, out, n, u.size // self.n_all))
+        return out
 
     def collect(self, zt: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Z̃ᵀv, for each vector v with a value per row in `values`."""
-        return self._product(products.collect, zt, values, self.n_all)
+        n, values = self.n_rows, np.ascontiguousarray(values)
+        out = np.zeros((*values.shape[:-1], self.n_all))
+        over_rows(products.collect, n, (self.design, zt, values, n, out.size // self.n_all), out)
+        return out
 
     def factor(
         self, zt: np.ndarray, second: np.ndarray, out: np.ndarray, values: Any = None
@@ -258,8 +260,10 @@ class EffectStructure:
 
     def d_half_log_det(self, zt: np.ndarray, second: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """Its gradient in the scale, for a fixed `second`."""
-        out = (np.empty_like(zt), np.empty_like(second))
-        products.differentiate_determinant(self.design, zt, second, self.n_rows, inverse, *out)
+        n, out = self.n_rows, (np.empty_like(zt), np.empty_like(second))
+        over_rows(
+            products.differentiate_determinant, n, (self.design, zt, second, n, inverse, *out)
+        )
         return -np.array([self.z[s] @ out[0][t] for s, t in self.design.scale_entries.tolist()])
 
     def cholesky_factors(self, scale: np.ndarray) -> list[np.ndarray]:

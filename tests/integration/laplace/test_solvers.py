@@ -9,10 +9,11 @@ import pmglmm
 from pmglmm.core.errors import AccuracyWarning
 from pmglmm.core.problem import Response
 from pmglmm.families import get_family
-from pmglmm.integration.laplace import workspace
+from pmglmm.integration.laplace import sharing, workspace
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.integration.laplace.solvers import choice, lanczos, ordering, schur
+from pmglmm.integration.laplace.solvers import choice, iterative, lanczos, ordering, schur
 from pmglmm.integration.laplace.structure import EffectStructure
+from pmglmm.parallel.threads import using_threads
 from tests.integration.laplace import dense, test_predictors
 from tests.integration.laplace.test_laplace import DESIGNS, case, flat
 
@@ -152,7 +153,7 @@ def test_an_iterative_fit_is_the_dense_one_on_any_number_of_threads(family, iter
     effects, predictions = want.effects["b"], want.predict()
     assert "Monte Carlo" not in str(want)
     iterate()
-    monkeypatch.setattr(schur, "PART_CELLS", 1500)
+    monkeypatch.setattr(sharing, "PART_SIZE", 1000)
     found, again = (model.fit_ml(n_threads=n) for n in (1, 3))
     np.testing.assert_array_equal(found._estimate.values, again._estimate.values)
     np.testing.assert_array_equal(found._estimate.covariance, again._estimate.covariance)
@@ -240,3 +241,15 @@ def test_a_long_fit_shows_progress_unless_told_not_to(monkeypatch, capsys):
     assert capsys.readouterr().out == ""
     model.fit_ml()
     assert "Fitting: 1 evaluations" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_parts_of_rows_and_columns_add_up_to_the_whole(name, family, iterate, monkeypatch):
+    iterate()
+    whole, *point = case(name, family)
+    want = whole.by_cluster(*point)
+    monkeypatch.setattr(sharing, "PART_SIZE", 16)
+    monkeypatch.setattr(iterative, "BYTES_AT_ONCE", 0)
+    with using_threads(3):
+        assert_same_values(case(name, family)[0].by_cluster(*point), want, 1e-8)

@@ -127,11 +127,11 @@ def solve(s: Cholesky, h: Floats, vectors: Floats, count: int, which: int) -> in
     for i in range(count):
         x = vectors + i * s.n_all
         if which & FORWARD:
-            forward(s.columns, h, x)
+            forward(s.columns, h, x, 0, s.columns.n, x + s.columns.n)
             _solve_blocks(s, h, x, PLAIN)
         if which & BACKWARD:
             _solve_blocks(s, h, x, TRANSPOSED)
-            backward(s.columns, h, x)
+            backward(s.columns, h, x, 0, s.columns.n)
     return 1
 
 

@@ -71,24 +71,25 @@ def _is_long_run(c: SparseColumns, first: int, last: int) -> bool:
 
 
 @Kernel
-def forward(c: SparseColumns, h: Floats, x: Floats) -> None:
-    """These columns' part of solving with L."""
-    for j in range(c.n):
+def forward(c: SparseColumns, h: Floats, x: Floats, begin: int, end: int, rest: Floats) -> None:
+    """These columns' part of solving with L. `rest` stands for the remaining effects of `x`."""
+    rest -= c.n
+    for j in range(begin, min(end, c.n)):
         x[j] = value = x[j] / h[c.head[j]]
         for i in range(c.head[j] + 1, c.head[j + 1]):
             x[c.row[i]] -= value * h[i]
         first, last = c.tail[j], c.tail[j + 1]
         if _is_long_run(c, first, last):
-            add_multiple(x + c.row[first], h + first, last - first, -value)
+            add_multiple(rest + c.row[first], h + first, last - first, -value)
         else:
             for i in range(first, last):
-                x[c.row[i]] -= value * h[i]
+                rest[c.row[i]] -= value * h[i]
 
 
 @Kernel
-def backward(c: SparseColumns, h: Floats, x: Floats) -> None:
+def backward(c: SparseColumns, h: Floats, x: Floats, begin: int, end: int) -> None:
     """These columns' part of solving with Lᵀ."""
-    for j in range(c.n - 1, -1, -1):
+    for j in range(min(end, c.n) - 1, begin - 1, -1):
         first, last, value = c.tail[j], c.tail[j + 1], x[j]
         if _is_long_run(c, first, last):
             value -= dot(h + first, x + c.row[first], last - first)

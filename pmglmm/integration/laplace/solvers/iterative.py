@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from pmglmm.compiler import LANES
-from pmglmm.integration.laplace.solvers import elimination
+from pmglmm.integration.laplace.sharing import share_sums
 from pmglmm.integration.laplace.solvers.base import (
     BACKWARD,
     BOTH,
@@ -24,6 +24,7 @@ from pmglmm.integration.laplace.solvers.base import (
 )
 from pmglmm.integration.laplace.solvers.lanczos import Krylov, NotDefiniteError
 from pmglmm.integration.laplace.solvers.schur import SchurComplement
+from pmglmm.parallel.threads import share
 
 # Relative residuals. They leave the gradient smooth enough to difference.
 FINE, FOR_PROBES, ROUGH = 1e-10, 1e-6, 1e-4
@@ -33,6 +34,10 @@ N_POWERS = 2  # of g(A), which bring out the directions to take exactly
 # effects, and at most. The first is about the error of estimates, in standard errors.
 ERROR_PER_ROOT, MOST_ERROR = 0.005, 0.5
 MOST_BATCHES = 8  # of `LANES` probes, of either kind
+FEW_VECTORS = 4  # which take no longer one by one than side by side in the lanes
+# Threads take whole batches, as many at a time as fit in these bytes. One that is larger by itself
+# has products that are long enough to share.
+BYTES_AT_ONCE, ARRAYS_PER_BATCH = 200_000_000, 15
 
 
 def _excess(x: np.ndarray) -> np.ndarray:
@@ -73,28 +78,36 @@ class IterativeSolver:
     def factor(self, cells: np.ndarray) -> int:
         return self._schur.factor(cells)
 
+    def _in_turns(self, batches: list[np.ndarray], width: int) -> list[list[np.ndarray]]:
+        size = 8 * (self.n_cells + ARRAYS_PER_BATCH * self._schur.size * width)
+        n = max(BYTES_AT_ONCE // size, 1)
+        return [batches[first : first + n] for first in range(0, len(batches), n)]
+
+    def _solve_batch(self, factor: np.ndarray, which: int, vectors: np.ndarray) -> None:
+        schur, own = self._schur, vectors[:, self._schur.n_lead :]
+        for vector in vectors if which & FORWARD else ():
+            schur.forward(factor, vector)
+        b = np.zeros((schur.size, 1 if len(own) == 1 else LANES))
+        b[:, : len(own)] = own.T
+        if which & FORWARD:
+            b = schur.whiten(factor, b)
+        krylov = self._krylov(factor, b, ROUGH if which & ROUGHLY else FINE)
+        b = krylov.apply(krylov.eigenvalues ** (-1.0 if which & BOTH == BOTH else -0.5))
+        if which & BACKWARD:
+            b = schur.whiten(factor, b, transposed=True)
+        own[:] = b.T[: len(own)]
+        for vector in vectors if which & BACKWARD else ():
+            schur.backward(factor, vector)
+
     def solve(self, factor: np.ndarray, x: np.ndarray, count: int, which: int) -> int:
         """Its root of S is LA^(1/2), which is not triangular."""
-        schur, vectors = self._schur, x.reshape(count, -1)
-        exponent = -1.0 if which & BOTH == BOTH else -0.5
-        for vector in vectors if which & FORWARD else ():
-            elimination.forward(schur.columns, factor, vector)
-        for first in range(0, count, LANES):
-            own = vectors[first : first + LANES, schur.n_lead :]
-            b = np.zeros((schur.size, 1 if count == 1 else LANES))
-            b[:, : len(own)] = own.T
-            if which & FORWARD:
-                b = schur.whiten(factor, b)
-            try:
-                krylov = self._krylov(factor, b, ROUGH if which & ROUGHLY else FINE)
-            except NotDefiniteError:
-                return 0
-            b = krylov.apply(krylov.eigenvalues**exponent)
-            if which & BACKWARD:
-                b = schur.whiten(factor, b, transposed=True)
-            own[:] = b.T[: len(own)]
-        for vector in vectors if which & BACKWARD else ():
-            elimination.backward(schur.columns, factor, vector)
+        width = 1 if count <= FEW_VECTORS else LANES
+        batches = np.split(x.reshape(count, -1), range(width, count, width))
+        try:
+            for turn in self._in_turns(batches, width):
+                share(partial(self._solve_batch, factor, which), turn)
+        except NotDefiniteError:
+            return 0
         return 1
 
     def _outside_span(self, x: np.ndarray) -> np.ndarray:
@@ -140,6 +153,17 @@ class IterativeSolver:
     def error(self, factor: np.ndarray) -> float:
         return float(factor[-1])
 
+    def _probe(
+        self, factor: np.ndarray, probes: np.ndarray, shares: np.ndarray, *gradient: np.ndarray
+    ) -> np.ndarray:
+        """Each probe's zᵀg(A)z. It adds to the effects' `shares` of that, and to any gradient."""
+        krylov = self._krylov(factor, probes, FOR_PROBES)
+        values = _excess(krylov.eigenvalues)
+        shares += np.einsum("iw,iw->i", probes, krylov.apply(values))
+        if gradient:
+            self._schur.add_gradient(factor, _excess_gradient(krylov), *gradient)
+        return np.sum(values * krylov.eigenvectors[:, 0] ** 2, 1) * krylov.length**2
+
     def determinant(
         self, factor: np.ndarray, half_log: np.ndarray, inverse: np.ndarray | None
     ) -> int:
@@ -147,16 +171,12 @@ class IterativeSolver:
         shares, blocks = np.zeros(schur.size), schur.new_blocks()
         if inverse is not None:
             inverse[:] = 0.0
-        for probes in self._spanning + self._random:
-            try:
-                krylov = self._krylov(factor, probes, FOR_PROBES)
-            except NotDefiniteError:
-                return 0
-            values = _excess(krylov.eigenvalues)
-            shares += np.einsum("iw,iw->i", probes, krylov.apply(values))
-            traces.append(np.sum(values * krylov.eigenvectors[:, 0] ** 2, 1) * krylov.length**2)
-            if inverse is not None:
-                schur.add_gradient(factor, _excess_gradient(krylov), inverse, blocks)
+        totals = (shares,) if inverse is None else (shares, inverse, blocks)
+        try:
+            for turn in self._in_turns(self._spanning + self._random, LANES):
+                traces += share_sums(partial(self._probe, factor), turn, *totals)
+        except NotDefiniteError:
+            return 0
         shares += (np.sum(traces) - shares.sum()) / schur.size  # that total is more accurate
         half_log[:] = schur.half_log(factor)
         half_log[schur.n_lead :] += shares / 2

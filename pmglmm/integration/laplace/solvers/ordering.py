@@ -16,11 +16,17 @@ SPARE_EDGES = 4_000_000
 MOST_VISITS = 10  # times that many edges, over all rounds
 DENSE_SHARE = 1 / 6  # of its set's remaining effects; with more neighbours, an effect stays dense
 SMALLEST_SET = 100  # remaining effects, below which a dense block is as quick
+N_SAMPLED = 200  # effects, whose edges show early that there will be too many
 
 
 def _with_fill(edges: Any, eliminated: Any, most_edges: int) -> Any:
     """Join the neighbours of each row of `eliminated`. None if that makes too many edges."""
     pairs = np.cumsum(np.diff(eliminated.indptr).astype(np.int64) ** 2)
+    if len(pairs) and pairs[-1] > most_edges:
+        n = eliminated.shape[1]
+        sample = eliminated[:, np.linspace(0, n - 1, N_SAMPLED).astype(int)].T.tocsr()
+        if np.median(np.diff((sample @ eliminated).indptr)) * n / 2 > most_edges:
+            return None
     cuts = [0, *(np.flatnonzero(np.diff(pairs // (most_edges // 2))) + 1), len(pairs)]
     for first, last in pairwise(cuts):
         part = eliminated[first:last]

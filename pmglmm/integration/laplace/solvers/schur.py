@@ -4,13 +4,13 @@ With P = LLᵀ those blocks, A = L⁻¹SL⁻ᵀ is near the identity, and has th
 of H, a factor holds the blocks of L⁻¹ and of L⁻ᵀ.
 """
 
-import math
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from pmglmm.compiler import LANES, aligned, pack
+from pmglmm.compiler import aligned, pack
+from pmglmm.integration.laplace.sharing import count_parts, empty, over_ranges, zeros
 from pmglmm.integration.laplace.solvers import elimination
 from pmglmm.integration.laplace.solvers import schur_kernels as kernels
 from pmglmm.integration.laplace.solvers.base import EffectGraph, starts
@@ -18,13 +18,6 @@ from pmglmm.integration.laplace.solvers.lanczos import for_width
 from pmglmm.parallel.threads import share
 
 LARGEST_BLOCK = 128  # of several clusters
-PART_CELLS, MOST_PARTS = 80_000, 4  # of a product, for threads; each part has a vector of its own
-
-
-def _empty(shape: tuple[int, ...]) -> np.ndarray:
-    """On a cache line, so that no row of lanes takes a line more than it must."""
-    size = math.prod(shape)
-    return aligned(-(-size // LANES)).ravel()[:size].reshape(shape)
 
 
 def _blocks(graph: EffectGraph) -> np.ndarray:
@@ -52,8 +45,11 @@ class SchurComplement:
         self._keys = np.sort(self._key(one, other))
         self.columns = pack(elimination.sparse_columns(self._keys, n, n_all))
         tail = self.columns.tail
-        n_parts = np.clip((tail[-1] - tail[0]) // PART_CELLS, 1, MOST_PARTS)
+        n_parts = count_parts(tail[-1] - tail[0])
         cuts = np.searchsorted(tail, np.linspace(tail[0], tail[-1], n_parts + 1)[1:-1])
+        cuts = np.searchsorted(
+            graph.cluster, graph.cluster.take(cuts, mode="clip")
+        )  # none is split
         self._parts = list(pairwise([0, *cuts.tolist(), n_all]))
 
         start, position = starts(width), (own[: self.size] - np.searchsorted(width, width)) % width
@@ -91,7 +87,7 @@ class SchurComplement:
         blocks = self.new_blocks()
         blocks[self._places] = cells[self._cells]
         subtract = kernels.pair_within_blocks.given(into_tails=False)
-        subtract(self._rows, self.columns, cells, blocks, None)
+        over_ranges(subtract, self._parts, (self._rows, self.columns, cells, None), blocks)
         matrices = map(self._squares, (blocks, *self._roots(cells)))
         for square, inverse, transposed in zip(*matrices, strict=True):
             try:
@@ -106,26 +102,27 @@ class SchurComplement:
         own = self._roots(factor)[0][self._rows.start[:-1] + self._rows.position]
         return np.concatenate([np.log(factor[self.columns.head[:-1]]), -np.log(own)])
 
+    def forward(self, factor: np.ndarray, x: np.ndarray) -> None:
+        """The eliminated columns' part of solving with L, in place."""
+        over_ranges(elimination.forward, self._parts, (self.columns, factor, x), x[self.n_lead :])
+
+    def backward(self, factor: np.ndarray, x: np.ndarray) -> None:
+        """Likewise with Lᵀ."""
+        over_ranges(elimination.backward, self._parts, (self.columns, factor, x))
+
     def whiten(self, factor: np.ndarray, x: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """L⁻¹x or L⁻ᵀx, for `x` as (size, ..., width)."""
-        out, kernel = _empty(x.shape), for_width(kernels.multiply_blocks, x.shape[-1])
+        out, kernel = empty(x.shape), for_width(kernels.multiply_blocks, x.shape[-1])
         blocks, rank = self._roots(factor)[int(transposed)], x[0].size // x.shape[-1]
+        if len(blocks) == self.size:  # a diagonal
+            return np.multiply(x.T, blocks, out=out.T).T
         kernel(self._rows, blocks, np.ascontiguousarray(x), rank, out)
         return out
 
     def multiply(self, factor: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Ax."""
         x, kernel = self.whiten(factor, x, transposed=True), for_width(kernels.multiply, x.shape[1])
-
-        def one_part(part: tuple[int, int]) -> np.ndarray:
-            out = _empty(x.shape)
-            out[:] = 0.0
-            kernel(self.columns, factor, *part, x, out)
-            return out
-
-        total, *others = share(one_part, self._parts)
-        for other in others:
-            total += other
+        over_ranges(kernel, self._parts, (self.columns, factor, x), total := zeros(x.shape))
         return self.whiten(factor, total)
 
     def add_gradient(
@@ -162,5 +159,6 @@ class SchurComplement:
             square[:] = root.mT @ middle @ root
         inverse[self._cells] += blocks[self._places]
         subtract = kernels.pair_within_blocks.given(into_tails=True)
-        subtract(self._rows, self.columns, factor, blocks, inverse)
+        arguments = (self._rows, self.columns, factor, inverse)
+        share(lambda part: subtract(*arguments, *part, blocks), self._parts)
         elimination.invert_columns(self.columns, factor, inverse)

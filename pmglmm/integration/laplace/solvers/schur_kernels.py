@@ -47,10 +47,18 @@ def _end_of_block(b: BlockRows, c: SparseColumns, i: int, last: int) -> int:
 
 @Kernel
 def pair_within_blocks(
-    b: BlockRows, c: SparseColumns, h: Floats, blocks: Floats, z: Floats, *, into_tails: bool
+    b: BlockRows,
+    c: SparseColumns,
+    h: Floats,
+    z: Floats,
+    begin: int,
+    end: int,
+    blocks: Floats,
+    *,
+    into_tails: bool,
 ) -> None:
     """Take those of TᵀT from `blocks`; or from each eliminated tail of `z`, `blocks` times T's."""
-    for j in range(c.n):
+    for j in range(begin, min(end, c.n)):
         first = c.tail[j]
         while first < c.tail[j + 1]:
             last = _end_of_block(b, c, first, c.tail[j + 1])
@@ -66,7 +74,7 @@ def pair_within_blocks(
 
 @Kernel
 def multiply(
-    c: SparseColumns, h: Floats, first: int, last: int, x: Floats, out: Floats, *, kind: Any
+    c: SparseColumns, h: Floats, x: Floats, first: int, last: int, out: Floats, *, kind: Any
 ) -> None:
     """Add to `out` what the columns from `first` to `last` give to Sx."""
     x, out = cast(x, kind) - c.n, cast(out, kind) - c.n
