@@ -91,6 +91,10 @@ class Integrator(ABC):
     @abstractmethod
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]: ...
 
+    def survey_effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> None:
+        """Learn at one typical point what draws at others need, before threads make them."""
+        return
+
     def sample_effects(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
     ) -> list[np.ndarray]:

@@ -44,6 +44,7 @@ def each_draw(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
 
 def _new_draws(sampled: Sampled, walk: Walk) -> Iterator[list[np.ndarray]]:
     recovery = Recovery(sampled.response, sampled.terms, sampled.family)
+    recovery.survey(sampled.at, sampled.n_draws)
 
     def start(rng: np.random.Generator) -> Callable[[int], list[np.ndarray]]:
         sampler = recovery.sampler(rng)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from pmglmm.core.problem import Response
 from pmglmm.families import Family
@@ -11,7 +12,16 @@ DEGREES = 5  # of the t proposal, whose tails are then heavier than any with a n
 # A step forgets the start with a chance of at least the least ratio of proposal to target, which
 # is a third or more for a single peak. That leaves less than 1e-4 in total variation.
 N_STEPS = 24
-BATCH_ROWS = 2**14  # from which a call of NumPy costs little beside its arithmetic
+
+
+def check_drawn(draws: np.ndarray, labels: pd.Index) -> None:
+    """A kernel's draws, (n_clusters, n_effects), are NaN where there is nothing to draw from."""
+    if np.isnan(draws).any():
+        raise ValueError(
+            f'Cluster "{labels[np.isnan(draws).any(axis=1).argmax()]}" has no likelihood at one of '
+            "the draws, so its effect has no distribution. Look for missing or extreme values in "
+            "the posterior."
+        )
 
 
 def row_log_densities(
@@ -41,34 +51,21 @@ def row_log_densities(
 def draw_by_metropolis(
     log_density: Callable[[np.ndarray], np.ndarray],
     mean: np.ndarray,
-    covariance: np.ndarray,
+    variance: np.ndarray,
     rng: np.random.Generator,
-    batch: int = 1,
 ) -> np.ndarray:
-    """Independence Metropolis steps from `mean`, which is (n, q).
-
-    No proposal depends on the state, so `log_density` gets up to `batch` of them in one call. It
-    maps (steps, n, q) to (steps, n).
-    """
-    n, q = mean.shape
-    if not np.isfinite(covariance).all():
+    """Independence Metropolis steps from `mean`, for one effect in each cluster."""
+    if not np.isfinite(variance).all():
         raise ValueError(
             "The data have no likelihood at these parameters, so the effects have no distribution "
             "given them. Look for missing or extreme values among the parameters."
         )
-    variances, axes = np.linalg.eigh(covariance)
-    root = axes * np.sqrt(np.abs(variances))[:, None, :]
-    state, weight = mean.copy(), np.full(n, -np.inf)
-    for first in range(0, N_STEPS, batch):
-        size = (min(batch, N_STEPS - first), n)
-        x = rng.standard_normal((*size, q)) / np.sqrt(rng.chisquare(DEGREES, (*size, 1)) / DEGREES)
-        proposals = mean + np.einsum("nab,snb->sna", root, x)
+    n, sd = len(mean), np.sqrt(np.abs(variance))
+    state, weight = mean, np.full(n, -np.inf)
+    for _ in range(N_STEPS):
+        x = rng.standard_t(DEGREES, n)
         with np.errstate(all="ignore"):
-            log_proposal = -0.5 * (DEGREES + q) * np.log1p((x * x).sum(axis=-1) / DEGREES)
-            weights = log_density(proposals) - log_proposal
-            bids = weights + rng.standard_exponential(size)
-        for proposal, proposed, bid in zip(proposals, weights, bids, strict=True):
-            accept = bid > weight
-            np.copyto(state, proposal, where=accept[:, None])
-            np.copyto(weight, proposed, where=accept)
+            proposed = log_density(mean + sd * x) + 0.5 * (DEGREES + 1) * np.log1p(x * x / DEGREES)
+            accept = proposed + rng.standard_exponential(n) > weight
+        state, weight = np.where(accept, mean + sd * x, state), np.where(accept, proposed, weight)
     return state

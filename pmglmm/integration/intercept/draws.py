@@ -1,57 +1,55 @@
 """The kernel that draws each cluster's intercept from its distribution given the data.
 
-Move every node of the accurate rule by the same random share s of the gap to the next, and pick
-one in proportion to its term. If Z(s) is the sum of those terms, the pick has the density
-f(u) / Z(s). Accepting it with a chance in proportion to Z(s) leaves exactly f, whatever its shape.
-On evenly spaced nodes Z(s) is the integral for every s, so the first pick is kept.
+It rejects against an envelope on a few nodes, which need only find every peak. Between two nodes,
+the envelope is the chord of the log-density, raised by as much as the bends at those nodes allow.
+
+For the logit's products, all the even nodes move by one random share of their step, and one is
+picked in proportion to its term. The terms' sum is the same at every shift, so that is exact too.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pmglmm.compiler import (
-    LANES,
     Floats,
     Kernel,
+    Mask,
     Scratch,
     Vec,
     Vectors,
     any_lane,
-    by_address,
-    cast,
     helper,
     inline,
     lane_sum,
     lanes,
 )
-from pmglmm.families.mixing import Mixing
-from pmglmm.integration.intercept.nodes import MAX_NODES, Nodes, add_terms, node_scratch
+from pmglmm.integration.effects.uniforms import Stream, uniform
+from pmglmm.integration.intercept.nodes import Nodes, Shape, from_node, node_scratch
+from pmglmm.integration.intercept.rules import Line
 from pmglmm.integration.intercept.shortcuts.logit_trapezoid import logit_rule
+from pmglmm.integration.intercept.stretched import PEAKS_ONLY, stretched_rule
 from pmglmm.integration.intercept.tile import (
     InterceptScratch,
     InterceptTask,
     Method,
     intercept_scratch,
     load_line,
-    posterior,
 )
-from pmglmm.integration.sums.calls import Clusters
+from pmglmm.integration.modes import ROUGH_MODE, find_mode, mixing_terms
+from pmglmm.integration.sums.calls import Clusters, value_at
 from pmglmm.integration.sums.logit import SUCCESSES
 from pmglmm.integration.sums.tile import Tile
 from pmglmm.integration.tiles.tiles import read_clusters, write_clusters
 
-# Z(s) over the integral stays near the root of the largest ratio of neighbouring gaps, so that
-# ratio bounds it. No rule has one above exp of its step in t; more comes only from rounding.
-MOST_RATIO = 1.5
-MAX_ROUNDS = 40  # each keeps a pick with a chance of at least 1 / MOST_RATIO
-BITS = 52  # of a uniform number, which then lies strictly between 0 and 1
-
-
-def next_integer(state: int) -> int:
-    """The signature of `next_uint64` in a NumPy bit generator."""
-    raise NotImplementedError
-
-
-_next_integer = by_address(next_integer)
+DEPTH = 11.0  # the nodes only outline the density, and leave out about 1e-5 of it at the most
+# A concave function rises above a chord by at most this share of what it bends at the two ends,
+# which is so even at a kink (Gilks, 1992).
+RISE = 0.25
+LEAST_RISE = 0.02  # for a bend that changes its sign
+MOST_RISE = 1.0  # where more is needed, as at a cliff, the envelope is flat and this much higher
+LEAST_TILT, MOST_TILT = 1e-6, 100.0  # of the envelope across a cell, for its formulas to hold
+MAX_ROUNDS = 400  # each keeps about two draws in three, and one in ten at a cliff
 
 
 def draw_scratch(scratch: Scratch, task: InterceptTask) -> tuple[InterceptScratch, Nodes, Vectors]:
@@ -59,42 +57,8 @@ def draw_scratch(scratch: Scratch, task: InterceptTask) -> tuple[InterceptScratc
 
 
 @helper
-def _uniform(generator: int, state: int, shared: bool, cell: Vectors) -> Vec:
-    """A uniform number per lane, or one that is `shared` by all."""
-    numbers = cast(cell, Floats)
-    for lane in range(1 if shared else LANES):
-        numbers[lane] = ((_next_integer(generator, state) & (2**BITS - 1)) + 0.5) * 0.5**BITS
-    return lanes(numbers[0]) if shared else cell[0]
-
-
-@inline
-def _gap(u: Vectors, count: int, k: int) -> Vec:
-    """From node k - 1 to node k. The gaps beyond the ends repeat their neighbours."""
-    inner = min(max(k, 1), count - 1)
-    return u[inner] - u[inner - 1]
-
-
-@helper
-def _bound(u: Vectors, count: int) -> Vec:
-    most = lanes(1.0)
-    for k in range(1, count - 1):
-        one, other = np.abs(u[k] - u[k - 1]), np.abs(u[k + 1] - u[k])
-        most = np.maximum(most, np.maximum(one, other) / np.minimum(one, other))
-    return np.minimum(lanes(MOST_RATIO), most)
-
-
-@inline
-def _quantile(nodes: Nodes, size: int, at: Vec) -> Vec:
-    """The effect at which the running sums in `term` reach this share of their total."""
-    effect, wanted = nodes.effect[0], at * nodes.term[size - 1]
-    for k in range(1, size):
-        effect = np.where(nodes.term[k - 1] < wanted, nodes.effect[k], effect)
-    return effect
-
-
-@helper
 def _pick_logit(tile: Tile, sd: Vec, u: Vectors, count: int, shift: Vec, at: Vec, to: Nodes) -> Vec:
-    """As `_pick`, on the even nodes of `logit_rule` and by its products."""
+    """Shift the even nodes `u` by a share of their step, and pick the one at the quantile `at`."""
     step, slope, total = u[1] - u[0], sd * tile.totals[SUCCESSES], lanes(0.0)
     start = u[0] + (shift - 1.0) * step
     factor, growth, damping = np.exp(sd * start), np.exp(sd * step), np.exp(-step * step)
@@ -107,32 +71,85 @@ def _pick_logit(tile: Tile, sd: Vec, u: Vectors, count: int, shift: Vec, at: Vec
         total += numerator / product
         to.effect[k], to.term[k] = sd * (start + k * step), total
         factor, numerator, rise = factor * growth, numerator * rise, rise * damping
-    return _quantile(to, count + 1, at)
+    effect = to.effect[0]
+    for k in range(count):
+        effect = np.where(to.term[k] < at * total, to.effect[k + 1], effect)
+    return effect
+
+
+class Envelope(NamedTuple):
+    """Cell k lies between nodes k and k + 1."""
+
+    n_cells: int
+    u: Vectors
+    start: Vectors  # the log of the envelope at node k
+    tilt: Vectors  # what that gains across the cell
+    mass: Vectors  # of this cell and all before it
 
 
 @helper
-def _pick(
-    clusters: Clusters,
-    mixing: Mixing,
-    sd: Vec,
-    u: Vectors,
-    count: int,
-    shift: Vec,
-    at: Vec,
-    to: Nodes,
-) -> tuple[Vec, Vec]:
-    """Shift the nodes `u`, and return the effect at the quantile `at` of their terms, and log Z."""
-    size, total = min(count + 1, MAX_NODES), lanes(0.0)
-    for k in range(size):
-        gap = _gap(u, count, k)
-        to.u[k] = (u[k - 1] if k else u[0] - gap) + shift * gap
-        to.effect[k] = sd * to.u[k]
-        to.exp_effect[k], to.term[k] = np.exp(to.effect[k]), 0.0
-    top = add_terms(clusters, mixing, to, size, lanes(-np.inf))
-    for k in range(size):
-        total += np.exp(to.term[k] - top) * np.abs(_gap(u, count, k))
-        to.term[k] = total
-    return _quantile(to, size, at), top + np.log(total)
+def _fill_envelope(envelope: Envelope, height: Vectors, bend: Vectors) -> None:
+    """From the log-density at each node."""
+    n, u, total = envelope.n_cells, envelope.u, lanes(0.0)
+    slope = (height[1] - height[0]) / (u[1] - u[0])
+    for k in range(1, n):
+        before, slope = slope, (height[k + 1] - height[k]) / (u[k + 1] - u[k])
+        bend[k] = np.abs(slope - before)
+    bend[0], bend[n] = bend[1], bend[n - 1]
+    for k in range(n):
+        gap, tilt = np.abs(u[k + 1] - u[k]), height[k + 1] - height[k]
+        margin = LEAST_RISE + RISE * gap * (bend[k] + bend[k + 1])
+        follows = (margin < MOST_RISE) & (np.abs(tilt) < MOST_TILT)
+        flat = np.maximum(height[k], height[k + 1]) + MOST_RISE
+        start = np.where(follows, height[k] + margin, flat)
+        tilt = np.where(follows & (np.abs(tilt) > LEAST_TILT), tilt, LEAST_TILT)
+        total += gap * np.exp(start) * np.expm1(tilt) / tilt
+        envelope.start[k], envelope.tilt[k], envelope.mass[k] = start, tilt, total
+
+
+@helper
+def _propose(envelope: Envelope, at: Vec) -> tuple[Vec, Vec]:
+    """The envelope's quantile `at`, and the log of its height there."""
+    wanted, cell, below = at * envelope.mass[envelope.n_cells - 1], lanes(0.0), lanes(0.0)
+    left = right = start = tilt = above = cell
+    for k in range(envelope.n_cells):
+        reached = cell <= wanted
+        left, right = (
+            np.where(reached, envelope.u[k], left),
+            np.where(reached, envelope.u[k + 1], right),
+        )
+        start = np.where(reached, envelope.start[k], start)
+        tilt = np.where(reached, envelope.tilt[k], tilt)
+        below, above = np.where(reached, cell, below), np.where(reached, envelope.mass[k], above)
+        cell = envelope.mass[k]
+    gain = np.log1p((wanted - below) / (above - below) * np.expm1(tilt))
+    return left + (right - left) * gain / tilt, start + gain
+
+
+@inline
+def _by_rejection(
+    clusters: Clusters, line: Line, alive: Mask, stream: Stream, work: Nodes, cells: Nodes
+) -> tuple[Vec, Mask]:
+    """The effects, and the lanes in doubt."""
+    mixing, sd = line.shape.mixing, line.sd
+    mode = find_mode(clusters, mixing, sd, lanes(0.0), ROUGH_MODE)
+    smooth = Shape(mixing, line.shape.log_concave, False)  # an outline needs no nodes at kinks
+    span = stretched_rule(clusters, smooth, sd, mode, line.ceiling, DEPTH, work, PEAKS_ONLY)
+    nodes = from_node(work, span.first)
+    for k in range(span.size):
+        height = nodes.spare[k] + mixing_terms(mixing, nodes.u[k], 0)[0] - span.top
+        nodes.term[k] = np.maximum(lanes(-np.inf), height)  # NaN counts as impossible
+    envelope = Envelope(span.size - 1, nodes.u, cells.u, cells.effect, cells.term)
+    _fill_envelope(envelope, nodes.term, cells.spare)
+    waiting, drawn = alive & (np.abs(span.top) < np.inf), lanes(np.nan)
+    for _ in range(MAX_ROUNDS):
+        u, bound = _propose(envelope, uniform(stream))
+        height = value_at(clusters, sd * u, np.exp(sd * u)) + mixing_terms(mixing, u, 0)[0]
+        drawn = np.where(waiting, sd * u, drawn)
+        waiting &= ~(uniform(stream) < np.exp(height - span.top - bound))
+        if not any_lane(waiting):
+            break
+    return drawn, span.doubtful | waiting
 
 
 @Kernel
@@ -142,32 +159,23 @@ def draw(
 ) -> int:  # fmt: skip
     """Write one draw per cluster to `out`: NaN where the likelihood is zero or undefined.
 
-    The task's rule must be the accurate one. `generator` and `state` are addresses in a NumPy bit
-    generator that no other thread uses. Returns the number of clusters whose rule is in doubt.
+    The task's rule must be the accurate one. `generator` and `state` are as `addresses` gives
+    them. Returns the number of clusters whose draw is in doubt.
     """
-    tiles, (work, moved, cell) = task.tiles, draw_scratch(Scratch(scratch), task)
+    tiles, (work, spare, cell) = task.tiles, draw_scratch(Scratch(scratch), task)
     n_doubtful = lanes(0.0)
     for t in range(tiles.first_tile, tiles.end_tile):
         scale = read_clusters(tiles, t, sd, sd_stride)
         clusters, line, alive = load_line(task, t, method.shape, eta, None, scale, aux, work)
-        source, tile = (generator, state, clusters.spread, cell), clusters.tile
+        stream, tile = Stream(generator, state, clusters.spread, cell), clusters.tile
         if method.by_products and not clusters.spread:
             first, size, _, _ = logit_rule(tile, line.sd, task.rule.depth, *work[1:3])
             if size:
-                shift, at = _uniform(*source), _uniform(*source)
-                effect = _pick_logit(tile, line.sd, work.nodes.u + first, size, shift, at, moved)
+                shift, at = uniform(stream), uniform(stream)
+                effect = _pick_logit(tile, line.sd, work.nodes.u + first, size, shift, at, spare)
                 write_clusters(tiles, t, out, 1, np.where(alive, effect, np.nan))
                 continue
-        _, nodes, size, log_integral, doubtful = posterior(clusters, line, task.rule, False, work)
-        waiting, drawn = alive & (np.abs(log_integral) < np.inf), lanes(np.nan)
-        log_bound, mixing = log_integral + np.log(_bound(nodes.u, size)), method.shape.mixing
-        for _attempt in range(MAX_ROUNDS):
-            shift, at = _uniform(*source), _uniform(*source)
-            effect, log_sum = _pick(clusters, mixing, line.sd, nodes.u, size, shift, at, moved)
-            drawn = np.where(waiting, effect, drawn)
-            waiting &= ~(_uniform(*source) < np.exp(log_sum - log_bound))
-            if not any_lane(waiting):
-                break
-        write_clusters(tiles, t, out, 1, drawn)
-        n_doubtful += np.where(doubtful | waiting, tiles.copies[t], 0.0)
+        effect, doubtful = _by_rejection(clusters, line, alive, stream, work.nodes, spare)
+        write_clusters(tiles, t, out, 1, effect)
+        n_doubtful += np.where(doubtful, tiles.copies[t], 0.0)
     return int(lane_sum(n_doubtful))

@@ -1,6 +1,5 @@
 """One effect per cluster, by quadrature."""
 
-import ctypes
 import math
 
 import numpy as np
@@ -8,6 +7,8 @@ import numpy as np
 from pmglmm.compiler import aligned, scratch_size
 from pmglmm.core.problem import Problem
 from pmglmm.integration.base import Effects, Likelihood
+from pmglmm.integration.effects.draws import check_drawn
+from pmglmm.integration.effects.uniforms import addresses
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.draws import draw, draw_scratch
 from pmglmm.integration.intercept.likelihood import InterceptLikelihood
@@ -33,17 +34,11 @@ class InterceptIntegrator(InterceptMethods):
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
     ) -> list[np.ndarray]:
         level, out = int(not self.refinable), np.empty(len(self.labels))
-        task, bits = self.prepared(level).task, rng.bit_generator.ctypes
-        generator = (ctypes.cast(bits.next_uint64, ctypes.c_void_p).value, bits.state_address)
+        task = self.prepared(level).task
         scratch = aligned(scratch_size(draw_scratch, task.source))
         kernel = draw.given(method=self.method(level))
-        n_doubtful = kernel(task, *self.inputs(eta, scale, aux), scratch, out, *generator)
-        if np.isnan(out).any():
-            raise ValueError(
-                f'Cluster "{self.labels[np.isnan(out).argmax()]}" has no likelihood at one of the '
-                "draws, so its effect has no distribution. Look for missing or extreme values in "
-                "the posterior."
-            )
+        n_doubtful = kernel(task, *self.inputs(eta, scale, aux), scratch, out, *addresses(rng))
+        check_drawn(out[:, None], self.labels)
         self.drew_in_doubt |= n_doubtful > 0
         return [out[:, None]]
 

@@ -37,6 +37,7 @@ FARTHEST = 1e8  # in u, of a search for further peaks
 FINEST = 1e-12  # the focus's width over its distance, beyond which u has too few digits
 LARGEST = 1e40  # of exp(t), so that lanes that have long finished stay finite
 KINK_DEPTH = 0.75  # errors at kinks have mixed signs, so each may be larger
+PEAKS_ONLY = 0.75 * HIDDEN  # a roughness that only a hidden peak exceeds
 
 
 class Spacing(NamedTuple):
@@ -149,8 +150,12 @@ def stretched_rule(
     ceiling: Vec,
     depth: float,
     nodes: Nodes,
+    ignored: float,
 ) -> Span:
-    """`ceiling` is a generous guess at the highest log-likelihood, which bounds further peaks."""
+    """`ceiling` is a generous guess at the highest log-likelihood, which bounds further peaks.
+
+    Any roughness below `ignored` counts as none.
+    """
     center = np.where(np.abs(mode.u) < FARTHEST**2, mode.u, 0.0)
     curvature = np.maximum(lanes(0.5), curvature_at(shape.mixing, sd, LineMode(center, *mode[1:])))
     unit = np.maximum(WIDTHS / np.sqrt(curvature), FINEST * np.abs(center) + 1e-100)
@@ -161,6 +166,7 @@ def stretched_rule(
         span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes)
         term, peaks = nodes.term + span.first, not shape.one_peak
         rough, place = roughness(term, span.size, span.top, depth + MARGIN, True, peaks)
+        rough = np.where(rough < ignored, 0.0, rough)
         if peaks:  # a narrow support may lie between the nodes
             rough = np.where(span.top > -np.inf, rough, 8.0)
         if shape.has_kinks and not any_lane((rough > 1.0) & ~failed):

@@ -144,6 +144,9 @@ class LowRankIntegrator(Integrator):
         found = (latent.mode @ factor.T, latent.mean @ factor.T, np.sqrt(np.maximum(variance, 0)))
         return [Effects(*parts) for parts in zip(*map(self._by_term, found), strict=True)]
 
+    def survey_effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> None:
+        self._inner.survey_effects(*self._prepare(eta, scale)[:2], aux)
+
     def sample_effects(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
     ) -> list[np.ndarray]:

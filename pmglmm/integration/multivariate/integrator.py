@@ -1,18 +1,21 @@
 """Several effects on one set of clusters, by a product rule."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import LANES, Kernel, Known, scratch_size
+from pmglmm.compiler import LANES, Kernel, Known, aligned, scratch_size
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL
 from pmglmm.integration.base import COARSE, Effects
-from pmglmm.integration.effects.draws import BATCH_ROWS, draw_by_metropolis, row_log_densities
+from pmglmm.integration.effects.draws import check_drawn
+from pmglmm.integration.effects.uniforms import addresses
 from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
 from pmglmm.integration.multivariate import kernels
+from pmglmm.integration.multivariate.draws import draw
 from pmglmm.integration.multivariate.task import (
     MOST_EFFECTS,
     MultivariateTask,
@@ -32,6 +35,7 @@ DEPTH_MARGIN = 7.0  # over the log of the number of integrals: a quarter of the 
 THIRD_DIMENSION = 1.5  # more depth, since a third dimension has that many more nodes that err
 CURVED_DEPTH = 2.0  # more, where the integrand may have a ridge that bends across the axes
 ALLOWANCE_MARGIN = 1.5  # errors of mixed signs add up as the root of their number, times a little
+SURVEY_NODES = 9  # of Gauss-Hermite, which reach as far from a peak as a few proposals do
 IN_SPAN = 1e-11  # a residual of the column of ones that is only rounding error
 
 
@@ -90,6 +94,7 @@ def _design(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
 class MultivariateIntegrator(TiledIntegrator):
     """The terms must have the same clusters, in any order. `scale` may have a row per cluster."""
 
+    _missed: np.ndarray | None = None  # for `draw`
     part_rows = 4096  # half a millisecond under the cheapest rule
 
     def __init__(
@@ -183,21 +188,29 @@ class MultivariateIntegrator(TiledIntegrator):
         )
         return [Effects(*parts) for parts in zip(*map(self._by_term, found), strict=True)]
 
+    def survey_effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> None:
+        """Note how much of each exact integral a rule about the peak misses."""
+        missed = np.zeros(len(self.labels)) if self._missed is None else self._missed
+        if self._q <= MOST_EFFECTS and not self.family.quadratic:
+            exact = self.by_cluster(eta, scale, aux, order=0, level=int(not self.refinable)).loglik
+            near = self._near_peak.by_cluster(eta, scale, aux, order=0).loglik
+            with np.errstate(invalid="ignore"):
+                missed = np.fmax(missed, np.abs(exact - near))
+        self._missed = missed
+
+    @cached_property
+    def _near_peak(self) -> "MultivariateIntegrator":
+        return MultivariateIntegrator(self.response, self.terms, self.family, SURVEY_NODES)
+
     def sample_effects(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        level = int(not self.refinable and self._q <= MOST_EFFECTS)
-        _, mean, covariance, factor = self._moments(eta, scale, aux, level)
-
-        def log_density(u: np.ndarray) -> np.ndarray:
-            effects = np.einsum("nab,snb->asn", factor, u).take(self.codes, axis=2)
-            effects *= self._z.T[:, None]
-            by_row = row_log_densities(
-                self.family, self.response, eta, aux, self._predictors, effects
-            )
-            totals = np.array([np.bincount(self.codes, one) for one in by_row])
-            return totals - 0.5 * (u * u).sum(axis=2)
-
-        batch = 1 + BATCH_ROWS // len(self.codes)
-        u = draw_by_metropolis(log_density, mean, covariance, rng, batch)
+        if self._missed is None:
+            self.survey_effects(eta, scale, aux)
+        (_, task, _, scratch), u = self.prepared(COARSE), np.empty((len(self.labels), self._q))
+        inputs, kernel = self.inputs(eta, scale, aux), draw.given(q=self._q)
+        n_doubtful = kernel(task, *inputs, aligned(scratch), self._missed, u, *addresses(rng))
+        check_drawn(u, self.labels)
+        self.drew_in_doubt |= n_doubtful > 0
+        factor = np.tensordot(np.reshape(scale, (-1, self.n_scale)), self._factors, 1)
         return self._by_term(np.einsum("nab,nb->na", factor, u))

@@ -54,7 +54,7 @@ LARGEST_LOGLIK = 1e9  # beyond which rounding blurs the differences of terms
 
 
 @inline
-def _load_factor(
+def load_factor(
     task: MultivariateTask, t: int, scale: Floats, stride: int, work: MultivariateScratch
 ) -> Mask:
     """Returns the lanes whose factor can be computed with."""
@@ -82,7 +82,7 @@ def _integrate_tile(
     """The log-likelihood and the lanes in doubt. The rest is in the scratch space."""
     tiles, work = task.tiles, multivariate_scratch(Scratch(scratch), task, q)
     clusters, axes = load_clusters(tiles, t, task.sums, eta, None, aux, work.tile), work.axes
-    usable, n_nodes = _load_factor(task, t, scale, stride, work), task.rule.n_nodes
+    usable, n_nodes = load_factor(task, t, scale, stride, work), task.rule.n_nodes
     doubtful = find_peak(clusters, work, EXACT_ASCENT if n_nodes else ROUGH_ASCENT)
     value = lanes(0.0)
     if q <= MOST_EFFECTS and not n_nodes:

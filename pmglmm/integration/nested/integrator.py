@@ -214,8 +214,7 @@ class NestedIntegrator(TiledIntegrator):
             variance = 1 + sd * found.d_scale[:, 0] - mean * mean
             variance[np.isinf(found.loglik)] = np.nan
             log_density = _posterior(self._inner_loglik(level, eta, sds, aux), sd, term.codes)
-            u = draw_by_metropolis(log_density, mean[:, None], variance[:, None, None], rng)
-            draws.append(sd * u[:, 0])
+            draws.append(sd * draw_by_metropolis(log_density, mean, variance, rng))
             eta = self._shifted(eta, draws[-1][term.codes])
         return self._by_term(np.concatenate(draws))
 
@@ -223,4 +222,4 @@ class NestedIntegrator(TiledIntegrator):
 def _posterior(
     loglik: Callable[[np.ndarray], np.ndarray], sd: np.ndarray, codes: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda steps: np.array([loglik((sd * u)[codes]) - 0.5 * u**2 for u in steps[..., 0]])
+    return lambda u: loglik((sd * u)[codes]) - 0.5 * u**2
