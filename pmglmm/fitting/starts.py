@@ -1,6 +1,7 @@
 """Where a search for the maximum starts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,6 +57,7 @@ def first_point(objective: Objective) -> np.ndarray:
     values = starting_values(problem, family)
     if not (loaded := [i for i, t in enumerate(problem.terms) if t.covariance.labels["loading"]]):
         return objective.coordinates.free(values)
+    problem = replace(problem, response=replace(problem.response, cluster_weights=None))
     rough = Objective(build_likelihood(problem, family, 1), build_coordinates(problem, family))
     starts = [values, *(one for i in loaded for one in other_values(problem, family, values, i))]
     peaks = [maximize(rough, rough.coordinates.free(one), ROUGH_TOLERANCE) for one in starts]
