@@ -154,7 +154,7 @@ def sample(
         )
     _check_draws(idata, prior.parameters)
     check_rule(target.integration_error(posterior.flat_draws(idata, prior.parameters)))
-    posterior.stamp(idata, stored.format_of(family), made)
+    posterior.stamp(idata, stored.format_of(family, design.outline.terms), made)
     if not partitioned:
         record = stored.record_of(design, family)
         posterior.set_group(idata, stored.GROUP, stored.write(record))

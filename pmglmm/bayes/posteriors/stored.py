@@ -5,6 +5,7 @@ it adds predictions. No formula is stored: reading a file must not run code.
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,7 +80,7 @@ def _is_later(family: Family) -> bool:
     return family.name not in PROTECTED and type(family) is BUILT_IN.get(family.name)
 
 
-def format_of(family: Family) -> int:
+def format_of(family: Family, terms: Sequence[ClusterTerm]) -> int:
     """The first format of posteriors that can hold such a model."""
     if _is_later(family) or family.limit_columns or family.thresholds == "equidistant":
         return 2
@@ -87,7 +88,8 @@ def format_of(family: Family) -> int:
         family.name, family.links[:1]
     ):
         return 2
-    return 2 if family.n_predictors > 1 and not family.makes_predictors else 1
+    has_formulas = family.n_predictors > 1 and not family.makes_predictors
+    return 2 if has_formulas or any(term.is_structured for term in terms) else 1
 
 
 def record_of(design: Design, family: Family) -> ModelRecord:
