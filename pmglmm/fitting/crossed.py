@@ -17,7 +17,7 @@ def fit_by_quadrature(
     problem: Problem, laplace: Integrator, prior: Prior | None, on_ridge: bool, check_bias: bool
 ) -> Estimate:
     given = given_smaller_factors(problem.response, problem.terms, laplace.family)
-    largest, *others = by_factor(problem.terms)
+    largest = by_factor(problem.terms)[0]
     factor = problem.terms[largest[0]].factor
     if not given.integrated:
         raise ValueError(
@@ -30,7 +30,6 @@ def fit_by_quadrature(
         problem, laplace.family, 1, prior=prior, likelihood=likelihood, on_ridge=on_ridge
     )
     if check_bias:
-        remedy = f'Quadrature mends only the clusters of "{factor}". Use sample(), which is exact.'
-        found = with_bias(found, laplace.over(problem), others, remedy)
+        found = with_bias(found, laplace.over(problem), mended=largest)
     integration = f"quadrature over {factor}, and Laplace's approximation over the other effects"
     return replace(found, integration=integration)

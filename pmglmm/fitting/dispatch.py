@@ -124,9 +124,9 @@ def _fit(
         problem, family, options.n_nodes, prior=prior, likelihood=likelihood, on_ridge=on_ridge
     )
     if check_bias and options.n_nodes == "auto" and integrator.approximate:
-        from pmglmm.fitting.diagnosis.bias import with_laplaces_bias
+        from pmglmm.fitting.diagnosis.bias import with_bias
 
-        return with_laplaces_bias(found, likelihood)
+        return with_bias(found, likelihood)
     return found
 
 

@@ -6,6 +6,7 @@ intercept it is `[sd]`. `level` picks the rule's accuracy: 0 is the one that the
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -131,6 +132,10 @@ class Likelihood:
     def sampled(self) -> "Likelihood | None":
         """A rough stand-in from a sample of the clusters, if there is a much cheaper one."""
         return None
+
+    def summed(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+        """`function(likelihood, *args)`, added over the likelihoods that hold this one's rows."""
+        return function(self, *args)
 
     def monte_carlo_error(self, point: np.ndarray) -> float:
         """Of the value, if a part of that is an estimate."""

@@ -15,8 +15,9 @@ from pmglmm.fitting.optimisation.newton import factor_hessian
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.starts import first_point
+from pmglmm.integration.base import Likelihood
 from pmglmm.integration.choice import NodeChoice
-from pmglmm.integration.partitions.problem import SummedLikelihood, integrator_of
+from pmglmm.integration.partitions.problem import integrator_of
 
 N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
 WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
@@ -29,6 +30,10 @@ class PriorPart(NamedTuple):
     d_point: np.ndarray
     log_density: float
     gradient: np.ndarray
+
+
+def _logliks(likelihood: Likelihood, points: np.ndarray) -> np.ndarray:
+    return np.array([likelihood(point, 0).value for point in points])
 
 
 @dataclass(frozen=True)
@@ -51,11 +56,7 @@ class Target:
         """At each row of z."""
         with np.errstate(all="ignore"):
             values, points, log_det = self.objective.coordinates.many(self.free(z))
-            likelihood = self.objective.likelihood
-            if isinstance(likelihood, SummedLikelihood):
-                loglik = likelihood.many(points)
-            else:
-                loglik = np.array([likelihood(point, 0).value for point in points])
+            loglik = self.objective.likelihood.summed(_logliks, points)
             found = loglik + self.prior.many(values) + log_det
         return np.where(np.isnan(found), -np.inf, found)
 

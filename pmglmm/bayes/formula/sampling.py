@@ -11,7 +11,7 @@ from rich.progress import Progress
 
 from pmglmm.bayes.posteriors import posterior, stored
 from pmglmm.bayes.posteriors.accuracy import Logliks
-from pmglmm.bayes.posteriors.bias import EXACT, warn_if_biased
+from pmglmm.bayes.posteriors.bias import EXACT, warn_if_draws_are_biased
 from pmglmm.bayes.posteriors.convergence import check_draws, check_rule, warn_of_proposal
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import from_record
@@ -24,6 +24,7 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import is_linked
 from pmglmm.design import Design
 from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.bias import IN_MEMORY
 from pmglmm.fitting.diagnosis.mean_range import range_doubt
 from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import check_share
@@ -153,14 +154,15 @@ def sample(
             observed, prior.parameters, values, stats, attrs, family.discrete
         )
     _check_draws(idata, prior.parameters)
-    check_rule(target.integration_error(posterior.flat_draws(idata, prior.parameters)))
+    draws = posterior.flat_draws(idata, prior.parameters)
+    check_rule(target.integration_error(draws))
     posterior.stamp(idata, stored.format_of(family, design.outline.terms), made)
     if not partitioned:
         record = stored.record_of(design, family)
         posterior.set_group(idata, stored.GROUP, stored.write(record))
-        if inexact:
-            remedy = TOO_MANY if settings.uses_own_nuts else EXACT
-            warn_if_biased(from_record(idata, record, check=False), remedy)
+    if inexact:
+        remedy = IN_MEMORY if partitioned else TOO_MANY if settings.uses_own_nuts else EXACT
+        warn_if_draws_are_biased(target.objective.likelihood, prior.parameters, draws, remedy)
     return idata
 
 

@@ -7,16 +7,16 @@ import numpy as np
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.core.errors import AccuracyWarning, warn
+from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem, is_linked
 from pmglmm.families import Family
-from pmglmm.fitting.diagnosis.bias import find_bias
+from pmglmm.fitting.diagnosis.bias import errors_at, find_bias
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
-from pmglmm.integration.base import Integrator
+from pmglmm.integration.base import Integrator, Likelihood
 from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.error import laplace_error
-from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.importance import as_laplace
 
 N_DRAWS = 100  # which measure a bias to about a seventh
 LARGE_BIAS = 0.5  # in posterior sds; a 95% interval then covers 92%
@@ -30,58 +30,70 @@ def rests_on_laplace(sampled: Sampled) -> bool:
     return sampled.n_nodes == "auto" and not mended and sampled.integrator.approximate
 
 
-def _error_of(laplace: Integrator) -> Callable[..., float]:
+def _error_of(integrator: Integrator) -> Callable[..., float]:
     """The exact log-likelihood less Laplace's, as a function of `eta`, `scale` and `aux`."""
-    if not isinstance(laplace, LaplaceIntegrator):  # a product rule, which can take more nodes
+    laplace = as_laplace(integrator)
+    error = laplace_error(laplace)
 
-        def by_finer_rule(*point: np.ndarray) -> float:
-            used, finer = (laplace.by_cluster(*point, order=0, level=i).loglik for i in (0, 1))
-            return float(np.sum(finer - used))
-
-        return by_finer_rule
-    error = laplace_error(laplace, by_factor(laplace.terms))
-
-    def by_factors(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> float:
+    def at_mode(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> float:
         mode = laplace.mode(eta, scale, aux, order=int(laplace.linked))
         return error(eta, scale, aux, mode) if mode.found else np.nan
 
-    return by_factors
+    return at_mode
+
+
+def _spaced(n_draws: int) -> np.ndarray:
+    return np.unique(np.linspace(0, n_draws - 1, N_DRAWS).astype(int))
+
+
+@np.errstate(all="ignore")
+def _largest_move(values: np.ndarray, errors: np.ndarray) -> float:
+    """To first order, an error in the log-density moves a mean by its covariance with it."""
+    values, errors = values[np.isfinite(errors)], errors[np.isfinite(errors)]
+    if len(errors) < 2:
+        return 0.0
+    standard = (values - values.mean(axis=0)) / values.std(axis=0)
+    return np.abs(np.nan_to_num((errors - errors.mean()) @ standard)).max() / len(errors)
 
 
 def warn_if_biased(sampled: Sampled, remedy: str = EXACT) -> None:
-    """To first order, an error in the log-density moves a mean by its covariance with it."""
     if not rests_on_laplace(sampled):
         return
-    draws = np.unique(np.linspace(0, sampled.n_draws - 1, N_DRAWS).astype(int))
+    draws = _spaced(sampled.n_draws)
     with np.errstate(all="ignore"):
         error = _error_of(sampled.integrator)
         errors = np.array([error(*sampled.at(draw)) for draw in draws])
-        values = np.array([np.concatenate(sampled.others(draw), None) for draw in draws])
-        values, errors = values[np.isfinite(errors)], errors[np.isfinite(errors)]
-        if len(errors) < 2:
-            return
-        standard = (values - values.mean(axis=0)) / values.std(axis=0)
-        bias = np.abs(np.nan_to_num((errors - errors.mean()) @ standard)).max() / len(errors)
-    _warn(
-        f'The posterior of "{sampled.name}"', bias, LINKED if is_linked(sampled.terms) else remedy
-    )
+    values = np.array([np.concatenate(sampled.others(draw), None) for draw in draws])
+    subject = f'The posterior of "{sampled.name}"'
+    _warn(subject, _largest_move(values, errors), sampled.integrator, remedy)
+
+
+def warn_if_draws_are_biased(
+    likelihood: Likelihood, parameters: Parameters, values: np.ndarray, remedy: str
+) -> None:
+    """For draws of the flat values, from a likelihood whose rows may lie in partitions."""
+    values = values.reshape(-1, parameters.size)
+    values = values[_spaced(len(values))]
+    errors, _ = likelihood.summed(errors_at, parameters, values)
+    bias = _largest_move(values[:, parameters.slices["coef"].stop :], errors)
+    _warn("The posterior", bias, likelihood.integrator, remedy)
 
 
 def warn_if_model_is_biased(problem: Problem, family: Family, prior: Prior) -> None:
     """For a model that the user will sample. It is judged at the posterior's mode."""
     integrator = build_integrator(problem.response, problem.terms, family, "auto")
-    if not (integrator.approximate and isinstance(integrator, LaplaceIntegrator)):
-        return
-    likelihood = integrator.over(problem)
-    mode = fit_marginal(problem, family, "auto", prior=prior, likelihood=likelihood)
-    bias = np.abs(find_bias(likelihood, mode, by_factor(problem.terms), LARGE_BIAS)).max()
-    _warn("This PyMC model", bias, LINKED if is_linked(problem.terms) else EXACT)
+    if integrator.approximate:
+        likelihood = integrator.over(problem)
+        mode = fit_marginal(problem, family, "auto", prior=prior, likelihood=likelihood)
+        bias = np.abs(find_bias(likelihood, mode, LARGE_BIAS)).max()
+        _warn("This PyMC model", bias, integrator, EXACT)
 
 
-def _warn(subject: str, bias: float, remedy: str) -> None:
+def _warn(subject: str, bias: float, integrator: Integrator, remedy: str) -> None:
     if bias > LARGE_BIAS:
         warn(
             f"{subject} rests on Laplace's approximation, which is biased here: it moves a "
-            f"parameter by about {bias:.1f} posterior sds. {remedy}.",
+            f"parameter by about {bias:.1f} posterior sds. "
+            f"{LINKED if is_linked(integrator.terms) else remedy}.",
             AccuracyWarning,
         )

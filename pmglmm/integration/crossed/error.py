@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.given import GivenEffects
-from pmglmm.integration.laplace.importance import importance_loglik
+from pmglmm.integration.laplace.importance import as_laplace, importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.linked.error import linked_error
@@ -15,23 +16,27 @@ N_SAMPLES = 100  # for each cluster of a factor beyond quadrature; their errors 
 
 
 def laplace_error(
-    laplace: LaplaceIntegrator, factors: Sequence[Sequence[int]]
+    laplace: LaplaceIntegrator, suspects: np.ndarray | None = None
 ) -> Callable[..., float]:
-    """As `LaplaceError`, for linked effects too."""
-    return partial(linked_error, laplace) if laplace.linked else LaplaceError(laplace, factors)
+    """As `LaplaceError`, for linked effects too. `suspects` is a mask of the terms to take."""
+    if laplace.linked:
+        return partial(linked_error, laplace)
+    factors = [own for own in by_factor(laplace.terms) if suspects is None or suspects[own[0]]]
+    return LaplaceError(laplace, factors)
 
 
 class LaplaceError:
     """The exact log-likelihood less Laplace's, as far as these factors' own clusters cause that."""
 
     def __init__(self, laplace: LaplaceIntegrator, factors: Sequence[Sequence[int]]) -> None:
-        model, self._structure = (
-            (laplace.response, laplace.terms, laplace.family),
-            laplace.structure,
-        )
-        self._rules = [
-            (GivenEffects(*model, own), GivenEffects(*model, own, 1).integrator) for own in factors
-        ]
+        model = (laplace.response, laplace.terms, laplace.family)
+        self._structure, self._rules = laplace.structure, []
+        for own in factors:
+            given = GivenEffects(*model, own)
+            if given.integrator.refinable:
+                self._rules.append((given, GivenEffects(*model, own, 1).integrator))
+            else:
+                self._rules.append((given, as_laplace(given.integrator)))
 
     def __call__(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, mode: JointMode
@@ -39,7 +44,7 @@ class LaplaceError:
         """`mode` is that at these parameters, in which the result is smooth."""
         total, effects = 0.0, self._structure.effects(scale, mode.u)
         for given, one_node in self._rules:
-            point = (given.design.add(eta, given.join(effects)), scale[given.own_scale], aux)
+            point = (given.design.add(eta, given.join(effects)), scale[..., given.own_scale], aux)
             found = given.integrator.by_cluster(*point)
             if given.integrator.refinable:
                 total += found.loglik.sum() - one_node.by_cluster(*point, order=0).loglik.sum()

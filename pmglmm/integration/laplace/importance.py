@@ -1,15 +1,15 @@
 """The exact likelihood by importance sampling, from the normal density of Laplace's method."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pmglmm.core.errors import check_count
 from pmglmm.core.pareto import pareto_k
-from pmglmm.integration.base import Integrator
+from pmglmm.integration.base import Integrator, Likelihood
 from pmglmm.integration.laplace.conditional import ConditionalEffects
-from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
 from pmglmm.integration.laplace.solvers.base import FORWARD
 
 # The tail's shape knows no scale, so it is fitted only if some weight is this many times the mean.
@@ -28,11 +28,18 @@ class ImportanceEstimate(NamedTuple):
 
 def as_laplace(integrator: Integrator) -> LaplaceIntegrator:
     """Build it once, to sample at many values."""
-    if isinstance(integrator, LaplaceIntegrator):
-        return integrator
+    if integrator.has_joint_mode:
+        return cast(LaplaceIntegrator, integrator)
     if any(term.mixing != "normal" for term in integrator.terms):
         raise ValueError('Sampling all effects jointly needs mixing="normal".')
     return LaplaceIntegrator(integrator.response, integrator.terms, integrator.family)
+
+
+def with_joint_mode(likelihood: Likelihood) -> LaplaceLikelihood:
+    """Likewise. It is the same one if that has the mode, so that a search starts from its last."""
+    if not likelihood.integrator.has_joint_mode:
+        likelihood = as_laplace(likelihood.integrator).over(likelihood.problem)
+    return cast(LaplaceLikelihood, likelihood)
 
 
 def _student(

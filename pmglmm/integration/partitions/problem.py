@@ -212,18 +212,17 @@ def _evaluate(part: Part, prepare: Prepare, *args: Any) -> Evaluation:
     return prepare(part)(*args)
 
 
-def _values(part: Part, prepare: Prepare, points: np.ndarray) -> np.ndarray:
-    likelihood = prepare(part)
-    return np.array([likelihood(point, 0).value for point in points])
+def _apply(part: Part, prepare: Prepare, function: Callable[..., T], *args: Any) -> T:
+    return function(prepare(part), *args)
 
 
 def _marginal(n_nodes: NodeChoice, part: Part) -> Likelihood:
     return part.keep(n_nodes, lambda: build_likelihood(part.problem, part.family, n_nodes))
 
 
-def _describe(part: Part, prepare: Prepare) -> tuple[str, bool, bool, int]:
+def _describe(part: Part, prepare: Prepare) -> tuple[str, bool, bool, bool, int]:
     own = prepare(part).integrator
-    return own.description, own.refinable, own.has_coarse, len(own.labels)
+    return own.description, own.refinable, own.has_coarse, own.approximate, len(own.labels)
 
 
 class SummedIntegrator(Integrator):
@@ -233,8 +232,9 @@ class SummedIntegrator(Integrator):
         self.response, self.terms, self.family = problem.response, problem.terms, family
         self.parts, self.prepare, self.codes = parts, prepare, ABSENT
         found = self.parts.map(_describe, prepare)
-        ((self.description, self.refinable, self.has_coarse),) = {one[:3] for one in found}
-        self.labels = pd.RangeIndex(sum(one[3] for one in found))
+        (alike,) = {one[:-1] for one in found}
+        self.description, self.refinable, self.has_coarse, self.approximate = alike
+        self.labels = pd.RangeIndex(sum(one[-1] for one in found))
 
     def by_cluster(self, *args: Any, **kwargs: Any) -> NoReturn:
         refuse_without_rows()
@@ -255,10 +255,9 @@ class SummedLikelihood(Likelihood):
         own = self.integrator
         return add_evaluations(own.parts.map(_evaluate, own.prepare, point, order, level))
 
-    def many(self, points: np.ndarray) -> np.ndarray:
-        """The value at each row of `points`."""
+    def summed(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
         own = self.integrator
-        return np.sum(own.parts.map(_values, own.prepare, points), axis=0)
+        return np.sum(own.parts.map(_apply, own.prepare, function, *args), axis=0)
 
 
 def integrator_of(problem: Problem, family: Family, n_nodes: NodeChoice) -> Integrator:

@@ -1,6 +1,7 @@
 """Fits of Dask frames on the synchronous scheduler, against the same fits in memory."""
 
 import pickle
+import re
 
 import dask
 import dask.dataframe as dd
@@ -18,6 +19,7 @@ from tests.design.partitioned.support import (
     simulate,
     with_warnings,
 )
+from tests.integration.crossed.support import answers
 
 DATA = simulate()
 # Under "auto", neighbours in a tile share their number of nodes, and partitions have other
@@ -438,3 +440,20 @@ def test_the_shuffle_keeps_every_row_and_their_order_over_several_hops(n_parts, 
     tasks = [dask.delayed(dict)(key=keys[rows], row=rows) for rows in pieces]
     for i, found in enumerate(dask.compute(*shuffle.shuffle(tasks))):
         np.testing.assert_array_equal(found["row"], np.flatnonzero(keys % n_parts == i))
+
+
+def test_laplaces_bias_is_measured_as_in_memory():
+    data = answers(800, 3, 2)
+    data["y"] |= (data.school % 2 == 0) & (data.x > 0)
+    options = {"draws": 30, "tune": 100, "chains": 1, "random_seed": 1, "progressbar": False}
+
+    def biases(model):
+        _, messages = with_warnings(
+            lambda: (model.fit_ml(), model.sample(method="independence", **options))
+        )
+        return [float(re.findall(r"\d\.\d", one)[0]) for one in messages if "biased here" in one]
+
+    formula = "y ~ x + (1|person) + (0 + x|school)"
+    found, wanted = map(biases, both(formula, data, 2, family="bernoulli"))
+    assert len(wanted) == 2
+    assert found == pytest.approx(wanted, abs=0.11)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special
 
@@ -132,3 +133,17 @@ def test_quadrature_is_at_the_maximum_that_importance_sampling_finds():
         return -special.logsumexp(loglik + prior + (noise**2).sum(axis=1) / 2)
 
     assert np.abs(optimize.minimize(loss, np.zeros(4), options={"gtol": 0.01}).x).max() < 0.1
+
+
+def test_five_categories_warn_of_the_bias_that_more_nodes_show():
+    rng, person = np.random.default_rng(0), np.arange(1600) // 4
+    utility = rng.normal(0, 1.5, (400, 5))[person] + rng.gumbel(size=(1600, 5))
+    frame = pd.DataFrame({"y": np.array(list("abcde"))[utility.argmax(axis=1)], "person": person})
+    model = pmglmm.Model("y ~ 1 + (1|person)", frame, family="categorical")
+    with pytest.warns(pmglmm.AccuracyWarning, match="too low. Use sample") as caught:
+        laplace = model.fit_ml()
+    claimed = float(str(caught[0].message).split("roughly ")[1].split()[0])
+    moved = (model.fit_ml(n_nodes=4).table["estimate"] - laplace.table["estimate"]).abs()
+    assert claimed == pytest.approx((moved / laplace.table["se"]).max(), rel=0.3)
+    with pytest.warns(pmglmm.AccuracyWarning, match="This PyMC model rests on Laplace"):
+        model.to_pymc()
