@@ -18,9 +18,9 @@ from benchmarks.workloads import WORKLOADS
 
 CHAINS = 4
 TARGETS = {
-    "small": {"RandomIntercept": 15, "nuts": 25, "independence": 100},
-    "pairs": {"RandomIntercept": 15, "nuts": 25, "independence": 100},
-    "slopes": {"nuts": 3},
+    "small": {"RandomIntercept": 15, "nuts": 100, "independence": 300},
+    "pairs": {"RandomIntercept": 15, "nuts": 100, "independence": 300},
+    "slopes": {"nuts": 25},
 }
 
 
@@ -48,7 +48,6 @@ def run() -> Iterator[Result]:
         frame = workload.frame()
         theirs = nutpie_rate(latent_model(workload, frame))
         model = pmglmm.Model(workload.formula, frame, family=workload.family, priors=priors())
-        model.fit_map()  # loads the kernels
         for way, target in targets.items():
             if way == "RandomIntercept":
                 label, ours = (
@@ -57,9 +56,9 @@ def run() -> Iterator[Result]:
                 )
             else:
                 options: dict[str, Any] = {"method": way, "chains": CHAINS, "cores": 1}
-                idata, seconds = timed(
-                    partial(model.sample, random_seed=1, progressbar=False, **options)
-                )
+                sample = partial(model.sample, progressbar=False, **options)
+                sample(random_seed=0)  # loads the kernels
+                idata, seconds = timed(partial(sample, random_seed=1))
                 label, ours = f'sample(method="{way}")', rate(idata, seconds)
             yield Result(label, name, ours, "latent model", theirs, "ESS/s", target)
             if way == "nuts" and not workload.slope_sd:

@@ -219,8 +219,8 @@ class Model(BaseModel, Storable):
     ) -> Any:
         """Draw from the posterior, and return ArviZ's object.
 
-        `method` is `"nuts"`, by nutpie, or `"independence"`, which is faster where the posterior
-        is near normal and also estimates the marginal likelihood. Both start at the mode, and
+        `method` is `"nuts"`, or `"independence"`, which suits a posterior that is near normal
+        and also estimates the marginal likelihood. Both start at the mode, and
         `tune` and `draws` count per chain. A keyword that is not listed here, other than
         `target_accept`, makes `pm.sample` do the work on `to_pymc()`, which compiles first.
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Piece:
     log_constant: float = 0.0  # added to a density that an ordering cuts off
     # The same prior for PyMC, if it is not `normal`: a distribution's name and its parameters.
     named: tuple[str, tuple[Any, ...]] | None = None
+    smooth: bool = False  # whether a user's `log_density` is known to have no kink or hidden spike
 
 
 class Prior:
@@ -73,6 +75,11 @@ class Prior:
         if self._others:
             return np.array([self(row)[0] for row in values])
         return self._constant - 0.5 * ((values @ self._whiten.T - self._shift) ** 2).sum(axis=1)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether that is certain."""
+        return all(piece.named is not None or piece.smooth for piece in self._others)
 
     def describe(self) -> list[tuple[str, str]]:
         return [(piece.label, piece.text) for piece in self.pieces]

@@ -25,12 +25,7 @@ class NutsTarget(Protocol):
 
 def run_nuts(target: NutsTarget, **settings: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Draws of z as (chain, draw, coordinate), and the sampler's statistics."""
-    size = target.size
-
-    def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            return target.with_gradient(z)
-
+    size, log_density = target.size, np.errstate(all="ignore")(target.with_gradient)
     model = from_pyfunc(
         size,
         lambda: log_density,

@@ -1,5 +1,6 @@
 """The posterior as a sampler sees it: in coordinates whitened by the curvature at its mode."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,9 +19,14 @@ from pmglmm.fitting.starts import first_point
 from pmglmm.integration.base import Likelihood
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.integration.partitions.problem import integrator_of
+from pmglmm.parallel.threads import share
+from pmglmm.sampling.interpolation import Polynomial, interpolate
 
 N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
 WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
+# What a polynomial may cost. Its terms take a time that grows with their cube, so many need much
+# data to repay them, and each point takes as long as a few draws.
+FEW_TERMS, MOST_TERMS, ROWS_PER_TERM, DRAWS_PER_POINT = 500, 2_000, 5, 3
 
 
 class PriorPart(NamedTuple):
@@ -36,6 +42,12 @@ def _logliks(likelihood: Likelihood, points: np.ndarray) -> np.ndarray:
     return np.array([likelihood(point, 0).value for point in points])
 
 
+def _logliks_with_gradients(likelihood: Likelihood, points: np.ndarray, level: int) -> np.ndarray:
+    """As rows. A value that is in doubt is NaN."""
+    found = (likelihood(point, 1, level) for point in points)
+    return np.array([[np.nan if one.n_doubtful else one.value, *one.gradient] for one in found])
+
+
 @dataclass(frozen=True)
 class Target:
     """The density of z, where the free coordinates are `center + root @ z`."""
@@ -44,6 +56,8 @@ class Target:
     prior: Prior
     center: np.ndarray
     root: np.ndarray
+    # Where it covers z, it stands for the likelihood, and for the prior too if that is smooth.
+    polynomial: Polynomial | None = None
 
     @property
     def size(self) -> int:
@@ -54,17 +68,54 @@ class Target:
 
     def log_densities(self, z: np.ndarray) -> np.ndarray:
         """At each row of z."""
-        with np.errstate(all="ignore"):
-            values, points, log_det = self.objective.coordinates.many(self.free(z))
-            loglik = self.objective.likelihood.summed(_logliks, points)
-            found = loglik + self.prior.many(values) + log_det
+        found = np.full(len(z), np.nan) if self.polynomial is None else self.polynomial(z)[0]
+        outside = np.isnan(found)
+        lacks_prior = outside | (not self.prior.is_smooth)
+        if lacks_prior.any():
+            with np.errstate(all="ignore"):
+                values, points, log_det = self.objective.coordinates.many(self.free(z[lacks_prior]))
+                points = points[outside[lacks_prior]]
+                found[outside] = self.objective.likelihood.summed(_logliks, points)
+                found[lacks_prior] += self.prior.many(values) + log_det
         return np.where(np.isnan(found), -np.inf, found)
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if self.polynomial is not None:
+            (value,), (gradient,) = self.polynomial(z[None])
+            if not math.isnan(value):
+                if self.prior.is_smooth:
+                    return value, gradient
+                rest = self.at(self.root @ z)
+                return value + rest.log_density, gradient + rest.gradient @ self.root
         rest = self.at(self.root @ z)
         found = self.objective.likelihood(rest.point, 1)
         gradient = found.gradient @ rest.d_point + rest.gradient
         return found.value + rest.log_density, gradient @ self.root
+
+    def interpolated(self, n_draws: int, batch: int) -> "Target":
+        """With a polynomial, if one is exact and repays its fit over so many draws."""
+        likelihood = self.objective.likelihood
+        level = int(likelihood.integrator.refinable)  # which leaves the polynomial all the error
+
+        def evaluate(z: np.ndarray) -> list[list[float]]:
+            with np.errstate(all="ignore"):
+                rests, rows = [self.at(self.root @ one) for one in z], []
+                points = np.array([rest.point for rest in rests])
+                found = likelihood.summed(_logliks_with_gradients, points, level)
+                for rest, own in zip(rests, found, strict=True):
+                    value, gradient = own[0], own[1:] @ rest.d_point
+                    if self.prior.is_smooth:
+                        value, gradient = value + rest.log_density, gradient + rest.gradient
+                    rows.append([value, *gradient @ self.root])
+            return rows
+
+        def function(z: np.ndarray) -> np.ndarray:
+            return np.vstack(share(evaluate, np.split(z, range(batch, len(z), batch))))
+
+        axes = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)  # of each parameter
+        most_terms = min(max(likelihood.problem.n_rows // ROWS_PER_TERM, FEW_TERMS), MOST_TERMS)
+        found = interpolate(function, axes, n_draws // DRAWS_PER_POINT, most_terms)
+        return replace(self, polynomial=found)
 
     def at(self, moved: np.ndarray) -> PriorPart:
         """At free coordinates that are so far from the center."""

@@ -28,6 +28,12 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile")  # ready at once, but 
 CALLS_BEFORE_COMPILING = 1000  # by when compiling would have paid: a sampler, not an optimiser
 STACK = "Python {}.{} with PyMC {}.{}".format(*sys.version_info[:2], *pm.__version__.split("."))
 MOST_SHOWN = 20  # values of one parameter, in a prior's description
+# Densities that are analytic within their bounds, and have one peak at most.
+SMOOTH = {
+    *("Normal", "HalfNormal", "TruncatedNormal", "MultivariateNormal", "LogNormal", "Logistic"),
+    *("StudentT", "HalfStudentT", "Cauchy", "HalfCauchy", "Exponential", "Gamma", "InverseGamma"),
+    *("Beta", "Uniform", "Flat", "HalfFlat"),
+}
 # From the parameters that PyTensor holds to those that the user gave PyMC, where they differ.
 AS_WRITTEN: dict[str, Callable[..., list[Any]]] = {
     "AsymmetricLaplace": lambda b, kappa, mu: [kappa, mu, b],
@@ -242,8 +248,9 @@ def _piece(
         )
     if name == "HalfNormal" and (least == 0).all() and (most == np.inf).all():
         return Piece(places, label, text, (0.0, values[1]))
+    constant, smooth = _orders(size, ordered), name in SMOOTH
     return Piece(
-        places, label, text, None, density, (lower, upper), log_constant=_orders(size, ordered)
+        places, label, text, None, density, (lower, upper), log_constant=constant, smooth=smooth
     )
 
 

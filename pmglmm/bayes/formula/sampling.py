@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from pmglmm.core.errors import (
     check_count,
     warn,
 )
-from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import is_linked
 from pmglmm.design import Design
 from pmglmm.families import Family
@@ -34,12 +34,13 @@ from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
 from pmglmm.parallel.workers import generator
 from pmglmm.sampling.independence import fit_proposal, run_chains
 from pmglmm.sampling.joint import JointTarget, build_joint_target, effects_to_sample
+from pmglmm.sampling.polynomial_nuts import STATS, run_polynomial_nuts
 from pmglmm.sampling.target import Target, build_target
 
 # Both samplers start at the mode and know its curvature, so they need little warm-up.
 TUNE = {"nuts": 250, "independence": 150}
-BATCH = 64  # proposals for one thread at a time
-ROUND_TRIP = 1024  # proposals that go to the partitions at a time
+BATCH = 64  # points for one thread at a time
+LARGE_BATCH = 1024  # for a round trip to the partitions, or for a polynomial
 # With few clusters, the density of log sd is wide and then ends in its prior's steep tail, at which
 # the usual steps sometimes diverge.
 FEW_CLUSTERS, CAUTIOUS_ACCEPT = 10, 0.9
@@ -85,8 +86,7 @@ class Settings:
 
     def check_size(self, n_parameters: int) -> None:
         """Raise if the draws would not fit in memory."""
-        total = int(self.chains) * (int(self.draws) + int(self.n_tune))
-        if total > (most := min(MOST_DRAWS, MOST_VALUES // n_parameters)):
+        if (total := self.n_steps) > (most := min(MOST_DRAWS, MOST_VALUES // n_parameters)):
             raise ValueError(
                 f"chains={self.chains:,} with draws={self.draws:,} and tune={self.n_tune:,} make "
                 f"{total:,} draws in all, and the limit for {n_parameters:,} parameters is "
@@ -100,6 +100,11 @@ class Settings:
     @property
     def n_tune(self) -> int:
         return TUNE[self.method] if self.tune is None else self.tune
+
+    @property
+    def n_steps(self) -> int:
+        """The draws of all chains, with their warm-up."""
+        return int(self.chains) * (int(self.draws) + int(self.n_tune))
 
     @property
     def n_cores(self) -> int:
@@ -144,25 +149,33 @@ def sample(
         from pmglmm.bayes.formula.pymc_model import build_pymc_model
 
         idata = _through_pymc(build_pymc_model(design, family, prior, n_nodes), target, settings)
+        values = posterior.flat_draws(idata, prior.parameters)
     else:
-        run = _nuts if settings.method == "nuts" else _independence
-        z, stats, attrs = run(target, settings, rng)
+        with using_threads(min(settings.n_cores, MOST_THREADS)):
+            target = target.interpolated(settings.n_steps, LARGE_BATCH if partitioned else BATCH)
+        all_polynomial = target.polynomial is not None and prior.is_smooth
+        if settings.method == "independence":
+            z, stats, attrs = _independence(target, settings, rng)
+        elif all_polynomial and "nuts_sampler" not in settings.others:
+            z, stats, attrs = _polynomial_nuts(target, settings, rng)
+        else:
+            z, stats, attrs = _nuts(target, settings, rng)
+        attrs["interpolated"] = int(target.polynomial is not None)
         stats["lp"] = stats["lp"] + target.log_constant
         values = target.values(z)
         observed = None if partitioned else design
         idata = posterior.to_arviz(
             observed, prior.parameters, values, stats, attrs, family.discrete
         )
-    _check_draws(idata, prior.parameters)
-    draws = posterior.flat_draws(idata, prior.parameters)
-    check_rule(target.integration_error(draws))
+    check_draws(values, prior.parameters.full_labels, idata["sample_stats"])
+    check_rule(target.integration_error(values))
     posterior.stamp(idata, stored.format_of(family, design.outline.terms), made)
     if not partitioned:
         record = stored.record_of(design, family)
         posterior.set_group(idata, stored.GROUP, stored.write(record))
     if inexact:
         remedy = IN_MEMORY if partitioned else TOO_MANY if settings.uses_own_nuts else EXACT
-        warn_if_draws_are_biased(target.objective.likelihood, prior.parameters, draws, remedy)
+        warn_if_draws_are_biased(target.objective.likelihood, prior.parameters, values, remedy)
     return idata
 
 
@@ -196,7 +209,7 @@ def _sample_jointly(
     )
     own = {"integration": f"exact, {rule}", SAMPLED_EFFECTS: json.dumps(list(variables))}
     posterior.stamp(idata, 2, made | own)
-    _check_draws(idata, parameters)
+    check_draws(values, parameters.full_labels, stats)
     check_rule(Logliks([from_record(idata, record, check=False)]).largest_error())
     return idata
 
@@ -219,9 +232,24 @@ def _nuts(
     return z, stats, {"method": "nuts"}
 
 
+def _polynomial_nuts(
+    target: Target, settings: Settings, rng: np.random.Generator
+) -> tuple[Any, ...]:
+    bar = Progress(disable=not settings.progressbar, transient=True)
+    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
+        advance = partial(bar.advance, bar.add_task("Sampling", total=settings.n_steps))
+        sizes = (settings.draws, settings.n_tune, settings.target_accept)
+        seeds = rng.integers(2**63, size=settings.chains)
+        chains = [run_polynomial_nuts(target, generator(seed), *sizes, advance) for seed in seeds]
+    z, table = map(np.array, zip(*chains, strict=True))
+    stats = {name: table[..., i].astype(kind) for i, (name, kind) in enumerate(STATS.items())}
+    return z, stats, {"method": "nuts"}
+
+
 def _independence(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
     n_tune = settings.chains * settings.n_tune
-    size = ROUND_TRIP if isinstance(target.objective.likelihood.problem, Outline) else BATCH
+    partitioned = isinstance(target.objective.likelihood.problem, Outline)
+    size = LARGE_BATCH if partitioned or target.polynomial is not None else BATCH
     bar = Progress(disable=not settings.progressbar, transient=True)
     with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
         task = bar.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
@@ -233,7 +261,7 @@ def _independence(target: Target, settings: Settings, rng: np.random.Generator) 
 
         def log_densities(points: np.ndarray) -> np.ndarray:
             batches = np.split(points, range(size, len(points), size))
-            if size == ROUND_TRIP:  # then it is the partitions that share the work
+            if partitioned:  # then it is the partitions that share the work
                 return np.concatenate([evaluate(batch) for batch in batches])
             return np.concatenate(share(evaluate, batches))
 
@@ -278,8 +306,3 @@ def _through_pymc(model: Any, target: Target, settings: Settings) -> Any:
         **({} if settings.tune is None else {"tune": settings.tune}),
         **settings.others,
     )
-
-
-def _check_draws(idata: Any, parameters: Parameters) -> None:
-    values = posterior.flat_draws(idata, parameters)
-    check_draws(values, parameters.full_labels, idata["sample_stats"])
