@@ -115,7 +115,10 @@ class Model(BaseModel, Storable):
         )
         self._family = chosen.for_levels(self._design.response_levels)
         if self._design.residual is not None:
+            from pmglmm.fitting.diagnosis.residual_identification import check_identified
+
             self._family = self._design.residual.family(self._design.problem)
+            check_identified(self._design.problem, self._family)
         if chosen.needs_clusters:
             need_clusters(self._design.outline.terms, f'family="{family}"')
         if mixing != "normal":
@@ -130,7 +133,6 @@ class Model(BaseModel, Storable):
     @cached_property
     def _prior(self) -> Prior:
         problem, family = self._design.outline, self._family
-        family.need_independent("A Bayesian fit, or a prior,")
         problem.response.need_true_likelihood("A prior or a posterior")
         return Prior(Parameters.of(problem, family.aux), default_pieces(problem, family))
 
@@ -420,11 +422,11 @@ class Model(BaseModel, Storable):
 
     def _summary(self) -> Summary:
         facts = describe_model(self._design, self._family)
-        if self._family.residual:
-            return Summary("Linear model with correlated residuals", facts, [])
         tables = []
         if self._design.outline.response.cluster_weights is None:
             tables = [Table("Priors", ["Parameter", "Distribution"], self._prior.describe(), 2)]
+        if self._family.residual:
+            return Summary("Linear model with correlated residuals", facts, tables)
         if not self._design.outline.terms:
             return Summary("Generalised linear model", facts, tables)
         facts += [("Mixing", self._design.outline.mixing)]

@@ -19,6 +19,7 @@ from pmglmm.bayes.variable import MarginalRV
 from pmglmm.core.errors import check_choice
 from pmglmm.core.linear_predictor import MEAN, prefixed
 from pmglmm.core.links import flat_labels
+from pmglmm.core.occasions import Occasions
 from pmglmm.core.problem import INTERCEPT, ClusterTerm
 from pmglmm.covariance import Covariance
 from pmglmm.families import Family, get_family
@@ -205,9 +206,9 @@ def _register(name: str, rv: Any, observed: Any, dims: Any) -> Any:
     return model.register_rv(rv, name, observed=observed, dims=dims)
 
 
-def add_plain_response(name: str, *, dims: Any, **given: Any) -> Any:
-    """A response without effects, for a formula that has none."""
-    rv, observed = build_variable("Response", terms=[], link=None, **given)
+def add_response(kind: str, name: str, *, dims: Any, **given: Any) -> Any:
+    """That of a formula, which may have no terms, and correlated residuals."""
+    rv, observed = build_variable(kind, link=None, **given)
     return _register(name, rv, observed, dims)
 
 
@@ -224,6 +225,7 @@ def build_variable(
     n_nodes: NodeChoice,
     sd_by_row: bool = False,
     limits: Mapping[str, Any] | None = None,
+    occasions: Occasions | None = None,
 ) -> tuple[Any, Any]:
     """The random variable, outside any model, and its checked response.
 
@@ -273,6 +275,7 @@ def build_variable(
         n_nodes,
         predictors=predictors,
         links=links * any(links),
+        occasions=occasions,
     )
     _, read = structure.read([x if x is None else current_value(x) for x in (observed, *columns)])
 

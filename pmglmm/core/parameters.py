@@ -15,7 +15,6 @@ BOUNDS = {
     "positive": (0.0, np.inf),
     "unit": (0.0, 1.0),
     "one_to_two": (1.0, 2.0),
-    "correlation": (-1.0, 1.0),
 }
 
 
@@ -26,14 +25,22 @@ class Aux:
     name: str
     support: Literal["real", "positive", "unit", "one_to_two", "correlation", "ordered"]
     size: int | None = None  # None for a scalar
+    names: tuple[str, ...] = ()  # of a vector's values, unless they are numbered
+    structure: Covariance | None = None  # of the residuals, if these are its correlations
 
     @property
     def bounds(self) -> tuple[float, float]:
+        if self.structure is not None:
+            return self.structure.corr_range
         return BOUNDS.get(self.support, (-np.inf, np.inf))
 
     @property
     def labels(self) -> list[str]:
-        return [self.name] if self.size is None else [f"{self.name}[{i}]" for i in range(self.size)]
+        return [self.name] if self.size is None else [f"{self.name}[{i}]" for i in self.index]
+
+    @property
+    def index(self) -> list[str] | list[int]:
+        return list(self.names) or list(range(self.size or 0))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmglmm.covariance.ar1 import MOST_CORR, Autoregressive
 
-LEAST_CORR = 1e-100  # stands for 0, where a power below 1 has no derivative
+LEAST_CORR = 1e-100  # above 0; it leaves a correlation across a gap of a hundredth of the lag
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class OrnsteinUhlenbeck(Autoregressive):
         return 0.0, MOST_CORR
 
     def lagged(self, corr: float, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if corr == 0:  # where a power below 1 has no derivative
+            return 1.0 * (distance == 0), np.zeros(np.shape(distance))
         corr, power = max(corr, LEAST_CORR), distance / self.lag
         found = corr**power
         return found, power * found / corr

@@ -59,13 +59,12 @@ class Unstructured(Covariance):
         factor, (row, column) = self.cholesky(scale), self.cells
         sd = np.linalg.norm(factor, axis=1)
         rays = factor / np.where(sd > 0, sd, np.nan)[:, None]
-        corr, d_corr = [], []
-        for i, j in self.pairs:
-            corr.append(rays[i] @ rays[j])
-            d_corr.append(
-                (row == i) * (rays[j] - corr[-1] * rays[i])[column] / (sd[i] or np.nan)
-                + (row == j) * (rays[i] - corr[-1] * rays[j])[column] / (sd[j] or np.nan)
-            )
+        i, j = np.triu_indices(len(sd), 1)
+        corr, length = np.sum(rays[i] * rays[j], axis=1), np.where(sd > 0, sd, np.nan)[:, None]
+        d_corr = sum(
+            (row == a[:, None]) * ((rays[b] - corr[:, None] * rays[a]) / length[a])[:, column]
+            for a, b in ((i, j), (j, i))
+        )
         d_sd = (row == np.arange(len(sd))[:, None]) * np.nan_to_num(rays[row, column])
         return np.concatenate([sd, corr]), np.vstack([d_sd, d_corr])
 

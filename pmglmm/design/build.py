@@ -89,6 +89,13 @@ class Design(Rows):
         response = Response(np.zeros(len(x)), columns)
         return NewRows(source.index, kept, response, terms, tuple(predictors))
 
+    def with_occasions(self, rows: NewRows, new_data: Any) -> NewRows:
+        """With each row's cluster and time, if a draw of its residual needs them."""
+        if self.residual is None:
+            return rows
+        occasions = self.residual.new_occasions(new_data, rows.kept)
+        return replace(rows, response=replace(rows.response, occasions=occasions))
+
     def need_columns(self, family: Family, rows: NewRows, what: str, remedy: str = "") -> None:
         """Raise unless new rows have those columns of the response that a draw reads."""
         for name in family.columns_to_draw:

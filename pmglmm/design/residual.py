@@ -132,7 +132,7 @@ class Residual:
                 )
         return self.occasions(table if kept is None else table.take(kept))
 
-    def family(self, problem: Problem) -> Family:
+    def family(self, problem: Problem) -> CorrelatedGaussian:
         if not all(term.is_independent for term in problem.terms):
             raise ValueError(
                 "residual= goes with terms whose clusters are independent, and not with ar1, ou, "

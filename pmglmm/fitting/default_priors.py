@@ -68,7 +68,9 @@ def _covariance_pieces(
         text = f"HalfNormal({sd:.3g})" if lower == 0 else f"Normal(0, {sd:.3g})"
         yield Piece(np.array([i]), labels[i], text, (0.0, sd))
     if covariance.labels["corr"]:
-        yield lkj_piece(covariance, places[covariance.n_sizes :], LKJ_ETA)
+        whole = f"corr[{','.join(covariance.names)}|{covariance.factor}]"
+        label = whole if covariance.pairs else labels[places[-1]]
+        yield lkj_piece(covariance, places[covariance.n_sizes :], LKJ_ETA, label)
 
 
 def _stretched_beta(
@@ -76,18 +78,20 @@ def _stretched_beta(
 ) -> tuple[float, np.ndarray]:
     """A symmetric one, which between -1 and 1 is the LKJ density of one pair."""
     half = (upper - lower) / 2
-    value, gradient = lkj_log_density(shape, (values - lower) / half - 1)
-    return value - math.log(half), gradient / half
+    corr = float(values[0] - lower) / half - 1
+    if not (rest := 1 - corr * corr) > 0:
+        return -math.inf, np.zeros(1)
+    value = math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.sqrt(math.pi) * half)
+    return value + (shape - 1) * math.log(rest), np.array([-2 * (shape - 1) * corr / rest / half])
 
 
-def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
+def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float, label: str) -> Piece:
     """A lone correlation that pairs share gets that of one pair, stretched over its range."""
     if not covariance.pairs:
-        shape, label = (eta, *covariance.corr_range), f"corr[{covariance.labels['corr'][0]}]"
+        shape = (eta, *covariance.corr_range)
         text = "Beta({0:.3g}, {0:.3g}) from {1:.3g} to {2:.3g}".format(*shape)
         density = partial(_stretched_beta, *shape)
         return Piece(places, label, text, log_density=density, named=("stretched Beta", shape))
-    label = f"corr[{','.join(covariance.names)}|{covariance.factor}]"
     density = partial(lkj_log_density, eta)
     return Piece(places, label, f"LKJ({eta:.3g})", log_density=density, named=("LKJ", (eta,)))
 
@@ -95,6 +99,8 @@ def lkj_piece(covariance: Covariance, places: np.ndarray, eta: float) -> Piece:
 def _aux_piece(
     aux: Aux, places: np.ndarray, start: np.ndarray, unit: float, problem: Problem
 ) -> Piece:
+    if aux.structure is not None:
+        return lkj_piece(aux.structure, places, LKJ_ETA, aux.name)
     if aux.support in ("unit", "one_to_two"):
         text = "Uniform({:g}, {:g})".format(*aux.bounds)
         return Piece(places, aux.name, text, None, _flat, named=("Uniform", aux.bounds))

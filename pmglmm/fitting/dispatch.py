@@ -143,9 +143,11 @@ def estimate(
     if isinstance(family, CorrelatedGaussian):
         from pmglmm.fitting.correlated import fit_correlated
 
-        if prior is not None or options.effects == "fixed" or options.approximation:
-            family.need_independent('A prior, an approximation or effects="fixed"')
-        return replace(fit_correlated(problem, family, reml=options.reml), options=options)
+        if options.effects == "fixed" or options.approximation:
+            family.need_independent('An approximation or effects="fixed"')
+        if prior is None:
+            return replace(fit_correlated(problem, family, reml=options.reml), options=options)
+        return fit_marginal(problem, family, options.n_nodes, prior=prior)
     if options.effects == "fixed":
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class Estimate:
     n_redundant: int = 0  # of `n_parameters`, how many the design could do without
     exact: bool = True  # whether `loglik` is promised to be the integral itself
     robust: bool = False  # whether `covariance` is the sandwich
+
+    kenward_roger: ClassVar[bool] = False  # whether it has their adjustment
 
     @property
     def n_identified(self) -> int:

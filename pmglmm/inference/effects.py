@@ -120,8 +120,8 @@ def _joint_variance(fitted: Fitted, terms: Sequence[ClusterTerm]) -> np.ndarray:
         second *= 1.0 if response.weights is None else response.weights[:, None, None]
         weighted = as_matrix(-second @ weights)
     else:
-        integrator: Any = fitted.integrator
-        weighted = integrator.residual_precision(fitted.aux(values)) @ as_matrix(weights)
+        residuals = fitted.integrator.residuals  # type: ignore[attr-defined]
+        weighted = residuals.matrix(residuals.invert(fitted.aux(values))[0]) @ as_matrix(weights)
     information = as_matrix(weights).T @ weighted
     precisions = map(_precision, problem.terms, fitted.estimate.parameters.scales(values))
     curvature = sparse.csc_array(information + sparse.block_diag(list(precisions)))

@@ -21,7 +21,6 @@ from pmglmm.integration.partitions.problem import integrator_of
 
 DELTA_STEP = 1e-2  # in standard errors: far above the noise of a mode, and 1e-5 from linear
 SAME_VALUE = 1e-10  # a relative change below this is rounding error
-KENWARD_ROGER = "Standard errors and degrees of freedom are Kenward and Roger's."  # a note too
 FAR_ETA = 700.0  # stands for an infinite intercept, and exp() still holds it
 
 
@@ -40,10 +39,6 @@ class Fitted:
     @property
     def robust(self) -> bool:
         return self.estimate.robust
-
-    @property
-    def kenward_roger(self) -> bool:
-        return KENWARD_ROGER in self.estimate.notes
 
     @property
     def mixing(self) -> str:

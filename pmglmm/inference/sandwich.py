@@ -59,7 +59,7 @@ def robust(fitted: Fitted) -> Estimate:
             "robust() needs a maximum of the likelihood itself. Use fit_ml() without "
             "bias_correction or approximation."
         )
-    if fitted.kenward_roger:
+    if fitted.estimate.kenward_roger:
         raise ValueError(
             "robust() and kenward_roger() each replace the covariance. Use the fit from before "
             "kenward_roger()."

@@ -106,6 +106,12 @@ class Integrator(ABC):
         """Of each cluster's effects given the data, if there are several and the rule has them."""
         return None
 
+    def given_other_rows(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Under correlated residuals: each row's mean and sd, given all the other responses."""
+        raise NotImplementedError
+
     def native(self) -> NativeCall | None:
         """None if `by_cluster` needs Python."""
         return None

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
 import pmglmm
 
@@ -108,6 +108,70 @@ def test_predictions_have_the_effects_given_the_data(terms, residual):
     own = (part - part @ np.linalg.solve(whole, part)).diagonal()
     assert (own < found["se"] ** 2).all()
     assert np.median(found["se"] ** 2 / own) < 1.5
+
+
+@pytest.mark.parametrize(("terms", "residual"), CASES[-3:])
+def test_kenward_and_rogers_covariance_is_that_of_dense_algebra(terms, residual):
+    frame, fit = case(terms, residual, reml=True)
+    values, x = fit.table["estimate"], np.c_[np.ones(len(frame)), frame[["x", "arm"]]]
+    steps = 1e-6 * np.eye(len(values))[3:]
+    changes = [
+        dense(frame, residual, values + s) - dense(frame, residual, values - s) for s in steps
+    ]
+    inverse = np.linalg.inv(dense(frame, residual, values))
+    cov = np.linalg.inv(x.T @ inverse @ x)
+    gain = inverse @ x @ cov
+    projection = inverse - gain @ x.T @ inverse
+    projected, moved = projection @ changes, changes @ gain
+    weights = np.linalg.inv(np.einsum("iab,jba->ij", projected, projected) / 2)
+    excess = np.einsum("ij,iap,jaq->pq", weights, moved, projection @ moved)
+    np.testing.assert_allclose(fit.kenward_roger().coef_cov - cov, 2 * excess, atol=1e-8)
+
+
+def test_a_long_series_with_gaps_has_the_likelihood_of_its_innovations():
+    rng, n = np.random.default_rng(0), 6000
+    y = signal.lfilter([1.0], [1.0, -0.8], rng.normal(size=n))
+    frame = pd.DataFrame({"y": y, "t": range(n), "id": 0})[rng.random(n) > 0.2]
+    fit = fitted("y ~ 1", "ar1(t|id)", frame.sample(frac=1, random_state=0))
+    left, (sigma, rho) = frame["y"].to_numpy() - fit.coef.item(), fit.aux
+    r = np.append(0.0, rho ** np.diff(frame["t"]))
+    densities = stats.norm.logpdf(left, r * np.roll(left, 1), sigma * np.sqrt(1 - r**2))
+    assert fit.loglik == pytest.approx(densities.sum(), abs=1e-6)
+    assert rho == pytest.approx(0.8, abs=0.03)
+    restricted = fitted("y ~ 1", "ar1(t|id)", frame, reml=True)
+    assert restricted.kenward_roger().se.item() == pytest.approx(restricted.se.item(), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pmglmm.DegenerateFitWarning")
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(i, marks=pytest.mark.slow) for i in range(2, 30))]
+)
+def test_no_fit_to_noise_stops_below_a_simpler_model(seed):
+    rng, (id_, visit) = np.random.default_rng(seed), np.indices((12, 5)).reshape(2, -1)
+    frame = pd.DataFrame({"id": id_, "visit": visit, "y": rng.normal(size=60)})
+    frame["day"] = visit + rng.uniform(0, 3, 60)
+    frame.loc[1, "day"] = frame.loc[0, "day"] + 1e-3
+    fits = [
+        [
+            fitted(formula, residual, frame, reml=bool(seed % 2))
+            for formula in ("y ~ 1", "y ~ (1|id)")
+        ]
+        for residual in (None, "ar1(visit|id)", "ou(day|id)")
+    ]
+    loglik = np.array([[fit.loglik for fit in row] for row in fits])
+    assert all(fit.converged for row in fits for fit in row)
+    assert (loglik > loglik[0] - 1e-5).all()
+    assert (loglik[:, 1] > loglik[:, 0] - 1e-5).all()
+
+
+def test_residuals_that_alternate_leave_ou_on_its_boundary():
+    frame = trial().eval("y = (-1) ** visit + x").assign(day=lambda rows: rows["day"] ** 5)
+    with pytest.warns(pmglmm.DegenerateFitWarning, match="is 0, on the boundary"):
+        fit = fitted("y ~ arm", "ou(day|id)", frame, reml=True)
+    plain = fitted("y ~ arm", None, frame, reml=True)
+    assert fit.loglik == pytest.approx(plain.loglik)
+    for one in (fit, fit.kenward_roger()):
+        np.testing.assert_allclose(one.se, plain.se, rtol=1e-4)
 
 
 def test_complete_visits_give_the_t_test_and_hotellings():
@@ -231,9 +295,6 @@ def test_bad_arguments_are_named(changes, message):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda model: model.fit_map(),
-        pytest.param(lambda model: model.sample(), marks=pytest.mark.stack),
-        pytest.param(lambda model: model.to_pymc(), marks=pytest.mark.stack),
         lambda model: model.test_clustering(),
         lambda model: model.test_effects(),
         lambda model: model.power(values={}),

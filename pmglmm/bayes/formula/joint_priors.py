@@ -203,8 +203,8 @@ def _lone_correlation(piece: Piece, prior: Prior) -> _Correlations:
     )
 
 
-def add_correlations(dims: str, pieces: list[Piece], prior: Prior) -> Any:
-    """Register `corr`, with a prior for each term."""
+def add_correlations(name: str, dims: str, pieces: list[Piece], prior: Prior) -> Any:
+    """Register `corr`, with a prior for each term, or the correlations of residuals."""
     is_lkj = [piece.named is not None and piece.named[0] == "LKJ" for piece in pieces]
     parts = [
         _lkj(piece) if lkj else _lone_correlation(piece, prior)
@@ -212,9 +212,9 @@ def add_correlations(dims: str, pieces: list[Piece], prior: Prior) -> Any:
     ]
     ends = np.cumsum([len(piece.places) for piece in pieces]).tolist()
     pairs = list(zip(map(slice, [0, *ends], ends), parts, strict=False))
-    middle = prior.bounds[:, prior.parameters.slices["corr"]].mean(axis=0)
+    middle = prior.bounds[:, np.concatenate([piece.places for piece in pieces])].mean(axis=0)
     return _custom(
-        "corr",
+        name,
         dims,
         ends[-1],
         dist=lambda _, size: floatX(pt.concatenate([part.draw() for part in parts])),
@@ -245,4 +245,16 @@ def add_thresholds(name: str, dims: str, piece: Piece, prior: Prior, coef: Any) 
 def add_aux(name: str, dims: str | None, piece: Piece, prior: Prior) -> Any:
     return pm.modelcontext(None).register_rv(
         _dist(piece, prior, dims is None), name, dims=dims and (dims,)
+    )
+
+
+def add_lone_correlation(name: str, piece: Piece, prior: Prior) -> Any:
+    """Register one that is a scalar."""
+    part, bounds = _lone_correlation(piece, prior), prior.bounds[:, piece.places[0]]
+    return pm.CustomDist(
+        name,
+        dist=lambda size: floatX(part.draw()[0]),
+        logp=lambda value: part.logp(value[None]),
+        support_point=lambda *_: pt.as_tensor(floatX(bounds.mean())),
+        default_transform=pm.distributions.transforms.Interval(*bounds),
     )

@@ -85,8 +85,7 @@ class _Predictor:
                 eta = add_effects(eta, self.fresh, drawn)
         if self.scale == "response":
             return self.quantity.mean(*self.quantity.select(eta, sd), aux)
-        columns = self.family.columns_given(rows.response, eta - typical)
-        return self.family.sample(rng, eta, aux, **columns)
+        return self.family.draw(rng, eta, aux, rows.response, eta - typical)
 
 
 def _labels_in(design: Design, i: int, new_data: Any, rows: NewRows) -> np.ndarray:
@@ -142,6 +141,7 @@ def _rows(design: Design, family: Family, new_data: Any, given: str, scale: str)
     rows = design.encode(new_data, clusters=given == "cluster")
     if scale == "observation":
         design.need_columns(family, rows, 'scale="observation"', 'Or use scale="response".')
+        rows = design.with_occasions(rows, new_data)
     if not rows.n_rows:
         raise ValueError("new_data has no complete row. Give at least one.")
     return rows

@@ -124,7 +124,10 @@ def _choose(
         if group in priors and not own:
             covered.update(groups[group])
             yield _piece(group, group, priors[group], groups[group], bounds)
+    # The structure that each piece of correlations belongs to.
     terms = {places[-1]: term for term, places in parameters.term_places()}
+    structures = {k: terms[one.places[-1]] for k, one in singles.items() if k.startswith("corr[")}
+    structures |= {aux.name: aux.structure for aux in parameters.aux if aux.structure}
     ordered = {aux.name for aux in parameters.aux if aux.support == "ordered"}
     for label, default in singles.items():
         key, places = label if label in priors else label.partition("[")[0], default.places
@@ -132,8 +135,8 @@ def _choose(
             continue
         if key not in priors:
             yield default
-        elif label.startswith("corr[") and (terms[places[-1]].pairs or _is_lkj(priors[key])):
-            yield lkj_piece(terms[places[-1]], places, _lkj_eta(key, priors[key]))
+        elif label in structures and (structures[label].pairs or _is_lkj(priors[key])):
+            yield lkj_piece(structures[label], places, _lkj_eta(key, priors[key]), label)
         else:
             yield _piece(key, label, priors[key], places, bounds, ordered=label in ordered)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmglmm.bayes.distributions import MixedEffects, RandomIntercept, Term, add_plain_response
+from pmglmm.bayes.distributions import Term, add_response
 from pmglmm.bayes.formula import joint_priors
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.core.linear_predictor import MEAN
@@ -20,6 +20,7 @@ from pmglmm.integration.choice import NodeChoice
 
 def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
     ordered = {aux.name for aux in prior.parameters.aux if aux.support == "ordered"}
+    correlations = {"corr", *(aux.name for aux in prior.parameters.aux if aux.structure)}
     added: dict[str, Any] = {"coef": np.empty(0)}
     for name, (places, dim) in posterior.variables(prior.parameters).items():
         pieces = [piece for piece in prior.pieces if piece.places[0] in places]
@@ -28,8 +29,10 @@ def _add_parameters(problem: Problem, prior: Prior) -> dict[str, Any]:
             added[name] = joint_priors.add_vector(name, "term", pieces, prior, working)
         elif name == "sd" or (name == "loading" and prior.parameters.labels[name]):
             added[name] = joint_priors.add_vector(name, str(dim), pieces, prior)
-        elif name == "corr":
-            added[name] = joint_priors.add_correlations("pair", pieces, prior)
+        elif name in correlations and dim:
+            added[name] = joint_priors.add_correlations(name, dim, pieces, prior)
+        elif name in correlations:
+            added[name] = joint_priors.add_lone_correlation(name, pieces[0], prior)
         elif name in ordered:
             added[name] = joint_priors.add_thresholds(
                 name, str(dim), pieces[0], prior, added["coef"]
@@ -107,17 +110,15 @@ def build_pymc_model(design: Design, family: Family, prior: Prior, n_nodes: Node
             "trials": problem.response.column("trials"),
             "limits": {name: problem.response.column(name) for name in family.limit_columns},
             "weights": problem.response.weights,
+            "occasions": problem.response.occasions,
             "aux": {aux.name: added[aux.name] for aux in family.aux},
             "n_nodes": n_nodes,
             "dims": posterior.ROW,
         }
-        if not terms:
-            add_plain_response(name, **shared)
-        elif len(terms) == 1 and problem.terms[0].is_plain:
-            (term,) = terms
-            RandomIntercept(
-                name, sd=added["sd"][0], groups=term.groups, mixing=term.mixing, **shared
-            )
+        if len(terms) == 1 and problem.terms[0].is_plain:
+            kind, (term,) = "RandomIntercept", terms
+            terms = [Term("cluster", groups=term.groups, sd=added["sd"][0], mixing=term.mixing)]
         else:
-            MixedEffects(name, terms=terms, **shared)
+            kind = "MixedEffects" if terms else "Response"
+        add_response(kind, name, terms=terms, **shared)
     return model

@@ -73,5 +73,4 @@ def draw(
         own[places >= 0] = known[places[places >= 0]]
     typical, eta = eta, add_effects(eta, terms, effects)
     with np.errstate(over="ignore", invalid="ignore"):
-        family = structure.family
-        return family.sample(rng, eta, aux, **family.columns_given(response, eta - typical))
+        return structure.family.draw(rng, eta, aux, response, eta - typical)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmglmm.core.occasions import Occasions
 from pmglmm.core.problem import ClusterTerm, Response, check_weights, encode_clusters
 from pmglmm.covariance import Covariance
 from pmglmm.families import Family
@@ -36,6 +37,7 @@ class Structure(Storable):
     in_row_order: bool = False  # whether clusters, if all have one row, keep the order of the rows
     predictors: tuple[tuple[int, ...], ...] = ()  # per term, as `ClusterTerm.predictors`; or none
     links: tuple[ClusterTerm | None, ...] = ()  # per term, its clusters if they are linked; or none
+    occasions: Occasions | None = None  # if residuals are correlated
 
     @property
     def warns(self) -> bool:
@@ -64,6 +66,7 @@ class Structure(Storable):
         named = list(zip(self.column_names, columns, strict=True))
         if lengths := [(name, len(column)) for name, column in named if column is not None]:
             check_lengths(lengths)
+            self._check_occasions(lengths[0][1])
         rest = iter(named)
 
         def numbers() -> Any:
@@ -78,7 +81,7 @@ class Structure(Storable):
         weights = numbers() if self.has_weights else None
         if weights is not None:
             check_weights(weights, "weights")
-        response, terms = Response(y, own, weights), []
+        response, terms = Response(y, own, weights, occasions=self.occasions), []
         self.family.check_columns(**response.columns)
         if y is not None:
             self.family.check(response, "observed")
@@ -96,6 +99,14 @@ class Structure(Storable):
                 labels, z = pd.RangeIndex(kept.n_clusters), terms[i].columns
                 terms[i] = replace(terms[i], codes=kept.codes, labels=labels, z=z, **linked)
         return response, tuple(terms)
+
+    def _check_occasions(self, n_rows: int) -> None:
+        if self.occasions is not None and n_rows != len(self.occasions.codes):
+            raise ValueError(
+                f'Under residual="{self.family.residual}" the model keeps the times and clusters '
+                f"of its {len(self.occasions.codes):,} rows, but got {n_rows:,} rows. For other "
+                "rows, use Model.predict(idata, new_data)."
+            )
 
     def integrator(self, columns: Sequence[Any]) -> Integrator:
         response, terms = self.read(columns)
@@ -115,6 +126,7 @@ class Structure(Storable):
     def check_sizes(self, n_rows: int, n_clusters: int, sizes: Sequence[int]) -> None:
         """Raise unless `sizes`, as `sizes_of` gives them, suit the data."""
         n_eta, n_sd, n_scale, n_aux = sizes
+        self._check_occasions(n_eta)
         check_lengths([("groups", n_rows), ("eta", n_eta // self.family.n_predictors)])
         if n_sd not in (-1, n_clusters):
             raise ValueError(

@@ -22,7 +22,8 @@ LARGEST_COPIED = 50
 
 def is_crossed(sampled: Sampled) -> bool:
     """Whether no factor's clusters are independent."""
-    return not any(np.array_equal(t.groups[0], sampled.integrator.codes) for t in sampled.terms)
+    own = sampled.integrator.codes
+    return not any(np.array_equal(codes, own) for _, codes, _ in sampled.groupings)
 
 
 def has_small_clusters(sampled: Sampled) -> bool:
@@ -81,18 +82,23 @@ def by_cluster(sampled: Sampled, walk: Walk) -> dict[str, xr.DataArray]:
     sampled = for_clusters(sampled)
     integrator, name = sampled.integrator, sampled.name
     n = len(integrator.labels)
-    if not sampled.terms:
+    if not sampled.groupings:
         axes, unit = {sampled.rows.name: storable(sampled.rows)}, "one row"
     elif not is_crossed(sampled):
-        term = next(t for t in sampled.terms if np.array_equal(t.groups[0], integrator.codes))
-        axes, unit = {f"{name}_cluster": storable(term.groups[1])}, f"one cluster of {term.factor}"
+        factor, _, labels = next(
+            one for one in sampled.groupings if np.array_equal(one[1], integrator.codes)
+        )
+        axes, unit = {f"{name}_cluster": storable(labels)}, f"one cluster of {factor}"
     else:
-        factors = " and ".join(dict.fromkeys(f'"{term.factor}"' for term in sampled.terms))
+        factors = " and ".join(dict.fromkeys(f'"{one[0]}"' for one in sampled.groupings))
         if n == 1:
+            other = (
+                ", or a posterior that has the other factors' effects, as that of Model.sample() "
+                "with its defaults does"
+            ) * (not sampled.family.residual)
             raise ValueError(
                 f"Crossing {factors} ties all rows together, so no cluster is independent of the "
-                'rest and none can be left out. Use leave_out="row", or a posterior that has the '
-                "other factors' effects, as that of Model.sample() with its defaults does."
+                f'rest and none can be left out. Use leave_out="row"{other}.'
             )
         axes, unit = {f"{name}_set": np.arange(n)}, "one set of crossed clusters"
         warn(

@@ -59,8 +59,7 @@ def _respond(
 ) -> np.ndarray:
     sampled.family.need_uncensored("A predictive check", "Compare models by LOO itself.")
     with np.errstate(over="ignore"):
-        columns = sampled.family.columns_given(sampled.response, eta - typical)
-        return sampled.family.sample(rng, eta, aux, **columns)
+        return sampled.family.draw(rng, eta, aux, sampled.response, eta - typical)
 
 
 def _by_cluster(sampled: Sampled, walk: Walk) -> Paired:
@@ -77,11 +76,15 @@ def _by_cluster(sampled: Sampled, walk: Walk) -> Paired:
 
 
 def _by_row(sampled: Sampled, walk: Walk) -> Paired:
-    if not sampled.terms:  # then each row is a cluster
+    if not sampled.groupings:  # then each row is a cluster
         return _by_cluster(sampled, walk)
     predicted = sampled.allocate((len(sampled.rows),), "predictions", 'Use leave_out="cluster"')
     sampled = loo.for_rows(sampled)
-    if usable_terms(sampled) or loo.is_crossed(sampled) or not loo.has_small_clusters(sampled):
+    if sampled.family.residual:
+        (loglik,) = loo.by_row(sampled, walk).values()
+        for i in range(sampled.n_draws):
+            predicted[i] = walk.rng.normal(*sampled.integrator.given_other_rows(*sampled.at(i)))
+    elif usable_terms(sampled) or loo.is_crossed(sampled) or not loo.has_small_clusters(sampled):
         loglik = _predict_given_effects(sampled, walk, predicted)
     else:
         loglik = _predict_given_other_rows(sampled, walk, predicted)

@@ -118,11 +118,9 @@ def variables(parameters: Parameters) -> dict[str, tuple[np.ndarray, str | None]
 
 
 def coordinates(parameters: Parameters) -> dict[str, list[Any]]:
-    return {
-        dim: parameters.labels[name] if name in DIMS else list(range(len(places)))
-        for name, (places, dim) in variables(parameters).items()
-        if dim is not None
-    }
+    labels: dict[str, Any] = {aux.name: aux.index for aux in parameters.aux}
+    labels |= {group: parameters.labels[group] for group in DIMS if parameters.labels[group]}
+    return {dim: labels[name] for name, (_, dim) in variables(parameters).items() if dim}
 
 
 def flat_draws(idata: Any, parameters: Parameters) -> np.ndarray:

@@ -39,6 +39,14 @@ class Sampled:
         """Whether its rows are those of blocks that `marginalize` read, and not of one response."""
         return bool(self.terms) and not self.effect_names
 
+    @property
+    def groupings(self) -> list[tuple[str, np.ndarray, pd.Index]]:
+        """The factor, codes and labels of each term, and of any correlated residuals."""
+        found = [(term.factor, *term.groups) for term in self.terms]
+        if (own := self.response.occasions) is not None:
+            found.append((str(own.labels.name), own.codes, own.labels))
+        return found
+
     def need_rows(self, what: str) -> None:
         if self.is_joint:
             raise ValueError(

@@ -16,6 +16,11 @@ import xarray as xr
 from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.posterior import ROW
 from pmglmm.bayes.posteriors.stored_links import link_arrays, with_links
+from pmglmm.bayes.posteriors.stored_residual import (
+    describe_residual,
+    occasion_arrays,
+    with_residual,
+)
 from pmglmm.core.basis import Basis
 from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.parameters import Parameters
@@ -82,6 +87,8 @@ def _is_later(family: Family) -> bool:
 
 def format_of(family: Family, terms: Sequence[ClusterTerm]) -> int:
     """The first format of posteriors that can hold such a model."""
+    if family.residual:
+        return 2
     if _is_later(family) or family.limit_columns or family.thresholds == "equidistant":
         return 2
     if family.name in PROTECTED and family.link not in FIRST_LINKS.get(
@@ -139,6 +146,9 @@ def write(record: ModelRecord) -> xr.Dataset:
         model["limits"] = record.family.limit_columns
     if _is_later(record.family):
         model["built_in"] = True
+    if record.family.residual:
+        model["residual"] = describe_residual(record.family)
+        arrays |= occasion_arrays(record.family, response)
     if record.formulas:
         model["formulas"] = [own.name for own in record.formulas]
         for stored, term in zip(model["terms"], record.terms, strict=True):
@@ -184,6 +194,8 @@ def _read(dataset: xr.Dataset) -> ModelRecord:
     columns = {name: numbers(name) for name in family.columns}
     response = Response(np.asarray(dataset["y"], float), columns, numbers("weights"))
     family.check(response, model["response"])
+    if "residual" in model:
+        family, response = with_residual(model["residual"], response, dataset)
     for i, term in enumerate(model["terms"]):
         codes = np.array(dataset[f"cluster_{i}"], dtype=np.int64)
         labels = pd.Index(dataset[f"label_{i}"].values, name=term["factor"])

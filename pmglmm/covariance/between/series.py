@@ -87,10 +87,14 @@ class Series(Dependence):
         change = d_r / noise**2
         return self._assemble(0.0, 2 * r * change, -(1 + r * r) * change, r * noise * change)
 
+    def neighbour_correlations(self, covariance: Any, scale: np.ndarray) -> list[np.ndarray]:
+        """Across each of `gaps`, and their derivatives."""
+        return [part[self._distinct_gaps[1]] for part in self._correlations(covariance, scale)]
+
     def _ratios(self, covariance: Any, scale: np.ndarray) -> np.ndarray:
         """In order, each one's correlation with the one before."""
         ratio = np.zeros(len(self.time))
-        ratio[self._follows] = self._correlations(covariance, scale)[0][self._distinct_gaps[1]]
+        ratio[self._follows] = self.neighbour_correlations(covariance, scale)[0]
         return ratio
 
     def correlate(self, covariance: Any, scale: np.ndarray, x: np.ndarray) -> np.ndarray:

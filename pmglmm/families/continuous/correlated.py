@@ -1,8 +1,7 @@
 """Normal responses whose residuals are correlated over time within a cluster."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,8 +11,13 @@ from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
 from pmglmm.covariance import Covariance
 from pmglmm.covariance.ar1 import Autoregressive
+from pmglmm.covariance.residuals.base import Residuals
+from pmglmm.covariance.residuals.markov import MarkovResiduals
+from pmglmm.covariance.residuals.visits import VisitResiduals
 from pmglmm.families.base import Family
 from pmglmm.families.continuous.gaussian import Gaussian
+
+MOST_PAIRS = 25_000_000  # several arrays have a cell for each
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,20 @@ class CorrelatedGaussian(Gaussian):
     @property
     def aux(self) -> tuple[Aux, ...]:
         own, names = self.structure, self.structure.names
-        sigmas = ["sigma"] if own.n_sizes == 1 else [f"sigma[{name}]" for name in names]
+        sigma = Aux("sigma", "positive")
+        if own.n_sizes > 1:
+            sigma = Aux("sigma", "positive", own.n_sizes, names)
         lag = own.options.get("lag", 1)
-        rhos = [f"rho[{names[i]},{names[j]}]" for i, j in own.pairs]
-        support: Any = "unit" if own.corr_range[0] == 0 else "correlation"
-        return (
-            *(Aux(name, "positive") for name in sigmas),
-            *(Aux(name, support) for name in rhos or ["rho" + f"[lag={lag:g}]" * (lag != 1)]),
+        pairs = tuple(f"{names[i]},{names[j]}" for i, j in own.pairs) or (f"lag={lag:g}",) * (
+            lag != 1
         )
+        return sigma, Aux("rho", "correlation", len(pairs) or None, pairs, own)
 
     def need_independent(self, what: str) -> NoReturn:
         raise ValueError(
-            f'{what} does not serve residual="{self.residual}", which correlates the rows. Use '
-            "fit_ml() with its intervals and anova(), or leave residual= out and model the "
-            "correlation with a term such as ar1(0 + t|g)."
+            f'{what} does not serve residual="{self.residual}", since it takes rows as independent '
+            "given their effects. Use intervals, anova() and simulate(), or leave residual= out "
+            "and model the correlation with a term such as ar1(0 + t|g)."
         )
 
     def logp(self, *args: Any, **columns: Any) -> Any:
@@ -70,6 +74,10 @@ class CorrelatedGaussian(Gaussian):
         n = len(self.structure.names)
         return np.full(n, sigma * np.sqrt(n / self.structure.n_sizes))
 
+    def corr_across(self, gap: float, corr: float) -> float:
+        """The `rho` at which a series has this correlation across this gap, with its sign."""
+        return np.copysign(abs(corr) ** (self.structure.options.get("lag", 1) / gap), corr)
+
     def by_row(self, eta: np.ndarray, aux: Any, response: Response) -> tuple[Family, Any, Any]:
         sigma = aux[0]
         if self.structure.n_sizes > 1:
@@ -84,38 +92,21 @@ class CorrelatedGaussian(Gaussian):
     def draw(
         self, rng: np.random.Generator, eta: np.ndarray, aux: Any, response: Response, effect: Any
     ) -> np.ndarray:
-        occasions, y = self.occasions(response), np.array(eta, dtype=float)
-        for rows in occasions.by_size(occasions.codes):
-            factor = np.linalg.cholesky(self.covariance(aux, occasions.time[rows]))
-            y[rows] += (factor @ rng.standard_normal((*rows.shape, 1)))[..., 0]
-        return y
+        return eta + self.residuals(response).correlate(aux, rng.standard_normal(len(eta)))
 
-    @cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Among the values, that of each time's sd, and of each pair's correlation or else -1."""
-        own, n = self.structure, len(self.structure.names)
-        corr, upper = np.full((n, n), -1), np.triu_indices(n, 1)
-        corr[upper] = corr.T[upper] = np.arange(own.n_sizes, own.size)
-        return np.arange(n) % own.n_sizes, corr
+    def residuals(self, response: Response) -> Residuals:
+        return _residuals(self, self.occasions(response))
 
-    def covariance(self, aux: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """Of the residuals of m clusters at these times, (m, n), as (m, n, n)."""
-        return next(self.covariance_and_derivatives(aux, time))
 
-    def covariance_and_derivatives(self, aux: np.ndarray, time: np.ndarray) -> Iterator[np.ndarray]:
-        """`covariance`, and then its derivative in each value."""
-        if isinstance(self.structure, Autoregressive):
-            sigma, rho = aux
-            corr, d_corr = self.structure.lagged(rho, np.abs(time[:, :, None] - time[:, None]))
-            yield from (sigma**2 * corr, 2 * sigma * corr, sigma**2 * d_corr)
-            return
-        (of_sd, of_corr), level = self._places, time.astype(np.int64)
-        cells = level[:, :, None] * len(of_sd) + level[:, None]
-        sd, corr = aux[of_sd], np.append(aux, 1.0)[of_corr]
-        products = np.outer(sd, sd)
-        yield (products * corr).take(cells)
-        for k in range(self.structure.n_sizes):
-            half = np.outer(of_sd == k, sd) * corr
-            yield (half + half.T).take(cells)
-        for k in range(self.structure.n_sizes, len(aux)):
-            yield (products * (of_corr == k)).take(cells)
+@lru_cache(maxsize=1)  # since draws and refits come in thousands, for the same rows
+def _residuals(family: CorrelatedGaussian, occasions: Occasions) -> Residuals:
+    if isinstance(family.structure, Autoregressive):
+        return MarkovResiduals(family.structure, occasions.codes, occasions.time)
+    sizes = np.bincount(occasions.codes)
+    if sizes @ sizes > MOST_PAIRS:
+        raise ValueError(
+            f'residual="{family.residual}" serves up to {MOST_PAIRS:,} pairs of rows that share a '
+            f"cluster, but there are {sizes @ sizes:,}. Use ar1 or ou, or a term such as "
+            f"(1|{family.structure.factor})."
+        )
+    return VisitResiduals(family.structure, occasions.codes, occasions.time)

@@ -147,7 +147,13 @@ def build_coordinates(
 
     first = parameters.slices["aux"].start
     if isinstance(family, CorrelatedGaussian):
-        block = AsValues(likelihood_block(family.structure, family.units(unit[0])))
+        structure, units = family.structure, family.units(unit[0])
+        if bounds is None:
+            block = AsValues(likelihood_block(structure, units))
+        elif structure.pairs:
+            block = AsValues(density_block(structure, units, bounds[:, first:]))
+        else:
+            block = Interval(lower[first:], upper[first:], unit[0])
         blocks.append((block, np.arange(first, parameters.size)))
         return Coordinates(parameters, blocks, basis.center)
     for aux in parameters.aux:

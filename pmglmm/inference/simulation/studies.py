@@ -1,6 +1,5 @@
 """New responses from a fit, as a frame."""
 
-from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -26,10 +25,7 @@ def _new_rows(fitted: Fitted, design: Design, new_data: Any, given: str) -> NewR
             'them. Use given="population", which draws new ones.'
         )
     design.need_columns(fitted.family, rows, "A simulation")
-    if design.residual is not None:
-        occasions = design.residual.new_occasions(new_data, rows.kept)
-        rows = replace(rows, response=replace(rows.response, occasions=occasions))
-    return rows
+    return design.with_occasions(rows, new_data)
 
 
 def simulate(

@@ -10,17 +10,21 @@ import numpy as np
 
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.fitting.linear import LinearEstimate
-from pmglmm.inference.fitted import KENWARD_ROGER, Fitted
-from pmglmm.inference.small_sample.blocks import BlockSums, sum_blocks
+from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.small_sample.blocks import BlockSums, Sums
+from pmglmm.inference.small_sample.correlated import CorrelatedSums
 from pmglmm.inference.small_sample.marginal_covariance import marginal_blocks
 
 NO_INFORMATION = 1e-10  # a share of the information below which a direction is not identified
+NOTE = "Standard errors and degrees of freedom are Kenward and Roger's."
 SAME_DF = 1e-8  # relative; rows whose degrees of freedom agree so closely have an exact F test
 
 
 @dataclass(frozen=True, eq=False)
 class KenwardRogerEstimate(LinearEstimate):
     plain_coef_cov: np.ndarray = field(kw_only=True)
+
+    kenward_roger = True
 
     @property
     def _plain_coef_cov(self) -> np.ndarray:
@@ -44,9 +48,9 @@ class KenwardRogerEstimate(LinearEstimate):
         return float(df), float(df / (mean * (df - 2)))
 
 
-def _variance_errors(sums: BlockSums) -> np.ndarray:
+def _variance_errors(sums: Sums) -> np.ndarray:
     """A root of the variance parameters' covariance, in the directions that are identified."""
-    unit = np.sqrt(sums.traces.diagonal())
+    unit = np.sqrt(np.where(sums.traces.diagonal() > 0, sums.traces.diagonal(), 1.0))
     sizes, axes = np.linalg.eigh(sums.information / np.outer(unit, unit))
     known = sizes > NO_INFORMATION
     return axes[:, known] / np.sqrt(sizes[known]) / unit[:, None]
@@ -73,12 +77,12 @@ def _check(fitted: Fitted) -> None:
 def kenward_roger(fitted: Fitted) -> Estimate:
     fitted.problem.response.need_true_likelihood("kenward_roger()")
     _check(fitted)
-    if fitted.kenward_roger:
+    if fitted.estimate.kenward_roger:
         return fitted.estimate
-    sums, to_coef = sum_blocks(marginal_blocks(fitted)), fitted.problem.basis.to_coef
-    root, plain = _variance_errors(sums), sums.coef_cov
+    sums = CorrelatedSums(fitted) if fitted.family.residual else BlockSums(marginal_blocks(fitted))
+    root, plain, to_coef = _variance_errors(sums), sums.coef_cov, fitted.problem.basis.to_coef
     first = np.tensordot(root.T, sums.first, 1)
-    excess = np.tensordot(root @ root.T, sums.second, 2) - np.sum(first @ plain @ first, axis=0)
+    excess = sums.second_by_coefficients(root) - np.sum(first @ plain @ first, axis=0)
 
     coef, covariance = fitted.estimate.parameters.slices["coef"], fitted.estimate.covariance.copy()
     plain_coef_cov = covariance[coef, coef].copy()
@@ -86,7 +90,7 @@ def kenward_roger(fitted: Fitted) -> Estimate:
     changed = {
         "covariance": covariance,
         "d_coef_cov": to_coef @ sums.d_coef_cov(root) @ to_coef.T,
-        "notes": (*fitted.estimate.notes, KENWARD_ROGER),
+        "notes": (*fitted.estimate.notes, NOTE),
     }
     found = KenwardRogerEstimate(**vars(fitted.estimate) | changed, plain_coef_cov=plain_coef_cov)
     return replace(found, df=found.contrast_df(np.eye(coef.stop)))

@@ -14,8 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.blocks import Blocks
-from pmglmm.inference.small_sample.term_covariance import INSET, TermCovariance
-from pmglmm.integration.correlated.integrator import CorrelatedIntegrator
+from pmglmm.inference.small_sample.term_covariance import TermCovariance
 
 BATCH_CELLS = 2**21  # of the derivatives of V that are held at once
 MOST_CELLS = 50_000_000  # of one block's derivatives, of which there are three copies: 1.2 GB
@@ -103,25 +102,8 @@ def term_covariances(fitted: Fitted, sigma: float) -> list[TermCovariance]:
     return [TermCovariance.of(term, values[own], sigma) for term, (_, own) in pairs]
 
 
-def _correlated_blocks(fitted: Fitted, integrator: CorrelatedIntegrator) -> Iterator[Blocks]:
-    """A pattern at a time. The derivatives are taken off any boundary."""
-    problem, values, family = fitted.problem, fitted.estimate.values, integrator.family
-    scale, aux = fitted.estimate.parameters.scale(values), fitted.aux(values)
-    inside = [c.term.covariance.scale(c.inside) for c in term_covariances(fitted, aux[0])]
-    near = (1 - INSET) * aux + INSET * family.structure.start(family.units(aux[0]))
-    x = problem.basis.apply(problem.x)
-    for batch in integrator.batches:
-        _check_size((), batch.rows.shape[1], len(scale) + len(aux))
-        for one in batch.apart():
-            derivatives = np.array([*one.derivatives(np.concatenate([[], *inside]), near)])
-            yield Blocks(x[one.rows], one.covariance(scale, aux), derivatives, len(one.rows))
-
-
 def marginal_blocks(fitted: Fitted) -> Iterator[Blocks]:
     """With the working columns of the design. The derivative in the noise's variance is last."""
-    if fitted.family.residual and isinstance(fitted.integrator, CorrelatedIntegrator):
-        yield from _correlated_blocks(fitted, fitted.integrator)
-        return
     problem, sigma = fitted.problem, float(fitted.estimate.part("aux")[0])
     weights, covariances = problem.response.weights, term_covariances(fitted, sigma)
     root_weights = np.ones((problem.n_rows, 1)) if weights is None else np.sqrt(weights)[:, None]

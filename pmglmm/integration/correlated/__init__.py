@@ -1,1 +1,1 @@
-"""A Gaussian response with correlated residuals, by the dense covariance of each block."""
+"""A Gaussian response with correlated residuals, in closed form."""

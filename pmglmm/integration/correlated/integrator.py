@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.integration.base import ClusterValues, Effects, Integrator
-from pmglmm.integration.correlated.patterns import choleskys, find_patterns, tied_blocks
+from pmglmm.integration.correlated.layout import BlockLayout
+from pmglmm.integration.correlated.marginal import MarginalCovariance, Regressed
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -26,62 +26,50 @@ class CorrelatedIntegrator(Integrator):
         self, response: Response, terms: tuple[ClusterTerm, ...], family: CorrelatedGaussian
     ) -> None:
         self.response, self.terms, self.family = response, terms, family
-        self.occasions = occasions = family.occasions(response)
-        self.codes = tied_blocks(occasions, terms)
-        self.labels = pd.RangeIndex(self.codes.max() + 1)
-        self.batches = [
-            find_patterns(family, occasions, terms, rows) for rows in occasions.by_size(self.codes)
-        ]
+        self.layout = BlockLayout(family.occasions(response), terms)
+        self.residuals = family.residuals(response)
+        self.codes, self.labels = self.layout.codes, pd.RangeIndex(self.layout.n_blocks)
+
+    def covariance(self, scale: np.ndarray, aux: np.ndarray) -> MarginalCovariance:
+        return MarginalCovariance(self.layout, self.residuals, scale, aux)
+
+    def _regress(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
+    ) -> tuple[MarginalCovariance, Regressed]:
+        covariance = self.covariance(scale, aux)
+        return covariance, covariance.regress((self.response.y - eta)[:, None])
 
     def by_cluster(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
     ) -> ClusterValues:
-        loglik, d_eta = np.full(len(self.labels), -np.inf), np.zeros(len(eta))
-        gradient = np.zeros((len(loglik), len(scale) + len(aux)))
-        for batch in self.batches:
-            try:
-                inverse, log_det = batch.invert(scale, aux)
-            except np.linalg.LinAlgError:
-                continue
-            left, blocks = (
-                self.response.y[batch.rows] - eta[batch.rows],
-                self.codes[batch.rows[:, 0]],
-            )
-            inverse = batch.each(inverse)
-            d_eta[batch.rows] = solved = np.einsum("mij,mj->mi", inverse, left)
-            loglik[blocks] = -(batch.each(log_det) + (left * solved + LOG_2PI).sum(axis=1)) / 2
-            if order > 0:
-                d_covariance = (solved[:, :, None] * solved[:, None] - inverse) / 2
-                for k, change in enumerate(batch.derivatives(scale, aux)):
-                    gradient[blocks, k] = np.einsum("mij,mij->m", d_covariance, batch.each(change))
-        return ClusterValues(loglik, d_eta, gradient[:, : len(scale)], gradient[:, len(scale) :])
+        try:
+            covariance, found = self._regress(eta, scale, aux)
+        except np.linalg.LinAlgError:
+            n = len(self.labels)
+            d_scale, d_aux = np.zeros((n, len(scale))), np.zeros((n, len(aux)))
+            return ClusterValues(np.full(n, -np.inf), np.zeros(len(eta)), d_scale, d_aux)
+        deviance = np.bincount(self.codes, (found.left * found.solved)[:, 0] + LOG_2PI)
+        loglik = -(deviance + np.sum(found.u**2, axis=(1, 2)) + covariance.log_det) / 2
+        if order == 0:
+            return ClusterValues(loglik, *np.empty((3, 0)))
+        return ClusterValues(loglik, found.solved[:, 0], *covariance.gradient(found))
 
     def effects(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> list[Effects]:
-        """Their mean is GZᵀV⁻¹(y - eta), and their covariance G - GZᵀV⁻¹ZG."""
-        scores = [np.zeros((term.n_clusters, term.n_effects)) for term in self.terms]
-        squares = [np.zeros((*one.shape, one.shape[1])) for one in scores]
-        for batch in self.batches if self.terms else ():
-            inverse, left = batch.invert(scale, aux)[0], (self.response.y - eta)[batch.rows]
-            solved = batch.each(inverse) @ left[:, :, None]
-            for i, (term, z) in enumerate(zip(self.terms, batch.z, strict=True)):
-                products = z[..., None] * (inverse * batch.together[i] @ z)[:, :, None]
-                np.add.at(scores[i], term.codes[batch.rows], batch.each(z) * solved)
-                np.add.at(squares[i], term.codes[batch.rows], batch.each(products))
-        found = []
-        for factor, score, square in zip(
-            choleskys(self.terms, scale), scores, squares, strict=True
-        ):
-            prior = factor @ factor.T
-            variance = (prior - prior @ square @ prior).diagonal(axis1=1, axis2=2)
-            found.append(Effects(score @ prior, score @ prior, np.sqrt(np.maximum(variance, 0.0))))
-        return found
+        covariance, found = self._regress(eta, scale, aux)
+        means = self.layout.by_term(found.u[:, :, 0] @ covariance.cholesky.T)
+        sds = self.layout.by_term(np.linalg.norm(covariance.cholesky @ covariance.spread, axis=2))
+        return list(map(Effects, means, means, sds))
 
-    def residual_precision(self, aux: np.ndarray) -> sparse.csr_array:
-        """R⁻¹, for all rows."""
-        parts = []
-        for rows in self.occasions.by_size(self.occasions.codes):
-            inverse = np.linalg.inv(self.family.covariance(aux, self.occasions.time[rows]))
-            cells = np.broadcast_arrays(inverse, rows[:, :, None], rows[:, None])
-            parts.append([one.ravel() for one in cells])
-        values, row, column = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (row, column)))
+    def sample_effects(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        covariance, found = self._regress(eta, scale, aux)
+        u = found.u + covariance.spread @ rng.standard_normal(found.u.shape)
+        return self.layout.by_term(u[:, :, 0] @ covariance.cholesky.T)
+
+    def given_other_rows(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        covariance, found = self._regress(eta, scale, aux)
+        variance = 1 / covariance.inverse_diagonal()
+        return self.response.y - variance * found.solved[:, 0], np.sqrt(variance)

@@ -22,6 +22,9 @@ RowDensities = Callable[[np.ndarray, np.ndarray, np.ndarray], ClusterValues]
 
 def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensities]]:
     """Batches of rows that cover them all, each with its function."""
+    if integrator.family.residual:
+        yield np.arange(len(integrator.codes)), _by_conditioning(integrator)
+        return
     moved = {k for term in integrator.terms for k in term.predictor_of_effects}
     if integrator.has_joint_mode and len(moved) == 1:
         yield np.arange(len(integrator.codes)), _by_downdating(as_laplace(integrator))
@@ -36,6 +39,15 @@ def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensi
     starts = np.flatnonzero(np.diff(copied // MOST_COPIED_ROWS)) + 1
     for rows in np.split(np.arange(len(copied)), starts):
         yield rows, _by_ratio(integrator, rows)
+
+
+def _by_conditioning(whole: Integrator) -> RowDensities:
+    def densities(eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> ClusterValues:
+        mean, sd = whole.given_other_rows(eta, scale, aux)
+        loglik = -(((whole.response.y - mean) / sd) ** 2 + np.log(2 * np.pi * sd**2)) / 2
+        return ClusterValues(loglik, *np.empty((3, 0)))
+
+    return densities
 
 
 def _companions(codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ class Recovery:
 
     def __init__(self, response: Response, terms: tuple[ClusterTerm, ...], family: Family) -> None:
         self._integrator: Integrator
-        if len(terms) == 1 and terms[0].is_intercept:
+        if len(terms) == 1 and terms[0].is_intercept and not family.residual:
             self._integrator = InterceptIntegrator(
                 response, terms[0], family.for_terms(terms), None
             )

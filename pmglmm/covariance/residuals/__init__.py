@@ -1,0 +1,1 @@
+"""The covariance R of residuals that are correlated within clusters, as operations on rows."""
