@@ -62,11 +62,43 @@ def series(n_clusters: int, n_times: int) -> pd.DataFrame:
         effects[:, j] = CORR * effects[:, j - 1] + np.sqrt(1 - CORR**2) * effects[:, j]
     (g, t), x = np.indices(effects.shape).reshape(2, -1), rng.standard_normal(effects.size)
     y = rng.poisson(np.exp(1 + 0.3 * x + SD * effects.ravel()))
-    return pd.DataFrame({"y": y, "x": x, "g": g, "t": t, "day": t + rng.uniform(0, 0.5, len(t))})
+    day, level = t + rng.uniform(0, 0.5, len(t)), x + effects.ravel() + g % 3
+    return pd.DataFrame({"y": y, "x": x, "g": g, "t": t, "day": day, "level": level})
 
 
 def _fit(formula: str, frame: pd.DataFrame) -> float:
     return pmglmm.Model(formula, frame, family="poisson").fit_ml(n_threads=1).loglik
+
+
+def _fit_residual(formula: str, residual: str, frame: pd.DataFrame) -> pmglmm.Fit:
+    model = pmglmm.Model(formula, frame, family="gaussian", residual=residual)
+    return model.fit_ml(reml=True, n_threads=1).kenward_roger()
+
+
+def by_length() -> Iterator[Result]:
+    """A tenth of the times are missed."""
+    frames = {n: series(20, n).sample(frac=0.9, random_state=0) for n in (100, 300, 1000)}
+    fits = {
+        "ar1": partial(_fit, AR1),
+        "ou": partial(_fit, "y ~ x + ou(0 + day|g)"),
+        "Residual ar1, Kenward-Roger": partial(_fit_residual, "level ~ x", "ar1(t|g)"),
+        "Residual ou with an intercept, Kenward-Roger": partial(
+            _fit_residual, "level ~ x + (1|g)", "ou(day|g)"
+        ),
+    }
+    for name, fit in fits.items():
+        best = best_times({n: partial(fit, frame) for n, frame in frames.items()}, 2)
+        short, *longer = (1e6 * seconds / len(frames[n]) for n, seconds in best.items())
+        for n, ours in zip(list(frames)[1:], longer, strict=True):
+            workload = f"20 series of {n:,}"
+            yield Result(f"{name}, time per row", workload, ours, "of 100", short, "µs", 1 / 1.5)
+
+
+def many_visits() -> Result:
+    """Twice the visits make four times the parameters, each of twice the rows."""
+    best = best_times({n: partial(_fit_trial, trial(300, n)) for n in (6, 12)}, 2)
+    workload = "300 subjects, 12 visits"
+    return Result("Residual us, REML", workload, best[12], "6 visits", best[6], "s", 1 / 8)
 
 
 def run() -> Iterator[Result]:
@@ -80,10 +112,5 @@ def run() -> Iterator[Result]:
             raise RuntimeError("pmglmm and glmmTMB found different maxima.")
         ours = best_time(partial(_fit, AR1, frame), 3)
         yield Result("Poisson ar1", "500 series of 20", ours, "glmmTMB", theirs, "s", 5)
-    frames = {n_times: series(20, n_times) for n_times in (100, 300, 1000)}
-    for name, formula in (("ar1", AR1), ("ou", "y ~ x + ou(0 + day|g)")):
-        best = best_times({n: partial(_fit, formula, frame) for n, frame in frames.items()}, 2)
-        short, *longer = (1e6 * seconds / len(frames[n]) for n, seconds in best.items())
-        for n, ours in zip(list(frames)[1:], longer, strict=True):
-            workload = f"20 series of {n:,}"
-            yield Result(f"{name}, time per row", workload, ours, "of 100", short, "µs", 1 / 1.5)
+    yield many_visits()
+    yield from by_length()

@@ -9,10 +9,10 @@ from pmglmm.covariance.residuals.base import Product
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.blocks import Sums
 from pmglmm.inference.small_sample.marginal_covariance import term_covariances
-from pmglmm.integration.correlated.layout import BlockLayout
+from pmglmm.integration.correlated.layout import TiedEffects
 
 
-def _effect_moves(fitted: Fitted, layout: BlockLayout, sigma: float) -> np.ndarray:
+def _effect_moves(fitted: Fitted, layout: TiedEffects, sigma: float) -> np.ndarray:
     """The directions in which the covariance of a block's effects can move."""
     covariances, moves = term_covariances(fitted, sigma), []
     for one in covariances:

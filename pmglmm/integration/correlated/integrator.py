@@ -8,7 +8,7 @@ import pandas as pd
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.integration.base import ClusterValues, Effects, Integrator
-from pmglmm.integration.correlated.layout import BlockLayout
+from pmglmm.integration.correlated.layout import TiedEffects
 from pmglmm.integration.correlated.marginal import MarginalCovariance, Regressed
 
 LOG_2PI = math.log(2 * math.pi)
@@ -26,7 +26,7 @@ class CorrelatedIntegrator(Integrator):
         self, response: Response, terms: tuple[ClusterTerm, ...], family: CorrelatedGaussian
     ) -> None:
         self.response, self.terms, self.family = response, terms, family
-        self.layout = BlockLayout(family.occasions(response), terms)
+        self.layout = TiedEffects(family.occasions(response), terms)
         self.residuals = family.residuals(response)
         self.codes, self.labels = self.layout.codes, pd.RangeIndex(self.layout.n_blocks)
 

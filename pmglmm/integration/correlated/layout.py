@@ -25,7 +25,7 @@ def tied_blocks(occasions: Occasions, terms: Sequence[ClusterTerm]) -> np.ndarra
     return next((codes for codes in factors if codes.max() == blocks.max()), blocks)
 
 
-class BlockLayout:
+class TiedEffects:
     """Every block has `width` places for effects, of which a small one leaves some unused.
 
     Blocks are independent, so all can use the same `columns` for their part of Z.

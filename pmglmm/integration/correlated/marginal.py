@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.covariance.residuals.base import Product, Residuals
-from pmglmm.integration.correlated.layout import BlockLayout
+from pmglmm.integration.correlated.layout import TiedEffects
 
 
 class Regressed(NamedTuple):
@@ -30,7 +30,7 @@ class MarginalCovariance:
     """At one point. Making it raises `LinAlgError` unless R is positive definite."""
 
     def __init__(
-        self, layout: BlockLayout, residuals: Residuals, scale: np.ndarray, aux: np.ndarray
+        self, layout: TiedEffects, residuals: Residuals, scale: np.ndarray, aux: np.ndarray
     ) -> None:
         self.layout, self.residuals, self.aux = layout, residuals, aux
         self._entries, self._log_dets = residuals.invert(aux)
