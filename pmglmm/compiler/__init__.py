@@ -6,11 +6,13 @@ from pmglmm.compiler.pointers import (
     Floats,
     Integers,
     Vectors,
+    add_at,
     aligned,
     cast,
     gather,
     present,
     scatter,
+    take,
 )
 from pmglmm.compiler.scratch import Scratch, ScratchViews, scratch_size
 from pmglmm.compiler.structs import Packed, pack
@@ -28,6 +30,7 @@ __all__ = [
     "ScratchViews",
     "Vec",
     "Vectors",
+    "add_at",
     "aligned",
     "any_lane",
     "by_address",
@@ -43,4 +46,5 @@ __all__ = [
     "scatter",
     "scratch_size",
     "subroutine",
+    "take",
 ]

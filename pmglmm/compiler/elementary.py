@@ -108,10 +108,14 @@ def _log(x: Vec) -> Vec:
     return _log_limits(x, log_of_finite(x))
 
 
+def log1p_of_finite(x: Vec) -> Vec:
+    """The same for lanes that are known to be finite and above -1."""
+    k, f = _split(1.0 + x)
+    return _join_log(k, np.where(k == 0.0, x, f))
+
+
 def _log1p(x: Vec) -> Vec:
-    whole = 1.0 + x
-    k, f = _split(whole)
-    return _log_limits(whole, _join_log(k, np.where(k == 0.0, x, f)))
+    return _log_limits(1.0 + x, log1p_of_finite(x))
 
 
 def _of_any(on_lanes: Callable[[Vec], Vec], name: str = "") -> Callable[[Any], Any]:

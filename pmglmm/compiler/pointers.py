@@ -98,7 +98,32 @@ def scatter(values: Floats, positions: Integers, stride: Any, source: Vec) -> No
     """Write each lane to `values[positions[lane] * stride]`, the first lane last."""
     source = convert(source, VEC)
     for lane in reversed(range(LANES)):
-        values[positions[lane] * stride] = emit(FLOAT, f"extractelement {source}, i32 {lane}")
+        values[positions[lane] * stride] = _lane(source, lane)
+
+
+def _lane(x: Vec, lane: int) -> Any:
+    return emit(FLOAT, f"extractelement {x}, i32 {lane}")
+
+
+def take(values: Floats, places: Vec) -> Vec:
+    """As `gather`, at places that are whole numbers in lanes."""
+    found = f"{VEC.llvm} poison"
+    for lane, place in enumerate(_whole_numbers(places)):
+        found = emit(VEC, f"insertelement {found}, {values[place]}, i32 {lane}")
+    return found
+
+
+def add_at(out: Vectors, places: Vec, source: Vec) -> None:
+    """Add each lane of `source` to the same lane of `out[place]`, for that lane's place."""
+    cells, source = cast(out, Floats), convert(source, VEC)
+    for lane, place in enumerate(_whole_numbers(places)):
+        cells[place * LANES + lane] += _lane(source, lane)
+
+
+def _whole_numbers(places: Vec) -> list[Any]:
+    whole = builder().compute(f"fptosi {convert(places, VEC)} to <{LANES} x i32>")
+    parts = (f"extractelement <{LANES} x i32> {whole}, i32 {lane}" for lane in range(LANES))
+    return [emit(INT, f"zext i32 {builder().compute(part)} to i64") for part in parts]
 
 
 def aligned(n_vectors: int) -> np.ndarray:

@@ -42,6 +42,14 @@ class Limit(NamedTuple):
     near: float = 0.0  # within which a search may stall, so that two standard errors suffice
 
 
+class LogisticTerm(NamedTuple):
+    """successes log(p) + (trials - successes) log(1 - p), whose log-odds rise as `eta` does."""
+
+    successes: Any
+    trials: Any
+    log_odds: Any
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """The distribution of a row's response, given its predictors.
@@ -309,6 +317,14 @@ class Family(ABC):
     def tuned(self) -> str | None:
         """The name of faster forms of the sums over rows, in `integration`, that suit it."""
         return None
+
+    def logistic_terms(self, *args: Any, **columns: Any) -> tuple[Any, list[LogisticTerm]]:
+        """For the "logit" and "logistic" sums, of `(y, eta, *aux)`: a rest that is free of `eta`,
+        and terms, which add up to those of `logp` that read `eta`.
+
+        Trials that read neither `aux` nor a column are 0 or 1.
+        """
+        raise NotImplementedError
 
     @property
     def threshold_slopes(self) -> np.ndarray:

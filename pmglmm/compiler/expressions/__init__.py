@@ -9,11 +9,12 @@ from pmglmm.compiler.expressions.graph import (
     as_expression,
     constant,
     depends_on,
+    ordered,
     variable,
     variables,
 )
 from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_have_kinks, separated
-from pmglmm.compiler.expressions.primitives import as_number, clamp
+from pmglmm.compiler.expressions.primitives import as_number, clamp, pick
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
     log1p_less_x,
@@ -29,7 +30,12 @@ from pmglmm.compiler.expressions.special.incomplete import (
     gamma_tails,
     student_tails,
 )
-from pmglmm.compiler.expressions.special.logistic import expit, softplus, softplus_sum
+from pmglmm.compiler.expressions.special.logistic import (
+    expit,
+    logistic_density,
+    softplus,
+    softplus_sum,
+)
 from pmglmm.compiler.expressions.special.normal import erfcx, log_ndtr, log_ndtr_between, ndtr
 from pmglmm.compiler.expressions.special.trigonometric import cauchy_cdf
 from pmglmm.compiler.expressions.special.wright import log_wright
@@ -77,8 +83,11 @@ __all__ = [
     "log_rising_count",
     "log_share",
     "log_wright",
+    "logistic_density",
     "may_have_kinks",
     "ndtr",
+    "ordered",
+    "pick",
     "polygamma",
     "separated",
     "softplus",

@@ -111,6 +111,19 @@ def _clamp(x: Any, low: Any, high: Any) -> Any:
 clamp = Primitive("clamp", _clamp, lambda f, x, low, high: (where(f == x, 1.0, 0.0), 0.0, 0.0))
 
 
+def _pick(index: Any, *values: Any) -> Any:
+    found = 0.0
+    for k, value in enumerate(values):
+        found = np.where(index == k, value, found)
+    return found
+
+
+# `values[index]`. Where there is no such value the result has no meaning, and must not be used.
+pick = Primitive(
+    "pick", _pick, lambda _, index, *values: (0.0, *(index == k for k in range(len(values))))
+)
+
+
 def _power(x: Any, p: Any) -> Any:
     half = 0.5 * p
     of_negative = np.where(np.floor(half) == half, 1.0, np.where(np.floor(p) == p, -1.0, np.nan))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmglmm.compiler.expressions import Tails, beta_tails, gammaln, xlogy
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, is_count
+from pmglmm.families.base import Family, LogisticTerm, is_count
 from pmglmm.families.links import BINARY_LINKS, UNIT
 
 
@@ -43,6 +43,9 @@ class Binomial(Family):
     @property
     def tuned(self) -> str | None:
         return self.link if self.link in ("logit", "probit", "cloglog") else None
+
+    def logistic_terms(self, y: Any, eta: Any, trials: Any = 1.0) -> tuple[Any, list[LogisticTerm]]:
+        return 0.0, [LogisticTerm(y, trials, eta)]
 
     def in_support(self, y: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return is_count(y) & (y <= trials)

@@ -10,22 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from pmglmm.compiler.expressions import pick
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, is_count
+from pmglmm.families.base import Family, LogisticTerm, is_count
 from pmglmm.families.categories.binomial import Binomial
-from pmglmm.families.links import (
-    BINARY_LINKS,
-)
-
-
-def _ends(y: Any, thresholds: Any) -> tuple[Any, Any]:
-    """The thresholds below and above each category."""
-    lower: Any = -np.inf
-    upper: Any = np.inf
-    for k, cut in enumerate(thresholds):
-        lower, upper = np.where(y == k + 1, cut, lower), np.where(y == k, cut, upper)
-    return lower, upper
+from pmglmm.families.links import BINARY_LINKS
 
 
 @dataclass(frozen=True)
@@ -74,18 +64,36 @@ class Cumulative(Family):
     def _thresholds(self, aux: Any) -> Any:
         return aux[: self.n_categories - 1]
 
-    def _standard(self, eta: Any, aux: Any) -> tuple[Any, Any]:
-        """`eta` and the thresholds, in the scale of the noise."""
-        if not self.scaled:
-            return eta, self._thresholds(aux)
-        return eta / aux[-1], [cut / aux[-1] for cut in self._thresholds(aux)]
+    def _threshold(self, k: Any, aux: Any) -> Any:
+        """Each row's k-th."""
+        return pick(k, *self._thresholds(aux))
+
+    def _standard(self, x: Any, aux: Any) -> Any:
+        """In the scale of the noise."""
+        return x / aux[-1] if self.scaled else x
+
+    def _above(self, y: Any, aux: Any, beyond: float) -> Any:
+        """The threshold above category y in that scale, or `beyond` if there is none."""
+        exists = (y >= 0) & (y < self.n_categories - 1)
+        return np.where(exists, self._standard(self._threshold(y, aux), aux), beyond)
 
     def from_predictors(self, *eta: Any) -> Any:
         return eta[0]
 
     def logp(self, y: Any, eta: Any, *aux: Any) -> Any:
-        eta, thresholds = self._standard(eta, aux)
-        return BINARY_LINKS[self.link].log_between(*_ends(y, thresholds), eta)
+        lower, upper = self._above(y - 1, aux, -np.inf), self._above(y, aux, np.inf)
+        return BINARY_LINKS[self.link].log_between(lower, upper, self._standard(eta, aux))
+
+    @property
+    def tuned(self) -> str | None:
+        plain = not (self.scaled or self.makes_predictors)
+        return "logistic" if plain and self.link == "logit" else None
+
+    def logistic_terms(self, y: Any, eta: Any, *aux: Any) -> tuple[Any, list[LogisticTerm]]:
+        """A row passes its lower threshold, and fails at its upper one."""
+        has_lower, has_upper = 1.0 * (y > 0), 1.0 * (y < self.n_categories - 1)
+        passes = LogisticTerm(has_lower, has_lower, eta - self._threshold(y - 1, aux))
+        return 0.0, [passes, LogisticTerm(0.0, has_upper, eta - self._threshold(y, aux))]
 
     def in_support(self, y: np.ndarray) -> np.ndarray:
         return is_count(y) & (y < self.n_categories)
@@ -101,14 +109,13 @@ class Cumulative(Family):
         return probabilities * (1.0 - probabilities)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
-        eta, thresholds = self._standard(eta, aux)
-        upper = _ends(np.floor(y), thresholds)[1]
+        eta, upper = self._standard(eta, aux), self._above(np.floor(y), aux, np.inf)
         finite = upper < np.inf
         inside = BINARY_LINKS[self.link].probability(np.where(finite, upper, 0.0) - eta)
         return np.where(finite, inside, 1.0 * (y >= 0))
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        eta, thresholds = self._standard(eta, aux)
+        eta, *thresholds = (self._standard(x, aux) for x in (eta, *self._thresholds(aux)))
         uniform = rng.random(np.broadcast_shapes(np.shape(eta), np.shape(thresholds[0])))
         passed = (uniform >= BINARY_LINKS[self.link].probability(t - eta) for t in thresholds)
         return sum(passed, np.zeros(uniform.shape, dtype=np.int64))

@@ -39,7 +39,10 @@ class Equidistant(Cumulative):
         return np.vander(np.arange(self.n_categories - 1.0), 2, increasing=True)
 
     def _thresholds(self, aux: Any) -> Any:
-        return [aux[0] + k * aux[1] for k in range(self.n_categories - 1)]
+        return [self._threshold(k, aux) for k in range(self.n_categories - 1)]
+
+    def _threshold(self, k: Any, aux: Any) -> Any:
+        return aux[0] + k * aux[1]
 
     def _nearest(self, thresholds: np.ndarray) -> np.ndarray:
         return np.array([thresholds[0], np.diff(thresholds).mean()])

@@ -19,7 +19,7 @@ from pmglmm.compiler.expressions import (
 )
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Limit
+from pmglmm.families.base import Limit, LogisticTerm
 from pmglmm.families.counts.poisson import LARGEST_MEAN, CountFamily
 
 LARGEST_ALPHA = 1e100  # stands for infinity
@@ -48,6 +48,13 @@ class NegativeBinomial(CountFamily):
     def log_tails(self, y: Any, mean: Any, alpha: Any) -> Tails:
         alpha = np.minimum(alpha, POISSON_ALPHA)
         return beta_tails(alpha, y + 1, np.log(alpha / mean))
+
+    @property
+    def tuned(self) -> str | None:
+        return "logistic" if self.link == "log" else None
+
+    def logistic_terms(self, y: Any, eta: Any, alpha: Any) -> tuple[Any, list[LogisticTerm]]:
+        return y * np.log(alpha), [LogisticTerm(y, y + alpha, eta - np.log(alpha))]
 
     def variance(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         mean = self.mean(eta, aux)

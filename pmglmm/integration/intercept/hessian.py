@@ -6,13 +6,22 @@ import numpy as np
 
 from pmglmm.compiler import Scratch, Vec, Vectors, any_lane, inline, lanes, subroutine
 from pmglmm.integration.intercept.gradient import SHARP, following
+from pmglmm.integration.intercept.hessian_aux import add_aux_curvature, sum_mixed
 from pmglmm.integration.intercept.rules import Line
 from pmglmm.integration.intercept.tile import Posterior
 from pmglmm.integration.modes import mixing_terms
-from pmglmm.integration.sums.calls import Clusters, make_whole, one_node, rows, whole
-from pmglmm.integration.tiles.tiles import TiledDesign
+from pmglmm.integration.sums.aux_rows import BLOCK, aux_row_size
+from pmglmm.integration.sums.calls import (
+    Clusters,
+    SumCalls,
+    begin_aux,
+    make_whole,
+    rows,
+    rows_with_aux,
+    whole,
+)
+from pmglmm.integration.tiles.tiles import TiledDesign, entry
 
-BLOCK = 4  # nodes at a time, which share each visit to a sum in memory
 IN_BLOCK = tuple(range(BLOCK))
 
 
@@ -30,17 +39,13 @@ class HessianScratch(NamedTuple):
     curvature: Vectors  # per row, and so the next
     curvature_sd: Vectors
     at_node: Vectors  # as `rows` writes it
+    aux_rows: Vectors
 
 
-def hessian_scratch(scratch: Scratch, n: int, p: int) -> HessianScratch:
-    sizes = (*[BLOCK] * 6, *[p + 1] * 3, BLOCK * (p + 1), n, n, 2 * BLOCK * n)
+def hessian_scratch(scratch: Scratch, n: int, p: int, sums: SumCalls) -> HessianScratch:
+    size, by_row = p + 1 + sums.n_aux, (1, 1, 2 * BLOCK, aux_row_size(sums.n_row_aux))
+    sizes = (*[BLOCK] * 6, *[size] * 3, BLOCK * size, *(n * one for one in by_row))
     return HessianScratch(*map(scratch.vectors, sizes))
-
-
-@inline
-def entry(design: TiledDesign, j: int, c: int) -> Vec:
-    p, ones = design.p, design.ones
-    return lanes(1.0) if c < ones else design.x[j * (p - ones) + c - ones]
 
 
 @inline
@@ -53,30 +58,49 @@ def _project(design: TiledDesign, c: int, n: int, at_nodes: Vectors) -> tuple[Ve
     return one, other
 
 
+@inline
+def _expand_rows(
+    clusters: Clusters, n_nodes: int, p: int, has_aux: bool, work: HessianScratch
+) -> None:
+    """At the block's first nodes. It writes the scores in `aux` too."""
+    if has_aux:
+        d_aux = work.score + BLOCK * (p + 1)
+        for i in range(BLOCK * clusters.sums.n_aux):
+            d_aux[i] = 0.0
+        nodes = (n_nodes, work.effect, work.exp_effect, work.share, work.along)
+        rows_with_aux(clusters, *nodes, work.at_node, d_aux, work.aux_rows)
+    else:
+        rows(clusters, n_nodes, work.effect, work.exp_effect, work.at_node)
+
+
 @subroutine
 def add_hessian(
     clusters: Clusters, line: Line, found: Posterior, design: TiledDesign, copies: Vec,
-    work: HessianScratch, d_sum: Vectors, dd_sum: Vectors,
+    has_aux: bool, work: HessianScratch, d_sum: Vectors, dd_sum: Vectors,
 ) -> None:  # fmt: skip
     """Add `copies` times the gradient and the Hessian's lower triangle, by Louis's identity.
 
-    The parameters are the weights of the design's columns in `eta`, and then `sd`. The identity,
-    E[g_tt] + Var[g_t], cancels badly in a cluster with much information. So u is measured from
-    the moving mode, and each score from its value there, which changes no exact value.
+    The parameters are the weights of the design's columns in `eta`, `sd`, and then `aux`. The
+    identity, E[g_tt] + Var[g_t], cancels badly in a cluster with much information. So u is measured
+    from the moving mode, and each score from its value there, which changes no exact value.
     """
     n, p, sd, spread = clusters.tile.n_rows, design.p, line.sd, clusters.spread
     (mode, nodes, count, _, _), mixing = found, line.shape.mixing
-    drift, mean, origin, score, curvature, curvature_sd, at_node = work[6:]
-    row_copies = whole(spread, copies)
+    drift, mean, origin, score, curvature, curvature_sd, at_node, aux_rows = work[6:]
+    row_copies, size = whole(spread, copies), p + 1 + clusters.sums.n_aux
 
     effect = sd * mode.u
     exp_effect, follows = np.exp(effect), following(sd, mode)
-    for c in range(p + 1):
+    for c in range(size):
         drift[c], mean[c], origin[c] = 0.0, 0.0, 0.0
     peaked = sd * sd * mode.second < -SHARP
     sharp = any_lane(peaked)
     if sharp:
-        rows(clusters, *one_node(clusters, effect, exp_effect), at_node)
+        work.effect[0], work.exp_effect[0] = effect, exp_effect
+        work.share[0], work.along[0] = 1.0, 0.0
+        if has_aux:
+            begin_aux(clusters, aux_rows)
+        _expand_rows(clusters, 1, p, has_aux, work)
         for c in range(p):
             total = lanes(0.0)
             for j in range(n):
@@ -87,6 +111,13 @@ def add_hessian(
                 total += at_node[2 * j] * (entry(design, j, c) + sd * drift[c])
             origin[c] = whole(spread, total)
         drift[p] = follows * (mode.first + effect * mode.second)
+        if has_aux:
+            sum_mixed(clusters, aux_rows, drift + (p + 1))
+            for c in range(p + 1, size):
+                drift[c] *= sd * follows
+                origin[c] = whole(spread, score[BLOCK * c]) + sd * drift[c] * mode.first
+    if has_aux:
+        begin_aux(clusters, aux_rows)
     for j in range(n):
         curvature[j], curvature_sd[j] = 0.0, 0.0
 
@@ -100,7 +131,7 @@ def add_hessian(
             work.effect[b] = np.where(counts, nodes.effect[k], effect)
             work.exp_effect[b] = np.where(counts, nodes.exp_effect[k], exp_effect)
             work.along[b] = nodes.u[k] + sd * drift[p]
-        rows(clusters, BLOCK, work.effect, work.exp_effect, at_node)
+        _expand_rows(clusters, BLOCK, p, has_aux, work)
         for j in range(n):
             plain, by_sd = curvature[j], curvature_sd[j]
             for b in IN_BLOCK:
@@ -116,7 +147,7 @@ def add_hessian(
             score[b], score[b + 1] = one, other  # stands if the first column is of ones
             for c in range(design.ones, p):
                 score[BLOCK * c + b], score[BLOCK * c + b + 1] = _project(design, c, n, here)
-        make_whole(spread, score, BLOCK * (p + 1))
+        make_whole(spread, score, BLOCK * size)
         for b in IN_BLOCK:
             first, u = score[BLOCK * p + b], work.u[b]
             score[BLOCK * p + b] = u * first
@@ -125,10 +156,10 @@ def add_hessian(
                 # E[g_u] = 0 gives the mean of `first`, which sways too widely to be averaged.
                 mean_first += work.share[b] * np.where(peaked, -prior[0] / sd, first)
                 mean_prior += work.share[b] * prior[1]
-                for c in range(p + 1):
+                for c in range(size):
                     score[BLOCK * c + b] += drift[c] * (sd * first + prior[0]) - origin[c]
         cell = 0
-        for c in range(p + 1):
+        for c in range(size):
             total = mean[c]
             for b in IN_BLOCK:
                 part = work.share[b] * score[BLOCK * c + b]
@@ -153,10 +184,13 @@ def add_hessian(
                 dd_sum[cell + d] += part * score[d]
             cell += c + 1
     last[p] += row_copies * curvature_sd_sd + copies * drift[p] * mean_first
+    if has_aux:
+        by_row = (aux_rows, curvature, curvature_sd)
+        add_aux_curvature(clusters, design, sd, drift, row_copies, *by_row, score, d_sum, dd_sum)
     cell = 0
-    for c in range(p + 1):
+    for c in range(size):
         d_sum[c] += copies * (mean[c] + origin[c])
-        last[c] += copies * drift[c] * mean_first
+        dd_sum[cell + p if c > p else p * (p + 1) // 2 + c] += copies * drift[c] * mean_first
         for d in range(c + 1):
             dd_sum[cell + d] += copies * (drift[c] * drift[d] * mean_prior - mean[c] * mean[d])
         cell += c + 1

@@ -17,7 +17,7 @@ from pmglmm.compiler import (
     lanes,
     present,
 )
-from pmglmm.integration.intercept.hessian import HessianScratch, add_hessian, entry, hessian_scratch
+from pmglmm.integration.intercept.hessian import HessianScratch, add_hessian, hessian_scratch
 from pmglmm.integration.intercept.tile import (
     InterceptScratch,
     InterceptTask,
@@ -32,6 +32,7 @@ from pmglmm.integration.sums.calls import whole
 from pmglmm.integration.tiles.tiles import (
     TiledDesign,
     design_rows,
+    entry,
     fill,
     read_clusters,
     store_rows,
@@ -64,8 +65,9 @@ def by_cluster(
 
 
 def n_totals(p: int, n_aux: int, order: int) -> int:
-    """The log-likelihood; the gradient in coef, sd and aux; and the Hessian in the first two."""
-    return 1 + (p + 1 + n_aux) + (p + 1) * (p + 2) // 2 * (order == 2)
+    """The log-likelihood; the gradient in coef, sd and aux; and the Hessian's lower triangle."""
+    size = p + 1 + n_aux
+    return 1 + size + size * (size + 1) // 2 * (order == 2)
 
 
 class TotalScratch(NamedTuple):
@@ -78,7 +80,7 @@ def total_scratch(scratch: Scratch, task: InterceptTask, p: int) -> TotalScratch
     return TotalScratch(
         intercept_scratch(scratch, task),
         scratch.vectors(n_totals(p, task.sums.n_aux, 2)),
-        hessian_scratch(scratch, task.tiles.max_rows, p),
+        hessian_scratch(scratch, task.tiles.max_rows, p, task.sums),
     )
 
 
@@ -89,7 +91,7 @@ def total(
 ) -> int:  # fmt: skip
     """Write `n_totals` sums over the clusters, at a `point` of coef, sd and aux.
 
-    The `hessian` variant is for order 2 and an accurate rule, and has no gradient in aux.
+    The `hessian` variant is for order 2 and an accurate rule.
     """
     tiles, design, n_aux = task.tiles, TiledDesign(p, ones, x, point), task.sums.n_aux
     work, totals, for_hessian = total_scratch(Scratch(scratch), task, p)
@@ -105,7 +107,7 @@ def total(
         if hessian:
             found = posterior(clusters, line, task.rule, method.by_products, work)
             outputs = (d_totals, d_totals + (p + 1 + n_aux))
-            add_hessian(clusters, line, found, rows, copies, for_hessian, *outputs)
+            add_hessian(clusters, line, found, rows, copies, method.has_aux, for_hessian, *outputs)
             value = found.loglik + tiles.constant[t]
             alive &= np.abs(value) < np.inf
             value = np.where(alive, value, -np.inf)

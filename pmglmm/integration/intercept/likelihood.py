@@ -64,8 +64,9 @@ class InterceptLikelihood(Likelihood):
     def _runs_at(self, level: int, order: int) -> list[Run]:
         if (key := (level, order == 2)) not in self._runs:
             self._kernel(level, order).address  # noqa: B018  (compile here, for Ctrl-C)
+            more = ["begin_aux", "rows_with_aux"] if self.integrator.n_aux else ["rows"]
             runs = [
-                Run(pack(self.integrator.task(tiles, level, *["rows"] * (order == 2))), section)
+                Run(pack(self.integrator.task(tiles, level, *more * (order == 2))), section)
                 for section in self._sections
                 for tiles in section.runs
             ]
@@ -105,9 +106,7 @@ class InterceptLikelihood(Likelihood):
                 totals = np.sum(share(partial(self._run, point, order, level), range(n_runs)), 0)
         gradient = totals[2 : 2 + self._size]
         if order == 2:
-            hessian = totals[2 + self._size :][_lower_triangle(self._p + 1)]
-            if self.integrator.n_aux:
-                gradient = self(point, 1, level).gradient
+            hessian = totals[2 + self._size :][_lower_triangle(self._size)]
         return Evaluation(float(totals[1]), gradient, hessian, int(totals[0]))
 
 

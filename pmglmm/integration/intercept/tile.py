@@ -48,6 +48,7 @@ class Method(NamedTuple):
     shape: Shape
     shortcut: Callable[..., Any] | None = None  # one that serves the rule
     by_products: bool = False  # whether `logit_rule` may stand in for the accurate rule
+    has_aux: bool = False
 
 
 class InterceptScratch(NamedTuple):

@@ -3,12 +3,22 @@
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from pmglmm.compiler import Vec, Vectors, by_address, helper, inline, lane_max, lane_sum, lanes
-from pmglmm.integration.sums import derived, logit, poisson
+from pmglmm.compiler import (
+    Kernel,
+    Vec,
+    Vectors,
+    by_address,
+    helper,
+    inline,
+    lane_max,
+    lane_sum,
+    lanes,
+)
+from pmglmm.integration.sums import aux_rows, derived, logit, poisson
 from pmglmm.integration.sums.integrand import Integrand
 from pmglmm.integration.sums.tile import Tile
 
-TUNED = {"logit": logit, "poisson": poisson}
+TUNED = {"logit": logit, "logistic": logit, "poisson": poisson}
 N_CELLS = 4
 
 
@@ -17,6 +27,7 @@ class SumCalls(NamedTuple):
 
     n_predictors: int
     n_aux: int
+    n_row_aux: int  # the values of `aux` that one row reads
     n_kept: int
     n_inputs: int
     prepare: int = 0
@@ -24,6 +35,8 @@ class SumCalls(NamedTuple):
     values: int = 0
     derivatives: int = 0
     rows: int = 0
+    begin_aux: int = 0
+    rows_with_aux: int = 0
     scores: int = 0
     expand: int = 0
     movement: int = 0
@@ -35,14 +48,18 @@ class SumCalls(NamedTuple):
 def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
     """With these, and those that every kernel needs."""
     tuned: Any = TUNED.get(integrand.tuned or "")
+    first = ["prepare"] * integrand.needs_preparing + ["move"] * bool(tuned)
     addresses = {
-        name: getattr(tuned if hasattr(tuned, name) else derived, name)
-        .given(integrand=integrand)
-        .address
-        for name in ("move" if tuned else "prepare", "values", "derivatives", *names)
+        name: getattr(tuned, name, _derived(name)).given(integrand=integrand).address
+        for name in (*first, "values", "derivatives", *names)
     }
-    sizes = len(integrand.predictors), len(integrand.aux), integrand.n_kept, integrand.n_inputs
-    return SumCalls(*sizes, **addresses)
+    sizes = map(len, (integrand.predictors, integrand.aux, integrand.row_aux))
+    return SumCalls(*sizes, integrand.n_kept, integrand.n_inputs, **addresses)  # type: ignore[misc]
+
+
+def _derived(name: str) -> Kernel:
+    """`move` has no derived form, and takes the arguments of `prepare`."""
+    return getattr(aux_rows, name, None) or getattr(derived, name, derived.prepare)
 
 
 class Clusters(NamedTuple):
@@ -55,8 +72,7 @@ class Clusters(NamedTuple):
 
 
 def _call(name: str, clusters: Clusters, *arguments: Any) -> None:
-    prototype = getattr(derived, name, derived.prepare).function
-    by_address(prototype)(getattr(clusters.sums, name), clusters.tile, *arguments)
+    by_address(_derived(name).function)(getattr(clusters.sums, name), clusters.tile, *arguments)
 
 
 @inline
@@ -108,6 +124,14 @@ def rows(
     clusters: Clusters, n_nodes: int, effect: Vectors, exp_effect: Vectors, out: Vectors
 ) -> None:
     _call("rows", clusters, n_nodes, effect, exp_effect, out)
+
+
+def begin_aux(clusters: Clusters, by_row: Vectors) -> None:
+    _call("begin_aux", clusters, by_row)
+
+
+def rows_with_aux(clusters: Clusters, *arguments: Any) -> None:
+    _call("rows_with_aux", clusters, *arguments)
 
 
 def one_node(clusters: Clusters, effect: Vec, exp_effect: Vec) -> tuple[int, Vectors, Vectors]:

@@ -16,7 +16,10 @@ from pmglmm.compiler import Kernel, Vec, Vectors, lanes
 from pmglmm.compiler.expressions import Expression, constant, gradient
 from pmglmm.integration.sums.integrand import Block, Integrand, numbered
 from pmglmm.integration.sums.tile import (
+    INVARIANT,
     Tile,
+    add_by_place,
+    aux_places,
     blocks_of,
     compute,
     read,
@@ -71,11 +74,11 @@ def prepare(tile: Tile, *, integrand: Integrand) -> None:
             found = compute([block.invariant, *block.kept.values()], row)
             total += weighted(tile.weight[j], found[0])
             _write(tile.kept + j * integrand.n_kept, found[1:])
-    tile.totals[0] = total
+    tile.totals[INVARIANT] = total
 
 
-def _invariant_total(tile: Tile, integrand: Integrand) -> Vec:
-    return lanes(0.0) if integrand.keeps_its_own else tile.totals[0]
+def invariant_total(tile: Tile, integrand: Integrand) -> Vec:
+    return tile.totals[INVARIANT] if integrand.needs_preparing else lanes(0.0)
 
 
 @Kernel
@@ -86,7 +89,7 @@ def values(
     """Write the sum of log-densities at `effect[k]` to `out[k]`, for each node k."""
     shared = shared_by_rows(tile, integrand)
     for k in range(n_nodes):
-        out[k] = _invariant_total(tile, integrand)
+        out[k] = invariant_total(tile, integrand)
     for block, first, end in blocks_of(tile, integrand):
         for j in range(first, end):
             row, weight = shared | read_row(tile, j, integrand, block.kept), tile.weight[j]
@@ -149,7 +152,7 @@ def scores(
 def expand(tile: Tile, out: Vectors, *, integrand: Integrand) -> None:
     """Write the value at `base`, its gradient in the effects, and the Hessian's upper triangle."""
     shared, q = shared_by_rows(tile, integrand), len(integrand.loadings)
-    _write(out, (_invariant_total(tile, integrand), *_zeros(q + q * (q + 1) // 2)))
+    _write(out, (invariant_total(tile, integrand), *_zeros(q + q * (q + 1) // 2)))
     for block, first, end in blocks_of(tile, integrand):
         for j in range(first, end):
             row = shared | read_row(tile, j, integrand, block.kept)
@@ -193,7 +196,7 @@ def _backwards(block: Block, integrand: Integrand) -> tuple[tuple[Expression, ..
     """Variables for the weight of the invariant part and for the adjoints, and their gradient."""
     names, parts = numbered("adjoint", 1 + len(block.inputs)), block.inputs.values()
     total: Any = sum(a * b for a, b in zip(names, [block.invariant, *parts], strict=True))
-    return names, gradient(total, [*integrand.predictors, *integrand.aux])
+    return names, gradient(total, [*integrand.predictors, *integrand.row_aux])
 
 
 @Kernel
@@ -203,7 +206,8 @@ def finish(
 ) -> None:  # fmt: skip
     """Write the gradient that the adjoints make, plus `whole` times that of the invariant part."""
     shared, n = shared_by_rows(tile, integrand), len(integrand.predictors)
-    _write(d_aux, _zeros(len(integrand.aux)))
+    for i in range(len(integrand.aux)):
+        d_aux[i] = 0.0
     for block, first, end in blocks_of(tile, integrand):
         names, outputs = _backwards(block, integrand)
         for j in range(first, end):
@@ -211,7 +215,7 @@ def finish(
             row |= read(names[:1], [whole * tile.weight[j]]) | read_row(tile, j, integrand)
             found = _where(tile.weight[j], compute(outputs, row))
             _write(d_eta + j * n, found[:n])
-            _add(d_aux, found[n:])
+            add_by_place(d_aux, 1, aux_places(row, integrand), found[n:])
 
 
 @Kernel

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pmglmm.compiler.expressions import (
     Expression,
+    as_expression,
     constant,
     cut,
     depends_on,
@@ -14,12 +15,15 @@ from pmglmm.compiler.expressions import (
     gradient,
     hoisted,
     may_have_kinks,
+    ordered,
     separated,
+    softplus,
     substitute,
     variable,
     variables,
 )
 from pmglmm.families import Family
+from pmglmm.families.base import LogisticTerm
 
 # The effects are a tile's `base`, plus this in the first of them. So they move along a line.
 SHIFT = variable("<shift>")
@@ -34,6 +38,25 @@ class Loading(NamedTuple):
 
     predictor: int  # the one that it is added to
     has_z: bool  # whether a column multiplies it first
+
+
+class Picked(NamedTuple):
+    """`aux[first + index]`, of which a row reads one among `count`."""
+
+    index: Expression  # of the data
+    first: int
+    count: int
+
+
+class LogisticForm(NamedTuple):
+    """A block's varying part, as `Family.logistic_terms` gives it."""
+
+    rest: Expression
+    terms: list[LogisticTerm]
+
+    @property
+    def whole(self) -> Expression:
+        return sum((y * x - trials * softplus(x) for y, trials, x in self.terms), self.rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,18 +150,69 @@ class Integrand:
         return self.family.tuned if self.shifts_eta else None
 
     @cached_property
-    def log_densities(self) -> list[Expression]:
-        effects = [self.base[0] + SHIFT, *self.base[1:]] if self.base else [SHIFT]
-        moves, found = self.moves(effects), []
+    def _moved(self) -> list[Expression]:
+        """The density's predictors, with the effects."""
+        moves = self.moves([self.base[0] + SHIFT, *self.base[1:]] if self.base else [SHIFT])
         whole = [a + b for a, b in zip(self.predictors, moves, strict=False)]
+        return whole + moves[len(whole) :]
+
+    @cached_property
+    def _traced(self) -> list[Expression]:
+        found = []
         for density in self.family.blocks:
             pairs = [
-                *zip(density.predictors, whole + moves[len(whole) :], strict=True),
+                *zip(density.predictors, self._moved, strict=True),
                 *zip(density.aux, self.aux, strict=True),
                 *((column, self.column(column.value)) for column in density.columns),
             ]
             found += substitute([density.expression], pairs)
         return found
+
+    @cached_property
+    def _picks(self) -> dict[Expression, Expression]:
+        """The nodes that pick from a run of `aux` by the data, each with a variable for it."""
+        places, found = {one: i for i, one in enumerate(self.aux)}, []
+        for part in ordered(self._traced):
+            if part.op == "pick" and set(variables(part.args[:1])) <= set(self.columns):
+                run = [places.get(arg, -1) for arg in part.args[1:]]
+                if run[0] >= 0 and run == list(range(run[0], run[0] + len(run))):
+                    found.append(part)
+        return dict(zip(found, numbered("picked", len(found)), strict=True))
+
+    @cached_property
+    def picked(self) -> dict[Expression, Picked]:
+        """Variables that a row loads, so that its work does not grow with the size of `aux`."""
+        places = {one: i for i, one in enumerate(self.aux)}
+        return {
+            name: Picked(part.args[0], places[part.args[1]], len(part.args) - 1)
+            for part, name in self._picks.items()
+        }
+
+    @cached_property
+    def log_densities(self) -> list[Expression]:
+        return substitute(self._traced, self._picks)
+
+    @cached_property
+    def shared(self) -> dict[Expression, int]:
+        """The rest of `aux` that rows read, with its places."""
+        read = set(variables(self.log_densities))
+        return {one: i for i, one in enumerate(self.aux) if one in read}
+
+    @cached_property
+    def row_aux(self) -> list[Expression]:
+        return [*self.shared, *self.picked]
+
+    @cached_property
+    def logistic(self) -> LogisticForm:
+        columns = {name: self.column(name) for name in self.family.columns}
+        rest, terms = self.family.logistic_terms(
+            self.column("y"), *self._moved, *self.aux, **columns
+        )
+
+        def own(parts: Any) -> list[Expression]:
+            return substitute(list(map(as_expression, parts)), self._picks)
+
+        return LogisticForm(*own([rest]), [LogisticTerm(*own(term)) for term in terms])
 
     @cached_property
     def has_kinks(self) -> bool:
@@ -150,7 +224,7 @@ class Integrand:
         return [self._block(log_density) for log_density in self.log_densities]
 
     def _block(self, log_density: Expression) -> Block:
-        moving, parameters = [SHIFT, *self.base], [*self.predictors, *self.aux]
+        moving, parameters = [SHIFT, *self.base], [*self.predictors, *self.row_aux]
         invariant, varying = separated(log_density, moving)
         fixed, invariant = separated(invariant, parameters)
         kept: dict[Expression, Expression] = {}
@@ -165,12 +239,18 @@ class Integrand:
 
     @property
     def keeps_its_own(self) -> bool:
-        """Tuned sums keep one value per row, and their gradient is that in `eta` itself."""
-        return self.tuned in ("logit", "poisson")
+        """Tuned sums keep what they choose, and their adjoints are in `eta` and `aux` itself."""
+        return self.tuned in ("logit", "logistic", "poisson")
+
+    @property
+    def needs_preparing(self) -> bool:
+        return not (self.keeps_its_own and self.blocks[0].invariant.equals(0))
 
     @cached_property
     def n_kept(self) -> int:
-        return max(self.keeps_its_own, *(len(block.kept) for block in self.blocks))
+        if self.keeps_its_own:
+            return 1 if self.tuned == "poisson" else len(self.logistic.terms)
+        return max(len(block.kept) for block in self.blocks)
 
     @cached_property
     def n_inputs(self) -> int:

@@ -72,5 +72,5 @@ def scores(
         out[a] = 0.0
     for j in range(tile.n_rows):
         y, mean = tile.weight[j] * response(tile, j, integrand, "y")[0], tile.kept[j]
-        score, in_moment = y - weighted(mean, average), y * total - mean * moved
-        add_scores(tile, j, integrand, score, in_moment, adjoint, out)
+        adjoint[j] = y - weighted(mean, average)
+        add_scores(tile, j, integrand, adjoint[j], y * total - mean * moved, out)

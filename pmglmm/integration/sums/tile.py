@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import Floats, Integers, Vec, Vectors, lanes
+from pmglmm.compiler import Floats, Integers, Vec, Vectors, add_at, lanes, take
 from pmglmm.compiler.expressions import Expression, evaluate
 from pmglmm.integration.sums.integrand import SHIFT, Block, Integrand
 
-N_TOTALS = 4
+N_TOTALS = 5
+INVARIANT = N_TOTALS - 1  # the place of that part's sum; the others are the tuned sums'
 
 Known = dict[Expression, Any]
 
@@ -43,12 +44,32 @@ def read(variables: Iterable[Expression], values: Vectors) -> Known:
 
 
 def shared_by_rows(tile: Tile, integrand: Integrand) -> Known:
-    return read(integrand.aux, tile.aux) | read(integrand.base, tile.base)
+    aux = {one: lanes(tile.aux[i]) for one, i in integrand.shared.items()}
+    return aux | read(integrand.base, tile.base)
+
+
+def aux_places(row: Known, integrand: Integrand) -> list[Any]:
+    """Where in `aux` the row's values are: one place for a shared value, and lanes for the rest."""
+    places: list[Any] = list(integrand.shared.values())
+    for index, first, count in integrand.picked.values():
+        within = np.minimum(np.maximum(lanes(0.0), *compute([index], row)), count - 1.0)
+        places.append(first + within)
+    return places
+
+
+def add_by_place(out: Vectors, stride: int, places: Sequence[Any], values: Sequence[Vec]) -> None:
+    for place, value in zip(places, values, strict=True):
+        if isinstance(place, int):
+            out[stride * place] += value
+        else:
+            add_at(out, stride * place, value)
 
 
 def read_row(tile: Tile, j: int, integrand: Integrand, kept: Iterable[Expression] = ()) -> Known:
     columns, predictors = integrand.columns, integrand.predictors
     found = read(columns, tile.data + j * len(columns))
+    places = aux_places(found, integrand)[len(integrand.shared) :]
+    found |= {one: take(tile.aux, at) for one, at in zip(integrand.picked, places, strict=True)}
     found |= read(predictors, tile.eta + j * len(predictors))
     return found | read(kept, tile.kept + j * integrand.n_kept)
 

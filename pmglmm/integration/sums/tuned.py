@@ -16,10 +16,9 @@ def predictor(tile: Tile, j: int, integrand: Integrand) -> Vec:
 
 
 def add_scores(
-    tile: Tile, j: int, integrand: Integrand, mean: Vec, moment: Vec, adjoint: Vectors, out: Vectors
+    tile: Tile, j: int, integrand: Integrand, mean: Vec, moment: Vec, out: Vectors
 ) -> None:
-    """Record row j's first derivative, summed over the nodes in the two ways of `scores`."""
-    adjoint[j] = mean
+    """Add row j's first derivative, summed over the nodes in the two ways of `scores`."""
     for a, z in enumerate(compute(integrand.z, read_row(tile, j, integrand))):
         out[a] += z * mean
         out[len(integrand.z) + a] += z * moment

@@ -17,6 +17,7 @@ from pmglmm.compiler import (
     Vectors,
     gather,
     helper,
+    inline,
     lanes,
     present,
     scatter,
@@ -78,6 +79,12 @@ class TiledDesign(NamedTuple):
 
 def design_rows(design: TiledDesign, tiles: Tiles, t: int) -> Vectors:
     return design.x + tiles.start[t] * (design.p - design.ones)
+
+
+@inline
+def entry(design: TiledDesign, j: int, c: int) -> Vec:
+    p, ones = design.p, design.ones
+    return lanes(1.0) if c < ones else design.x[j * (p - ones) + c - ones]
 
 
 def _bounded(eta: Vec) -> Vec:
