@@ -322,7 +322,8 @@ class Family(ABC):
         """For the "logit" and "logistic" sums, of `(y, eta, *aux)`: a rest that is free of `eta`,
         and terms, which add up to those of `logp` that read `eta`.
 
-        Trials that read neither `aux` nor a column are 0 or 1.
+        Trials that read neither `aux` nor a column are 0 or 1. Only a lone term's may read `aux`,
+        and then as that value plus some of the data.
         """
         raise NotImplementedError
 

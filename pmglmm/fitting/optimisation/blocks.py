@@ -43,6 +43,7 @@ class CoordinateMap(ABC):
     size: int
     linear = False  # whether `point` has no curvature in the free coordinates
     exponential = False  # whether it is linear in their exponentials
+    separable = False  # whether it is linear in one function of each coordinate
     zero = 0.0  # a coordinate that stands for an sd of zero
 
     @property
@@ -97,6 +98,7 @@ class Interval(CoordinateMap):
     """
 
     zero = LOG_OF_NOTHING
+    separable = True
 
     def __init__(
         self,
@@ -146,6 +148,8 @@ class Interval(CoordinateMap):
 
 class Ordered(CoordinateMap):
     """Rising values, by the first and the logs of the gaps."""
+
+    separable = True
 
     def __init__(self, size: int) -> None:
         self.size = size

@@ -46,6 +46,7 @@ class Coordinates:
         ends = np.cumsum([block.n_point for block, _ in blocks]).tolist()
         self._in_point, self.n_point = list(map(slice, [0, *ends], ends)), ends[-1]
         self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
+        self.separable = np.repeat([b.separable for b, _ in blocks], [b.size for b, _ in blocks])
         self.linear = not self.curved.any()
 
     @property

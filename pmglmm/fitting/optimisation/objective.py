@@ -57,7 +57,7 @@ class Objective:
         return Evaluation(found.value + rest, gradient, hessian, found.n_doubtful)
 
     def _hessian(self, free: np.ndarray, mapped: Mapped, found: Evaluation) -> np.ndarray:
-        """The chain rule, with differences for what is cheap, and for the columns of `aux`."""
+        """The chain rule, with differences for what is cheap, and for columns that it lacks."""
         n, known = len(free), len(free) - (len(mapped.point) - len(found.hessian))
         hessian = np.zeros((n, n))
         d_point = mapped.d_point[: len(found.hessian), :known]
@@ -70,7 +70,13 @@ class Objective:
         def whole(at: np.ndarray) -> np.ndarray:
             return self(at, 1).gradient
 
-        for i in np.flatnonzero(self.coordinates.curved | (self.prior is not None)):
+        differenced = self.coordinates.curved | (self.prior is not None)
+        if self.prior is None and not self.jacobian:
+            # The second derivative of such a map, over its first, is that of the log-determinant.
+            own = np.flatnonzero(self.coordinates.separable[:known])
+            hessian[own, own] += (found.gradient @ mapped.d_point * mapped.d_log_det)[own]
+            differenced[own] = False
+        for i in np.flatnonzero(differenced):
             step = DIFFERENCE_STEP * np.eye(n)[i]
             gradient = without_curvature if i < known else whole
             hessian[:, i] += (gradient(free + step) - gradient(free - step)) / (2 * DIFFERENCE_STEP)

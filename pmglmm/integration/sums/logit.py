@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmglmm.compiler import Kernel, Vec, Vectors, any_lane, inline, lane_max, lanes
+from pmglmm.compiler import Kernel, Vec, Vectors, any_lane, helper, inline, lane_max, lanes
 from pmglmm.compiler.elementary import log1p_of_finite, log_of_finite
 from pmglmm.compiler.expressions import depends_on, expit, gradient, logistic_density, softplus
 from pmglmm.integration.sums import aux_rows, derived
@@ -19,6 +19,7 @@ from pmglmm.integration.sums.integrand import Integrand
 from pmglmm.integration.sums.tile import (
     Known,
     Tile,
+    add_by_place,
     aux_places,
     compute,
     read_row,
@@ -121,13 +122,46 @@ def rows(
             here[0], here[1] = first, second
 
 
+@inline
+def _longest_product(tile: Tile, effect: Vec) -> int:
+    """How many factors of 1 + odds stay finite, up to this effect."""
+    reach = np.maximum(effect, 0.0) + tile.totals[TOP]
+    reach = lane_max(np.minimum(np.where(reach > 0.0, reach, 0.0), 2 * LARGEST))
+    return int(LARGEST_LOG / (reach + math.log(2)))
+
+
+@inline
+def _log_product(tile: Tile, n_terms: int, run: int, factor: Vec) -> Vec:
+    total = lanes(0.0)
+    for first in range(0, n_terms, run):
+        product = lanes(1.0)
+        for i in range(first, min(first + run, n_terms)):
+            product *= 1.0 + tile.kept[i] * factor
+        total += log_of_finite(product)
+    return total
+
+
+@helper
+def _total_softplus(tile: Tile, effect: Vec, factor: Vec) -> Vec:
+    """The weighted sum of log(1 + odds) over rows of one term each.
+
+    Where trials read `aux`, they do so alike in all rows, so a derivative needs only this sum.
+    """
+    if tile.unit:
+        return _log_product(tile, tile.n_rows, _longest_product(tile, effect), factor)
+    total = lanes(0.0)
+    for j in range(tile.n_rows):
+        total += tile.weight[j] * log1p_of_finite(tile.kept[j] * factor)
+    return total
+
+
 def _functions(integrand: Integrand, odds: Sequence[Vec]) -> Known:
-    """The functions of each term's log-odds that its derivatives are made of."""
+    """The functions of each term's log-odds that its derivatives are made of, but for softplus."""
     found = {}
     for (_, _, x), own in zip(integrand.logistic.terms, odds, strict=True):
         q = 1.0 / (1.0 + own)
         found[expit(x)], found[logistic_density(x)] = own * q, own * q * q
-        found[softplus(x)] = log1p_of_finite(own)
+        found[softplus(x)] = lanes(0.0)
     return found
 
 
@@ -148,6 +182,12 @@ def rows_with_aux(
             known = row | _functions(integrand, [odds * exp_effect[k] for _, _, odds in terms])
             found, here = compute(outputs, known, effect[k]), out + 2 * (k * tile.n_rows + j)
             aux_rows.record(found, weight, share[k], along[k], places, here, d_aux + k, own)
+    if _trials_vary(integrand):
+        slopes = gradient(integrand.logistic.terms[0].trials, list(integrand.shared))
+        for k in range(n_nodes):
+            total = _total_softplus(tile, effect[k], exp_effect[k])
+            parts = [-slope.value * total for slope in slopes]
+            add_by_place(d_aux + k, aux_rows.BLOCK, list(integrand.shared.values()), parts)
 
 
 @Kernel
@@ -166,16 +206,9 @@ def values(
                 for k in range(n_nodes):
                     out[k] -= trials * log1p_of_finite(odds * exp_effect[k])
         return
-    reach = np.maximum(np.maximum(effect[0], effect[n_nodes - 1]), 0.0) + tile.totals[TOP]
-    reach = min(2 * LARGEST, lane_max(np.where(reach > 0.0, reach, 0.0)))
-    run, n_terms = int(LARGEST_LOG / (reach + math.log(2))), tile.n_rows * integrand.n_kept
-    for first in range(0, n_terms, run):
-        last = min(first + run, n_terms)
-        for k in range(n_nodes):
-            product, factor = lanes(1.0), exp_effect[k]
-            for i in range(first, last):
-                product *= 1.0 + tile.kept[i] * factor
-            out[k] -= log_of_finite(product)
+    run = _longest_product(tile, np.maximum(effect[0], effect[n_nodes - 1]))
+    for k in range(n_nodes):
+        out[k] -= _log_product(tile, tile.n_rows * integrand.n_kept, run, exp_effect[k])
 
 
 @inline
@@ -197,14 +230,6 @@ def _mean_chance(
     return odds * chance, odds * moved
 
 
-@inline
-def _mean_softplus(odds: Vec, n_nodes: int, exp_effect: Vectors, share: Vectors) -> Vec:
-    total = lanes(0.0)
-    for k in range(n_nodes):
-        total += share[k] * log1p_of_finite(odds * exp_effect[k])
-    return total
-
-
 @Kernel
 def scores(
     tile: Tile, n_nodes: int, effect: Vectors, exp_effect: Vectors, share: Vectors,
@@ -221,14 +246,20 @@ def scores(
         out[a] = 0.0
     for k in range(n_nodes):
         total += moment[k]
+    mean_softplus = lanes(0.0)  # over the nodes and the rows
+    if _trials_vary(integrand):
+        weight = lanes(0.0)
+        for j in range(tile.n_rows):
+            weight += tile.weight[j]
+        for k in range(n_nodes):
+            mean_softplus += share[k] * _total_softplus(tile, effect[k], exp_effect[k])
+        mean_softplus = np.where(weight > 0.0, mean_softplus / weight, 0.0)
     for j in range(tile.n_rows):
         known, mean, in_moment = _row(tile, j, integrand), -0.0, -0.0
         for (y, trials, odds), (_, _, x) in zip(_terms(tile, j, integrand), form.terms):  # noqa: B905
             chance, moved = _mean_chance(odds, n_nodes, exp_effect, share, moment)
             mean, in_moment = mean + (y - trials * chance), in_moment + (y * total - trials * moved)
-            known[expit(x)] = chance
-            if _trials_vary(integrand):
-                known[softplus(x)] = _mean_softplus(odds, n_nodes, exp_effect, share)
+            known[expit(x)], known[softplus(x)] = chance, mean_softplus
         for i, one in enumerate(compute(outputs, known)):
             adjoint[j * len(outputs) + i] = tile.weight[j] * one
         add_scores(tile, j, integrand, mean, in_moment, out)
