@@ -1,14 +1,19 @@
-"""The exact fit of further families, beside glmmTMB's Laplace fit to the same 20,000 rows."""
+"""The exact fit of further families, beside glmmTMB's Laplace fit to the same 20,000 rows.
+
+Ordered categories are set beside a yes/no response, and many of them beside few.
+"""
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import pmglmm
-from benchmarks.harness import Result, best_time, rscript, run_r
+from benchmarks.harness import Result, best_time, best_times, rscript, run_r
+from benchmarks.peers.races import RACES
 
 N_CLUSTERS, SIZE = 2000, 10
 FORMULA = "y ~ x + w + (1|g)"
@@ -60,6 +65,32 @@ def _race(family: str, formulas: list[str], arguments: str) -> Result:
     return Result("fit", family, ours, "glmmTMB", theirs, "s", 10)
 
 
+def _ratings(n_categories: int) -> pd.DataFrame:
+    """5,000 rows, in categories that are equally common."""
+    rng, g = np.random.default_rng(1), np.arange(500).repeat(SIZE)
+    x, w = rng.normal(size=(2, len(g)))
+    latent = rng.logistic(0.5 * x - 0.3 * w + rng.normal(size=500)[g])
+    return pd.DataFrame({"y": pd.qcut(latent, n_categories, labels=False), "x": x, "w": w, "g": g})
+
+
+def _ordered() -> Iterator[Result]:
+    def fit(formula: str, data: pd.DataFrame, family: str) -> pmglmm.Fit:
+        return pmglmm.Model(formula, data, family=family).fit_ml(n_threads=1, progressbar=False)
+
+    fits: dict = {n: partial(fit, FORMULA, _ratings(n), "cumulative") for n in (10, 30, 100)}
+    for race in (RACES["cumulative"], RACES["large"]):
+        fits[race.family] = partial(fit, race.formula, race.frame(), race.family)
+    took = best_times(fits, rounds=3)
+    yield Result(
+        "fit", "cumulative, large", took["cumulative"], "bernoulli", took["bernoulli"], "s", 1 / 4
+    )
+    for n in (30, 100):
+        yield Result(
+            "fit", f"cumulative, {n} categories", took[n], "10 of them", took[10], "s", 10 / n
+        )
+
+
 def run() -> Iterator[Result]:
+    yield from _ordered()
     for family, case in CASES.items() if rscript() else ():
         yield _race(family, *case)

@@ -120,7 +120,7 @@ RACES = {
     "negativebinomial": _family(
         "negativebinomial",
         (EXACT, LAPLACE, GPBOOST, GLMMTMB),
-        (EXACT, (GPBOOST, GLMMTMB), 0),
+        (EXACT, (GPBOOST, GLMMTMB), 8),
         (LAPLACE, (GLMMTMB,), 5),
     ),
     # clmm needs many minutes for all the rows. A hundredth of them shows that the answers agree.
