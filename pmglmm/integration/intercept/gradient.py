@@ -48,9 +48,9 @@ def moved_by_sd(sd: Vec, mode: LineMode, moved: Movement) -> Vec:
 @helper
 def gradient(
     clusters: Clusters, mixing: Mixing, sd: Vec, mode: LineMode, nodes: Nodes, count: int,
-    hermite: bool, adjoint: Vectors,
+    hermite: bool, flux: Vec, adjoint: Vectors,
 ) -> Vec:  # fmt: skip
-    """Write the adjoints, and return `d_sd`."""
+    """Write the adjoints, and return `d_sd`. `flux` is the exact E[g_u]."""
     mean = moment = lanes(0.0)
     for k in range(count):
         prior = mixing_terms(mixing, nodes.u[k], 1)[0]
@@ -63,7 +63,7 @@ def gradient(
     if hermite:
         moved = hermite_movement(mixing, sd, mode, mean, moment)
     elif any_lane(sharp):
-        moved = Movement(mean * following(sd, mode), lanes(0.0))
+        moved = Movement((mean - flux) * following(sd, mode), lanes(0.0))
         mode = LineMode(mode.u, *derivatives(clusters, sd * mode.u))
     else:
         return d_sd

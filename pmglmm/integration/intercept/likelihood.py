@@ -96,8 +96,9 @@ class InterceptLikelihood(Likelihood):
         return found
 
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        if level == 0 and not self.integrator.refinable:
-            order = min(order, 1)  # Louis's identity holds for the exact integral only
+        # Louis's identity holds for the exact integral only, and over a range that does not move.
+        if (level == 0 and not self.integrator.refinable) or self.integrator.integrand.edge:
+            order = min(order, 1)
         n_runs, hessian = len(self._runs_at(level, order)), NOTHING
         if n_runs == 1:
             totals = self._run(point, order, level, 0)

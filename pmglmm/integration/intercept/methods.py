@@ -56,7 +56,8 @@ class InterceptMethods(TiledIntegrator):
         serves = self.response.unit and self.shape.mixing is NORMAL
         tuned, hermite = self.integrand.tuned if serves else None, self.rule(level).n_nodes > 0
         shortcut = SHORTCUTS.get(tuned, (None, None))[hermite]
-        return Method(self.shape, shortcut, tuned == "logit" and not hermite, self.n_aux > 0)
+        edge = 0 if hermite else self.integrand.edge
+        return Method(self.shape, shortcut, tuned == "logit" and not hermite, self.n_aux > 0, edge)
 
     def task(self, tiles: Tiles, level: int, *more_sums: str) -> InterceptTask:
         sums = compile_sums(self.integrand, "scores", "movement", "finish", *more_sums)

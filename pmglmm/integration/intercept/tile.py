@@ -5,7 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import Floats, Mask, Scratch, Vec, Vectors, any_lane, inline, lanes, subroutine
+from pmglmm.compiler import (
+    Floats,
+    Known,
+    Mask,
+    Scratch,
+    Vec,
+    Vectors,
+    any_lane,
+    inline,
+    lanes,
+    subroutine,
+)
+from pmglmm.integration.intercept.edge import edge_flux, move_edge
 from pmglmm.integration.intercept.gradient import gradient
 from pmglmm.integration.intercept.nodes import (
     Nodes,
@@ -49,6 +61,7 @@ class Method(NamedTuple):
     shortcut: Callable[..., Any] | None = None  # one that serves the rule
     by_products: bool = False  # whether `logit_rule` may stand in for the accurate rule
     has_aux: bool = False
+    edge: int = 0  # as `Integrand.edge`, under an accurate rule
 
 
 class InterceptScratch(NamedTuple):
@@ -114,6 +127,7 @@ def _general(
     line: Line,
     rule: Rule,
     by_products: bool,
+    edge: int,
     order: int,
     work: InterceptScratch,
 ) -> tuple[Vec, Vec, Mask]:
@@ -121,8 +135,11 @@ def _general(
     if not order:
         return loglik, lanes(0.0), doubtful
     mixing, adjoint = line.shape.mixing, work.tile.adjoint
-    d_sd = gradient(clusters, mixing, line.sd, mode, nodes, size, rule.n_nodes > 0, adjoint)
+    flux = edge_flux(clusters, mixing, line.sd, edge, loglik) if edge else lanes(0.0)
+    d_sd = gradient(clusters, mixing, line.sd, mode, nodes, size, rule.n_nodes > 0, flux, adjoint)
     finish(clusters, adjoint, 1.0, work.tile.d_eta, work.tile.d_aux)
+    if edge:
+        d_sd += move_edge(clusters, line.sd, edge, flux, work.tile.d_eta)
     return loglik, d_sd, doubtful
 
 
@@ -147,7 +164,7 @@ def integrate_tile(
     n_cells, n_aux = clusters.tile.n_rows * task.sums.n_predictors, task.sums.n_aux
     if not done:
         loglik, d_sd, doubtful = _general(
-            clusters, line, task.rule, method.by_products, order, work
+            clusters, line, task.rule, method.by_products, Known(method.edge), order, work
         )
         if order:
             alive &= all_finite(tile.d_aux, n_aux) & all_finite(tile.d_eta, n_cells)

@@ -145,6 +145,12 @@ class Integrand:
         return not (first.has_z or others) and len(density.predictors) == 1
 
     @property
+    def edge(self) -> int:
+        """1 or -1 if the one predictor's range ends above or below, which it does at zero."""
+        low, high = self.family.eta_range
+        return (high == 0) - (low == 0) if self.shifts_eta else 0
+
+    @property
     def tuned(self) -> str | None:
         """The name of faster forms of the sums, if they apply."""
         return self.family.tuned if self.shifts_eta else None
