@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from operator import attrgetter
 
-from pmglmm.families.base import Family
+from pmglmm.families.base import Family, Traits
 
 
 @dataclass(frozen=True)
@@ -13,5 +13,5 @@ class Wrapper(Family):
     inner: Family
 
 
-for _name in Family.__annotations__.keys() - {"link"} | {"eta_range", "threshold_slopes"}:
+for _name in Traits.__annotations__.keys() - {"link"} | {"eta_range", "threshold_slopes"}:
     setattr(Wrapper, _name, property(attrgetter(f"inner.{_name}")))

@@ -23,7 +23,7 @@ KINDS = {
     "zeros test": "pmglmm.inference.hypotheses.zeros.ZerosTest",
     "marginal means": "pmglmm.report.marginal_means.MarginalMeans",
     # Families
-    "family": "pmglmm.families.base.Family",
+    "family": "pmglmm.families.base.family.Family",
     "registered family": "pmglmm.families.custom.registered.Registered",
     "family with limits": "pmglmm.families.limited.Limited",
     "family with loadings": "pmglmm.families.loaded.WithLoadings",
