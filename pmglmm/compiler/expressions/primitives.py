@@ -112,7 +112,7 @@ clamp = Primitive("clamp", _clamp, lambda f, x, low, high: (where(f == x, 1.0, 0
 
 
 def _pick(index: Any, *values: Any) -> Any:
-    found = 0.0
+    found: Any = 0.0
     for k, value in enumerate(values):
         found = np.where(index == k, value, found)
     return found

@@ -53,8 +53,8 @@ def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
         name: getattr(tuned, name, _derived(name)).given(integrand=integrand).address
         for name in (*first, "values", "derivatives", *names)
     }
-    sizes = map(len, (integrand.predictors, integrand.aux, integrand.row_aux))
-    return SumCalls(*sizes, integrand.n_kept, integrand.n_inputs, **addresses)  # type: ignore[misc]
+    sizes = len(integrand.predictors), len(integrand.aux), len(integrand.row_aux)
+    return SumCalls(*sizes, integrand.n_kept, integrand.n_inputs, **addresses)
 
 
 def _derived(name: str) -> Kernel:

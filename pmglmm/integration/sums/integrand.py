@@ -41,11 +41,11 @@ class Loading(NamedTuple):
 
 
 class Picked(NamedTuple):
-    """`aux[first + index]`, of which a row reads one among `count`."""
+    """`aux[first + offset]`, of which a row reads one among `size`."""
 
-    index: Expression  # of the data
+    offset: Expression  # of the data
     first: int
-    count: int
+    size: int
 
 
 class LogisticForm(NamedTuple):
@@ -218,7 +218,7 @@ class Integrand:
         def own(parts: Any) -> list[Expression]:
             return substitute(list(map(as_expression, parts)), self._picks)
 
-        return LogisticForm(*own([rest]), [LogisticTerm(*own(term)) for term in terms])
+        return LogisticForm(own([rest])[0], [LogisticTerm(*own(term)) for term in terms])
 
     @cached_property
     def has_kinks(self) -> bool:

@@ -24,12 +24,12 @@ from pmglmm.integration.sums.tile import (
     compute,
     read_row,
     shared_by_rows,
-    weighted,
 )
 from pmglmm.integration.sums.tuned import add_scores
 
 LARGEST = 80.0  # of log-odds, and of an effect: a product of four odds then stays finite
 LARGEST_LOG = 700.0  # of a product that is still finite
+LOWEST = -1e300  # stands for the log-odds at an infinite threshold
 MOST_TRIALS = 1e4  # that read `aux`. The derivatives in it are differences of terms of this size
 SUCCESSES, AT_ZERO, TOP = range(3)  # places in `Tile.totals`
 
@@ -61,7 +61,8 @@ def move(tile: Tile, *, integrand: Integrand) -> None:
             at_zero += weight * compute([integrand.logistic.rest], row)[0]
         for i, term in enumerate(integrand.logistic.terms):
             y, trials, log_odds = compute(term, row)
-            successes, at_zero = successes + weight * y, at_zero + weighted(weight * y, log_odds)
+            successes += weight * y
+            at_zero += weight * y * np.maximum(log_odds, LOWEST)  # which passes a NaN on
             top = np.maximum(top, log_odds)
             if _trials_vary(integrand):
                 top = np.where(trials < MOST_TRIALS, top, np.inf)

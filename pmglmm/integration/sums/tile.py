@@ -51,8 +51,8 @@ def shared_by_rows(tile: Tile, integrand: Integrand) -> Known:
 def aux_places(row: Known, integrand: Integrand) -> list[Any]:
     """Where in `aux` the row's values are: one place for a shared value, and lanes for the rest."""
     places: list[Any] = list(integrand.shared.values())
-    for index, first, count in integrand.picked.values():
-        within = np.minimum(np.maximum(lanes(0.0), *compute([index], row)), count - 1.0)
+    for offset, first, size in integrand.picked.values():
+        within = np.minimum(np.maximum(lanes(0.0), *compute([offset], row)), size - 1.0)
         places.append(first + within)
     return places
 
