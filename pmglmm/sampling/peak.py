@@ -22,6 +22,11 @@ class PosteriorPeak(NamedTuple):
     center: np.ndarray
     root: np.ndarray
 
+    @property
+    def axes(self) -> np.ndarray:
+        """Row i is the unit vector in z that moves coordinate i the most."""
+        return self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
+
     def points(self, z: np.ndarray) -> np.ndarray:
         return self.center + z @ self.root.T
 

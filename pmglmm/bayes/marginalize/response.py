@@ -1,5 +1,7 @@
 """The built-in family, link and linear predictor of an observed variable, if it has them."""
 
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +32,6 @@ from pmglmm.compiler.expressions.identities import apply
 from pmglmm.families import Family, get_family
 from pmglmm.families.links import REAL
 
-NAMES = {
-    pm.Bernoulli: "bernoulli",
-    pm.Binomial: "binomial",
-    pm.Poisson: "poisson",
-    pm.Normal: "gaussian",
-    pm.NegativeBinomial: "negativebinomial",
-}
 GRID = np.linspace(-30.0, 30.0, 601)
 LINK_TOLERANCE = 2e-8  # PyTensor holds the probit's constant sqrt(2) in single precision
 IN_PYTENSOR = {
@@ -103,26 +98,42 @@ class Regression(NamedTuple):
     aux: dict[str, Any]
 
 
-def family_name(rv: Any) -> str | None:
-    return next((name for kind, name in NAMES.items() if rv.owner and is_a(rv, kind)), None)
+class Arguments(NamedTuple):
+    mean: Any
+    trials: Any = None
+    aux: Mapping[str, Any] = MappingProxyType({})
+
+
+# PyMC's distributions, each with our family's name and a reader of the distribution's parameters.
+DISTRIBUTIONS: dict[Any, tuple[str, Callable[..., Arguments]]] = {
+    pm.Bernoulli: ("bernoulli", lambda _, p: Arguments(p)),
+    pm.Binomial: ("binomial", lambda _, n, p: Arguments(p, trials=n)),
+    pm.Poisson: ("poisson", lambda _, mu: Arguments(mu)),
+    pm.Normal: ("gaussian", lambda _, mu, sigma: Arguments(mu, aux={"sigma": sigma})),
+    pm.NegativeBinomial: (
+        "negativebinomial",
+        lambda latents, n, p: Arguments(_mean_of(n, p, latents), aux={"alpha": n}),
+    ),
+}
+
+
+def built_in(rv: Any) -> tuple[str, Callable[..., Arguments]] | None:
+    return next((own for kind, own in DISTRIBUTIONS.items() if rv.owner and is_a(rv, kind)), None)
 
 
 def read_response(rv: Any, latents: Latents, reader: PredictorReader, rows: Index) -> Regression:
-    name, trial, node = family_name(rv), latents.trial, latents.opened.drawn[rv].owner
-    first, *rest = map(latents.inserted, node.op.dist_params(node))
-    mean, trials, aux = first, None, {}
-    if name == "binomial":
-        trials, mean = first, rest[0]
+    trial, node = latents.trial, latents.opened.drawn[rv].owner
+    if (found := built_in(rv)) is None:
+        raise NotTuned
+    name, read = found
+    mean, trials, aux = read(latents, *map(latents.inserted, node.op.dist_params(node)))
+    if trials is not None:
         if trial.source(trials) > Origin.DATA:
             raise NotTuned
         trials = trials.squeeze() if all(trials.type.broadcastable) else trials
-    elif name == "gaussian":
-        aux = {"sigma": rest[0]}
-    elif name == "negativebinomial":
-        mean, aux = _mean_of(first, rest[0], latents), {"alpha": first}
     if any(trial.moves(x) or not all(x.type.broadcastable) for x in aux.values()):
         raise NotTuned
-    family, predictor = _find_link(str(name), reader.element(mean, rows), reader)
+    family, predictor = _find_link(name, reader.element(mean, rows), reader)
     return Regression(family, predictor, trials, {key: x.squeeze() for key, x in aux.items()})
 
 
@@ -156,9 +167,9 @@ def _find_link(name: str, mean: Expression, reader: PredictorReader) -> tuple[Fa
             expected = family.mean(GRID, np.ones(len(family.aux_labels)))
             if np.allclose(found, expected, rtol=LINK_TOLERANCE, atol=LINK_TOLERANCE):
                 return family, part
-    # A product, as with an exposure. A Gaussian mean's factors might be negative.
+    # A product, as with an exposure. The factors of a mean that is free in sign might be negative.
     factors = (reader.leaves.get(x) for x in variables([_factor_of(mean)]))
-    signed = name == "gaussian" and any(leaf and leaf.source > Origin.DATA for leaf in factors)
+    signed = get_family(name).linear and any(leaf and leaf.source > Origin.DATA for leaf in factors)
     predictor = apply("log", mean)
     if "log" in families[0].links and not signed and reader.is_linear(predictor):
         return get_family(name, "log"), predictor

@@ -12,7 +12,7 @@ from pmglmm.bayes.marginalize.latents import MIXINGS, Latents
 from pmglmm.bayes.marginalize.opened import Opened, is_a
 from pmglmm.bayes.marginalize.reading.positions import all_rows
 from pmglmm.bayes.marginalize.reading.trial import Origin, Refusal
-from pmglmm.bayes.marginalize.response import NotTuned, PredictorReader, family_name, read_response
+from pmglmm.bayes.marginalize.response import NotTuned, PredictorReader, built_in, read_response
 from pmglmm.compiler.expressions import substitute
 from pmglmm.integration.choice import NodeChoice
 
@@ -23,12 +23,7 @@ class Tuned:
     def __init__(self, opened: Opened, names: Mapping[Any, str]) -> None:
         self.opened, trial = opened, opened.trial
         self.rv, *others = opened.children(names, opened.terms) or [None]
-        if (
-            others
-            or self.rv not in opened.observed
-            or not family_name(self.rv)
-            or self.rv.ndim != 1
-        ):
+        if others or self.rv not in opened.observed or not built_in(self.rv) or self.rv.ndim != 1:
             raise NotTuned
         if not all(any(is_a(rv, kind) for kind in MIXINGS) for rv in names):
             raise NotTuned

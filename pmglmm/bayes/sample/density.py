@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,14 @@ from pmglmm.bayes.mode import element_labels
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.ops.op import ClusterLoglik
+from pmglmm.bayes.sample.distinct import DistinctClusters, distinct_clusters
 from pmglmm.bayes.sample.tape import Maker, Step, Tape, point_by_point
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator
 from pmglmm.parallel.threads import share
 
 # A batch of points shares the cost of Python's calls, and its arrays should stay in the cache.
 MOST_POINTS, BATCH_CELLS = 128, 2**17
+NUDGE = 1e-3
 REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
 
 
@@ -40,27 +42,57 @@ class FlatPosterior:
         start = starting_points(model, transformed=True, jitter=False, start=initvals)(0)
         self._like = {value: start[value.name] for value in model.value_vars}
         self.start = np.concatenate([np.ravel(x) for x in self._like.values()]).astype(float)
-        self.integrators: dict[Any, Integrator] = {}
-        self._gradient_tape: Tape | None = None
+        # At the start, coefficients of zero would make rows alike that are not.
+        self._example = self.start + np.random.default_rng(0).uniform(0, NUDGE, len(self.start))
+        self._distinct: dict[Any, DistinctClusters | None] = {}
+        self._n_nodes: int | None = None
+        self._correction = np.zeros(1 + len(self.start))
         (self._logp,) = self._of_point([model.logp()])
+        # Rewriting is dear, so the copies that have other rules share its result.
+        self._gradient_graphs = cache(lambda: _rewritten(self._with_gradient(self._logp)))
+        self._make_tapes()
+
+    def _make_tapes(self) -> None:
+        self.integrators: dict[Any, Integrator] = {}
         self._values = self._tape([self._logp])
+        self._gradients = cache(lambda: self._tape(self._gradient_graphs(), order=1))
 
     @property
     def _integrals(self) -> list[Any]:
         return [node for node in toposort([self._logp]) if isinstance(node.op, ClusterLoglik)]
 
-    def with_rule(self, n_nodes: int, offset: float = 0.0) -> "FlatPosterior":
-        """With a Gauss-Hermite rule for the densities read from the model, and a constant added."""
-        swaps = {}
-        for node in self._integrals:
-            if isinstance(structure := node.op.structure, BlockStructure):
-                new = ClusterLoglik(replace(structure, n_nodes=n_nodes)).make_node(*node.inputs)
-                swaps[node.outputs[0]] = new.outputs[0]
+    @property
+    def n_clusters(self) -> int:
+        return sum(
+            max((t.n_in_all for t in one.terms), default=0) for one in self.integrators.values()
+        )
+
+    @property
+    def n_rows(self) -> int:
+        """Those that are integrated over, which may stand for more."""
+        return sum(len(one.codes) for one in self.integrators.values())
+
+    def with_rule(self, n_nodes: int) -> "FlatPosterior":
+        """With a Gauss-Hermite rule for the densities that were read from the model."""
         other = copy(self)
-        other._logp = graph_replace(self._logp, swaps) + offset
-        other.integrators, other._gradient_tape = {}, None
-        other._values = other._tape([other._logp])
+        other._n_nodes = n_nodes
+        other._make_tapes()
         return other
+
+    def corrected(self, correction: np.ndarray) -> "FlatPosterior":
+        """With a linear function added, given by its constant and then its gradient."""
+        other = copy(self)
+        other._correction = correction
+        return other
+
+    def _added(self, points: np.ndarray) -> np.ndarray:
+        return self._correction[0] + points @ self._correction[1:]
+
+    def _structure(self, node: Any) -> Any:
+        structure = node.op.structure
+        if self._n_nodes and isinstance(structure, BlockStructure):
+            return replace(structure, n_nodes=self._n_nodes)
+        return structure
 
     def _of_point(self, graphs: list[Any]) -> list[Any]:
         """Graphs of the model's value variables, rewritten as stable functions of the point."""
@@ -74,18 +106,27 @@ class FlatPosterior:
         makers: dict[type, Maker] = {
             ClusterLoglik: partial(self._integrating, order=order, level=level)
         }
-        return Tape(self._point, outputs, self.start, makers)
+        return Tape(self._point, outputs, self._example, makers)
 
     def _integrating(
         self, node: Any, inputs: list[Any], varies: list[bool], order: int, level: int
     ) -> Step:
-        structure, key = node.op.structure, int(inputs[3])
+        structure, key = self._structure(node), int(inputs[3])
         if any(varies[3:]):
             raise NotImplementedError("The data of an integral depend on the parameters.")
-        integrator = self.integrators[structure, key] = table.find(structure, key, inputs[4:])
+        whole = table.find(structure, key, inputs[4:])
+        if (structure, key) not in self._distinct:
+            shared = np.ndim(inputs[1]) == 1 and whole.terms and not structure.profiled
+            found = distinct_clusters(whole, inputs[0], structure.n_nodes) if shared else None
+            self._distinct[structure, key] = found
+        distinct = self._distinct[structure, key]
+        self.integrators[structure, key] = distinct.integrator if distinct else whole
 
         def integrate(eta: Any, scale: Any, aux: Any, *_: Any) -> Sequence[Any]:
-            return table.evaluate(structure, integrator, eta, scale, aux, order, level)
+            if distinct is None or (own := distinct.fewer(eta)) is None:
+                return table.evaluate(structure, whole, eta, scale, aux, order, level)
+            found = table.evaluate(structure, distinct.integrator, own, scale, aux, order, level)
+            return distinct.for_all(found, order)
 
         return point_by_point(integrate, varies)
 
@@ -94,22 +135,33 @@ class FlatPosterior:
     ) -> np.ndarray:
         """At each row, by values alone, in the threads of `using_threads`."""
         (found,) = _in_batches(self._values, points, advance)
-        return np.where(np.isnan(found), -np.inf, found)
+        return np.where(np.isnan(found), -np.inf, found + self._added(points))
 
-    def _with_gradient(self) -> list[Any]:
-        gradient = pytensor.grad(self._logp, self._point, disconnected_inputs="ignore")
-        return [self._logp, gradient]
+    def _with_gradient(self, logp: Any) -> list[Any]:
+        return [logp, pytensor.grad(logp, self._point, disconnected_inputs="ignore")]
+
+    def with_gradients(self, points: np.ndarray) -> np.ndarray:
+        """For each row, the log-density and then its gradient."""
+        values, gradients = _in_batches(self._gradients(), points)
+        return np.column_stack([values + self._added(points), gradients + self._correction[1:]])
 
     def __call__(self, point: np.ndarray, order: int = 1) -> Evaluation:
         """With the gradient, whatever the order."""
-        if self._gradient_tape is None:
-            self._gradient_tape = self._tape(_rewritten(self._with_gradient()), order=1)
-        value, gradient = self._gradient_tape(point[None])
-        return Evaluation(float(value[0]), gradient[0], NOTHING)
+        (value,), (gradient,) = self._gradients()(point[None])
+        return Evaluation(
+            float(value + self._added(point)), gradient + self._correction[1:], NOTHING
+        )
 
     def compiled(self) -> Callable[[np.ndarray], Sequence[Any]]:
         """The log-density and its gradient, for one thread at a time."""
-        return compile_graph([self._point], self._with_gradient(), trust_input=True)
+        swaps = {
+            node.outputs[0]: ClusterLoglik(self._structure(node))(*node.inputs)[0]
+            for node in self._integrals
+        }
+        logp = graph_replace(self._logp, swaps) if self._n_nodes else self._logp
+        if self._correction.any():
+            logp += self._added(self._point)
+        return compile_graph([self._point], self._with_gradient(logp), trust_input=True)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The free variables and the deterministics, at each row."""

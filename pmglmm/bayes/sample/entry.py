@@ -18,15 +18,15 @@ from pmglmm.bayes.sample import result
 from pmglmm.bayes.sample.density import FlatPosterior
 from pmglmm.bayes.sample.options import SampleOptions
 from pmglmm.bayes.sample.plan import Plan, make_plan
-from pmglmm.bayes.sample.rules import Rules, cheapest_rules, integration_error
+from pmglmm.bayes.sample.rules import cheapest_rules, integration_error, search_peak
 from pmglmm.bayes.sample.samplers import Draws, by_independence, by_nuts
+from pmglmm.bayes.sample.whitened import WhitenedPosterior
 from pmglmm.bayes.variable import marginal_variables, require_pymc
 from pmglmm.bayes.workflow import read_posterior, recover_effects
 from pmglmm.core.errors import AccuracyWarning, check_choice
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
-from pmglmm.sampling.peak import PosteriorPeak, find_peak
 from pmglmm.version import __version__
 
 LEAVE_LATENT = 'Write the model with latent effects, and leave marginalize="auto", which is exact'
@@ -148,17 +148,23 @@ def _sample(
         return _by_pymc(marginal, method, options, f"{options.for_pymc[0]}= was given", {})
     try:
         posterior = FlatPosterior(marginal, options.initvals(marginal))
-        peak = find_peak(posterior, posterior.log_densities, posterior.start, rng)
+        peak = search_peak(posterior, rng)
     except (NotImplementedError, NullTypeGradError):
         return _by_pymc(marginal, method, options, "the model has a loop, or no gradient", {})
     if isinstance(peak, str):
         return _by_pymc(marginal, method, options, peak, low_rank_nutpie())
-    rules = cheapest_rules(posterior, peak)
-    for used in dict.fromkeys([rules.used, posterior]):
+    settings = options.settings("nuts")
+    settings.check_size(len(peak.center))
+    rules, exact = cheapest_rules(posterior, peak), WhitenedPosterior(posterior, peak)
+    quick = WhitenedPosterior(rules.used, peak).interpolated(settings.chains * settings.draws)
+    is_exact = rules.used is posterior and quick.polynomial is None
+    for target in [exact] if is_exact else [quick, exact]:
         with _checked_afterwards():
-            found, how = _from_peak(rules._replace(used=used), peak, method, options, rng)
-        flat = found.points.reshape(-1, len(peak.center))
-        if (error := integration_error(used, posterior, flat)) <= TOTAL_TOLERANCE:
+            found, how = _from_peak(target, rules.rough, method, options, rng)
+        flat = found.points.reshape(-1, target.size)
+        if (
+            error := integration_error(posterior, flat, found.stats["lp"].ravel())
+        ) <= TOTAL_TOLERANCE:
             break
     variables = posterior.variables(flat)
     if options.given.get("compute_convergence_checks", True):
@@ -181,18 +187,21 @@ def _only_effects(original: Any, options: SampleOptions) -> Any:
 
 
 def _from_peak(
-    rules: Rules, peak: PosteriorPeak, method: str, options: SampleOptions, rng: np.random.Generator
+    target: WhitenedPosterior,
+    rough: FlatPosterior,
+    method: str,
+    options: SampleOptions,
+    rng: np.random.Generator,
 ) -> tuple[Draws, str]:
-    size = len(peak.center)
+    size = target.size
     what, why = f"{size} parameter{'s' * (size != 1)}", ", as asked"
-    options.settings("nuts").check_size(size)
     if method != "nuts":
         settings, insist = options.settings("independence"), method == "independence"
-        if found := by_independence(rules, peak, settings, rng, insist):
+        if found := by_independence(target, rough, settings, rng, insist):
             why = why if insist else ", whose proposal fits their posterior"
             return found, f"{what} by the independence sampler{why}"
         why = ", since no proposal fits their posterior"
-    return by_nuts(rules.used, peak, options.settings("nuts"), rng), f"{what} by NUTS{why}"
+    return by_nuts(target, options.settings("nuts"), rng), f"{what} by NUTS{why}"
 
 
 def _by_pymc(

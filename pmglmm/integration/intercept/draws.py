@@ -1,7 +1,7 @@
 """The kernel that draws each cluster's intercept from its distribution given the data.
 
 It rejects against an envelope on a few nodes, which need only find every peak. Between two nodes,
-the envelope is the chord of the log-density, raised by as much as the bends at those nodes allow.
+the envelope is the chord of the log-density, raised by as much as their changes of slope allow.
 
 For the logit's products, all the even nodes move by one random share of their step, and one is
 picked in proportion to its term. The terms' sum is the same at every shift, so that is exact too.
@@ -43,10 +43,10 @@ from pmglmm.integration.sums.tile import Tile
 from pmglmm.integration.tiles.tiles import read_clusters, write_clusters
 
 DEPTH = 11.0  # the nodes only outline the density, and leave out about 1e-5 of it at the most
-# A concave function rises above a chord by at most this share of what it bends at the two ends,
-# which is so even at a kink (Gilks, 1992).
+# A concave function rises above a chord by at most this share of the changes of slope at its
+# ends, times its length. That holds even at a kink (Gilks, 1992).
 RISE = 0.25
-LEAST_RISE = 0.02  # for a bend that changes its sign
+LEAST_RISE = 0.02  # for a curvature that changes its sign
 MOST_RISE = 1.0  # where more is needed, as at a cliff, the envelope is flat and this much higher
 LEAST_TILT, MOST_TILT = 1e-6, 100.0  # of the envelope across a cell, for its formulas to hold
 MAX_ROUNDS = 400  # each keeps about two draws in three, and one in ten at a cliff
@@ -88,17 +88,17 @@ class Envelope(NamedTuple):
 
 
 @helper
-def _fill_envelope(envelope: Envelope, height: Vectors, bend: Vectors) -> None:
-    """From the log-density at each node."""
+def _fill_envelope(envelope: Envelope, height: Vectors, change: Vectors) -> None:
+    """From the log-density at each node. `change` is scratch space, for that of the slope."""
     n, u, total = envelope.n_cells, envelope.u, lanes(0.0)
     slope = (height[1] - height[0]) / (u[1] - u[0])
     for k in range(1, n):
         before, slope = slope, (height[k + 1] - height[k]) / (u[k + 1] - u[k])
-        bend[k] = np.abs(slope - before)
-    bend[0], bend[n] = bend[1], bend[n - 1]
+        change[k] = np.abs(slope - before)
+    change[0], change[n] = change[1], change[n - 1]
     for k in range(n):
         gap, tilt = np.abs(u[k + 1] - u[k]), height[k + 1] - height[k]
-        margin = LEAST_RISE + RISE * gap * (bend[k] + bend[k + 1])
+        margin = LEAST_RISE + RISE * gap * (change[k] + change[k + 1])
         follows = (margin < MOST_RISE) & (np.abs(tilt) < MOST_TILT)
         flat = np.maximum(height[k], height[k + 1]) + MOST_RISE
         start = np.where(follows, height[k] + margin, flat)

@@ -37,6 +37,9 @@ FARTHEST = 1e8  # in u, of a search for further peaks
 FINEST = 1e-12  # the focus's width over its distance, beyond which u has too few digits
 LARGEST = 1e40  # of exp(t), so that lanes that have long finished stay finite
 KINK_DEPTH = 0.75  # errors at kinks have mixed signs, so each may be larger
+# A step is shortened for kinks while the nodes would still fit. The error is then a third of the
+# difference of the halves, of either sign, and is in doubt if that difference exceeds the second.
+LAST_REFINED, KINK_DOUBT = int(0.55 * MAX_NODES), 1e-4
 PEAKS_ONLY = 0.75 * HIDDEN  # a roughness that only a hidden peak exceeds
 
 
@@ -170,8 +173,11 @@ def stretched_rule(
         if peaks:  # a narrow support may lie between the nodes
             rough = np.where(span.top > -np.inf, rough, 8.0)
         if shape.has_kinks and not any_lane((rough > 1.0) & ~failed):
-            differ = _halves_differ(term, span.size, span.top) > np.exp(-KINK_DEPTH * depth)
-            rough = np.where(any_lane(differ & ~failed), lanes(LOCAL), rough)
+            differ = _halves_differ(term, span.size, span.top)
+            if span.size > LAST_REFINED:
+                return Span(*span[:4], failed | span.doubtful | (differ > KINK_DOUBT))
+            too_much = (differ > np.exp(-KINK_DEPTH * depth)) & ~failed
+            rough = np.where(any_lane(too_much), lanes(LOCAL), rough)
         cut, attempt = span.doubtful & ~failed, attempt + 1
         if attempt == MAX_ATTEMPTS or not any_lane(cut | ((rough > 1.0) & ~failed)):
             return Span(*span[:4], failed | cut | (rough > 1.0))
