@@ -20,9 +20,10 @@ from pmglmm.bayes.mode import element_labels
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.ops.op import ClusterLoglik
-from pmglmm.bayes.sample.distinct import DistinctClusters, distinct_clusters
+from pmglmm.bayes.sample.integral import Integral, until_agreed
 from pmglmm.bayes.sample.tape import Maker, Step, Tape, point_by_point
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator
+from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import share
 
 # A batch of points shares the cost of Python's calls, and its arrays should stay in the cache.
@@ -44,8 +45,8 @@ class FlatPosterior:
         self.start = np.concatenate([np.ravel(x) for x in self._like.values()]).astype(float)
         # At the start, coefficients of zero would make rows alike that are not.
         self._example = self.start + np.random.default_rng(0).uniform(0, NUDGE, len(self.start))
-        self._distinct: dict[Any, DistinctClusters | None] = {}
-        self._n_nodes: int | None = None
+        self._integrals_by_rule: dict[Any, Integral] = {}
+        self._n_nodes: tuple[NodeChoice, ...] = ()
         self._correction = np.zeros(1 + len(self.start))
         (self._logp,) = self._of_point([model.logp()])
         # Rewriting is dear, so the copies that have other rules share its result.
@@ -72,8 +73,11 @@ class FlatPosterior:
         """Those that are integrated over, which may stand for more."""
         return sum(len(one.codes) for one in self.integrators.values())
 
-    def with_rule(self, n_nodes: int) -> "FlatPosterior":
-        """With a Gauss-Hermite rule for the densities that were read from the model."""
+    def with_rule(self, *n_nodes: NodeChoice) -> "FlatPosterior":
+        """With a Gauss-Hermite rule for the densities that were read from the model.
+
+        Of several rules, each point takes the first that agrees with the one before, or the last.
+        """
         other = copy(self)
         other._n_nodes = n_nodes
         other._make_tapes()
@@ -88,11 +92,12 @@ class FlatPosterior:
     def _added(self, points: np.ndarray) -> np.ndarray:
         return self._correction[0] + points @ self._correction[1:]
 
-    def _structure(self, node: Any) -> Any:
+    def _structures(self, node: Any) -> list[Any]:
+        """With the rules to try in turn."""
         structure = node.op.structure
         if self._n_nodes and isinstance(structure, BlockStructure):
-            return replace(structure, n_nodes=self._n_nodes)
-        return structure
+            return [replace(structure, n_nodes=n) for n in self._n_nodes]
+        return [structure]
 
     def _of_point(self, graphs: list[Any]) -> list[Any]:
         """Graphs of the model's value variables, rewritten as stable functions of the point."""
@@ -111,24 +116,16 @@ class FlatPosterior:
     def _integrating(
         self, node: Any, inputs: list[Any], varies: list[bool], order: int, level: int
     ) -> Step:
-        structure, key = self._structure(node), int(inputs[3])
         if any(varies[3:]):
             raise NotImplementedError("The data of an integral depend on the parameters.")
-        whole = table.find(structure, key, inputs[4:])
-        if (structure, key) not in self._distinct:
-            shared = np.ndim(inputs[1]) == 1 and whole.terms and not structure.profiled
-            found = distinct_clusters(whole, inputs[0], structure.n_nodes) if shared else None
-            self._distinct[structure, key] = found
-        distinct = self._distinct[structure, key]
-        self.integrators[structure, key] = distinct.integrator if distinct else whole
-
-        def integrate(eta: Any, scale: Any, aux: Any, *_: Any) -> Sequence[Any]:
-            if distinct is None or (own := distinct.fewer(eta)) is None:
-                return table.evaluate(structure, whole, eta, scale, aux, order, level)
-            found = table.evaluate(structure, distinct.integrator, own, scale, aux, order, level)
-            return distinct.for_all(found, order)
-
-        return point_by_point(integrate, varies)
+        key, rules = int(inputs[3]), []
+        for structure in self._structures(node):
+            if (structure, key) not in self._integrals_by_rule:
+                whole = table.find(structure, key, inputs[4:])
+                self._integrals_by_rule[structure, key] = Integral(structure, whole, *inputs[:2])
+            rules.append(self._integrals_by_rule[structure, key])
+        self.integrators[rules[0].structure, key] = rules[0].integrator
+        return point_by_point(lambda *x: until_agreed(rules, x[:3], order, level), varies)
 
     def log_densities(
         self, points: np.ndarray, advance: Callable[[int], None] = lambda _: None
@@ -154,8 +151,10 @@ class FlatPosterior:
 
     def compiled(self) -> Callable[[np.ndarray], Sequence[Any]]:
         """The log-density and its gradient, for one thread at a time."""
+        if len(self._n_nodes) > 1:
+            return self
         swaps = {
-            node.outputs[0]: ClusterLoglik(self._structure(node))(*node.inputs)[0]
+            node.outputs[0]: ClusterLoglik(*self._structures(node))(*node.inputs)[0]
             for node in self._integrals
         }
         logp = graph_replace(self._logp, swaps) if self._n_nodes else self._logp

@@ -155,10 +155,11 @@ def _sample(
         return _by_pymc(marginal, method, options, peak, low_rank_nutpie())
     settings = options.settings("nuts")
     settings.check_size(len(peak.center))
-    rules, exact = cheapest_rules(posterior, peak), WhitenedPosterior(posterior, peak)
-    quick = WhitenedPosterior(rules.used, peak).interpolated(settings.chains * settings.draws)
-    is_exact = rules.used is posterior and quick.polynomial is None
-    for target in [exact] if is_exact else [quick, exact]:
+    rules = cheapest_rules(posterior, peak)
+    targets = [WhitenedPosterior(rule, peak) for rule in rules.used]
+    if (quick := targets[0].interpolated(settings.chains * settings.draws)).polynomial:
+        targets.insert(0, quick)
+    for target in targets:
         with _checked_afterwards():
             found, how = _from_peak(target, rules.rough, method, options, rng)
         flat = found.points.reshape(-1, target.size)

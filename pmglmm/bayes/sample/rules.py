@@ -6,10 +6,11 @@ import numpy as np
 
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.sample.density import FlatPosterior
+from pmglmm.bayes.sample.integral import AGREEMENT
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.sampling.peak import PosteriorPeak, find_peak
 
-LADDER = (5, 7, 9, 11, 15, 21, 31)  # of Gauss-Hermite nodes for each effect
+LADDER, FINEST = (5, 7, 11, 15, 21, 31), 45  # of Gauss-Hermite nodes for each effect
 SEARCH_NODES = 5
 EXACT_NODES = 50  # about what the exact rule takes for each effect
 LEAST_WORK = 50_000  # rows times nodes, below which the exact rule is quick enough
@@ -20,7 +21,7 @@ N_TYPICAL, CHECKED_ROWS = (4, 32), 30_000
 
 
 class Rules(NamedTuple):
-    used: FlatPosterior  # for the draws
+    used: list[FlatPosterior]  # for the draws, each if the one before fails its check
     rough: FlatPosterior  # for fitting a proposal, which no error in it can make wrong
 
 
@@ -46,12 +47,12 @@ def search_peak(exact: FlatPosterior, rng: np.random.Generator) -> PosteriorPeak
 
 
 def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
-    """The fewest nodes that match the exact rule around the peak, or that rule.
+    """The fewest nodes that match the exact rule around the peak, and what to fall back on.
 
     A rule's error changes slowly with the parameters, so its linear part is measured and removed.
     """
     if not _is_dear(exact):
-        return Rules(exact, exact)
+        return Rules([exact], exact)
     moves = np.vstack([0 * peak.center, REACH * peak.axes, -REACH * peak.axes])
     wanted = exact.log_densities(peak.points(moves))
     # A skewed posterior ends sooner on one side.
@@ -59,10 +60,12 @@ def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
     moves[beyond] /= 2
     if beyond.any():
         wanted[beyond] = exact.log_densities(peak.points(moves[beyond]))
-    points, rough = peak.points(moves), exact
+    if not np.isfinite(wanted).all():
+        return Rules([exact], exact)
+    points, rough, near = peak.points(moves), exact, []
     design = np.column_stack([np.ones(len(points)), points])
     solver = np.linalg.pinv(design, rcond=1e-12)
-    for n_nodes in LADDER if np.isfinite(wanted).all() else ():
+    for n_nodes in LADDER:
         rule = exact.with_rule(n_nodes)
         with np.errstate(invalid="ignore"):
             errors = wanted - rule.log_densities(points)
@@ -70,9 +73,18 @@ def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
             left = np.abs(errors - design @ correction)
         if rough is exact and np.median(left) < ROUGH_TOLERANCE:
             rough = rule.corrected(correction)
-        if left.max() < TOTAL_TOLERANCE / 8:  # it is larger between the axes
-            return Rules(rule.corrected(correction), rough)
-    return Rules(exact, rough)
+        if near or abs(errors[0]) < AGREEMENT / 4:
+            near.append(n_nodes)
+        # The error is larger between the axes. Two rules that agree cost less than a far finer one.
+        if left.max() < TOTAL_TOLERANCE / 8 and len(near) <= 2:
+            return Rules([rule.corrected(correction), *_rising(exact, near)], rough)
+    return Rules(_rising(exact, near), rough)
+
+
+def _rising(exact: FlatPosterior, near: list[int]) -> list[FlatPosterior]:
+    """Finer and finer rules, from the first that is `near` the exact one at the peak; then that."""
+    rungs = [n for n in (*LADDER, FINEST) if near and n >= near[0]]
+    return [exact.with_rule(*rungs, "auto"), exact] if len(rungs) > 2 else [exact]
 
 
 def integration_error(exact: FlatPosterior, points: np.ndarray, used: np.ndarray) -> float:

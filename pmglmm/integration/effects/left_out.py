@@ -10,8 +10,6 @@ from pmglmm.core.problem import ClusterTerm
 from pmglmm.integration.base import ClusterValues, Integrator
 from pmglmm.integration.choice import build_integrator
 from pmglmm.integration.intercept.integrator import InterceptIntegrator
-from pmglmm.integration.laplace.importance import as_laplace
-from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
 MOST_COPIED_ROWS = 1_000_000  # at a time, which with their tiles take about 100 MB
 LARGEST_SET = 500  # rows that are copied for a typical one, where each copy needs a joint mode
@@ -27,7 +25,7 @@ def row_densities(integrator: Integrator) -> Iterator[tuple[np.ndarray, RowDensi
         return
     moved = {k for term in integrator.terms for k in term.predictor_of_effects}
     if integrator.has_joint_mode and len(moved) == 1:
-        yield np.arange(len(integrator.codes)), _by_downdating(as_laplace(integrator))
+        yield np.arange(len(integrator.codes)), _by_downdating(integrator)
         return
     copied = np.cumsum(np.bincount(integrator.codes)[integrator.codes])
     if len(moved) > 1 and not integrator.refinable and copied[-1] > LARGEST_SET * len(copied):
@@ -97,7 +95,7 @@ def _by_ratio(whole: Integrator, rows: np.ndarray) -> RowDensities:
     return densities
 
 
-def _by_downdating(whole: LaplaceIntegrator) -> RowDensities:
+def _by_downdating(whole: Integrator) -> RowDensities:
     """Take the row's own part out of the normal approximation to its predictor, and integrate its
     density over what is left. That is exact for a Gaussian response.
     """

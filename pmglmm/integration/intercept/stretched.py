@@ -36,10 +36,11 @@ MOVED = 0.8  # shortens the step when a hidden peak takes the focus from another
 FARTHEST = 1e8  # in u, of a search for further peaks
 FINEST = 1e-12  # the focus's width over its distance, beyond which u has too few digits
 LARGEST = 1e40  # of exp(t), so that lanes that have long finished stay finite
-KINK_DEPTH = 0.75  # errors at kinks have mixed signs, so each may be larger
+KINK_DEPTH = 0.6  # errors at kinks have mixed signs, so each may be larger
 # A step is shortened for kinks while the nodes would still fit. The error is then a third of the
 # difference of the halves, of either sign, and is in doubt if that difference exceeds the second.
-LAST_REFINED, KINK_DOUBT = int(0.55 * MAX_NODES), 1e-4
+LAST_REFINED, KINK_DOUBT = int(0.55 * MIDDLE), 4e-4
+N_GATHERINGS = 2  # walks that only measure the spread, each of which may narrow the nodes tenfold
 PEAKS_ONLY = 0.75 * HIDDEN  # a roughness that only a hidden peak exceeds
 
 
@@ -128,6 +129,16 @@ def _halves_differ(term: Vectors, count: int, top: Vec) -> Vec:
 
 
 @helper
+def _spread(nodes: Nodes, count: int, top: Vec, center: Vec) -> Vec:
+    """The root of the mean square distance from the center."""
+    total = square = lanes(0.0)
+    for k in range(count):
+        share, away = np.exp(nodes.term[k] - top), nodes.u[k] - center
+        total, square = total + share, square + share * away * away
+    return np.sqrt(square / total)
+
+
+@helper
 def _refined(spacing: Spacing, u: Vectors, count: int, rough: Vec, place: Vec) -> Spacing:
     """Close in on the roughest place if the focus is free or there already; else step shorter."""
     there = gap = lanes(0.0)
@@ -165,16 +176,22 @@ def stretched_rule(
     # Every lane walks its long tail the same way, so that all end together.
     step = np.where(sd * mode.third < 0.0, -STEP, STEP) * (USUAL_DEPTH + MARGIN) / (depth + MARGIN)
     spacing, failed, attempt = Spacing(center, unit, lanes(0.0), lanes(0.0), step), unit < 0.0, 0
+    for _ in range(N_GATHERINGS if shape.has_kinks else 0):  # a kink's curvature gives no width
+        span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes)
+        spread = _spread(from_node(nodes, span.first), span.size, span.top, center)
+        unit = np.where(spread < unit, np.maximum(spread, 0.1 * unit), unit)
+        spacing = Spacing(center, unit, *spacing[2:])
     while True:
         span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes)
         term, peaks = nodes.term + span.first, not shape.one_peak
-        rough, place = roughness(term, span.size, span.top, depth + MARGIN, True, peaks)
+        poles = not shape.has_kinks  # which would pass for poles, and have a test of their own
+        rough, place = roughness(term, span.size, span.top, depth + MARGIN, poles, peaks)
         rough = np.where(rough < ignored, 0.0, rough)
         if peaks:  # a narrow support may lie between the nodes
             rough = np.where(span.top > -np.inf, rough, 8.0)
         if shape.has_kinks and not any_lane((rough > 1.0) & ~failed):
             differ = _halves_differ(term, span.size, span.top)
-            if span.size > LAST_REFINED:
+            if max(MIDDLE - span.first, span.first + span.size - MIDDLE) > LAST_REFINED:
                 return Span(*span[:4], failed | span.doubtful | (differ > KINK_DOUBT))
             too_much = (differ > np.exp(-KINK_DEPTH * depth)) & ~failed
             rough = np.where(any_lane(too_much), lanes(LOCAL), rough)

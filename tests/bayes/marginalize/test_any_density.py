@@ -32,7 +32,7 @@ from tests.bayes.models import interpreted  # noqa: F401
 pytestmark = pytest.mark.stack
 ONE_HOT, EACH = np.eye(N)[G], np.arange(N)
 PRICES = np.c_[POSITIVE, POSITIVE[::-1], X**2]
-MAY_DOUBT = pytest.mark.filterwarnings("ignore::pmglmm.AccuracyWarning")  # and is right anyway
+
 WIDE = REAL.reshape(N, J)
 
 
@@ -261,7 +261,7 @@ def test_more_than_three_effects_by_laplace():
     ids=["kinks", "two peaks"],
 )
 @pytest.mark.one_stack
-@MAY_DOUBT
+@pytest.mark.filterwarnings("error::pmglmm.AccuracyWarning")
 def test_awkward_integrands(response):
     check(response, dense=True, atol=2e-4)
 

@@ -171,6 +171,22 @@ def test_jax_differentiates_through_the_callback():
     np.testing.assert_allclose(np.hstack(slopes), model.compile_dlogp()(point))
 
 
+def test_jax_serves_a_density_that_was_read_from_the_model():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    x, g = np.linspace(-1, 1, 12), np.arange(4).repeat(3)
+    with pm.Model() as latent:
+        b, frailty = pm.Normal("b", shape=2), pm.Gamma("frailty", 3, 3, shape=4)
+        mean = b[0] + b[1] * pm.Data("x", x) + frailty[g]
+        pm.StudentT("y", 4, mu=mean, sigma=pm.HalfNormal("sigma"), observed=np.sin(9 * x))
+        pm.Exponential("wait", frailty, observed=[0.3, 1.0, 2.2, 0.7])
+    model, point = pmglmm.marginalize(latent), {"b": np.array([0.2, 0.7]), "sigma_log__": 0.3}
+    value, slopes = jax.value_and_grad(get_jaxified_logp(model))(list(point.values()))
+    assert value == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point))
+    np.testing.assert_allclose(np.hstack(slopes), model.compile_dlogp(mode="FAST_COMPILE")(point))
+
+
 @pytest.mark.parametrize("sampler", ["numpyro", pytest.param("blackjax", marks=pytest.mark.slow)])
 def test_jax_samplers(sampler):
     pytest.importorskip(sampler)

@@ -208,3 +208,27 @@ def test_short_chains_warn():
 def test_bad_arguments_are_named(keywords, words):
     with pytest.raises(ValueError, match=words):
         pmglmm.sample(**{"model": eight_schools(), **keywords})
+
+
+@pytest.mark.one_stack
+@pytest.mark.parametrize("kind", ["distinct clusters", "corrected rule", "rising rules"])
+def test_quick_rules_give_the_log_density_of_the_marginal_model(kind):
+    rng = np.random.default_rng(3)
+    n = {"distinct clusters": 300, "corrected rule": 400, "rising rules": 12}[kind]
+    x, (u, v) = rng.normal(size=(n, 3)), rng.normal(size=(2, n, 1))
+    with pm.Model() as model:
+        mean = pm.Normal("b") + pm.HalfNormal("sd") * pm.Normal("u", shape=(n, 1))
+        if kind == "distinct clusters":
+            y = rng.binomial(1, special.expit(1.5 * u + np.zeros(3)))
+            pm.Bernoulli("y", logit_p=mean * np.array([0.5, 1, 2]), observed=y)
+        elif kind == "corrected rule":
+            pm.Logistic("y", mean + 0.5 * x, 1.0, observed=u + 0.5 * x + rng.logistic(size=x.shape))
+        else:
+            spread = np.exp(0.4 * pm.Normal("v", shape=(n, 1)))
+            pm.Normal("y", mean, spread, observed=u + np.exp(0.4 * v) * x)
+    idata = pmglmm.sample(400, model=model, recover=False, **QUIET)
+    marginal = pmglmm.marginalize(model)
+    logp, draws = marginal.compile_logp(mode="FAST_COMPILE"), idata["posterior"].isel(chain=0)
+    for i in range(0, 400, 20):
+        point = {"b": draws["b"].values[i], "sd_log__": np.log(draws["sd"].values[i])}
+        assert idata["sample_stats"]["lp"].values[0, i] == pytest.approx(logp(point), abs=1e-3)
