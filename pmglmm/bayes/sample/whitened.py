@@ -41,7 +41,7 @@ class WhitenedPosterior:
     def log_densities(
         self, z: np.ndarray, advance: Callable[[int], None] = lambda _: None
     ) -> np.ndarray:
-        found = np.full(len(z), np.nan) if self.polynomial is None else self.polynomial.values(z)
+        found = np.full(len(z), np.nan) if self.polynomial is None else self.polynomial(z)[0]
         outside = np.isnan(found)
         advance(len(z) - int(outside.sum()))
         if outside.any():
@@ -50,8 +50,8 @@ class WhitenedPosterior:
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         if self.polynomial is not None:
-            value, gradient = self.polynomial.with_gradient(z)
+            (value,), (gradient,) = self.polynomial(z[None])
             if not math.isnan(value):
-                return value, gradient
+                return float(value), gradient
         value, gradient, *_ = (self.compiled or self.posterior)(self.peak.points(z))
         return float(value), gradient @ self.peak.root
