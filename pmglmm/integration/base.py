@@ -112,6 +112,12 @@ class Integrator(ABC):
         """Under correlated residuals: each row's mean and sd, given all the other responses."""
         raise NotImplementedError
 
+    def left_out_predictor(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it `has_joint_mode`: the mean and sd of each row's predictor given the other rows."""
+        raise NotImplementedError
+
     def native(self) -> NativeCall | None:
         """None if `by_cluster` needs Python."""
         return None

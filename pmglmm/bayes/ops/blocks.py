@@ -93,6 +93,7 @@ class BlockFamily:
     quadratic: ClassVar[bool] = False
     makes_predictors: ClassVar[bool] = False
     tuned: ClassVar[None] = None
+    residual: ClassVar[None] = None
 
     @property
     def aux_labels(self) -> list[str]:
