@@ -94,6 +94,7 @@ class BlockFamily:
     makes_predictors: ClassVar[bool] = False
     tuned: ClassVar[None] = None
     residual: ClassVar[None] = None
+    eta_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     @property
     def aux_labels(self) -> list[str]:
