@@ -29,7 +29,7 @@ from pmglmm.integration.fixed.refit import SUSPECT_SD, VAST_SD
 # Newton decrements at which to stop. Each stage takes one more step, which squares the error.
 COARSE_TOLERANCE = 0.5
 COARSE_TOLERANCE_PER_CLUSTER = 2e-3  # the coarse rule's own error grows with their number
-CHECKED_TOLERANCE = 1e-3  # before the finer rule has its turn
+CHECKED_TOLERANCE = 1e-3  # for a rival peak, whose height is all that counts
 FINAL_TOLERANCE = 1e-8
 NEAR_TOLERANCE = 1e-9  # for steps without a Hessian, so that the one that follows is the last
 # A variance of a free coordinate above this, over the rows, shows that a sample misses something.
@@ -44,10 +44,15 @@ VAGUE = 1.5  # standard errors from zero
 RESTART_SHARE = 0.02  # of the effects' first estimate
 
 
+def _n_coef(objective: Objective) -> int:
+    """These are damped: some may be without effect, as in a hurdle's counts where all are zero."""
+    return len(objective.likelihood.problem.coef_names)
+
+
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
     n_clusters = len(objective.likelihood.integrator.labels)
     tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * n_clusters
-    return maximize(replace(objective, level=COARSE), start, tolerance)
+    return maximize(replace(objective, level=COARSE), start, tolerance, n_damped=_n_coef(objective))
 
 
 def _sample_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
@@ -76,7 +81,18 @@ def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
 def _climb(
     objective: Objective, start: np.ndarray, tolerance: float, guess: np.ndarray | None
 ) -> Optimum:
-    optimum = maximize(objective, start, tolerance, guess, partial(is_immense, objective))
+    """The rule below this one is accurate enough for a Hessian."""
+    hopeless = partial(is_immense, objective)
+    cheaper = replace(objective, level=max(objective.level - 1, 0))
+    optimum = maximize(
+        objective,
+        start,
+        tolerance,
+        guess,
+        hopeless=hopeless,
+        cheaper=cheaper,
+        n_damped=_n_coef(objective),
+    )
     if optimum.converged:
         return optimum
     return climb_at_limits(objective, optimum, tolerance) or optimum
@@ -92,7 +108,15 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
         return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
     if optimum is None or not optimum.converged:
         hopeless = partial(is_immense, objective)
-        optimum = maximize(objective, start, CHECKED_TOLERANCE, guess, hopeless)
+        optimum = maximize(
+            objective,
+            start,
+            NEAR_TOLERANCE,
+            guess,
+            hopeless=hopeless,
+            confirm=False,
+            n_damped=_n_coef(objective),
+        )
         if optimum.n_doubtful and not optimum.converged:  # finer rules would need still more nodes
             return optimum, np.inf
     for level in range(1, FINEST_LEVEL + 1):
@@ -136,7 +160,9 @@ def _climb_from_zero(
             hope = np.square(there.gradient @ factor_hessian(guess).root).sum()
         if not there.value + hope > optimum.value + TOTAL_TOLERANCE:
             continue
-        rival = maximize(without, start[rest], CHECKED_TOLERANCE, guess)
+        rival = maximize(
+            without, start[rest], CHECKED_TOLERANCE, guess, n_damped=_n_coef(objective)
+        )
         if not rival.value > optimum.value + TOTAL_TOLERANCE:
             continue
         start[rest] = rival.free
@@ -168,7 +194,9 @@ def _climb_from_afar(
         return None
     start = objective.coordinates.free(estimate.values * VAST_SD / size)
     rest = np.arange(len(start)) != place
-    rival = maximize(hold(objective, start, rest), start[rest], CHECKED_TOLERANCE)
+    rival = maximize(
+        hold(objective, start, rest), start[rest], CHECKED_TOLERANCE, n_damped=_n_coef(objective)
+    )
     if not rival.value > optimum.value + TOTAL_TOLERANCE:
         return None
     start[rest] = rival.free

@@ -34,7 +34,8 @@ def climb_at_limits(objective: Objective, stalled: Optimum, tolerance: float) ->
     if objective.prior is not None or moving.all():
         return None
     free[~moving] = RUNGS[-1]
-    peak = maximize(hold(objective, free, moving), free[moving], tolerance)
+    n_coef = len(objective.likelihood.problem.coef_names)
+    peak = maximize(hold(objective, free, moving), free[moving], tolerance, n_damped=n_coef)
     if not (peak.converged and peak.value > stalled.value - TOTAL_TOLERANCE):
         return None
     free[moving] = peak.free

@@ -25,6 +25,9 @@ LEAST_SHRINKING = 0.25  # of the decrement at each step, for steps without a Hes
 FLAT = 1e-13  # an eigenvalue below this, with the diagonal scaled to one, is rounding error
 DIFFERENCE_STEP = 3e-3  # in standard errors
 LONGEST_DIFFERENCE = 1e-3  # in coordinates, for a direction that has no standard error
+UNMOVED = 1e-6  # a squared step, in standard errors and in coordinates, that outdates no Hessian
+LEVEL = 1e-10  # a curvature below this, in coordinates, is none
+DAMPING = 1e-3  # times the gradient, likewise, since one-sided differences err by a tenth of it
 TETHER = 0.03  # a curvature far below that which data give, and above the ripples of quadrature
 MAX_TETHERS = 20
 
@@ -142,6 +145,23 @@ def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np
     return update - information
 
 
+def _damp(hessian: np.ndarray, gradient: np.ndarray, n_damped: int) -> tuple[np.ndarray, Curvature]:
+    """The Hessian and its factor, with more curvature in the first coordinates if they lack any.
+
+    A level direction would pass for a saddle, or turn the errors of the others into long steps.
+    The damping vanishes with the gradient, as in Levenberg's method.
+    """
+    factored, first = factor_hessian(hessian), np.arange(n_damped)
+    if not n_damped:
+        return hessian, factored
+    damping = LEVEL + DAMPING * np.abs(gradient).max()
+    if factored.concave and damping * np.square(factored.root[first]).sum() < 1:
+        return hessian, factored
+    damped = hessian.copy()
+    damped[first, first] -= np.maximum(damping, 10 * FLAT * np.abs(hessian[first, first]))
+    return damped, factor_hessian(damped)
+
+
 def _search_line(
     function: Callable[[np.ndarray], Evaluation],
     free: np.ndarray,
@@ -170,14 +190,20 @@ def maximize(
     hopeless: Region = lambda _: False,
     *,
     hasty: bool = False,
+    confirm: bool = True,
+    cheaper: Function | None = None,
+    n_damped: int = 0,
 ) -> Optimum:
     """Climb until the Newton decrement, the next step's squared length in standard errors, is
     below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
 
     It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
-    A `hasty` climb uses gradients and the guess alone, and only while that pays. It is `converged`
-    if it got that far, which does not show a peak: another climb must confirm that.
+    Unless it is to `confirm` a peak with a fresh Hessian, `converged` only says that the steps have
+    become short. A `hasty` climb never does, and uses gradients alone for as long as that pays.
+    Differences are those of `cheaper`, a nearly equal function. The first `n_damped` coordinates may
+    have directions that change nothing.
     """
+    confirm = confirm and not hasty
 
     def climbed(at: np.ndarray) -> Evaluation:
         return function(at, 1 if hasty else 2)
@@ -188,17 +214,20 @@ def maximize(
         return Optimum(free, here.value, np.full((len(free),) * 2, np.nan), False, here.n_doubtful)
 
     def differenced(near: np.ndarray | None) -> np.ndarray:
-        return difference_hessian(function, free, near, here if tolerance > ROUGH else None)
+        return difference_hessian(
+            cheaper or function, free, near, here if tolerance > ROUGH else None
+        )
 
     hessian = here.hessian if analytic else differenced(None) if guess is None else guess
 
     for _ in range(MAX_STEPS):
         if not np.isfinite(hessian).all():
             break
-        root, concave = factored = factor_hessian(hessian)
+        hessian, factored = _damp(hessian, here.gradient, n_damped)
+        root, concave = factored
         whitened = here.gradient @ root
         decrement, there = whitened @ whitened, None
-        if decrement < tolerance and concave and (fresh or hasty):
+        if decrement < tolerance and concave and (fresh or not confirm):
             step = root @ whitened
             step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
             value = here.value + decrement / 2
@@ -214,7 +243,7 @@ def maximize(
             step /= max(1.0, length / reach)
             if here.n_doubtful and hopeless(free) and hopeless(free + step):
                 break
-            trusted = concave and (fresh or hasty) and decrement < TRUSTED
+            trusted = concave and (fresh or not confirm) and decrement < TRUSTED
             rough = here.n_doubtful > 0 and decrement < 1
             n_tries = 1 if hasty else spare if rough else MAX_HALVINGS
             fraction, there, n_failed = _search_line(climbed, free, here, step, trusted, n_tries)
@@ -224,11 +253,13 @@ def maximize(
                 break
             hessian, fresh = differenced(hessian), True
             continue
+        unmoved = fresh and concave and max(decrement, length * length) < UNMOVED
+        fresh = analytic or unmoved
         if analytic:
             hessian = there.hessian
-        else:
+        elif not unmoved:
             hessian = _secant_update(root, fraction * step, there.gradient - here.gradient)
         if fraction == 1 and length > reach:
             reach *= 2
-        free, here, fresh = free + fraction * step, there, analytic
+        free, here = free + fraction * step, there
     return Optimum(free, here.value, hessian, False, here.n_doubtful)
