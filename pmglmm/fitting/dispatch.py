@@ -5,7 +5,7 @@ from typing import get_args
 
 import numpy as np
 
-from pmglmm.core.errors import ConvergenceWarning, check_choice
+from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, check_choice
 from pmglmm.core.problem import Problem, need_clusters
 from pmglmm.families import Family
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
@@ -63,7 +63,8 @@ def _may_try_again(found: Estimate, problem: Problem, family: Family, options: O
     """Whether a climb over rows in memory failed for no known reason."""
     if options.effects == "fixed" or options.approximation or options.reml or family.linear:
         return False
-    failed = any(doubt.category is ConvergenceWarning for doubt in found.doubts)
+    categories = {doubt.category for doubt in found.doubts}
+    failed = ConvergenceWarning in categories and AccuracyWarning not in categories
     failed &= not any(term.is_structured for term in problem.terms)
     return failed and bool(problem.terms) and not isinstance(problem, Outline)
 

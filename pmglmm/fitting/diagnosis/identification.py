@@ -25,13 +25,14 @@ from pmglmm.fitting.diagnosis.components import (
 )
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.fitting.optimisation.coordinates import natural_bounds
-from pmglmm.integration.partitions.problem import Part, added, parts_of
+from pmglmm.integration.partitions.problem import Outline, Part, added, parts_of
 
 # An eigenvalue of the components' scaled products below this is rounding error. One informative
 # cluster among a million gives about 1e-6.
 NULL_EIGENVALUE = 1e-11
 NEGLIGIBLE = 1e-6  # the share of a direction of length one that does not count as moving a value
 ALIASED = 1e-12  # likewise an eigenvalue of the working columns' products, beside the largest
+SAMPLED_ROWS, LEAST_STRIDE = 1500, 4
 
 
 class Ridge(NamedTuple):
@@ -119,6 +120,23 @@ def find_ridge(estimate: Estimate, problem: Problem, family: Family) -> Ridge | 
         return None
     if family.linear and estimate.prior is None and _is_determined(estimate):
         return None
+    # What some of the rows identify, all of them do.
+    if (sample := _sample(problem)) and not _find_in_rows(estimate, sample, family):
+        return None
+    return _find_in_rows(estimate, problem, family)
+
+
+def _sample(problem: Problem) -> Problem | None:
+    """Some whole clusters of the finest term, if that saves most of the work."""
+    stride = problem.n_rows // SAMPLED_ROWS
+    if isinstance(problem, Outline) or stride < LEAST_STRIDE:
+        return None
+    finest = max(problem.terms, key=lambda term: term.n_clusters)
+    rows = np.flatnonzero(finest.codes * stride < finest.n_clusters)
+    return problem.take(rows) if SAMPLED_ROWS / 4 < len(rows) < problem.n_rows / 2 else None
+
+
+def _find_in_rows(estimate: Estimate, problem: Problem, family: Family) -> Ridge | None:
     parts, terms = parts_of(problem, family), problem.terms
     whitenings = [whitening(term) for term in terms]
     squares, regression = added(parts.map(_normal_equations))

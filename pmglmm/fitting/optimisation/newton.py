@@ -169,16 +169,24 @@ def _search_line(
     step: np.ndarray,
     trusted: bool,
     n_tries: int,
-) -> tuple[float, Evaluation | None, int]:
-    """The fraction of `step` that gains enough, the function there, and the tries that failed."""
-    fraction, derivative = 1.0, here.gradient @ step
-    for n_failed in range(n_tries):
+    spare: float,
+) -> tuple[float, Evaluation | None, list[int]]:
+    """The fraction of `step` that gains enough, and the function there.
+
+    Also the clusters in doubt at each try that failed with some, of which it makes `spare`.
+    """
+    fraction, derivative, rough = 1.0, here.gradient @ step, []
+    for _ in range(n_tries):
         there = function(free + fraction * step)
         gain = there.value - here.value
         if _usable(there) and gain > (-1e2 * TRUSTED if trusted else 1e-4 * fraction * derivative):
-            return fraction, there, n_failed
+            return fraction, there, rough
+        if n_doubtful := max(here.n_doubtful, there.n_doubtful):
+            rough.append(n_doubtful)
+        if len(rough) >= spare:
+            break
         fraction *= 0.4
-    return 0.0, None, n_tries
+    return 0.0, None, rough
 
 
 @np.errstate(all="ignore")
@@ -200,8 +208,8 @@ def maximize(
     It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
     Unless it is to `confirm` a peak with a fresh Hessian, `converged` only says that the steps have
     become short. A `hasty` climb never does, and uses gradients alone for as long as that pays.
-    Differences are those of `cheaper`, a nearly equal function. The first `n_damped` coordinates may
-    have directions that change nothing.
+    Differences are those of `cheaper`, a nearly equal function. The first `n_damped` coordinates
+    may have directions that change nothing.
     """
     confirm = confirm and not hasty
 
@@ -243,13 +251,14 @@ def maximize(
             step /= max(1.0, length / reach)
             if here.n_doubtful and hopeless(free) and hopeless(free + step):
                 break
-            trusted = concave and (fresh or not confirm) and decrement < TRUSTED
-            rough = here.n_doubtful > 0 and decrement < 1
-            n_tries = 1 if hasty else spare if rough else MAX_HALVINGS
-            fraction, there, n_failed = _search_line(climbed, free, here, step, trusted, n_tries)
-            spare -= n_failed * rough
+            trusted = concave and decrement < TRUSTED
+            tries = (1 if hasty else MAX_HALVINGS, spare if decrement < 1 else math.inf)
+            fraction, there, rough = _search_line(climbed, free, here, step, trusted, *tries)
+            spare -= len(rough) * (decrement < 1)
+            if not spare:
+                return Optimum(free, here.value, hessian, False, rough[-1])
         if there is None:
-            if fresh or hasty or not spare:
+            if fresh or hasty:
                 break
             hessian, fresh = differenced(hessian), True
             continue

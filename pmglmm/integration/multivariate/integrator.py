@@ -10,7 +10,7 @@ from pmglmm.compiler import LANES, Kernel, Known, aligned, scratch_size
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL
-from pmglmm.integration.base import COARSE, Effects
+from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Effects
 from pmglmm.integration.effects.draws import check_drawn
 from pmglmm.integration.effects.uniforms import addresses
 from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
@@ -139,11 +139,15 @@ class MultivariateIntegrator(TiledIntegrator):
             rule=Rule(n_nodes, hermite_table(n_nodes or kernels.HOPELESS_NODES), depth),
             n_scale=self.n_scale,
             to_factor=np.ascontiguousarray(self._blend @ self._factors),
+            lane=np.arange(LANES, dtype=float)[None],
             most=0 if n_nodes else MOST_EACH_WAY[q - 1],
             allowance=max(0.5 * math.log(self.n_integrals) - ALLOWANCE_MARGIN, 0.0),
+            tolerance=TOTAL_TOLERANCE / math.sqrt(self.n_integrals),
             phase=None if n_nodes else _phases(self.tiles, q),
         )
-        kernel = kernels.by_cluster.given(q=q, **self._known)
+        binary = self.integrand.tuned == "logit" and self.tiles.unit and self.tiles.n_columns == 2
+        plane = bool(binary and q == 2 and self.refinable)
+        kernel = kernels.by_cluster.given(q=q, plane=plane, **self._known)
         return kernel, task, scratch_size(multivariate_scratch, task, q)
 
     def _moments(

@@ -25,6 +25,8 @@ from pmglmm.integration.intercept.nodes import Rule, Shape
 from pmglmm.integration.intercept.rules import Line, ceiling_of
 from pmglmm.integration.intercept.tile import LARGEST_SD
 from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
+from pmglmm.integration.multivariate.logit_plane import logit_plane
+from pmglmm.integration.multivariate.lone import walk_each
 from pmglmm.integration.multivariate.matrices import make_upper, multiply
 from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
 from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite, walk
@@ -98,23 +100,44 @@ def _integrate_tile(
             grid = Grid(
                 clusters, Line(shape, sd, max_step, ceiling_of(tiles, t)), work.peak, axes,
                 task.phase + t * q, task.allowance, task.most, order, n_averages(q, size, order),
-                work.nodes, work.factors,
+                work.nodes, work.factors, task.lane[0], ~clusters.spread,
             )  # fmt: skip
-            value = walk(grid, work.levels, task.rule.depth, (value,) * q, work.averages)
+            if q == MOST_EFFECTS and grid.lone:
+                value = walk_each(grid, task, t, work)
+            else:
+                value = walk(grid, work.levels, task.rule.depth, (value,) * q, work.averages)
             doubtful |= work.averages.doubt[0] > np.exp(DOUBT_MARGIN - task.rule.depth)
+            doubtful |= np.abs(work.averages.error[0]) > task.tolerance
     if n_nodes:
         value = gauss_hermite(clusters, Rule(n_nodes, task.rule.table, 0.0), order, work)
     if order:
-        add_movement(clusters, work, n_nodes > 0)
+        add_movement(clusters, work)
         finish(clusters, work.averages.adjoint, 1.0, work.tile.d_eta, work.tile.d_aux)
     value += tiles.constant[t]
     return np.where(usable & (np.abs(value) < np.inf), value, -np.inf), doubtful
 
 
+@subroutine
+def _integrate_plane(
+    task: MultivariateTask, t: int, order: int, eta: Floats, scale: Floats, stride: int,
+    aux: Floats, scratch: Vectors,
+) -> tuple[bool, Vec]:  # fmt: skip
+    """The shortcut for binary rows: whether it served, and the log-likelihood."""
+    work, depth = multivariate_scratch(Scratch(scratch), task, Known(2)), task.rule.depth
+    tile = load_clusters(task.tiles, t, task.sums, eta, None, aux, work.tile).tile
+    if any_lane(~load_factor(task, t, scale, stride, work)):
+        return False, lanes(0.0)
+    rule = (task.phase + 2 * t, depth, depth - task.allowance)
+    outputs = (work.tile.d_eta, work.averages.cross)
+    served, value = logit_plane(tile, work.peak.factor, *rule, order, work.plane, *outputs)
+    return served, value + task.tiles.constant[t]
+
+
 @Kernel
 def by_cluster(
     task: MultivariateTask, eta: Floats, scale: Floats, stride: int, aux: Floats, scratch: Vectors,
-    loglik: Floats, d_eta: Floats, d_scale: Floats, d_aux: Floats, *, shape: Shape, q: Known,
+    loglik: Floats, d_eta: Floats, d_scale: Floats, d_aux: Floats,
+    *, shape: Shape, q: Known, plane: bool,
 ) -> int:  # fmt: skip
     """The kernel of `TiledIntegrator`."""
     tiles, work, n_doubtful = (
@@ -124,9 +147,12 @@ def by_cluster(
     )
     order, n_aux, d_factor = int(present(d_eta)), task.sums.n_aux, work.matrices[0]
     for t in range(tiles.first_tile, tiles.end_tile):
-        value, doubtful = _integrate_tile(
-            task, t, order, eta, scale, stride, aux, scratch, shape, q
-        )
+        given = (task, t, order, eta, scale, stride, aux, scratch)
+        served, value, doubtful = False, lanes(0.0), lanes(0.0) > 0.0
+        if plane and not task.rule.n_nodes and t >= tiles.n_spread:
+            served, value = _integrate_plane(*given)
+        if not served:
+            value, doubtful = _integrate_tile(*given, shape, q)
         alive = value > -np.inf
         if order:
             n_cells = (tiles.start[t + 1] - tiles.start[t]) * task.sums.n_predictors

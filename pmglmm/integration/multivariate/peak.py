@@ -26,7 +26,8 @@ from pmglmm.integration.sums.calls import Clusters, expand, movement, speed
 from pmglmm.integration.tiles.tiles import fill
 
 # One row's bend needs fewer nodes than all rows' together, for which a family's `max_step` holds.
-STEP_ALLOWANCE = 1.25
+# A plane of inner nodes blurs it further. By the number of effects:
+STEP_ALLOWANCE = {2: 1.25, 3: 2.5}
 
 
 @helper
@@ -101,13 +102,13 @@ def describe_axes(clusters: Clusters, work: MultivariateScratch, max_step: Vec) 
         _move(clusters, None, outer, work.factors, q, work.point.adjoint, third)
         work.axes.skew[axis], work.axes.shrink[axis] = dot(q, third, direction), 1.0
         work.axes.limit[axis] = (
-            (STEP_ALLOWANCE if axis else 1.0) * max_step / speed(clusters, direction)
+            (STEP_ALLOWANCE[q] if axis else 1.0) * max_step / speed(clusters, direction)
         )
 
 
 @inline
 def _follow_curvature(clusters: Clusters, work: MultivariateScratch, third: Vectors) -> None:
-    """Add what Gauss-Hermite's value gains as the curvature H changes, which is -tr(B dH).
+    """Add what the rule's value gains as the curvature H changes, which is -tr(B dH).
 
     With g the log integrand, N = I + E[root' g_u x'], and W half of N's upper triangle mirrored,
     B is root W root'. For Laplace's approximation, N = I. `third` gets the gradient in the effects.
@@ -132,18 +133,16 @@ def _follow_curvature(clusters: Clusters, work: MultivariateScratch, third: Vect
 
 
 @inline
-def add_movement(clusters: Clusters, work: MultivariateScratch, hermite: bool) -> None:
+def add_movement(clusters: Clusters, work: MultivariateScratch) -> None:
     """Add the movement of the nodes to the averages, and turn `cross` into the factor's gradient.
 
-    An accurate rule follows the mode only. That changes no exact value, but in a cluster with much
-    information it cancels the rule's small error times the wide spread of the score.
+    That changes no exact value. But in a cluster with much information it cancels an accurate
+    rule's small error times the wide spread of the score.
     """
     peak, found, (total, drift, moved, spare) = work.peak, work.averages, work.vectors
     q = peak.factor.q
     apply(peak.factor, peak.mode, clusters.tile.base)
-    fill(total, q, 0.0)
-    if hermite:
-        _follow_curvature(clusters, work, total)
+    _follow_curvature(clusters, work, total)
     for a in range(q):
         total[a] += found.score[a]
     apply(peak.factor.T, total, drift)

@@ -5,8 +5,9 @@ The effects are `factor @ u`, with u standard normal.
 
 from typing import Any, NamedTuple
 
-from pmglmm.compiler import Floats, Known, Scratch, Vectors
+from pmglmm.compiler import LANES, Floats, Known, Scratch, Vectors
 from pmglmm.integration.intercept.nodes import Nodes, Rule, node_scratch
+from pmglmm.integration.multivariate.logit_plane import PlaneScratch, plane_scratch
 from pmglmm.integration.multivariate.matrices import Matrix, new_matrix
 from pmglmm.integration.sums.calls import SumCalls
 from pmglmm.integration.tiles.tiles import Tiles, TileScratch, tile_scratch
@@ -20,8 +21,10 @@ class MultivariateTask(NamedTuple):
     rule: Rule
     n_scale: int
     to_factor: Floats  # (n_scale, q, q), the factor per unit of each `scale`
+    lane: Vectors  # one, of the lanes' numbers
     most: int  # trapezoid nodes each way
     allowance: float  # by how much less than the depth a step may be chosen, thanks to `phase`
+    tolerance: float  # of a cluster's estimated error
     phase: Vectors  # (n_tiles, q): the first node's distance from the mode, in steps
 
 
@@ -32,6 +35,7 @@ class Averages(NamedTuple):
     """
 
     doubt: Vectors  # the share of the integral that is in doubt
+    error: Vectors  # relative and with its sign, from steps that were too long to be sure of
     mean: Vectors  # of d
     square: Matrix  # dd'
     score: Vectors
@@ -40,14 +44,15 @@ class Averages(NamedTuple):
 
 
 def new_averages(scratch: Scratch, q: Known, n_adjoints: int) -> Averages:
-    doubt, mean, square = scratch.vectors(1), scratch.vectors(q), new_matrix(scratch, q)
+    doubt, error = scratch.vectors(1), scratch.vectors(1)
+    mean, square = scratch.vectors(q), new_matrix(scratch, q)
     score, cross = scratch.vectors(q), new_matrix(scratch, q)
-    return Averages(doubt, mean, square, score, cross, scratch.vectors(n_adjoints))
+    return Averages(doubt, error, mean, square, score, cross, scratch.vectors(n_adjoints))
 
 
 def n_averages(q: int, n_adjoints: int, order: int) -> int:
     """Those that count at this order."""
-    return 1 + q + q * q + order * (q + q * q + n_adjoints)
+    return 2 + q + q * q + order * (q + q * q + n_adjoints)
 
 
 class Peak(NamedTuple):
@@ -76,6 +81,18 @@ class Level(NamedTuple):
     terms: Vectors
 
 
+class Lone(NamedTuple):
+    """One of a tile's clusters, repeated in every lane."""
+
+    tile: TileScratch
+    data: Vectors
+    weight: Vectors
+    peak: Peak
+    axes: Axes
+    phase: Vectors
+    averages: Averages
+
+
 class MultivariateScratch(NamedTuple):
     tile: TileScratch
     peak: Peak
@@ -88,6 +105,8 @@ class MultivariateScratch(NamedTuple):
     axes: Axes
     nodes: Nodes
     levels: tuple[Level, ...]
+    plane: PlaneScratch
+    lone: Lone
 
 
 def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> MultivariateScratch:
@@ -99,14 +118,24 @@ def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> 
     def vectors(n: int) -> Any:
         return tuple(scratch.vectors(q) for _ in range(n))
 
+    def peak() -> Peak:
+        expansion = scratch.vectors(1 + q + n_triangle)
+        return Peak(scratch.vectors(q), new_matrix(scratch, q), expansion, *matrices(3))
+
+    def lone(n_rows: int) -> Lone:
+        return Lone(
+            tile_scratch(scratch, n_rows, task.sums, q),
+            scratch.vectors(n_rows * task.tiles.n_columns),
+            scratch.vectors(n_rows),
+            peak(),
+            Axes(*vectors(3)),
+            scratch.vectors(q),
+            new_averages(scratch, q, n_rows * task.sums.n_inputs),
+        )
+
     return MultivariateScratch(
         tile_scratch(scratch, task.tiles.max_rows, task.sums, q),
-        Peak(
-            scratch.vectors(q),
-            new_matrix(scratch, q),
-            scratch.vectors(1 + q + n_triangle),
-            *matrices(3),
-        ),
+        peak(),
         new_matrix(scratch, q),
         vectors(4),
         matrices(3),
@@ -116,7 +145,9 @@ def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> 
         Axes(*vectors(3)),
         node_scratch(scratch),
         tuple(
-            Level(new_averages(scratch, q, n_adjoints), scratch.vectors(2 * task.most + 1))
+            Level(new_averages(scratch, q, n_adjoints), scratch.vectors(2 * (task.most + LANES)))
             for _ in range(min(q, MOST_EFFECTS) - 1)
         ),
+        plane_scratch(scratch),
+        lone(task.tiles.max_rows * (q == MOST_EFFECTS)),
     )

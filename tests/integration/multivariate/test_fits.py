@@ -80,7 +80,7 @@ def test_a_search_gives_up_soon_only_where_nodes_have_run_out(n_doubtful, gives_
 def test_a_fit_that_runs_out_of_nodes_names_a_remedy_that_works():
     rng = np.random.default_rng(0)
     g, (x, z) = np.arange(320) // 16, rng.normal(size=(2, 320))
-    effects = rng.normal(size=(20, 3))[g] * [1, 15, 15]
+    effects = rng.normal(size=(20, 3))[g] * [1, 25, 25]
     y = effects[:, 0] + effects[:, 1] * x + effects[:, 2] * z > rng.logistic(size=320)
     model = pmglmm.Model("y ~ (x + z||g)", {"y": y, "x": x, "z": z, "g": g}, family="bernoulli")
     with pytest.warns(pmglmm.PmglmmWarning) as caught:
