@@ -1,12 +1,13 @@
 """Large crossed designs: beside gpboost and the dense solver, and with more rows or threads."""
 
+import time
 from collections.abc import Iterator
 from unittest.mock import patch
 
 import numpy as np
 
 import pmglmm
-from benchmarks.harness import Result, best_time
+from benchmarks.harness import Result
 from benchmarks.peers.races import GPBOOST, LAPLACE, Entrant, Race
 from benchmarks.peers.running import measure, missing, written
 from benchmarks.workloads import WORKLOADS, Workload
@@ -48,7 +49,14 @@ def run() -> Iterator[Result]:
             name, f"ratings x {TIMES}", larger[i], "in proportion", expected, unit, 1 / 1.3
         )
 
-    vast = WORKLOADS["vast"]
-    model = pmglmm.Model(vast.formula, vast.frame(), family=vast.family)
-    two = best_time(lambda: model.fit_ml(n_nodes=1, n_threads=2), repeats=1)
-    yield Result("fit, two threads", "vast", two, "one", ours["vast"][0])
+    vast, rng = WORKLOADS["vast"], np.random.default_rng(0)
+    binary = vast.frame()
+    noisy = binary.assign(y=binary.y + rng.normal(0, 0.3, len(binary)))
+    for family, frame in (("bernoulli", binary), ("gaussian", noisy)):
+        model, seconds = pmglmm.Model(vast.formula, frame, family=family), {}
+        pmglmm.Model(RATINGS.formula, RATINGS.frame(), family=family).fit_ml(n_nodes=1)  # compiles
+        for n_threads in (1, 2, 2, 1):
+            start = time.perf_counter()
+            model.fit_ml(n_nodes=1, n_threads=n_threads, progressbar=False)
+            seconds[n_threads] = min(time.perf_counter() - start, seconds.get(n_threads, np.inf))
+        yield Result("fit, two threads", f"vast, {family}", seconds[2], "one", seconds[1], "s", 1.5)

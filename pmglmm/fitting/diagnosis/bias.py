@@ -14,6 +14,7 @@ from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.error import laplace_error
 from pmglmm.integration.laplace.importance import with_joint_mode
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.products import pair
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.multivariate.task import MOST_EFFECTS
 from pmglmm.integration.partitions.problem import Outline
@@ -43,19 +44,23 @@ def _term_bounds(
 
     Let v be the variance of a cluster's effect over that of its prior, and c that variance in units
     over which a row's curvature changes. Its integral then errs by about c (1 - v), of which a
-    share v changes with log sd. The standard error of log sd turns that into a bias.
+    share v changes with log sd. The standard error of log sd turns that into a bias. Where one term
+    moves several predictors, as it does categories, each has its share of both c and v.
     """
-    if len(mode.skew) > 1 or laplace.linked:  # there is no common unit, or no cluster by itself
+    # Terms in different predictors make one another's integrals harder, which this cannot see.
+    if laplace.linked or (len(mode.skew) > 1 and len(laplace.terms) > 1):
         return np.full(len(laplace.terms), np.inf)
-    third, second = mode.skew[0], mode.second[0] * mode.d_second[0]
-    unit = laplace.family.eta_scales(laplace.response)[laplace.rows.order[0]]
-    sharpness = np.fmax((third @ third) / (second @ second), 1 / unit**2)
+    units, sharpness = laplace.family.eta_scales(laplace.response), np.zeros(laplace.n_predictors)
+    for i, (k, third) in enumerate(zip(laplace.rows.order, mode.skew, strict=False)):
+        second = mode.second[pair(i, i)] * mode.d_second[pair(i, i)]
+        sharpness[k] = np.fmax((third @ third) / (second @ second), 1 / units[k] ** 2)
     structure, scale, bounds = laplace.structure, parameters.scale(values), []
     relative_se = np.nan_to_num(se / values)
     terms = (laplace.terms, structure.by_term, parameters.term_places())
     for term, where, (_, places), v in zip(*terms, structure.own_blocks(mode.inverse), strict=True):
-        factor = where.covariance.cholesky(scale[where.scale])
-        c = np.einsum("cab,ab->c", v, factor.T @ term.z_products @ factor) * sharpness
+        factor, k = where.covariance.cholesky(scale[where.scale]), term.predictor_of_effects
+        products = np.equal.outer(k, k) * term.z_products * sharpness.take(k) / len(set(k)) ** 2
+        c = np.einsum("cab,ab->c", v, factor.T @ products @ factor)
         changing = np.abs(np.einsum("cab,cba->c", v, np.eye(len(factor)) - v))
         vagueness = np.abs(relative_se[places[: term.covariance.n_sizes]]).max()
         bounds.append(c @ changing * min(vagueness, 1.0))

@@ -94,12 +94,27 @@ def _has_normal_noise(problem: Problem, family: Family) -> bool:
 
 
 def _is_plainly_identified(problem: Problem, family: Family) -> bool:
-    """Whether a lone intercept has rows to spare, both between its clusters and within them."""
-    (term, *others), weights = problem.terms, problem.response.weights
-    if others or term.z is not None or (isinstance(weights, np.ndarray) and not weights.all()):
+    """Whether one or two intercepts have rows to spare, both between clusters and within them."""
+    terms, weights = problem.terms, problem.response.weights
+    if any(t.z is not None for t in terms) or (
+        isinstance(weights, np.ndarray) and not weights.all()
+    ):
         return False
     n_columns = max(len(predictor.coef_names) for predictor in problem.predictors) + family.ordered
-    return n_columns < term.n_clusters < problem.n_rows - n_columns
+    sizes = [term.n_clusters for term in terms]
+    if len(terms) == 1:
+        return n_columns < sizes[0] < problem.n_rows - n_columns
+    if len(terms) > 2 or family.n_predictors > 1 or isinstance(problem, Outline):
+        return False
+    if not all(term.is_independent for term in terms):
+        return False
+    # Each connected set of clusters has a partner of its own, so there are no more sets than those.
+    partner = np.empty(sizes[1], np.int64)
+    partner[terms[1].codes] = terms[0].codes
+    n_sets = np.count_nonzero(np.bincount(partner))
+    # What only the columns can see has at most twice their rank. These bound the rank of one
+    # component, of a combination of both, and of one with the noise.
+    return min(*sizes, sum(sizes) - 2 * n_sets, problem.n_rows - sum(sizes)) > 2 * n_columns
 
 
 def _is_determined(estimate: Estimate) -> bool:

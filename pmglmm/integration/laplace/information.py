@@ -5,6 +5,7 @@ column (dV) V⁻¹r for each value.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def working_variates(
     for term in structure.by_term:
         factor, index = term.covariance.cholesky(scale[term.scale]), term.places
         for move, row, column in zip(moves[term.scale], *term.covariance.cells, strict=True):
-            move[index] = np.outer(score[index[:, row]], factor[:, column])
+            move[index] = score[index[:, row], None] * factor[:, column]
             move[index[:, row]] += u[index[:, column]]
     return structure.spread(structure.z, moves)
 
@@ -46,7 +47,7 @@ def boundary_curvature(
 
     The covariance is a square of Λ. So a slope towards a column of zeros is also a curvature.
     """
-    first = np.cumsum([0, *(term.n_effects for term in terms)])
+    first = accumulate((term.n_effects for term in terms), initial=0)
     column = np.concatenate([i + t.covariance.cells[1] for i, t in zip(first, terms, strict=False)])
     slope, size = np.bincount(column, scale * d_scale), np.bincount(column, scale**2)
     return np.diag(np.maximum(-slope / np.maximum(size, np.finfo(float).tiny), 0.0)[column])

@@ -55,7 +55,7 @@ class LaplaceIntegrator(Integrator):
     @cached_property
     def structure(self) -> EffectStructure:
         if not self.linked:
-            return EffectStructure(self.terms)
+            return EffectStructure(self.terms, (self.codes, self.labels))
         from pmglmm.integration.linked.structure import LinkedStructure
 
         return LinkedStructure(self.terms)
@@ -196,12 +196,12 @@ class LaplaceLikelihood(Likelihood):
         return self.mode_at(self.split(point), order)
 
     def mode_at(self, inputs: tuple[np.ndarray, ...], order: int) -> JointMode:
-        """The same at `eta`, `scale` and `aux`."""
-        integrator = self.integrator
+        """The same at `eta`, one `scale` for all clusters, and `aux`."""
+        integrator, (eta, scale, aux) = self.integrator, inputs
         if threading.get_ident() != self._thread:
             return integrator.mode(*inputs, order=order)
         warm, self._warm = self._warm, False
-        mode = self._space.run(integrator.checked(*inputs), order, warm)
+        mode = self._space.run((eta.ravel(), scale, 0, aux), order, warm)
         self._warm = mode.found and integrator.family.log_concave  # else the start picks the mode
         return mode
 

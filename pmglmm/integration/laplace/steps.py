@@ -15,6 +15,7 @@ from pmglmm.compiler import (
     Scratch,
     Vectors,
     cast,
+    helper,
     inline,
     lane_sum,
     lanes,
@@ -202,22 +203,34 @@ def find_decrement(joint: JointDensity, at: JointState) -> None:
     at.totals[DECREMENT] = dot(at.gradient, at.step, joint.design.n_all)
 
 
+@helper
+def _size(values: Floats, n: int) -> float:
+    total = 1e-300
+    for j in range(n):
+        total += abs(values[j])
+    return np.sqrt(total)
+
+
 @Kernel
 def make_concave(joint: JointDensity, at: JointState) -> None:
     """Write to `d_second` curvatures that give a step uphill where the true ones fail.
 
-    Each row's diagonal dominates, and all are small enough that rounding spares the identity in H.
+    Each row's diagonal dominates, in units that give the predictors like curvatures. All are small
+    enough that rounding spares the identity in H.
     """
-    d, stride, out = joint.design, joint.stride, at.d_second
+    d, stride, out, bound = joint.design, joint.stride, at.d_second, at.d_first
     n_values = pair(d.n_predictors, 0) * stride
     copy(out, at.second, n_values)
     for a in range(d.n_predictors):
         own = out + pair(a, a) * stride
+        fill(bound, d.n_rows, 0.0)
+        for b in range(d.n_predictors):
+            if a != b:
+                ratio = _size(own, d.n_rows) / _size(at.second + pair(b, b) * stride, d.n_rows)
+                for j in range(d.n_rows):
+                    bound[j] -= ratio * abs(out[pair(a, b) * stride + j])
         for j in range(d.n_rows):
-            bound = 0.0
-            for b in range(d.n_predictors):
-                bound -= 0.0 if a == b else abs(out[pair(a, b) * stride + j])
-            own[j] = min(own[j], bound)
+            own[j] = min(own[j], bound[j])
     trace = STIFFEST
     for s in range(d.n_entries):
         own, z = out + pair(d.predictor[s], d.predictor[s]) * stride, at.zt + s * d.n_rows

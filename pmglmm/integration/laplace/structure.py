@@ -25,16 +25,14 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
     They are the clusters of the outermost factor, if all the others nest in one.
     """
     for term in terms:
-        counts = np.bincount(term.codes, minlength=term.n_clusters)
-        if (
-            len(counts) != term.n_clusters
-            or not counts.all()
-            or counts.sum() != len(terms[0].codes)
-        ):
+        n, n_rows = term.n_clusters, len(terms[0].codes)
+        counts = np.bincount(term.codes, minlength=n)
+        if (len(counts), np.count_nonzero(counts), len(term.codes)) != (n, n, n_rows):
             raise ValueError("Every row needs a cluster, and every cluster a row.")
     outer = min(terms, key=lambda term: term.n_clusters)
-    root, n_sets = np.arange(outer.n_clusters), 0
-    while n_sets != (n_sets := int(np.sum(root == np.arange(len(root))))) and n_sets > 1:
+    own = np.arange(outer.n_clusters)
+    root, n_sets = own.copy(), 0
+    while n_sets != (n_sets := np.count_nonzero(root == own)) and n_sets > 1:
         for term in terms:
             if term is not outer:
                 of_rows, least = root[outer.codes], np.full(term.n_clusters, len(root))
@@ -44,7 +42,7 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
                     root = above
     if n_sets == outer.n_clusters:
         return outer.codes, outer.labels
-    return np.unique(root, return_inverse=True)[1][outer.codes], pd.RangeIndex(n_sets, name="set")
+    return (np.cumsum(root == own) - 1)[root][outer.codes], pd.RangeIndex(n_sets, name="set")
 
 
 def check_pairs(n_rows: int, n_effects: int) -> None:
@@ -132,11 +130,14 @@ class EffectStructure:
 
     links: Any = pack(links.Links())
 
-    def __init__(self, terms: tuple[ClusterTerm, ...]) -> None:
+    def __init__(
+        self, terms: tuple[ClusterTerm, ...], sets: tuple[np.ndarray, pd.Index] | None = None
+    ) -> None:
+        """`sets` is what `connect` gives, if that is at hand."""
         self.terms, self.n_rows = terms, len(terms[0].codes)
         ends = starts(np.array([term.n_effects for term in terms]))
         check_pairs(self.n_rows, int(ends[-1]))
-        self.codes, self.labels = connect(terms)
+        self.codes, self.labels = sets or connect(terms)
         effects = [np.arange(*ends[i : i + 2]) for i in range(len(terms))]
         groupings = _groupings(terms, effects)
         graph = _graph(groupings, self.codes)
@@ -284,5 +285,6 @@ class EffectStructure:
 
     def own_blocks(self, inverse: np.ndarray) -> list[np.ndarray]:
         """For each term, the part of H⁻¹ for each cluster's own effects."""
-        places = (term.places for term in self.by_term)
-        return [inverse[self._locate(own[:, :, None], own[:, None, :])] for own in places]
+        places, diagonal = (term.places[:, :, None] for term in self.by_term), self.design.diagonal
+        cells = (self._locate(own, own.mT) if own.shape[1] > 1 else diagonal[own] for own in places)
+        return [inverse[own] for own in cells]

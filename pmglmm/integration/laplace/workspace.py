@@ -1,5 +1,6 @@
 """The arrays of one evaluation of Laplace's approximation at a time."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,7 +37,7 @@ class JointMode(NamedTuple):
 
     @property
     def found(self) -> bool:
-        return bool(np.isfinite(self.values.loglik[0]))
+        return math.isfinite(self.values.loglik[0])
 
     @property
     def variance(self) -> np.ndarray:
@@ -87,8 +88,8 @@ class LaplaceWorkspace:
     def run(self, inputs: tuple[Any, ...], order: int, warm: bool = False) -> JointMode:
         """At checked `inputs`. If `warm`, the search starts from the last mode found."""
         eta, scale, scale_stride, aux = inputs
-        for target, values in zip(self._inputs, (eta, scale, aux), strict=True):
-            target[: values.size] = values
+        own_eta, own_scale, own_aux = self._inputs
+        own_eta[:], own_scale[: scale.size], own_aux[:] = eta, scale, aux
         key = (scale_stride, min(order, 1), warm)
         if key not in self._calls:
             self._calls[key] = self._bind(*key)

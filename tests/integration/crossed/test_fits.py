@@ -147,3 +147,15 @@ def test_five_categories_warn_of_the_bias_that_more_nodes_show():
     assert claimed == pytest.approx((moved / laplace.table["se"]).max(), rel=0.3)
     with pytest.warns(pmglmm.AccuracyWarning, match="This PyMC model rests on Laplace"):
         model.to_pymc()
+
+
+def test_effects_on_the_mean_and_on_sigma_do_not_depend_on_the_units():
+    frame, rng = answers(100, 8, 6), np.random.default_rng(0)
+    mean, log_sigma = rng.normal(0, [1.0, 0.5], (100, 2))[frame.person].T
+    y = rng.normal(mean + frame.item / 3, np.exp(log_sigma))
+    formulas = ["y ~ 1 + (1|person) + (1|item)", "sigma ~ 1 + (1|person)"]
+    one, other = (
+        pmglmm.Model(formulas, frame.assign(y=unit * y), family="gaussian").fit_ml(n_nodes=1)
+        for unit in (1, 1000)
+    )
+    np.testing.assert_allclose(other.sd, one.sd * [1000, 1000, 1], rtol=1e-4)
