@@ -1,6 +1,7 @@
-"""ML and REML for a Gaussian response with correlated residuals."""
+"""ML, REML and MAP for a Gaussian response with correlated residuals."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from pmglmm.fitting.correlated_search import Search
 from pmglmm.fitting.diagnosis.boundaries import settle_boundaries
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import LinearEstimate, refuse_exact_fit, scale_errors
+from pmglmm.fitting.marginal import fit_marginal
+from pmglmm.fitting.priors import Prior
 
 PERFECT = 1.01 * (1 - MOST_CORR)  # a series' correlation this near to 1 would rise further
 
@@ -55,6 +58,15 @@ def fit_correlated(problem: Problem, family: CorrelatedGaussian, *, reml: bool) 
         d_coef_cov=to_coef @ changes @ to_coef.T,
     )
     return _diagnose(replace(estimate, df=estimate.contrast_df(np.eye(p))), problem, family)
+
+
+def fit_correlated_mode(problem: Problem, family: CorrelatedGaussian, prior: Prior) -> Estimate:
+    """A series can have several modes, so it also climbs from the likelihood's highest peak."""
+    climb = partial(fit_marginal, problem, family, "auto", prior=prior)
+    modes = [climb()]
+    if family.structure.serial and (peak := fit_correlated(problem, family, reml=False)).converged:
+        modes.append(climb(start=np.nan_to_num(peak.values)))
+    return max(modes, key=lambda mode: (mode.converged, mode.loglik + (mode.log_prior or 0.0)))
 
 
 def _diagnose(estimate: Estimate, problem: Problem, family: CorrelatedGaussian) -> Estimate:

@@ -54,12 +54,14 @@ class Search:
         return self.coordinates(np.append(np.zeros(self._p), free))
 
     def _climb(self, values: np.ndarray, quickly: bool = False) -> Optimum:
-        free, guess = self.coordinates.free(values)[self._p :], None
-        if quickly and self.size > MANY_VALUES:
-            mapped = self.mapped(free)
-            d_point = mapped.d_point[self._p :, self._p :]
-            guess = -d_point.T @ self.likelihood.average_information(mapped.point) @ d_point
+        free = self.coordinates.free(values)[self._p :]
+        guess = self._rough_hessian(free) if quickly and self.size > MANY_VALUES else None
         return maximize(self._function, free, FINAL_TOLERANCE, guess)
+
+    def _rough_hessian(self, free: np.ndarray) -> np.ndarray:
+        mapped = self.mapped(free)
+        d_point = mapped.d_point[self._p :, self._p :]
+        return -d_point.T @ self.likelihood.average_information(mapped.point) @ d_point
 
     def _climb_at(self, values: np.ndarray, last: float) -> Optimum:
         """With the last coordinate held there, and taken as known."""
@@ -71,6 +73,9 @@ class Search:
 
     def highest_peak(self) -> Optimum:
         best = reduce(_higher, (self._climb(values, quickly=True) for values in self._starts()))
+        if not best.converged and np.isfinite(best.value):  # effects may dwarf the residuals
+            guess = self._rough_hessian(best.free)
+            best = _higher(best, maximize(self._function, best.free, FINAL_TOLERANCE, guess))
         clear, structure = self._clear_of_zero(best), self._family.structure
         for i, (term, places) in enumerate(self.coordinates.parameters.term_places()):
             if not clear[places[: term.n_sizes]].any():

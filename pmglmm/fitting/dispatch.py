@@ -142,13 +142,13 @@ def estimate(
     """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`."""
     _check(options, family.for_terms(problem.terms), prior)
     if isinstance(family, CorrelatedGaussian):
-        from pmglmm.fitting.correlated import fit_correlated
+        from pmglmm.fitting.correlated import fit_correlated, fit_correlated_mode
 
         if options.effects == "fixed" or options.approximation:
             family.need_independent('An approximation or effects="fixed"')
         if prior is None:
             return replace(fit_correlated(problem, family, reml=options.reml), options=options)
-        return fit_marginal(problem, family, options.n_nodes, prior=prior)
+        return replace(fit_correlated_mode(problem, family, prior), options=options)
     if options.effects == "fixed":
         need_clusters(problem.terms, 'effects="fixed"')
     if options.approximation is not None:

@@ -174,6 +174,16 @@ def test_residuals_that_alternate_leave_ou_on_its_boundary():
         np.testing.assert_allclose(one.se, plain.se, rtol=1e-4)
 
 
+def test_neither_long_steps_nor_vast_effects_hide_the_correlation():
+    frame = trial().eval("day = 30 * visit").eval("vast = plain + 1e5 * site")
+    model = pmglmm.Model("plain ~ x", frame, family="gaussian", residual="ar1(day|id)")
+    expected = fitted("plain ~ x", "ar1(visit|id)", frame).aux["rho"]
+    assert model.fit_map().aux["rho"] ** 30 == pytest.approx(expected, abs=0.05)
+    terms = ("(1|site)", "factor(site)")
+    a, b = (fitted(f"vast ~ x + {term}", "ar1(visit|id)", frame, reml=True) for term in terms)
+    np.testing.assert_allclose(a.aux, b.aux, rtol=1e-4)
+
+
 def test_complete_visits_give_the_t_test_and_hotellings():
     frame = trial(14, missing=0)
     fit = fitted("y ~ factor(visit) * factor(arm)", "us(visit|id)", frame, reml=True)

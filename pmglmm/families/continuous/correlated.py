@@ -67,7 +67,10 @@ class CorrelatedGaussian(Gaussian):
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         level, (sigma,) = super().start(response, offset)
-        return level, self.structure.start(self.units(sigma))
+        aux = self.structure.start(self.units(sigma))
+        if self.structure.serial and len(gaps := self.occasions(response).gaps):
+            aux[-1] = self.corr_across(np.median(gaps), aux[-1])
+        return level, aux
 
     def units(self, sigma: float) -> np.ndarray:
         """Of the structure's effects, for residuals of this size."""

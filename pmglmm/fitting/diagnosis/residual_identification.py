@@ -20,8 +20,6 @@ def check_identified(problem: Problem, family: CorrelatedGaussian) -> None:
     """
     rng, coordinates = np.random.default_rng(0), build_coordinates(problem, family)
     values = starting_values(problem, family)
-    if family.structure.serial:
-        values[-1] = family.corr_across(np.median(family.occasions(problem.response).gaps), 0.5)
     mapped = coordinates(coordinates.free(values) * rng.uniform(0.9, 1.1, len(values)) + 0.01)
     p, first_aux = len(problem.coef_names), -family.structure.size
     integrator = CorrelatedIntegrator(problem.response, problem.terms, family)

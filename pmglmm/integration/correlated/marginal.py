@@ -22,8 +22,7 @@ class Regressed(NamedTuple):
 
     def squares(self) -> np.ndarray:
         """xᵀV⁻¹x, without a difference of large numbers."""
-        u = self.u.reshape(-1, self.left.shape[1])
-        return self.left.T @ self.solved + u.T @ u
+        return self.left.T @ self.solved + np.tensordot(self.u, self.u, ((0, 1), (0, 1)))
 
 
 class MarginalCovariance:
