@@ -9,6 +9,7 @@ NAMES = (
     "scaling",
     "crossed",
     "covariance",
+    "gaussian",
     "families",
     "gradient",
     "sampling",

@@ -12,13 +12,14 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 Reader = Callable[[], list[float]]  # of a finished fit's numbers, which is not timed
+GLMM_FAMILIES = {"bernoulli": "binomial"}
 GPBOOST_FAMILIES = {"bernoulli": "bernoulli_logit", "negativebinomial": "negative_binomial"}
 
 
@@ -39,6 +40,21 @@ def _pmglmm(*arguments: Any) -> Reader:
     fit = pmglmm_fit(*arguments)
     fit.se.to_numpy()
     return lambda: [fit.loglik, *fit.coef, *fit.sd, *fit.corr, *fit.aux]
+
+
+def _glmm(data: pd.DataFrame, formula: str, family: str, n_nodes: int, _: Any) -> Reader:
+    import glmm
+
+    fit = glmm.fit(data, formula, GLMM_FAMILIES.get(family, family), nagq=n_nodes or 1)
+
+    def read() -> list[float]:
+        terms = [fit.stddev_corr(i) for i in range(len(fit.varcorr))]
+        sd = [value for own, _ in terms for value in own]
+        corr = [value for _, own in terms for value in own[np.triu_indices(len(own), 1)]]
+        aux = {"gaussian": [np.sqrt(fit.dispersion)], "negativebinomial": [fit.dispersion]}
+        return [fit.loglik, *fit.beta, *sd, *corr, *aux.get(family, [])]
+
+    return read
 
 
 def _gpboost(data: pd.DataFrame, formula: str, family: str, *_: Any) -> Reader:
@@ -74,12 +90,22 @@ def _pyfixest(data: pd.DataFrame, formula: str, family: str, *_: Any) -> Reader:
     return lambda: [np.nan, *fit.coef()]
 
 
+def _version(package: str) -> str:
+    """pmglmm may run from a checkout, and glmm has no `__version__`."""
+    return getattr(import_module(package), "__version__", None) or metadata.version(package)
+
+
 def main(package: str, formula: str, family: str, n_nodes: str, effects: str) -> None:
     warnings.simplefilter("ignore")
-    fits: dict[str, Callable] = {"pmglmm": _pmglmm, "gpboost": _gpboost, "pyfixest": _pyfixest}
+    fits: dict[str, Callable] = {
+        "pmglmm": _pmglmm,
+        "glmm": _glmm,
+        "gpboost": _gpboost,
+        "pyfixest": _pyfixest,
+    }
     fit, arguments = fits[package], (formula, family, int(n_nodes), effects)
     fit(pd.read_csv("warm.csv"), *arguments)
-    data, version = pd.read_csv("data.csv"), import_module(package).__version__
+    data, version = pd.read_csv("data.csv"), _version(package)
     gc.collect()
     if sys.platform == "linux":  # what the parser has freed would hide the fit's own needs
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)

@@ -46,6 +46,8 @@ SEVEN_NODES = Entrant("pmglmm, 7 nodes", "pmglmm", 7)
 OURS = Entrant("pmglmm", "pmglmm", None)
 GPBOOST = Entrant("gpboost", "gpboost", tolerance=2e-5)
 GPBOOST_CROSSED = GPBOOST._replace(tolerance=5e-4)  # its determinant is then by Monte Carlo
+GLMM = Entrant("glmm", "glmm")
+GLMM_NODES = Entrant("glmm, 15 nodes", "glmm", 15, tolerance=1e-4)  # which is short of exact
 GLMMTMB = Entrant("glmmTMB", "glmmTMB")
 GLMER = Entrant("glmer", "lme4", tolerance=2e-5)  # it ends its search for the modes early
 LMER = Entrant("lmer", "lme4")
@@ -60,7 +62,8 @@ def _simulated(name: str, entrants: tuple[Entrant, ...], *targets: tuple) -> Rac
 
 
 def _intercept(name: str, target: float) -> Race:
-    return _simulated(name, (EXACT, LAPLACE, GPBOOST, *IN_R), (EXACT, (GPBOOST, *IN_R), target))
+    entrants = (EXACT, LAPLACE, GPBOOST, GLMM, GLMM_NODES, *IN_R)
+    return _simulated(name, entrants, (EXACT, (GPBOOST, *IN_R), target), (EXACT, (GLMM_NODES,), 0))
 
 
 def _fixed(name: str, target: float | None = None) -> Race:
@@ -95,7 +98,8 @@ def _from_lme4(name: str, formula: str, family: str, peers: tuple, target: float
         return pd.read_csv(io.StringIO(run_r(f"write.csv(lme4::{name}, row.names = FALSE)")))
 
     ours = LAPLACE if family == "bernoulli" else OURS
-    return Race(frame, formula, family, (ours, *peers), ((ours, peers, target),), from_r=True)
+    targets = ((ours, peers, target), (ours, (GLMM,), 0))
+    return Race(frame, formula, family, (ours, GLMM, *peers), targets, from_r=True)
 
 
 RACES = {
@@ -104,11 +108,18 @@ RACES = {
     "large": _intercept("large", 10),
     "ragged": _intercept("ragged", 10),
     "counts": _intercept("counts", 10),
-    "slopes": _simulated("slopes", (EXACT, LAPLACE, *IN_R), (EXACT, IN_R, 1), (LAPLACE, IN_R, 5)),
+    "slopes": _simulated(
+        "slopes",
+        (EXACT, LAPLACE, GLMM, GLMM_NODES, *IN_R),
+        (EXACT, IN_R, 1),
+        (EXACT, (GLMM_NODES,), 0),
+        (LAPLACE, IN_R, 5),
+    ),
     "crossed": _simulated(
         "crossed",
-        (LAPLACE, GPBOOST_CROSSED, *IN_R),
+        (LAPLACE, GPBOOST_CROSSED, GLMM, *IN_R),
         (LAPLACE, (GPBOOST_CROSSED,), 3),
+        (LAPLACE, (GLMM,), 0),
         (LAPLACE, IN_R, 5),
     ),
     "VerbAgg": _from_lme4(
@@ -119,8 +130,9 @@ RACES = {
     ),
     "negativebinomial": _family(
         "negativebinomial",
-        (EXACT, LAPLACE, GPBOOST, GLMMTMB),
+        (EXACT, LAPLACE, GPBOOST, GLMM, GLMMTMB),
         (EXACT, (GPBOOST, GLMMTMB), 8),
+        (EXACT, (GLMM,), 0),
         (LAPLACE, (GLMMTMB,), 5),
     ),
     # clmm needs many minutes for all the rows. A hundredth of them shows that the answers agree.

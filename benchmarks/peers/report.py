@@ -16,6 +16,7 @@ PLOT = "peers.png"
 STYLES = {
     "pmglmm": ("#0072b2", "o"),
     "gpboost": ("#e69f00", "s"),
+    "glmm": ("#56b4e9", "*"),
     "glmmTMB": ("#009e73", "^"),
     "lme4": ("#d55e00", "v"),
     "ordinal": ("#cc79a7", "D"),
@@ -121,7 +122,7 @@ def _plot(results: Results) -> Any:
         fill = "none" if "over" in row else colour
         times.plot(row["seconds"], y, mark, color=colour, markerfacecolor=fill)
         if "sd_error" in row:  # Laplace fits coincide, so each is a little below the last
-            shift = 0.12 * (list(STYLES).index(entrant.package) - 1.5)
+            shift = 0.12 * (list(STYLES).index(entrant.package) - 2)
             errors.plot(row["sd_error"], y + shift, mark, color=colour, markersize=5)
     times.set(xscale="log", xlabel="Seconds from the frame to standard errors, on one thread")
     times.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
@@ -142,5 +143,5 @@ def _plot(results: Results) -> Any:
     title = "A hollow mark is a fit that was stopped at its time limit" * any(
         "over" in row for _, _, row in shown
     )
-    figure.legend(handles=keys, title=title, loc="outside upper center", ncols=7, frameon=False)
+    figure.legend(handles=keys, title=title, loc="outside upper center", ncols=8, frameon=False)
     return figure

@@ -19,7 +19,7 @@ from benchmarks.harness import rscript
 from benchmarks.peers.races import Entrant, Race
 
 HERE = Path(__file__).parent
-PYTHON_PEERS = ("gpboost", "pyfixest")
+PYTHON_PEERS = ("glmm", "gpboost", "pyfixest")
 ONE_THREAD = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")]
 WARM_CLUSTERS = 60  # a first fit to so many loads the package's code
 START_LIMIT = 600.0  # seconds for that fit, which may have to compile

@@ -18,6 +18,7 @@ from pmglmm.covariance import STRUCTURES, Covariance
 from pmglmm.covariance.between.base import Dependence
 
 INTERCEPT = "Intercept"
+RIDGE = 1e-12  # keeps orthonormal columns finite if a term's own are collinear
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +216,7 @@ class ClusterTerm:
         """Whether it is `(1|g)` in the response's own formula, so that its effect needs no name."""
         return self.z is None and self.names == (INTERCEPT,)
 
-    @property
+    @cached_property
     def z_products(self) -> np.ndarray:
         """The mean products of the effects' columns, with zero for those of unlike predictors."""
         alike = np.equal.outer(self.predictor_of_effects, self.predictor_of_effects)
@@ -223,6 +224,29 @@ class ClusterTerm:
             return alike * 1.0
         products = sum(part.columns.T @ part.columns for part in self.parts)
         return alike * products * self.variance / len(self.z)
+
+    @cached_property
+    def orthonormal(self) -> np.ndarray:
+        """A lower triangle that takes `z` to columns that are as orthonormal as the structure
+        allows, so that neither the unit nor the origin of a slope's covariate matters.
+        """
+        root = np.eye(self.n_effects)
+        if self.covariance.linear:
+            size = np.sqrt(self.z_products.diagonal())
+            size[size == 0] = 1.0
+            if self.covariance.pairs:
+                gram = self.z_products / np.outer(size, size) + RIDGE * root
+                root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
+            root = root / size[:, None]
+        return root
+
+    @cached_property
+    def gauge(self) -> np.ndarray:
+        """The map to the scale from that of the `orthonormal` columns."""
+        if not self.covariance.linear:
+            return np.eye(self.covariance.n_scale)
+        row, column = self.covariance.cells
+        return self.orthonormal[row[:, None], row] * (column[:, None] == column)
 
     def loadings(self, n_predictors: int) -> np.ndarray:
         """What a unit of each effect adds to each predictor, (n_rows, n_predictors, n_effects)."""

@@ -12,9 +12,10 @@ from pmglmm.fitting.diagnosis.doubts import diagnose_values
 from pmglmm.fitting.estimate import Estimate, Options
 from pmglmm.fitting.linear import maximize_profile, report, scale_errors
 from pmglmm.fitting.marginal import fit_marginal
+from pmglmm.fitting.optimisation.relative import RelativeScale
 from pmglmm.fitting.starts import starting_values
 from pmglmm.integration.base import COARSE
-from pmglmm.integration.gaussian.profiled import ProfiledGaussian
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Regression
 from pmglmm.integration.laplace.expansions import EXPANSIONS
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
@@ -103,8 +104,10 @@ def _fit_joint_mode(problem: Problem, integrator: LaplaceIntegrator) -> Estimate
         (eta,), weights = mode.eta, np.maximum(-mode.second[0], 0.0)
         change = np.abs(eta - previous).max()
         working = eta - offset + mode.first[0] / np.where(weights > 0, weights, np.inf)
-        profiled = ProfiledGaussian(structure, x, working, weights, reml=True, known_sigma=True)
-        optimum, gauge = maximize_profile(profiled, scale)
+        profiled = ProfiledGaussian(
+            structure, Regression(x, working, weights), reml=True, known_sigma=True
+        )
+        optimum, gauge = maximize_profile(profiled, RelativeScale(problem.terms), scale)
         scale, previous = gauge @ optimum.free, eta
         if (at := profiled(scale, 1)) is None:
             raise ValueError('approximation="joint_mode" has no finite mode here. Leave it out.')

@@ -13,7 +13,6 @@ from pmglmm.fitting.diagnosis.doubts import diagnose_values, with_monte_carlo_er
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
 from pmglmm.fitting.optimisation.newton import (
-    Function,
     Optimum,
     factor_hessian,
     maximize,
@@ -72,51 +71,76 @@ class LinearEstimate(Estimate):
         return (2.0 if df.min() <= 2 else 2 + len(df) / float(np.sum(1 / (df - 2)))), 1.0
 
 
-def _highest_peak(function: Function, best: Optimum, relative: RelativeScale) -> Optimum:
-    """Few clusters of unlike sizes can give one peak at a variance near zero, and one far off."""
-    for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
-        free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
-        if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
-            continue
-        probes = [relative.start(size)[own] for size in PROBES]
-        for j, start in enumerate([*probes, *relative.other_starts(i)]):
-            free[own] = start
-            if j >= len(probes) or function(free, 0).value > best.value - WORTH_A_CLIMB:
-                rival = maximize(function, free.copy(), ROUGH_TOLERANCE)
-                if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
-                    best = rival
-    return best
+class _Search:
+    """For the maximum, in the coordinates of the gauge."""
 
+    def __init__(self, profiled: ProfiledGaussian, relative: RelativeScale) -> None:
+        self.profiled, self.relative = profiled, relative
 
-def maximize_profile(
-    profiled: ProfiledGaussian, start: np.ndarray | None = None, *, on_ridge: bool = False
-) -> tuple[Optimum, np.ndarray]:
-    """The maximum in free coordinates, and the matrix that takes those to `RelativeScale`'s."""
-    relative = RelativeScale(profiled.terms)
-
-    def function(gauge: np.ndarray, rough: bool, free: np.ndarray, order: int) -> Evaluation:
-        scale, jacobian = relative(gauge @ free)
-        if (solution := profiled(scale, order if rough and relative.linear else 1)) is None:
+    def __call__(self, free: np.ndarray, order: int) -> Evaluation:
+        scale, jacobian = self.relative(free)
+        found = self.profiled.evaluate(scale, order if self.relative.linear else min(order, 1))
+        if found is None:
             return Evaluation(-np.inf, np.full(len(free), np.nan), NOTHING)
-        (value, gradient, hessian, _), jacobian = solution.evaluation, jacobian @ gauge
+        value, gradient, hessian, _ = found
         note_evaluation(value)
         hessian = jacobian.T @ hessian @ jacobian if hessian.size else hessian
         return Evaluation(value, gradient @ jacobian, hessian)
 
-    gauge = relative.gauge()
+    def exactly(self, unit: np.ndarray | float, free: np.ndarray, order: int) -> Evaluation:
+        """In multiples of `unit`, and with no stand-in for a Hessian."""
+        value, gradient, hessian, _ = self(unit * free, order if self.profiled.exact_hessian else 1)
+        hessian = hessian * np.outer(unit, unit) if hessian.size else hessian
+        return Evaluation(value, gradient * unit, hessian)
+
+    def climb(self, free: np.ndarray, tolerance: float) -> Optimum:
+        if self.relative.linear:
+            free, peak = self.profiled.climb(free, tolerance)
+            if peak is not None:
+                return Optimum(free, peak.value, peak.hessian, True, 0)
+        return maximize(self, free, tolerance)
+
+    def highest_peak(self, best: Optimum, tolerance: float) -> Optimum:
+        """Few clusters of unlike sizes can give a peak at a variance near zero, and one far off."""
+        relative = self.relative
+        for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
+            free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
+            if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
+                continue
+            probes = [relative.start(size)[own] for size in PROBES]
+            for j, start in enumerate([*probes, *relative.other_starts(i)]):
+                free[own] = start
+                if j >= len(probes) or self(free, 0).value > best.value - WORTH_A_CLIMB:
+                    rival = self.climb(free.copy(), tolerance)
+                    if rival.converged and rival.value > best.value + ROUGH_TOLERANCE:
+                        best = rival
+        return best
+
+
+def maximize_profile(
+    profiled: ProfiledGaussian,
+    relative: RelativeScale,
+    start: np.ndarray | None = None,
+    *,
+    on_ridge: bool = False,
+) -> tuple[Optimum, np.ndarray]:
+    """The maximum in free coordinates, and the matrix that takes those to `relative`'s."""
+    search, gauge = _Search(profiled, relative), relative.gauge()
     free = relative.start(0.5) if start is None else np.linalg.solve(gauge, start)
     if on_ridge:
-        held = np.ones(len(free), dtype=bool)
-        return maximize_on_ridge(
-            partial(function, gauge, False), free, held, FINAL_TOLERANCE
-        ), gauge
-    rough = maximize(partial(function, gauge, True), free, ROUGH_TOLERANCE)
-    if start is None and rough.converged:
-        rough = _highest_peak(partial(function, gauge, True), rough, relative)
-    unit = relative.units_at(rough.free)
-    guess = rough.hessian * np.outer(unit, unit) if rough.converged else None
-    exact = partial(function, gauge * unit, False)
-    return maximize(exact, rough.free / unit, FINAL_TOLERANCE, guess), gauge * unit
+        function, held = partial(search.exactly, 1.0), np.ones(len(free), dtype=bool)
+        return maximize_on_ridge(function, free, held, FINAL_TOLERANCE), gauge
+    at_once = profiled.exact_hessian and relative.linear
+    tolerance = FINAL_TOLERANCE if at_once else ROUGH_TOLERANCE
+    found = search.climb(free, tolerance)
+    if start is None and found.converged:
+        found = search.highest_peak(found, tolerance)
+    if at_once and found.converged:
+        return found._replace(hessian=search(found.free, 2).hessian, factored=None), gauge
+    unit = relative.units_at(found.free)
+    guess = found.hessian * np.outer(unit, unit) if found.converged else None
+    optimum = maximize(partial(search.exactly, unit), found.free / unit, FINAL_TOLERANCE, guess)
+    return optimum, gauge * unit
 
 
 def scale_errors(optimum: Optimum, gauge: np.ndarray) -> np.ndarray:
@@ -173,10 +197,11 @@ def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool =
     """The ML or REML estimate for a Gaussian response with the identity link."""
     profiled, parameters = _profile(problem, reml), Parameters.of(problem, family.aux)
     optimum, gauge = Optimum(np.empty(0), np.nan, NOTHING, True, 0), NOTHING
+    coordinates = RelativeScale(problem.terms)
     if problem.terms:
-        optimum, gauge = maximize_profile(profiled, on_ridge=on_ridge)
+        optimum, gauge = maximize_profile(profiled, coordinates, on_ridge=on_ridge)
     free, to_coef = gauge @ optimum.free, problem.basis.to_coef
-    relative, jacobian = RelativeScale(problem.terms)(free)
+    relative, jacobian = coordinates(free)
     if (at := profiled(relative, 1)) is None:
         raise ValueError(
             "The rows that have weight do not determine the coefficients. Leave out the rows of "

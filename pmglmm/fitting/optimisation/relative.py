@@ -8,8 +8,6 @@ from pmglmm.core.problem import ClusterTerm
 from pmglmm.fitting.optimisation.blocks import likelihood_block
 from pmglmm.fitting.optimisation.coordinates import effect_units
 
-RIDGE = 1e-12  # keeps the coordinates finite if a term's own columns are collinear
-
 
 class RelativeScale:
     """The map to the relative scale from each term's coordinates of maximum likelihood."""
@@ -37,6 +35,8 @@ class RelativeScale:
 
     def start(self, size: float) -> np.ndarray:
         """Free coordinates, before the `gauge`, of effects of that size beside the noise."""
+        if self.linear:
+            return size * np.concatenate([np.equal(*t.covariance.cells) for t in self.terms])
         parts = zip(self.blocks, self.terms, self._units, strict=True)
         return np.concatenate([b.free(t.covariance.start(size * units)) for b, t, units in parts])
 
@@ -46,22 +46,11 @@ class RelativeScale:
         return [self.blocks[i].free(values) for values in starts]
 
     def gauge(self) -> np.ndarray:
-        """The map to a linear structure's factor from one for orthonormal columns of the term. So
-        neither the unit nor the origin of a slope's covariate matters.
-        """
+        """The map from coordinates in which a linear structure's columns are orthonormal."""
         gauge = np.eye(self.size)
         for term, own in zip(self.terms, self.slices, strict=True):
-            if not term.covariance.linear:
-                continue
-            products, (row, column) = term.z_products, term.covariance.cells
-            size = np.sqrt(products.diagonal())
-            size[size == 0] = 1.0
-            root = np.eye(term.n_effects)
-            if term.covariance.pairs:
-                gram = products / np.outer(size, size) + RIDGE * root
-                root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
-            root = root / size[:, None]
-            gauge[own, own] = root[row[:, None], row] * (column[:, None] == column)
+            if term.covariance.linear:
+                gauge[own, own] = term.gauge
         return gauge
 
     def units_at(self, free: np.ndarray) -> np.ndarray:

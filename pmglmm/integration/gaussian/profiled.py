@@ -6,10 +6,11 @@ M = RᵀWR + UᵀU, which is sigma² [X y]ᵀV⁻¹[X y] without a difference of
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.integration.base import NOTHING, Evaluation
 from pmglmm.integration.laplace.information import (
     boundary_curvature,
@@ -20,10 +21,44 @@ from pmglmm.integration.laplace.structure import EffectStructure
 
 
 def normal_equations(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    weighted = x.T * weights
+    weighted = x.T if weights is None else x.T * weights
     return weighted @ x, weighted @ y
+
+
+class Regression:
+    """The residuals of least squares, which take the place of y so that no digits are lost."""
+
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, start: Any = None
+    ) -> None:
+        """`start` is the fit to all partitions, if these rows are one of them."""
+        self.x, self.weights = x, weights
+        self.total_weight = float(len(y) if weights is None else weights.sum())
+        self.start = (
+            np.linalg.lstsq(*normal_equations(x, y, weights))[0] if start is None else start
+        )
+        self.residuals = y - x @ self.start
+        self.squares = tuple(
+            float(one @ (one if weights is None else weights * one)) for one in (self.residuals, y)
+        )
+
+
+def regression_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The working columns, the response less its offset, and the weights."""
+    response = problem.response
+    y = response.y if problem.offset is None else response.y - problem.offset
+    return problem.basis.apply(problem.x), y, response.weights
+
+
+def joint_gauge(terms: tuple[ClusterTerm, ...]) -> np.ndarray:
+    """The map to the scale from that of each term's orthonormal columns."""
+    gauge, first = np.eye(sum(len(term.gauge) for term in terms)), 0
+    for term in terms:
+        own = slice(first, first := first + len(term.gauge))
+        gauge[own, own] = term.gauge
+    return gauge
 
 
 class Solution(NamedTuple):
@@ -52,29 +87,17 @@ class ProfiledGaussian:
     """With `known_sigma`, that is 1 and `weights` are precisions. For one thread at a time."""
 
     monte_carlo_error = 0.0  # of the latest log-likelihood
+    exact_hessian = False  # or else it is the average information
 
     def __init__(
-        self,
-        structure: EffectStructure,
-        x: np.ndarray,
-        y: np.ndarray,
-        weights: np.ndarray,
-        *,
-        reml: bool,
-        known_sigma: bool = False,
-        start: np.ndarray | None = None,
+        self, structure: EffectStructure, rows: Regression, *, reml: bool, known_sigma: bool = False
     ) -> None:
-        """`start` is the least-squares fit to all partitions, if these rows are one of them."""
-        self.structure, self._weights = structure, weights
-        self.terms = structure.terms
+        weights = np.ones(len(rows.x)) if rows.weights is None else rows.weights
+        self.structure, self.terms, self._weights = structure, structure.terms, weights
         self._reml, self._known_sigma = reml, known_sigma
-        self.n_free = float(weights.sum()) - reml * x.shape[1]  # the divisor of sigma²
-        self._start = (
-            np.linalg.lstsq(*normal_equations(x, y, weights))[0] if start is None else start
-        )
-        residuals = y - x @ self._start  # of least squares, which take the place of y
-        self.squares = (float(weights @ residuals**2), float(weights @ y**2))
-        self._columns = np.ascontiguousarray(np.vstack([x.T, residuals]))
+        self.n_free = rows.total_weight - reml * len(rows.start)  # the divisor of sigma²
+        self._start, self.squares = rows.start, rows.squares
+        self._columns = np.ascontiguousarray(np.vstack([rows.x.T, rows.residuals]))
         self._solved: tuple[np.ndarray, ...] = ()  # the latest scale, and what follows from it
         self._weighted = self._columns * weights
         self._factor, self._inverse = structure.new_cells(), structure.new_cells()
@@ -141,6 +164,21 @@ class ProfiledGaussian:
         evaluation, coef = Evaluation(float(value), gradient, hessian), self._start - mix[:-1]
         return Solution(evaluation, coef, math.sqrt(variance), d_log_sigma, inverse, d_precision)
 
+    def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
+        """Without the rest of the solution, and in the scale of the orthonormal columns."""
+        gauge = joint_gauge(self.terms)
+        if (solution := self(gauge @ scale, order)) is None:
+            return None
+        value, gradient, hessian, _ = solution.evaluation
+        hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
+        return Evaluation(value, gradient @ gauge, hessian)
+
+    def climb(self, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, Evaluation | None]:
+        """For linear structures, in the coordinates of `evaluate`: as far uphill as it can go by
+        itself, and the value and the Hessian if that is a peak.
+        """
+        return free, None
+
     def _d_moments(self, score: np.ndarray, u: np.ndarray) -> np.ndarray:
         """M is a minimum over U, so only Λ's own change counts: dM = -2 sym(RᵀWZ dΛ U)."""
         half = np.array(
@@ -156,13 +194,12 @@ class ProfiledGaussian:
 class LeastSquares(ProfiledGaussian):
     """The profiled Gaussian likelihood at its only scale, which is empty."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, *, reml: bool) -> None:
+    def __init__(self, rows: Regression, *, reml: bool) -> None:
         self._reml, self._known_sigma = reml, False
-        self.n_free = float(weights.sum()) - reml * x.shape[1]
-        self._start = np.linalg.lstsq(*normal_equations(x, y, weights))[0]
-        columns = np.column_stack([x, y - x @ self._start])
-        self._moments = columns.T * weights @ columns
-        self.squares = (float(self._moments[-1, -1]), float(weights @ y**2))
+        self.n_free = rows.total_weight - reml * len(rows.start)
+        self._start, self.squares = rows.start, rows.squares
+        columns = np.column_stack([rows.x, rows.residuals])
+        self._moments = normal_equations(columns, rows.residuals, rows.weights)[0]
 
     def moments(self, scale: np.ndarray) -> np.ndarray:
         return self._moments

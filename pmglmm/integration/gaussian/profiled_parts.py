@@ -4,47 +4,54 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.core.problem import Problem, is_linked
+from pmglmm.core.problem import ClusterTerm, Problem, is_linked
 from pmglmm.integration.gaussian.profiled import (
     LeastSquares,
     ProfiledGaussian,
     ProfiledSums,
+    Regression,
     normal_equations,
+    regression_rows,
 )
+from pmglmm.integration.gaussian.sums.likelihoods import ProfiledFromSums
+from pmglmm.integration.gaussian.sums.reduction import reduce_rows
 from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.integration.partitions.problem import Outline, Part, added
 
 
-def _regression(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    response = problem.response
-    weights = np.ones(problem.n_rows) if response.weights is None else response.weights
-    y = response.y if problem.offset is None else response.y - problem.offset
-    return problem.basis.apply(problem.x), y, weights
-
-
-def profiled_gaussian(problem: Problem, reml: bool, start: Any = None) -> ProfiledGaussian:
+def profiled_gaussian(problem: Problem, reml: bool) -> ProfiledGaussian:
     if isinstance(problem, Outline):
         return _Summed(problem, reml)
-    if not problem.terms:
-        return LeastSquares(*_regression(problem), reml=reml)
-    if is_linked(problem.terms):
+    terms, rows = problem.terms, Regression(*regression_rows(problem))
+    if terms and (sums := reduce_rows(terms, rows)) is not None:
+        return ProfiledFromSums(terms, sums, rows, reml=reml)
+    return _from_rows(terms, rows, reml)
+
+
+def _from_rows(terms: tuple[ClusterTerm, ...], rows: Regression, reml: bool) -> ProfiledGaussian:
+    if not terms:
+        return LeastSquares(rows, reml=reml)
+    if is_linked(terms):
         from pmglmm.integration.linked.profiled import LinkedGaussian
         from pmglmm.integration.linked.structure import LinkedStructure
 
-        return LinkedGaussian(LinkedStructure(problem.terms), *_regression(problem), reml=reml)
-    structure = EffectStructure(problem.terms)
-    return ProfiledGaussian(structure, *_regression(problem), reml=reml, start=start)
+        return LinkedGaussian(LinkedStructure(terms), rows, reml=reml)
+    return ProfiledGaussian(EffectStructure(terms), rows, reml=reml)
 
 
 def _normal_equations(part: Part) -> tuple[np.ndarray, np.ndarray]:
-    return normal_equations(*_regression(part.problem))
+    return normal_equations(*regression_rows(part.problem))
 
 
 def _own(part: Part, start: np.ndarray) -> ProfiledGaussian:
-    return part.keep("profiled", lambda: profiled_gaussian(part.problem, False, start))
+    def build() -> ProfiledGaussian:
+        rows = Regression(*regression_rows(part.problem), start)
+        return _from_rows(part.problem.terms, rows, False)
+
+    return part.keep("profiled", build)
 
 
-def _squares(part: Part, start: np.ndarray) -> tuple[float, float]:
+def _squares(part: Part, start: np.ndarray) -> tuple[float, ...]:
     return _own(part, start).squares
 
 

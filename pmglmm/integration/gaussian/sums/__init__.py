@@ -1,0 +1,1 @@
+"""A Gaussian likelihood, with its gradient and Hessian, from sums per cluster taken once."""

@@ -1,0 +1,116 @@
+"""The likelihood from the sums: profiled for ML and REML, and whole for priors and profiles."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmglmm.compiler import LANES
+from pmglmm.core.problem import ClusterTerm, Problem
+from pmglmm.integration.base import NOTHING, Evaluation, Integrator, Likelihood
+from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Regression, Solution, joint_gauge
+from pmglmm.integration.gaussian.sums.algebra import in_vectors
+from pmglmm.integration.gaussian.sums.climb import climb
+from pmglmm.integration.gaussian.sums.reduction import SumsWorkspace
+
+# A kernel cannot answer Ctrl-C, so it climbs alone only while the scale's values times the effects
+# times the squared columns stay below this.
+MOST_WORK_ALONE = 50_000_000
+
+
+class ProfiledFromSums(ProfiledGaussian):
+    exact_hessian = True
+
+    def __init__(
+        self, terms: tuple[ClusterTerm, ...], data: Any, rows: Regression, *, reml: bool
+    ) -> None:
+        self.terms, self.squares, self._start = terms, rows.squares, rows.start
+        self.n_free = n = rows.total_weight - reml * len(rows.start)
+        self._space = SumsWorkspace(data, n, reml)
+        self._constant = -n * (1 + math.log(2 * math.pi / n)) / 2 if n > 0 else math.nan
+
+    def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
+        space = self._space
+        space.scale[:] = scale
+        if not space.evaluate(order):
+            return None
+        hessian = space.hessian.copy() if order == 2 else NOTHING
+        return Evaluation(space.value.item(0) + self._constant, space.gradient.copy(), hessian)
+
+    def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
+        to = np.linalg.inv(joint_gauge(self.terms))
+        if (found := self.evaluate(to @ scale, 2)) is None:
+            return None
+        upper, changes = np.triu(self._space.solved), self._space.changes()
+        changes = (to.T @ changes.reshape(len(scale), -1)).reshape(changes.shape)
+        factor = upper[:-1, :-1]
+        root = np.linalg.inv(factor)
+        return Solution(
+            Evaluation(found.value, found.gradient @ to, NOTHING),
+            coef=self._start + root @ upper[:-1, -1],
+            sigma=upper[-1, -1] / math.sqrt(self.n_free),
+            d_log_sigma=-changes[:, -1, -1] / 2,
+            inverse=root @ root.T,
+            d_precision=-factor.T @ changes[:, :-1, :-1] @ factor,
+        )
+
+    def climb(self, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, Evaluation | None]:
+        space, sizes, k = self._space, self._space.data.source, len(free)
+        if k * sizes.stride * LANES * max(sizes.n_columns, sizes.n_lead) ** 2 > MOST_WORK_ALONE:
+            return free, None
+        free, rows = free.copy(), np.zeros((k * in_vectors(k + 1), LANES))
+        if not climb(space.data, space.work, tolerance, free, np.empty(k), rows):
+            return free, None
+        return free, Evaluation(space.value.item(0) + self._constant, NOTHING, space.hessian.copy())
+
+
+class LikelihoodFromSums(Likelihood):
+    """Its Hessian is whole and exact. Safe to share among threads."""
+
+    def __init__(
+        self, integrator: Integrator, problem: Problem, data: Any, rows: Regression
+    ) -> None:
+        super().__init__(integrator, problem)
+        self._data, self._start, self._n = data, rows.start, rows.total_weight
+        self._map = np.linalg.inv(joint_gauge(problem.terms))
+        self._idle: list[SumsWorkspace] = []
+
+    def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = SumsWorkspace(self._data)
+        found = self._evaluate(space, point, order)
+        self._idle.append(space)
+        if found is None:
+            hessian = np.full((len(point),) * 2, np.nan) if order == 2 else NOTHING
+            return Evaluation(-math.inf, np.full(len(point) * (order > 0), np.nan), hessian)
+        return found
+
+    def _evaluate(self, space: SumsWorkspace, point: np.ndarray, order: int) -> Evaluation | None:
+        p, sigma = len(self._start), point.item(-1)
+        if not 1e-150 < sigma < 1e150:  # whose square a double holds
+            return None
+        space.scale[:] = self._map @ point[p:-1] / sigma
+        space.mix[:-1], space.mix[-1] = (self._start - point[:p]) / sigma, 1 / sigma
+        if not space.evaluate(order):
+            return None
+        value = space.value.item(0) - self._n * math.log(math.sqrt(2 * math.pi) * sigma)
+        if order == 0:
+            return Evaluation(value, np.empty(0), NOTHING)
+
+        # Derivatives times sigma, which divides the residuals and makes the scale relative.
+        d_coef, d_scale = space.solved[-1, :-1], space.gradient @ self._map
+        misfit, along = space.solved[-1] @ space.mix, space.gradient @ space.scale
+        gradient = np.concatenate([d_coef, d_scale, [misfit - self._n - along]]) / sigma
+        if order == 1:
+            return Evaluation(value, gradient, NOTHING)
+        last = space.changes()[:, -1]
+        cross, d_misfit, bent = -last[:, :-1], -last[:, -1], space.hessian @ space.scale
+        hessian = np.zeros((len(point), len(point)))
+        hessian[:p, :p], hessian[p:-1, :p] = -space.solved[:-1, :-1], self._map.T @ cross
+        hessian[p:-1, p:-1] = self._map.T @ space.hessian @ self._map
+        hessian[-1, :p] = -2 * d_coef - space.scale @ cross
+        hessian[-1, p:-1] = (d_misfit - bent) @ self._map - d_scale
+        hessian[-1, -1] = self._n - 3 * misfit + 2 * along + (bent - 2 * d_misfit) @ space.scale
+        return Evaluation(value, gradient, (np.tril(hessian) + np.tril(hessian, -1).T) / sigma**2)
