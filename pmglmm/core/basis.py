@@ -1,5 +1,6 @@
 """A centred and orthonormal basis for a design, so that no fit depends on a column's units."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -72,7 +73,7 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
     n_rows, n_columns = x.shape
     center = np.zeros(n_columns)
     if intercept is not None:
-        center = x.mean(axis=0)
+        center = x.sum(axis=0) / n_rows
         center[intercept] = 0.0
     starts = range(0, n_rows, BLOCK_ROWS)
     gram = np.zeros((n_columns, n_columns))
@@ -80,7 +81,7 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
         block = x[start : start + BLOCK_ROWS] - center
         gram += block.T @ block
     norm = np.sqrt(gram.diagonal())
-    kept = norm > CONSTANT_TOLERANCE * np.sqrt(n_rows) * np.abs(center)
+    kept = norm > CONSTANT_TOLERANCE * math.sqrt(n_rows) * np.abs(center)
 
     root = _root_from_gram(gram, norm) if kept.all() else None
     if root is None:
@@ -91,14 +92,14 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
         root = np.linalg.qr(root[:, kept], mode="r")
         root *= np.sign(root.diagonal())[:, None]
     if intercept is not None:
-        intercept = int(kept[:intercept].sum())
-    transform = np.triu(np.linalg.inv(root)) * np.sqrt(n_rows)
+        intercept = int(np.count_nonzero(kept[:intercept]))
+    transform = np.linalg.inv(root) * math.sqrt(n_rows)
     return Basis(center[kept], transform, intercept), kept
 
 
 def _root_from_gram(gram: np.ndarray, norm: np.ndarray) -> np.ndarray | None:
     try:
-        root = np.linalg.cholesky(gram / np.outer(norm, norm)).T
+        root = np.linalg.cholesky(gram / (norm * norm[:, None])).T
     except np.linalg.LinAlgError:
         return None
     return root * norm if (root.diagonal() > GRAM_LIMIT).all() else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -53,7 +53,7 @@ class Parameters:
 
     @classmethod
     def of(cls, problem: Problem, aux: tuple[Aux, ...]) -> "Parameters":
-        return cls(problem.coef_names, tuple(term.covariance for term in problem.terms), aux)
+        return _shared(problem.coef_names, tuple(term.covariance for term in problem.terms), aux)
 
     @cached_property
     def labels(self) -> dict[str, list[str]]:
@@ -98,6 +98,17 @@ class Parameters:
         """Each term, with the places of its values in the flat order."""
         return zip(self.covariances, self._term_places, strict=True)
 
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Each value's lower and upper bound, as two rows that cannot be written."""
+        bounds = np.tile([[-np.inf], [np.inf]], self.size)
+        for term, places in self.term_places():
+            bounds[:, places] = term.bounds
+        supports = [a.bounds for a in self.aux for _ in a.labels]
+        bounds[:, self.slices["aux"]] = np.reshape(supports, (-1, 2)).T
+        bounds.flags.writeable = False
+        return bounds
+
     def scales(self, values: np.ndarray) -> list[np.ndarray]:
         """Each term's `scale`, for a flat vector of values."""
         return [term.scale(values[places]) for term, places in self.term_places()]
@@ -109,3 +120,6 @@ class Parameters:
     def choleskys(self, values: np.ndarray) -> list[np.ndarray]:
         """Each term's factor of the covariance of its effects."""
         return [term.cholesky(term.scale(values[places])) for term, places in self.term_places()]
+
+
+_shared = lru_cache(64)(Parameters)  # so that refits need not work out the same places again

@@ -128,7 +128,9 @@ class Covariance:
     @cached_property
     def cells(self) -> tuple[np.ndarray, ...]:
         """The rows and the columns of Λ that `scale` holds."""
-        return np.tril_indices(len(self.names))
+        return tuple(
+            np.array([(i, j) for i in range(len(self.names)) for j in range(i + 1)]).T.copy()
+        )
 
     @property
     def rank(self) -> int:

@@ -19,6 +19,11 @@ class Unstructured(Covariance):
     def pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.names)), 2))
 
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        """The first and the second effect of each pair, as two rows."""
+        return np.array(self.pairs, dtype=np.int64).reshape(-1, 2).T.copy()
+
     def value_names(self) -> dict[str, list[str]]:
         corr = [f"{self.names[i]},{self.names[j]}" for i, j in self.pairs]
         return {"sd": list(self.names), "corr": corr}
@@ -28,7 +33,7 @@ class Unstructured(Covariance):
 
     def correlations(self, corr: np.ndarray) -> np.ndarray:
         """As a matrix, with 0 for one that is undefined."""
-        matrix, upper = np.eye(len(self.names)), np.triu_indices(len(self.names), 1)
+        matrix, upper = np.eye(len(self.names)), tuple(self._ends)
         matrix[upper] = matrix.T[upper] = np.nan_to_num(corr)
         return matrix
 
@@ -56,17 +61,17 @@ class Unstructured(Covariance):
     def from_factor(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.pairs:
             return super().from_factor(scale)
-        factor, (row, column) = self.cholesky(scale), self.cells
-        sd = np.linalg.norm(factor, axis=1)
-        rays = factor / np.where(sd > 0, sd, np.nan)[:, None]
-        i, j = np.triu_indices(len(sd), 1)
-        corr, length = np.sum(rays[i] * rays[j], axis=1), np.where(sd > 0, sd, np.nan)[:, None]
-        d_corr = sum(
-            (row == a[:, None]) * ((rays[b] - corr[:, None] * rays[a]) / length[a])[:, column]
-            for a, b in ((i, j), (j, i))
-        )
-        d_sd = (row == np.arange(len(sd))[:, None]) * np.nan_to_num(rays[row, column])
-        return np.concatenate([sd, corr]), np.vstack([d_sd, d_corr])
+        factor, (row, column), (i, j) = self.cholesky(scale), self.cells, self._ends
+        sd = np.sqrt(np.square(factor).sum(axis=1))
+        present = (sd > 0)[:, None]
+        inverse = 1 / np.where(present, sd[:, None], np.nan)
+        rays = factor * inverse
+        corr, along = (rays @ rays.T)[i, j], rays[:, column]
+        own = row == np.arange(len(sd))[:, None]  # the cells of each effect's row
+        turn, one, other = own * inverse, along[i], along[j]
+        d_corr = turn[i] * (other - corr[:, None] * one) + turn[j] * (one - corr[:, None] * other)
+        d_sd = np.where(own & present, along, 0.0)
+        return np.concatenate([sd, corr]), np.concatenate([d_sd, d_corr])
 
     def describe_corr(self, j: int, corr: np.ndarray) -> str:
         own = (value for (_, later), value in zip(self.pairs, corr, strict=True) if later == j)

@@ -15,7 +15,7 @@ from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.optimisation.relative import RelativeScale
 from pmglmm.fitting.starts import starting_values
 from pmglmm.integration.base import COARSE
-from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Regression
+from pmglmm.integration.gaussian.profiled import CentredRows, ProfiledGaussian
 from pmglmm.integration.laplace.expansions import EXPANSIONS
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
@@ -99,23 +99,24 @@ def _fit_joint_mode(problem: Problem, integrator: LaplaceIntegrator) -> Estimate
     x, aux, previous = problem.basis.apply(problem.x), np.empty(0), np.array(np.inf)
     offset = 0.0 if problem.offset is None else problem.offset
     coef, scale = np.split(_point(problem, laplace), [x.shape[1]])
+    relative = RelativeScale(problem.terms)
     for _ in range(MAX_ROUNDS):
         mode = integrator.mode(x @ coef + offset, scale, aux, order=0)
         (eta,), weights = mode.eta, np.maximum(-mode.second[0], 0.0)
         change = np.abs(eta - previous).max()
         working = eta - offset + mode.first[0] / np.where(weights > 0, weights, np.inf)
         profiled = ProfiledGaussian(
-            structure, Regression(x, working, weights), reml=True, known_sigma=True
+            structure, CentredRows(x, working, weights), reml=True, known_sigma=True
         )
-        optimum, gauge = maximize_profile(profiled, RelativeScale(problem.terms), scale)
-        scale, previous = gauge @ optimum.free, eta
-        if (at := profiled(scale, 1)) is None:
+        optimum = maximize_profile(profiled, relative, np.linalg.solve(relative.gauge, scale))
+        scale, previous = relative.gauge @ optimum.free, eta
+        if (at := profiled(optimum.free, 1)) is None:
             raise ValueError('approximation="joint_mode" has no finite mode here. Leave it out.')
         solution, coef = at, at.coef
         if change < SETTLED:
             break
-    errors = scale_errors(optimum, gauge)
-    values, root = report(problem, laplace.parameters, solution, scale, errors)
+    errors, to_coef = scale_errors(optimum.hessian), problem.basis.to_coef
+    values, root = report(to_coef, laplace.parameters, relative, solution, optimum.free, errors)
     estimate = Estimate(
         method="ML",
         parameters=laplace.parameters,

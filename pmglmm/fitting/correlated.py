@@ -38,7 +38,7 @@ def fit_correlated(problem: Problem, family: CorrelatedGaussian, *, reml: bool) 
     search, p, to_coef = Search(centred, family, reml), len(shift), problem.basis.to_coef
     optimum, parameters = search.highest_peak(), search.coordinates.parameters
     mapped = search.mapped(optimum.free)
-    at, errors = search.likelihood.solve(mapped.point), scale_errors(optimum, np.eye(search.size))
+    at, errors = search.likelihood.solve(mapped.point), scale_errors(optimum.hessian)
     root = np.zeros((parameters.size,) * 2)
     root[:p, :p], root[p:, p:] = to_coef @ at.root, mapped.d_values[p:, p:] @ errors
     covariance = root @ root.T

@@ -1,7 +1,8 @@
 """The ways to reach a point estimate, and which of them go together."""
 
 from dataclasses import replace
-from typing import get_args
+from functools import partial
+from typing import Any, get_args
 
 import numpy as np
 
@@ -91,6 +92,7 @@ def _fit(
     options: Options,
     prior: Prior | None,
     check_bias: bool,
+    shared: dict[str, Any],
     on_ridge: bool,
 ) -> Estimate:
     if problem.response.cluster_weights is not None:
@@ -106,9 +108,11 @@ def _fit(
 
         return fit_approximate(problem, family, options.approximation)
     if family.linear and prior is None and problem.mixing == "normal":
-        from pmglmm.fitting.linear import fit_linear
+        from pmglmm.fitting.linear import LinearDesign, fit_linear
 
-        return fit_linear(problem, family, reml=options.reml, on_ridge=on_ridge)
+        if "linear" not in shared:
+            shared["linear"] = LinearDesign(problem, family, options.reml)
+        return fit_linear(problem, family, shared["linear"], on_ridge)
     if options.reml and problem.mixing == "normal":
         from pmglmm.fitting.restricted import fit_restricted
 
@@ -138,8 +142,12 @@ def estimate(
     prior: Prior | None = None,
     *,
     check_bias: bool = False,
+    shared: dict[str, Any] | None = None,
 ) -> Estimate:
-    """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`."""
+    """The ML estimate, or with a prior the MAP one. A refit can spare `check_bias`.
+
+    Fits in a row that differ only in their response may keep what they have in common in `shared`.
+    """
     _check(options, family.for_terms(problem.terms), prior)
     if isinstance(family, CorrelatedGaussian):
         from pmglmm.fitting.correlated import fit_correlated, fit_correlated_mode
@@ -158,13 +166,16 @@ def estimate(
                 f'approximation="{options.approximation}" serves independent clusters with the '
                 "structure us or diag. Leave it out."
             )
-    found = _fit(problem, family, options, prior, check_bias, on_ridge=False)
+    fit = partial(
+        _fit, problem, family, options, prior, check_bias, {} if shared is None else shared
+    )
+    found = fit(on_ridge=False)
     if (ridge := find_ridge(found, problem, family)) is not None:
         if options.approximation in (None, "quadrature") and not ridge.held_by_prior:
-            found = _fit(problem, family, options, prior, check_bias, on_ridge=True)
+            found = fit(on_ridge=True)
     elif not found.converged and any(not term.covariance.linear for term in problem.terms):
         # Where effects vanish, their correlation is a ridge.
-        flat = _fit(problem, family, options, prior, check_bias, on_ridge=True)
+        flat = fit(on_ridge=True)
         found = flat if flat.converged and np.isnan(flat.part("corr")).any() else found
     elif _may_try_again(found, problem, family, options):
         found = _from_joint_mode(problem, family, options, prior) or found

@@ -1,5 +1,6 @@
 """Linear mixed models by ML and REML, with Satterthwaite's degrees of freedom."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -23,7 +24,7 @@ from pmglmm.fitting.progress import note_evaluation
 from pmglmm.integration.base import NOTHING, Evaluation
 from pmglmm.integration.gaussian.integrator import GaussianIntegrator
 from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Solution
-from pmglmm.integration.gaussian.profiled_parts import profiled_gaussian
+from pmglmm.integration.gaussian.profiled_parts import Profiler
 from pmglmm.integration.rows import RowIntegrator
 
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
@@ -32,6 +33,12 @@ PROBES = (0.01, 2.0)  # relative sds from which to look for one
 WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
 EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
 NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _satterthwaite(variance: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The df of the χ² that has the mean and the variance of each estimated variance."""
+    return 2 / np.square(moves / variance).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +54,12 @@ class LinearEstimate(Estimate):
         return self.covariance[own, own]
 
     def contrast_df(self, contrasts: np.ndarray) -> np.ndarray:
-        """Satterthwaite's degrees of freedom for each row of `contrasts`, (n, n_coef).
-
-        They are those of the χ² that has the mean and the variance of the contrast's variance.
-        """
+        """Satterthwaite's degrees of freedom for each row of `contrasts`, (n, n_coef)."""
         contrasts, covariance = np.atleast_2d(contrasts), self._plain_coef_cov
         variance = np.sum((contrasts @ np.nan_to_num(covariance)) * contrasts, axis=1)
         variance[contrasts[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
         moves = np.sum((contrasts @ self.d_coef_cov) * contrasts, axis=2)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return 2 / np.sum((moves / variance) ** 2, axis=0)
+        return _satterthwaite(variance, moves)
 
     def joint_df(self, contrasts: np.ndarray) -> tuple[float, float]:
         """For the F test of independent rows: its denominator's df, and a factor on the statistic.
@@ -78,14 +81,16 @@ class _Search:
         self.profiled, self.relative = profiled, relative
 
     def __call__(self, free: np.ndarray, order: int) -> Evaluation:
-        scale, jacobian = self.relative(free)
-        found = self.profiled.evaluate(scale, order if self.relative.linear else min(order, 1))
+        if self.relative.linear:
+            found = self.profiled.evaluate(free, order)
+        else:
+            scale, jacobian = self.relative(free)
+            found = self.profiled.evaluate(scale, 1)
+            found = found and found._replace(gradient=found.gradient @ jacobian)
         if found is None:
             return Evaluation(-np.inf, np.full(len(free), np.nan), NOTHING)
-        value, gradient, hessian, _ = found
-        note_evaluation(value)
-        hessian = jacobian.T @ hessian @ jacobian if hessian.size else hessian
-        return Evaluation(value, gradient @ jacobian, hessian)
+        note_evaluation(found.value)
+        return found
 
     def exactly(self, unit: np.ndarray | float, free: np.ndarray, order: int) -> Evaluation:
         """In multiples of `unit`, and with no stand-in for a Hessian."""
@@ -123,48 +128,49 @@ def maximize_profile(
     start: np.ndarray | None = None,
     *,
     on_ridge: bool = False,
-) -> tuple[Optimum, np.ndarray]:
-    """The maximum in free coordinates, and the matrix that takes those to `relative`'s."""
-    search, gauge = _Search(profiled, relative), relative.gauge()
-    free = relative.start(0.5) if start is None else np.linalg.solve(gauge, start)
+) -> Optimum:
+    """In `relative`'s coordinates before the gauge."""
+    search, free = _Search(profiled, relative), relative.start(0.5) if start is None else start
     if on_ridge:
         function, held = partial(search.exactly, 1.0), np.ones(len(free), dtype=bool)
-        return maximize_on_ridge(function, free, held, FINAL_TOLERANCE), gauge
+        return maximize_on_ridge(function, free, held, FINAL_TOLERANCE)
     at_once = profiled.exact_hessian and relative.linear
     tolerance = FINAL_TOLERANCE if at_once else ROUGH_TOLERANCE
     found = search.climb(free, tolerance)
     if start is None and found.converged:
         found = search.highest_peak(found, tolerance)
     if at_once and found.converged:
-        return found._replace(hessian=search(found.free, 2).hessian, factored=None), gauge
-    unit = relative.units_at(found.free)
-    guess = found.hessian * np.outer(unit, unit) if found.converged else None
-    optimum = maximize(partial(search.exactly, unit), found.free / unit, FINAL_TOLERANCE, guess)
-    return optimum, gauge * unit
+        return found
+    squares = np.outer(unit := relative.units_at(found.free), unit)
+    guess = found.hessian * squares if found.converged else None
+    found = maximize(partial(search.exactly, unit), found.free / unit, FINAL_TOLERANCE, guess)
+    return found._replace(free=found.free * unit, hessian=found.hessian / squares, factored=None)
 
 
-def scale_errors(optimum: Optimum, gauge: np.ndarray) -> np.ndarray:
-    """A root of the covariance of `gauge @ free`: NaN unless the maximum is a proper one."""
-    if (
-        np.isfinite(optimum.hessian).all()
-        and (curvature := factor_hessian(optimum.hessian)).concave
-    ):
-        return gauge @ curvature.root
-    return np.full_like(gauge, np.nan)
+def scale_errors(hessian: np.ndarray) -> np.ndarray:
+    """A root of the coordinates' covariance: NaN unless the maximum is a proper one."""
+    if math.isfinite(hessian.sum()) and (curvature := factor_hessian(hessian)).concave:
+        return curvature.root
+    return np.full_like(hessian, np.nan)
 
 
 def report(
-    problem: Problem, parameters: Parameters, at: Solution, free: np.ndarray, d_free: np.ndarray
+    to_coef: np.ndarray,
+    parameters: Parameters,
+    relative: RelativeScale,
+    at: Solution,
+    free: np.ndarray,
+    d_free: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The flat values but `aux`, with effects relative to sigma, and a root of their covariance.
 
     The root's columns are those of `d_free`, a root of the covariance of `free`, and then one per
     coefficient: as in lme4, the coefficients' covariance takes the variances as known.
     """
-    n_coef, n_errors, relative = len(at.coef), d_free.shape[1], RelativeScale(problem.terms)
-    values, root = np.zeros(parameters.size), np.zeros((parameters.size, n_errors + n_coef))
-    values[:n_coef] = problem.basis.to_coef @ at.coef
-    root[:n_coef, n_errors:] = at.sigma * problem.basis.to_coef @ np.linalg.cholesky(at.inverse)
+    n_coef, n_errors, size = len(at.coef), d_free.shape[1], parameters.size
+    values, root = np.zeros(size), np.zeros((size, n_errors + n_coef))
+    values[:n_coef], root[:n_coef, n_errors:] = to_coef @ at.coef, at.sigma * to_coef @ at.root
+    free, d_free = relative.gauge @ free, relative.gauge @ d_free
     for block, own, (_, places) in zip(
         relative.blocks, relative.slices, parameters.term_places(), strict=True
     ):
@@ -181,64 +187,77 @@ def refuse_exact_fit(residual_squares: float, response_squares: float) -> None:
         )
 
 
-def _profile(problem: Problem, reml: bool) -> ProfiledGaussian:
-    profiled, n_coef = profiled_gaussian(problem, reml), len(problem.coef_names)
-    if profiled.n_free <= 0:
-        raise ValueError(
-            f"REML needs more rows than the {n_coef} coefficients, but the weights, which count "
-            f"rows, add up to {problem.response.total(1.0):.6g}. Give larger weights, or use "
-            "reml=False."
-        )
-    refuse_exact_fit(profiled.squares[0], profiled.squares[1])
-    return profiled
+class LinearDesign:
+    """What fits share if they differ only in their response. For one thread at a time."""
+
+    def __init__(self, problem: Problem, family: Family, reml: bool) -> None:
+        self.reml, self.parameters = reml, Parameters.of(problem, family.aux)
+        self.relative, self.to_coef = RelativeScale(problem.terms), problem.basis.to_coef
+        # REML's determinant is that for the design's own columns, as in lme4.
+        self.log_det = np.linalg.slogdet(self.to_coef)[1] if reml else 0.0
+        self._profiler = Profiler(reml)
+
+    def profile(self, problem: Problem) -> ProfiledGaussian:
+        profiled = self._profiler(problem)
+        if profiled.n_free <= 0:
+            raise ValueError(
+                f"REML needs more rows than the {len(self.to_coef)} coefficients, but the weights, "
+                f"which count rows, add up to {problem.response.total(1.0):.6g}. Give larger "
+                "weights, or use reml=False."
+            )
+        refuse_exact_fit(*profiled.squares)
+        return profiled
 
 
-def fit_linear(problem: Problem, family: Family, *, reml: bool, on_ridge: bool = False) -> Estimate:
+def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge: bool) -> Estimate:
     """The ML or REML estimate for a Gaussian response with the identity link."""
-    profiled, parameters = _profile(problem, reml), Parameters.of(problem, family.aux)
-    optimum, gauge = Optimum(np.empty(0), np.nan, NOTHING, True, 0), NOTHING
-    coordinates = RelativeScale(problem.terms)
+    profiled, parameters, relative = design.profile(problem), design.parameters, design.relative
+    optimum = Optimum(np.empty(0), np.nan, NOTHING, True, 0)
     if problem.terms:
-        optimum, gauge = maximize_profile(profiled, coordinates, on_ridge=on_ridge)
-    free, to_coef = gauge @ optimum.free, problem.basis.to_coef
-    relative, jacobian = coordinates(free)
-    if (at := profiled(relative, 1)) is None:
+        optimum = maximize_profile(profiled, relative, on_ridge=on_ridge)
+    scale, jacobian = relative(optimum.free)
+    if (at := profiled(scale, 1)) is None:
         raise ValueError(
             "The rows that have weight do not determine the coefficients. Leave out the rows of "
             "weight 0, so that aliased columns are found."
         )
+    at_peak = profiled.exact_hessian and relative.linear and not on_ridge
 
     # Given the relative scale, log sigma has an error of its own, with variance 1 / (2 n_free).
-    d_free = np.c_[scale_errors(optimum, gauge), np.zeros(len(free))]
-    d_relative = jacobian @ d_free
-    d_log_sigma = at.d_log_sigma @ d_relative
+    d_free = np.zeros((relative.size, relative.size + 1))
+    d_free[:, :-1] = scale_errors(at.evaluation.hessian if at_peak else optimum.hessian)
+    d_scale = jacobian @ d_free
+    d_log_sigma = at.d_log_sigma @ d_scale
     d_log_sigma[-1] = (2 * profiled.n_free) ** -0.5
-    values, root = report(problem, parameters, at, free, d_free)
-    values[-1], sizes = 1.0, [*range(len(at.coef), parameters.slices["corr"].start), -1]
-    root[sizes, : len(d_log_sigma)] += np.outer(values[sizes], d_log_sigma)
-    values[sizes], root[sizes] = at.sigma * values[sizes], at.sigma * root[sizes]
-    covariance, n_coef = root @ root.T, len(at.coef)
+    values, root = report(design.to_coef, parameters, relative, at, optimum.free, d_free)
+    values[-1], n_coef, n_errors = 1.0, len(at.coef), len(d_log_sigma)
+    for sizes in (slice(n_coef, parameters.slices["corr"].start), slice(-1, None)):
+        values[sizes] *= at.sigma
+        root[sizes, :n_errors] = (
+            at.sigma * root[sizes, :n_errors] + values[sizes, None] * d_log_sigma
+        )
+    covariance = root @ root.T
     covariance[:n_coef, n_coef:] = covariance[n_coef:, :n_coef] = 0.0
 
-    outer = at.sigma * to_coef @ at.inverse
-    d_coef_cov = 2 * d_log_sigma[:, None, None] * covariance[:n_coef, :n_coef]
-    d_coef_cov -= outer @ np.tensordot(d_relative.T, at.d_precision, 1) @ outer.T
+    coef_root, coef_cov = root[:n_coef, n_errors:], covariance[:n_coef, :n_coef]
+    d_precision = d_scale.T @ at.d_precision.reshape(len(scale), n_coef**2)
+    d_coef_cov = 2 * d_log_sigma[:, None, None] * coef_cov
+    d_coef_cov -= coef_root @ d_precision.reshape(d_coef_cov.shape) @ coef_root.T
     estimate = LinearEstimate(
-        method="REML" if reml else "ML",
+        method="REML" if design.reml else "ML",
         parameters=parameters,
         values=values,
         covariance=covariance,
-        # REML's determinant is that for the design's own columns, as in lme4.
-        loglik=at.evaluation.value + reml * np.linalg.slogdet(to_coef)[1],
+        loglik=at.evaluation.value + design.log_det,
         n_parameters=parameters.size,
         converged=optimum.converged,
         integration=(GaussianIntegrator if problem.terms else RowIntegrator).description,
-        options=Options(reml=reml),
+        options=Options(reml=design.reml),
+        df=_satterthwaite(coef_cov.diagonal(), d_coef_cov.diagonal(0, 1, 2)),
         d_coef_cov=d_coef_cov,
     )
-    estimate = replace(estimate, df=estimate.contrast_df(np.eye(n_coef)))
     estimate = with_monte_carlo_error(estimate, profiled.monte_carlo_error)
-    if at.sigma < NO_NOISE * np.sqrt(profiled.squares[0] / profiled.n_free):
+    if at.sigma < NO_NOISE * math.sqrt(profiled.squares[0] / profiled.n_free):
         message = (
             "sigma is zero, on its boundary: the predictors and the effects give the response "
             "exactly, so the likelihood has no maximum. If the response is measured once per "

@@ -28,7 +28,11 @@ def parameter_names(formula: Any) -> tuple[str, ...]:
 
 def limit_names(formula: Any) -> tuple[str, ...]:
     """Of the columns that censor or truncate the response."""
-    text = formula_texts(formula)[0]
+    return _limit_names(formula_texts(formula)[0])
+
+
+@lru_cache(maxsize=64)
+def _limit_names(text: str) -> tuple[str, ...]:
     return tuple(split_limits(text, split(tokenize(text), "~")[0])[1])
 
 

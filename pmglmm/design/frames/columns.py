@@ -119,6 +119,9 @@ def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
         return array, np.isnan(array)
     if dtype.kind == "c":
         raise ValueError(f'"{name}" holds complex numbers. Give real ones.')
+    if isinstance(dtype, pd.StringDtype):
+        labels = _factorize_text(getattr(values, "array", values), name)
+        return labels, labels.codes < 0
     series = pd.Series(values, copy=False)
     if isinstance(dtype, pd.SparseDtype):
         return _convert(series.sparse.to_dense(), name)
@@ -145,6 +148,18 @@ def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
     if holds == "date":
         labels = replace(labels, levels=pd.DatetimeIndex(list(labels.levels), name=name))
     return labels, labels.codes < 0
+
+
+def _factorize_text(values: Any, name: str) -> Labels:
+    """As `_factorize` for an array of pandas' strings, whose few levels Python handles sooner."""
+    codes, found = values.factorize()
+    texts = found.tolist()
+    order = sorted((i for i, text in enumerate(texts) if text.strip()), key=texts.__getitem__)
+    ranks = np.full(len(texts) + 1, -1, np.int64)
+    ranks[order] = np.arange(len(order))
+    if order != list(range(len(texts))):
+        found = found.take(order)
+    return Labels(ranks.take(codes), pd.Index(found, name=name, copy=False), "text")
 
 
 def _factorize(values: Any, name: str, kind: Literal["text", "dates", "declared"]) -> Labels:

@@ -108,10 +108,13 @@ def _name_singular(estimate: Estimate) -> Estimate:
         where = places[term.n_sizes :]
         if not term.pairs or np.isnan(estimate.values[where]).all():
             continue
-        corr, (i, j) = np.nan_to_num(estimate.values[where]), np.transpose(term.pairs)
+        corr, (i, j) = estimate.values[where], np.array(term.pairs).T
+        corr[np.isnan(corr)] = 0.0
         matrix = np.eye(len(term.names))
         matrix[i, j] = matrix[j, i] = corr
         sizes, axes = np.linalg.eigh(matrix)
+        if sizes[0] > NEAR:
+            continue
         gradient = 2 * axes[i, 0] * axes[j, 0]  # of the smallest eigenvalue
         variance = gradient @ np.nan_to_num(estimate.covariance[np.ix_(where, where)]) @ gradient
         limit = min(max(AT_BOUNDARY * np.sqrt(abs(variance)), ROUNDING), NEAR)

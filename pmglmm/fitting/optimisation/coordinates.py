@@ -111,12 +111,7 @@ def value_units(term: ClusterTerm, unit: np.ndarray) -> np.ndarray:
 
 def natural_bounds(parameters: Parameters) -> np.ndarray:
     """Each value's lower and upper bound, as two rows."""
-    bounds = np.tile([[-np.inf], [np.inf]], parameters.size)
-    for term, places in parameters.term_places():
-        bounds[:, places] = term.bounds
-    supports = [a.bounds for a in parameters.aux for _ in a.labels]
-    bounds[:, parameters.slices["aux"]] = np.reshape(supports, (-1, 2)).T
-    return bounds
+    return parameters.bounds.copy()
 
 
 def build_coordinates(

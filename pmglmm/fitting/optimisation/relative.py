@@ -1,6 +1,8 @@
 """Coordinates for a Gaussian likelihood from which the coefficients and sigma are profiled out."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -19,7 +21,7 @@ class RelativeScale:
             for t in terms
         ]
         self.blocks = list(map(likelihood_block, (t.covariance for t in terms), self._units))
-        ends = np.cumsum([block.size for block in self.blocks]).tolist()
+        ends = list(accumulate(block.size for block in self.blocks))
         self.slices, self.size = list(map(slice, [0, *ends], ends)), max(ends, default=0)
 
     def __call__(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,10 +35,14 @@ class RelativeScale:
             jacobians.append(rows if block.linear else found.d_point @ rows)
         return np.concatenate(scales), np.vstack(jacobians)
 
+    @cached_property
+    def _identity(self) -> np.ndarray:
+        return np.concatenate([np.equal(*term.covariance.cells) for term in self.terms])
+
     def start(self, size: float) -> np.ndarray:
         """Free coordinates, before the `gauge`, of effects of that size beside the noise."""
         if self.linear:
-            return size * np.concatenate([np.equal(*t.covariance.cells) for t in self.terms])
+            return size * self._identity
         parts = zip(self.blocks, self.terms, self._units, strict=True)
         return np.concatenate([b.free(t.covariance.start(size * units)) for b, t, units in parts])
 
@@ -45,6 +51,7 @@ class RelativeScale:
         starts = self.terms[i].covariance.other_starts(self._units[i])
         return [self.blocks[i].free(values) for values in starts]
 
+    @cached_property
     def gauge(self) -> np.ndarray:
         """The map from coordinates in which a linear structure's columns are orthonormal."""
         gauge = np.eye(self.size)

@@ -77,10 +77,11 @@ def _refit(
 ) -> list[tuple[Any, bool]]:
     """For each fit that did not fail, what `read` finds, and whether an estimate is infinite."""
     (problem, family, options, prior), found = model, []
+    shared: dict[str, Any] = {}
     for _ in range(n):
         response = replace(problem.response, y=responses.draw(rng).astype(float))
         new = replace(problem, response=response)
-        estimate = dispatch.estimate(new, family, options, prior)
+        estimate = dispatch.estimate(new, family, options, prior, shared=shared)
         if not any(doubt.category is ConvergenceWarning for doubt in estimate.doubts):
             found.append((read(Fitted(new, family, estimate)), not estimate.converged))
     return found

@@ -7,9 +7,9 @@ from pmglmm.core.problem import ClusterTerm, Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import ClusterValues, Likelihood, NativeCall
 from pmglmm.integration.gaussian import kernel
-from pmglmm.integration.gaussian.profiled import Regression, regression_rows
+from pmglmm.integration.gaussian.profiled import CentredRows, regression_rows
 from pmglmm.integration.gaussian.sums.likelihoods import LikelihoodFromSums
-from pmglmm.integration.gaussian.sums.reduction import reduce_rows
+from pmglmm.integration.gaussian.sums.reduction import plan_reduction
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 
 
@@ -51,7 +51,7 @@ class GaussianIntegrator(LaplaceIntegrator):
 
     def over(self, problem: Problem) -> Likelihood:
         if self.terms[0].n_overall is None:  # partitions would have to agree on a Hessian
-            rows = Regression(*regression_rows(problem))
-            if (sums := reduce_rows(self.terms, rows)) is not None:
-                return LikelihoodFromSums(self, problem, sums, rows)
+            rows = CentredRows(*regression_rows(problem))
+            if (reduction := plan_reduction(self.terms, rows)) and reduction.take(rows):
+                return LikelihoodFromSums(self, problem, reduction, rows)
         return super().over(problem) if self._clusters is None else Likelihood(self, problem)

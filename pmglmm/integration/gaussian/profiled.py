@@ -27,7 +27,7 @@ def normal_equations(
     return weighted @ x, weighted @ y
 
 
-class Regression:
+class CentredRows:
     """The residuals of least squares, which take the place of y so that no digits are lost."""
 
     def __init__(
@@ -68,8 +68,8 @@ class Solution(NamedTuple):
     coef: np.ndarray
     sigma: float
     d_log_sigma: np.ndarray
-    inverse: np.ndarray  # the covariance of `coef` given the variances, over sigma²
-    d_precision: np.ndarray  # of the inverse of that
+    root: np.ndarray  # of the covariance of `coef` given the variances, over sigma²
+    d_precision: np.ndarray  # of the inverse of that covariance, between the columns of `root`
 
 
 class ProfiledSums(NamedTuple):
@@ -84,13 +84,21 @@ class ProfiledSums(NamedTuple):
 
 
 class ProfiledGaussian:
-    """With `known_sigma`, that is 1 and `weights` are precisions. For one thread at a time."""
+    """A call takes the scale of the terms' orthonormal columns. For one thread at a time.
+
+    With `known_sigma`, that is 1 and the weights are precisions.
+    """
 
     monte_carlo_error = 0.0  # of the latest log-likelihood
     exact_hessian = False  # or else it is the average information
 
     def __init__(
-        self, structure: EffectStructure, rows: Regression, *, reml: bool, known_sigma: bool = False
+        self,
+        structure: EffectStructure,
+        rows: CentredRows,
+        *,
+        reml: bool,
+        known_sigma: bool = False,
     ) -> None:
         weights = np.ones(len(rows.x)) if rows.weights is None else rows.weights
         self.structure, self.terms, self._weights = structure, structure.terms, weights
@@ -135,8 +143,9 @@ class ProfiledGaussian:
         )
         return ProfiledSums(misfit, half_log_det, *gradients, cross, form)
 
-    def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
+    def __call__(self, at: np.ndarray, order: int) -> Solution | None:
         """With the gradient, and at order 2 the average information. None if rounding prevails."""
+        scale = (gauge := joint_gauge(self.terms)) @ at
         if (moments := self.moments(scale)) is None:
             return None
         try:
@@ -161,21 +170,24 @@ class ProfiledGaussian:
             form = form - shared.T @ shared
             hessian = 2 * self.n_free * np.outer(d_log_sigma, d_log_sigma) - form / (2 * variance)
             hessian -= boundary_curvature(self.terms, scale, gradient)
-        evaluation, coef = Evaluation(float(value), gradient, hessian), self._start - mix[:-1]
-        return Solution(evaluation, coef, math.sqrt(variance), d_log_sigma, inverse, d_precision)
+            hessian = gauge.T @ hessian @ gauge
+        return Solution(
+            Evaluation(float(value), gradient @ gauge, hessian),
+            coef=self._start - mix[:-1],
+            sigma=math.sqrt(variance),
+            d_log_sigma=d_log_sigma @ gauge,
+            root=root.T,
+            d_precision=np.tensordot(gauge.T, root @ d_precision @ root.T, 1),
+        )
 
     def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
-        """Without the rest of the solution, and in the scale of the orthonormal columns."""
-        gauge = joint_gauge(self.terms)
-        if (solution := self(gauge @ scale, order)) is None:
-            return None
-        value, gradient, hessian, _ = solution.evaluation
-        hessian = gauge.T @ hessian @ gauge if hessian.size else hessian
-        return Evaluation(value, gradient @ gauge, hessian)
+        """Without the rest of the solution."""
+        solution = self(scale, order)
+        return solution and solution.evaluation
 
     def climb(self, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, Evaluation | None]:
-        """For linear structures, in the coordinates of `evaluate`: as far uphill as it can go by
-        itself, and the value and the Hessian if that is a peak.
+        """For linear structures: as far uphill as it can go by itself, and the value and the
+        Hessian if that is a peak.
         """
         return free, None
 
@@ -194,8 +206,8 @@ class ProfiledGaussian:
 class LeastSquares(ProfiledGaussian):
     """The profiled Gaussian likelihood at its only scale, which is empty."""
 
-    def __init__(self, rows: Regression, *, reml: bool) -> None:
-        self._reml, self._known_sigma = reml, False
+    def __init__(self, rows: CentredRows, *, reml: bool) -> None:
+        self.terms, self._reml, self._known_sigma = (), reml, False
         self.n_free = rows.total_weight - reml * len(rows.start)
         self._start, self.squares = rows.start, rows.squares
         columns = np.column_stack([rows.x, rows.residuals])

@@ -6,29 +6,38 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm, Problem, is_linked
 from pmglmm.integration.gaussian.profiled import (
+    CentredRows,
     LeastSquares,
     ProfiledGaussian,
     ProfiledSums,
-    Regression,
     normal_equations,
     regression_rows,
 )
 from pmglmm.integration.gaussian.sums.likelihoods import ProfiledFromSums
-from pmglmm.integration.gaussian.sums.reduction import reduce_rows
+from pmglmm.integration.gaussian.sums.reduction import plan_reduction
 from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.integration.partitions.problem import Outline, Part, added
 
 
-def profiled_gaussian(problem: Problem, reml: bool) -> ProfiledGaussian:
-    if isinstance(problem, Outline):
-        return _Summed(problem, reml)
-    terms, rows = problem.terms, Regression(*regression_rows(problem))
-    if terms and (sums := reduce_rows(terms, rows)) is not None:
-        return ProfiledFromSums(terms, sums, rows, reml=reml)
-    return _from_rows(terms, rows, reml)
+class Profiler:
+    """For problems that differ only in their response. Each result takes the last one's place."""
+
+    def __init__(self, reml: bool) -> None:
+        self._reml = reml
+        self._sums: ProfiledFromSums | None = None
+
+    def __call__(self, problem: Problem) -> ProfiledGaussian:
+        if isinstance(problem, Outline):
+            return _Summed(problem, self._reml)
+        terms, rows = problem.terms, CentredRows(*regression_rows(problem))
+        if self._sums is None and (reduction := plan_reduction(terms, rows)):
+            self._sums = ProfiledFromSums(terms, reduction, rows, reml=self._reml)
+        if self._sums is not None and self._sums.take(rows):
+            return self._sums
+        return _from_rows(terms, rows, self._reml)
 
 
-def _from_rows(terms: tuple[ClusterTerm, ...], rows: Regression, reml: bool) -> ProfiledGaussian:
+def _from_rows(terms: tuple[ClusterTerm, ...], rows: CentredRows, reml: bool) -> ProfiledGaussian:
     if not terms:
         return LeastSquares(rows, reml=reml)
     if is_linked(terms):
@@ -45,7 +54,7 @@ def _normal_equations(part: Part) -> tuple[np.ndarray, np.ndarray]:
 
 def _own(part: Part, start: np.ndarray) -> ProfiledGaussian:
     def build() -> ProfiledGaussian:
-        rows = Regression(*regression_rows(part.problem), start)
+        rows = CentredRows(*regression_rows(part.problem), start)
         return _from_rows(part.problem.terms, rows, False)
 
     return part.keep("profiled", build)

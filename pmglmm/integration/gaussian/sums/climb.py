@@ -31,15 +31,15 @@ def _newton_step(k: int, work: Work, damping: float, rows: Vectors, step: Floats
 
 
 @Kernel
-def climb(
-    data: Reduced, work: Work, tolerance: float, at: Floats, step: Floats, rows: Vectors
-) -> int:
+def climb(data: Reduced, work: Work, tolerance: float, at: Floats, spare: Vectors) -> int:
     """Move `at` uphill, and return 1 if it reached a peak, where the decrement is below
     `tolerance`. It then takes that last step too, and `work` has the value and the Hessian.
 
-    It gives up at a saddle, and wherever else a step gains nothing.
+    It gives up at a saddle, and wherever else a step gains nothing. `spare` is a square with one
+    more row and column than the Hessian.
     """
     k = data.n_scale
+    step, rows = numbers(spare), spare + in_vectors(k + 1)
     if not evaluate(data, work, at, 2):
         return 0
     for _ in range(MAX_STEPS):

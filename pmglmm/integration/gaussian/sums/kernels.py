@@ -90,12 +90,11 @@ class Work(NamedTuple):
 
 
 @Kernel
-def triangulate(
-    n_rows: int, n_lead: int, width: int, codes: Integers, rows: Floats, triangles: Floats
-) -> None:
+def triangulate(data: Reduced, n_rows: int, codes: Integers, rows: Floats) -> None:
     """Rotate each row [Z C] into its cluster's triangle, which starts at zero. The row keeps what
     is left of C.
     """
+    n_lead, width, triangles = data.n_lead, data.n_lead + data.n_columns, numbers(data.triangles)
     for j in range(n_rows):
         row, tile, lane = rows + j * width, codes[j] // LANES, codes[j] % LANES
         for e in range(n_lead):

@@ -1,17 +1,23 @@
 """The likelihood from the sums: profiled for ML and REML, and whole for priors and profiles."""
 
+import ctypes
 import math
-from typing import Any
 
 import numpy as np
 
 from pmglmm.compiler import LANES
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator, Likelihood
-from pmglmm.integration.gaussian.profiled import ProfiledGaussian, Regression, Solution, joint_gauge
+from pmglmm.integration.gaussian.profiled import (
+    CentredRows,
+    ProfiledGaussian,
+    Solution,
+    joint_gauge,
+)
 from pmglmm.integration.gaussian.sums.algebra import in_vectors
 from pmglmm.integration.gaussian.sums.climb import climb
-from pmglmm.integration.gaussian.sums.reduction import SumsWorkspace
+from pmglmm.integration.gaussian.sums.reduction import Reduction
+from pmglmm.integration.gaussian.sums.workspace import SumsWorkspace
 
 # A kernel cannot answer Ctrl-C, so it climbs alone only while the scale's values times the effects
 # times the squared columns stay below this.
@@ -19,15 +25,28 @@ MOST_WORK_ALONE = 50_000_000
 
 
 class ProfiledFromSums(ProfiledGaussian):
+    """It serves one response after another."""
+
     exact_hessian = True
 
     def __init__(
-        self, terms: tuple[ClusterTerm, ...], data: Any, rows: Regression, *, reml: bool
+        self, terms: tuple[ClusterTerm, ...], reduction: Reduction, rows: CentredRows, *, reml: bool
     ) -> None:
-        self.terms, self.squares, self._start = terms, rows.squares, rows.start
+        self.terms, self._reduction = terms, reduction
         self.n_free = n = rows.total_weight - reml * len(rows.start)
-        self._space = SumsWorkspace(data, n, reml)
+        self._space = space = SumsWorkspace(reduction, n, reml)
         self._constant = -n * (1 + math.log(2 * math.pi / n)) / 2 if n > 0 else math.nan
+        sums, k = reduction.sums, len(space.scale)
+        self._upper = np.less_equal.outer(own := np.arange(len(space.mix)), own)
+        self._climb = None
+        if k * sums.stride * LANES * max(sums.n_columns, sums.n_lead) ** 2 <= MOST_WORK_ALONE:
+            self._tolerance, spare = ctypes.c_double(), np.zeros((k + 1, in_vectors(k + 1) * LANES))
+            self._climb = climb.bind(space.data, space.work, self._tolerance, space.scale, spare)
+
+    def take(self, rows: CentredRows) -> bool:
+        """Turn to this response, and say whether its sums keep enough digits."""
+        self.squares, self._start = rows.squares, rows.start
+        return self._reduction.take(rows)
 
     def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
         space = self._space
@@ -37,41 +56,39 @@ class ProfiledFromSums(ProfiledGaussian):
         hessian = space.hessian.copy() if order == 2 else NOTHING
         return Evaluation(space.value.item(0) + self._constant, space.gradient.copy(), hessian)
 
-    def __call__(self, scale: np.ndarray, order: int) -> Solution | None:
-        to = np.linalg.inv(joint_gauge(self.terms))
-        if (found := self.evaluate(to @ scale, 2)) is None:
+    def __call__(self, at: np.ndarray, order: int) -> Solution | None:
+        if (found := self.evaluate(at, 2)) is None:
             return None
-        upper, changes = np.triu(self._space.solved), self._space.changes()
-        changes = (to.T @ changes.reshape(len(scale), -1)).reshape(changes.shape)
-        factor = upper[:-1, :-1]
-        root = np.linalg.inv(factor)
+        upper, changes = self._space.solved * self._upper, self._space.changes()
+        root = np.linalg.inv(upper[:-1, :-1])
         return Solution(
-            Evaluation(found.value, found.gradient @ to, NOTHING),
+            found,
             coef=self._start + root @ upper[:-1, -1],
-            sigma=upper[-1, -1] / math.sqrt(self.n_free),
-            d_log_sigma=-changes[:, -1, -1] / 2,
-            inverse=root @ root.T,
-            d_precision=-factor.T @ changes[:, :-1, :-1] @ factor,
+            sigma=upper.item(-1) / math.sqrt(self.n_free),
+            d_log_sigma=changes[:, -1, -1] / -2,
+            root=root,
+            d_precision=-changes[:, :-1, :-1],
         )
 
     def climb(self, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, Evaluation | None]:
-        space, sizes, k = self._space, self._space.data.source, len(free)
-        if k * sizes.stride * LANES * max(sizes.n_columns, sizes.n_lead) ** 2 > MOST_WORK_ALONE:
+        if self._climb is None:
             return free, None
-        free, rows = free.copy(), np.zeros((k * in_vectors(k + 1), LANES))
-        if not climb(space.data, space.work, tolerance, free, np.empty(k), rows):
-            return free, None
-        return free, Evaluation(space.value.item(0) + self._constant, NOTHING, space.hessian.copy())
+        space = self._space
+        space.scale[:], self._tolerance.value = free, tolerance
+        if not self._climb():
+            return space.scale.copy(), None
+        value = space.value.item(0) + self._constant
+        return space.scale.copy(), Evaluation(value, NOTHING, space.hessian.copy())
 
 
 class LikelihoodFromSums(Likelihood):
     """Its Hessian is whole and exact. Safe to share among threads."""
 
     def __init__(
-        self, integrator: Integrator, problem: Problem, data: Any, rows: Regression
+        self, integrator: Integrator, problem: Problem, reduction: Reduction, rows: CentredRows
     ) -> None:
         super().__init__(integrator, problem)
-        self._data, self._start, self._n = data, rows.start, rows.total_weight
+        self._reduction, self._start, self._n = reduction, rows.start, rows.total_weight
         self._map = np.linalg.inv(joint_gauge(problem.terms))
         self._idle: list[SumsWorkspace] = []
 
@@ -79,7 +96,7 @@ class LikelihoodFromSums(Likelihood):
         try:
             space = self._idle.pop()
         except IndexError:
-            space = SumsWorkspace(self._data)
+            space = SumsWorkspace(self._reduction)
         found = self._evaluate(space, point, order)
         self._idle.append(space)
         if found is None:
