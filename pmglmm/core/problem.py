@@ -231,11 +231,11 @@ class ClusterTerm:
         allows, so that neither the unit nor the origin of a slope's covariate matters.
         """
         root = np.eye(self.n_effects)
-        if self.covariance.linear:
+        if self.covariance.linear and not self.is_intercept:
             size = np.sqrt(self.z_products.diagonal())
             size[size == 0] = 1.0
             if self.covariance.pairs:
-                gram = self.z_products / np.outer(size, size) + RIDGE * root
+                gram = self.z_products / (size * size[:, None]) + RIDGE * root
                 root = np.linalg.inv(np.linalg.cholesky(gram[::-1, ::-1])).T[::-1, ::-1]
             root = root / size[:, None]
         return root
@@ -243,7 +243,7 @@ class ClusterTerm:
     @cached_property
     def gauge(self) -> np.ndarray:
         """The map to the scale from that of the `orthonormal` columns."""
-        if not self.covariance.linear:
+        if self.is_intercept or not self.covariance.linear:
             return np.eye(self.covariance.n_scale)
         row, column = self.covariance.cells
         return self.orthonormal[row[:, None], row] * (column[:, None] == column)

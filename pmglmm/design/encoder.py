@@ -21,7 +21,14 @@ from pmglmm.design.frames.text import listed
 from pmglmm.design.links.linking import NO_MATRIX, Linking, check_covariances
 from pmglmm.design.links.members import Membership
 from pmglmm.design.links.series import check_time
-from pmglmm.design.matrix import Layout, plan_effects, plan_layout, refuse_repeated, repeated
+from pmglmm.design.matrix import (
+    Layout,
+    Recipe,
+    plan_effects,
+    plan_layout,
+    refuse_repeated,
+    repeated,
+)
 from pmglmm.design.predictors import Predictor, fit_predictor
 
 
@@ -195,7 +202,6 @@ def fit_encoder(
             term = term._replace(factor=factor, linking=linking)
         terms.append(term)
         cluster_terms.append(on_rows)
-    check_terms(terms, cluster_terms, table.index)
 
     parts, linear = [], []
     for name, own in formula.by_predictor.items():
@@ -210,6 +216,7 @@ def fit_encoder(
         )
         parts.append(FixedPart(layout, aliases, offsets))
         linear.append(LinearPredictor(name, x, layout.names, basis, offset))
+    check_terms(terms, cluster_terms, table.index, parts[0].layout.recipes)
     problem = Problem(response, tuple(cluster_terms), tuple(linear))
     return Encoder(predictors, tuple(parts), tuple(terms)), problem
 
@@ -257,9 +264,14 @@ def total_offset(
     return total
 
 
-def check_terms(terms: list[_Term], on_rows: list[ClusterTerm], index: pd.Index) -> None:
+def check_terms(
+    terms: list[_Term], on_rows: list[ClusterTerm], index: pd.Index, sound: Sequence[Recipe] = ()
+) -> None:
+    """The columns of `sound` have passed the same checks, and so would any part of them."""
     for term, own in zip(terms, on_rows, strict=True):
-        if own.z is not None:
+        if own.z is not None and not (
+            own.is_independent and all(recipe in sound for recipe in term.effects.recipes)
+        ):
             _check_effects(term, own.z, index)
     _refuse_repeated_effects(on_rows)
 

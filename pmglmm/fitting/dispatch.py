@@ -166,11 +166,12 @@ def estimate(
                 f'approximation="{options.approximation}" serves independent clusters with the '
                 "structure us or diag. Leave it out."
             )
-    fit = partial(
-        _fit, problem, family, options, prior, check_bias, {} if shared is None else shared
-    )
+    shared = {} if shared is None else shared
+    fit = partial(_fit, problem, family, options, prior, check_bias, shared)
     found = fit(on_ridge=False)
-    if (ridge := find_ridge(found, problem, family)) is not None:
+    ridge = None if shared.get("identified") else find_ridge(found, problem, family)
+    shared["identified"] = ridge is None
+    if ridge is not None:
         if options.approximation in (None, "quadrature") and not ridge.held_by_prior:
             found = fit(on_ridge=True)
     elif not found.converged and any(not term.covariance.linear for term in problem.terms):

@@ -107,12 +107,12 @@ class _Search:
 
     def highest_peak(self, best: Optimum, tolerance: float) -> Optimum:
         """Few clusters of unlike sizes can give a peak at a variance near zero, and one far off."""
-        relative = self.relative
+        relative, starts = self.relative, [self.relative.start(size) for size in PROBES]
         for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
             free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
             if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
                 continue
-            probes = [relative.start(size)[own] for size in PROBES]
+            probes = [start[own] for start in starts]
             for j, start in enumerate([*probes, *relative.other_starts(i)]):
                 free[own] = start
                 if j >= len(probes) or self(free, 0).value > best.value - WORTH_A_CLIMB:
@@ -194,7 +194,7 @@ class LinearDesign:
         self.reml, self.parameters = reml, Parameters.of(problem, family.aux)
         self.relative, self.to_coef = RelativeScale(problem.terms), problem.basis.to_coef
         # REML's determinant is that for the design's own columns, as in lme4.
-        self.log_det = np.linalg.slogdet(self.to_coef)[1] if reml else 0.0
+        self.log_det = reml * np.log(np.abs(problem.basis.transform.diagonal())).sum()
         self._profiler = Profiler(reml)
 
     def profile(self, problem: Problem) -> ProfiledGaussian:

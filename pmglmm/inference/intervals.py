@@ -1,6 +1,8 @@
 """Confidence intervals for the parameters: Wald, profile and bootstrap."""
 
 from collections.abc import Iterable
+from functools import partial
+from itertools import product
 from operator import attrgetter
 from typing import Any, Literal, get_args
 
@@ -13,9 +15,10 @@ from pmglmm.inference.fitted import Fitted, check_share, critical_value
 from pmglmm.inference.profile import Profile
 from pmglmm.inference.simulation.refits import refits, unweighted
 from pmglmm.parallel.threads import using_threads
-from pmglmm.parallel.workers import Workers
+from pmglmm.parallel.workers import Workers, progress
 
 Method = Literal["auto", "wald", "profile", "bootstrap"]
+PATIENCE = 1.0  # seconds of profiling before a bar shows
 
 
 def wald_limits(fitted: Fitted, level: float) -> np.ndarray:
@@ -64,11 +67,13 @@ def confint(
         methods |= {i: "profile" for i in fitted.select(["sd", "corr"]) if i in methods}
 
     if profiled := [i for i in places if methods[i] == "profile"]:
-        with using_threads(n_threads):
-            profile, root = Profile(fitted), float(critical_value(level))
-            for i in profiled:
-                limits[:, i] = [profile.limit(i, side, root) for side in (-1, 1)]
-                methods[i] += " (ML)" * (estimate.method == "REML")
+        root, bar = float(critical_value(level)), ("Profiling", 2 * len(profiled), progressbar)
+        with using_threads(n_threads), progress(*bar, PATIENCE) as advance:
+            profile = Profile(fitted, partial(advance, ()))
+            for i, side in product(profiled, (0, 1)):
+                limits[side, i] = profile.limit(i, 2 * side - 1, root)
+                advance([i])
+        methods |= dict.fromkeys(profiled, "profile" + " (ML)" * (estimate.method == "REML"))
     if method == "bootstrap":
         fitted.need_random("The bootstrap", 'Use method="wald".')
         problem, read = unweighted(fitted.problem), attrgetter("estimate.values")

@@ -6,7 +6,7 @@ That serves any value in any coordinates, on a boundary too.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,13 +16,16 @@ from pmglmm.core.errors import ConvergenceWarning, warn
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.diagnosis.boundaries import value_bounds
 from pmglmm.fitting.diagnosis.doubts import IMMENSE_SD
+from pmglmm.fitting.optimisation.blocks import CoordinateMap
 from pmglmm.fitting.optimisation.coordinates import build_coordinates, coef_units, value_units
 from pmglmm.fitting.optimisation.newton import maximize, tether
 from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP, Objective
 from pmglmm.inference.fitted import Fitted
 from pmglmm.integration.base import Evaluation
 
-STIFFNESS = 400.0  # over the square of the distance from the estimate; the profile's own is 4
+# Over the square of the distance from the estimate, where the profile's own is 4. Values curve in
+# the coordinates, so a stiffer spring makes a narrower bend for Newton's method to follow.
+STIFFNESS, GRID_STIFFNESS = 100.0, 4000.0
 TOLERANCE = 1e-5  # of the Newton decrement
 ROOT_TOLERANCE = 2e-3  # of the signed root, from where one more Newton step leaves its square
 MAX_POINTS = 40
@@ -49,10 +52,17 @@ class Point(NamedTuple):
     gradient: np.ndarray  # of the drop, in the values that were held
 
 
+def _curvature(block: CoordinateMap, free: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The Hessian of a weighted sum of a block's values, by differences."""
+    moved = free + DIFFERENCE_STEP * np.eye(len(free) + 1, len(free), -1)
+    here, *there = (weights @ block(one).d_values for one in moved)
+    return (np.array(there) - here) / DIFFERENCE_STEP
+
+
 class Profile:
     """Under MAP it is of the posterior density. A REML fit is first made again by ML."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, on_point: Callable[[], None] = lambda: None) -> None:
         fitted.problem.response.need_true_likelihood("A profile")
         fitted.need_random("A profile", 'Use method="wald".')
         problem, family, estimate = fitted.problem, fitted.family, fitted.estimate
@@ -79,6 +89,7 @@ class Profile:
         self.steps = np.where(se > 0, se, 0.1 * np.maximum(self.units, np.abs(self.values)))
         self._sd = slices["sd"]
         self._limits: dict[tuple[int, int, float], float] = {}
+        self._on_point = on_point
         self._endless = family.latent_noise
 
     def _start(self, near: np.ndarray, places: list[int], targets: np.ndarray) -> np.ndarray:
@@ -104,11 +115,10 @@ class Profile:
     ) -> Point:
         """The point of the profile that springs reach, starting from the values `near`."""
         coordinates = self.objective.coordinates
-        nonlinear = [
-            i
+        curved = [
+            (block, own, held[:, None] == places)
             for block, own, held in coordinates.blocks
             if set(held) & set(places) and not (block.linear and (held[0] == 0 or block.size == 1))
-            for i in range(own.start, own.stop)
         ]
 
         def pulled(free: np.ndarray, order: int) -> Evaluation:
@@ -119,14 +129,13 @@ class Profile:
             gap, jacobian = mapped.values[places] - targets, mapped.d_values[places]
             if hessian.size:
                 hessian = hessian - jacobian.T * stiffness @ jacobian
-                for i in nonlinear:
-                    moved = coordinates(free + DIFFERENCE_STEP * (np.arange(len(free)) == i))
-                    change = (moved.d_values[places] - jacobian) / DIFFERENCE_STEP
-                    hessian[i] -= stiffness * gap @ change
+                for block, own, chosen in curved:
+                    hessian[own, own] -= _curvature(block, free[own], chosen @ (stiffness * gap))
                 hessian = (hessian + hessian.T) / 2
             value, gradient = value - stiffness @ gap**2 / 2, gradient - stiffness * gap @ jacobian
             return Evaluation(value, gradient, hessian, n_doubtful)
 
+        self._on_point()
         start = self._start(near, places, targets)
         ridge = coordinates.of_effects & bool(self.estimate.unidentified)
         try:
@@ -164,7 +173,7 @@ class Profile:
             if math.isfinite(edge):
                 wanted = min(wanted, inner + APPROACH * (edge - inner))
             span = min(wanted, edge - wanted)
-            stiffness = STIFFNESS / span**2
+            stiffness = STIFFNESS / (span * wanted)
             aim = centre + side * (wanted + np.clip(force / stiffness, 0.0, span / 2))
             point = self.at([place], np.array([aim]), near, np.array([stiffness]))
             if 2 * point.drop > (root - ROOT_TOLERANCE) ** 2:  # it would set or cap the limit
@@ -255,7 +264,7 @@ class Profile:
 
     def grid(self, places: list[int], axes: Sequence[np.ndarray]) -> np.ndarray:
         """At each node of a grid over the values: those that were reached, and then the drop."""
-        stiffness = 10 * STIFFNESS / np.array([np.ptp(axis) / 2 for axis in axes]) ** 2
+        stiffness = GRID_STIFFNESS / np.array([np.ptp(axis) / 2 for axis in axes]) ** 2
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         points = [
             self.at(places, at, self.values, stiffness) for at in nodes.reshape(-1, len(axes))

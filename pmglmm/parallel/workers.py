@@ -1,7 +1,8 @@
 """Where long work runs: on threads, or on the user's executor. The result is the same."""
 
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -54,7 +55,7 @@ class Workers:
         A batch's result has about `n_cells` values.
         """
         batches = [range(first, min(first + size, n)) for first in range(0, n, size)]
-        with _progress(label, n, self.progressbar) as advance:
+        with progress(label, n, self.progressbar) as advance:
             if self.executor is not None:
                 yield from run_on(self.executor, work, batches, advance)
                 return
@@ -109,24 +110,40 @@ def generator(random_seed: Any) -> np.random.Generator:
 
 
 @contextmanager
-def _progress(label: str, total: int, shown: bool) -> Iterator[Callable[[range], None]]:
-    """A bar with no thread of its own and no hold on stdout, since an executor may fork."""
-    if not shown:
-        yield lambda batch: None
-        return
+def progress(
+    label: str, total: int, shown: bool, patience: float = 0.0
+) -> Iterator[Callable[[Sized], None]]:
+    """A bar with no thread of its own and no hold on stdout, since an executor may fork.
+
+    It shows at the first advance after `patience` seconds, or at once without any.
+    """
+    bar: Any = None
+    done, next_draw, lock = 0, time.monotonic() + patience, threading.Lock()
+
+    def advance(batch: Sized) -> None:
+        nonlocal bar, done, next_draw
+        with lock:
+            done += len(batch)
+            if shown and (now := time.monotonic()) >= next_draw:
+                bar, next_draw = bar or _start_bar(label, total), now + REDRAW_SECONDS
+                bar.update(bar.task_ids[0], completed=done, refresh=True)
+
+    try:
+        advance(())
+        yield advance
+    finally:
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=done)
+            bar.stop()
+
+
+def _start_bar(label: str, total: int) -> Any:
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
+    bar = Progress(
         *columns, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
-    ) as bar:
-        task, drawn = bar.add_task(label, total=total), time.monotonic()
-
-        def advance(batch: range) -> None:
-            nonlocal drawn
-            bar.advance(task, len(batch))
-            if (now := time.monotonic()) > drawn + REDRAW_SECONDS:
-                drawn = now
-                bar.refresh()
-
-        yield advance
+    )
+    bar.add_task(label, total=total)
+    bar.start()
+    return bar

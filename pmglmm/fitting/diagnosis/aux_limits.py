@@ -64,6 +64,8 @@ def settle_aux(estimate: Estimate, family: Family) -> Estimate:
     first, places = estimate.parameters.slices["aux"].start, np.arange(estimate.parameters.size)
     limits = family.limits(estimate.part("aux"))
     limits = [limit for limit in limits if _reached(estimate, first + limit.place, limit)]
+    if not limits:
+        return estimate
     masks = [places == first + limit.place for limit in limits]
     # The family's words take the place of the general diagnosis of the same parameters.
     settled = {first + limit.place for limit in limits}

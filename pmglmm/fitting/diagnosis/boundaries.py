@@ -109,6 +109,8 @@ def _name_singular(estimate: Estimate) -> Estimate:
         if not term.pairs or np.isnan(estimate.values[where]).all():
             continue
         corr, (i, j) = estimate.values[where], np.array(term.pairs).T
+        if np.abs(corr).sum() < 1 - NEAR:  # clear of singular, by Gershgorin's theorem
+            continue
         corr[np.isnan(corr)] = 0.0
         matrix = np.eye(len(term.names))
         matrix[i, j] = matrix[j, i] = corr

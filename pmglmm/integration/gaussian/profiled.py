@@ -19,12 +19,24 @@ from pmglmm.integration.laplace.information import (
 )
 from pmglmm.integration.laplace.structure import EffectStructure
 
+ORTHOGONAL = 1e-9  # products below this share of the squares are mended by one refinement
+
 
 def normal_equations(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     weighted = x.T if weights is None else x.T * weights
     return weighted @ x, weighted @ y
+
+
+def _least_squares(products: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Working columns are orthogonal but for rounding, unless rows have weights or have gone."""
+    size = products.diagonal()
+    apart = np.abs(products).sum() - size.sum()
+    if not apart < ORTHOGONAL * size.min(initial=math.inf):
+        return np.linalg.lstsq(products, right)[0]
+    rough = right / size
+    return rough + (right - products @ rough) / size
 
 
 class CentredRows:
@@ -36,10 +48,9 @@ class CentredRows:
         """`start` is the fit to all partitions, if these rows are one of them."""
         self.x, self.weights = x, weights
         self.total_weight = float(len(y) if weights is None else weights.sum())
-        self.start = (
-            np.linalg.lstsq(*normal_equations(x, y, weights))[0] if start is None else start
-        )
-        self.residuals = y - x @ self.start
+        if start is None:
+            start = _least_squares(*normal_equations(x, y, weights))
+        self.start, self.residuals = start, y - x @ start
         self.squares = tuple(
             float(one @ (one if weights is None else weights * one)) for one in (self.residuals, y)
         )

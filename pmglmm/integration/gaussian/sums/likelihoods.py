@@ -34,7 +34,7 @@ class ProfiledFromSums(ProfiledGaussian):
     ) -> None:
         self.terms, self._reduction = terms, reduction
         self.n_free = n = rows.total_weight - reml * len(rows.start)
-        self._space = space = SumsWorkspace(reduction, n, reml)
+        self._space = space = SumsWorkspace(reduction.packed, n, reml)
         self._constant = -n * (1 + math.log(2 * math.pi / n)) / 2 if n > 0 else math.nan
         sums, k = reduction.sums, len(space.scale)
         self._upper = np.less_equal.outer(own := np.arange(len(space.mix)), own)
@@ -88,7 +88,7 @@ class LikelihoodFromSums(Likelihood):
         self, integrator: Integrator, problem: Problem, reduction: Reduction, rows: CentredRows
     ) -> None:
         super().__init__(integrator, problem)
-        self._reduction, self._start, self._n = reduction, rows.start, rows.total_weight
+        self._sums, self._start, self._n = reduction.packed, rows.start, rows.total_weight
         self._map = np.linalg.inv(joint_gauge(problem.terms))
         self._idle: list[SumsWorkspace] = []
 
@@ -96,7 +96,7 @@ class LikelihoodFromSums(Likelihood):
         try:
             space = self._idle.pop()
         except IndexError:
-            space = SumsWorkspace(self._reduction)
+            space = SumsWorkspace(self._sums)
         found = self._evaluate(space, point, order)
         self._idle.append(space)
         if found is None:

@@ -84,7 +84,6 @@ class Reduction:
                     first, row = first + length, row + slots[-1][3]
         if rows.weights is not None:
             columns *= np.sqrt(rows.weights)[:, None]
-        self._codes = np.ascontiguousarray(terms[factors[0].numbers[0]].codes)
         self._ridge = RIDGE * rows.total_weight * np.eye(n_columns)
         self._ridge[-1, -1] = 0.0
 
@@ -104,14 +103,17 @@ class Reduction:
             triangles=np.empty((n_tiles * n_lead * columns.shape[1], LANES)),
             within=np.empty((n_columns, n_columns)),
         )
-        self.packed = pack(self.sums)
+        self.packed, self._left = pack(self.sums), np.empty_like(columns)
+        codes = np.ascontiguousarray(terms[factors[0].numbers[0]].codes)
+        self._triangulate = kernels.triangulate.bind(self.packed, n_rows, codes, self._left)
 
     def take(self, rows: CentredRows) -> bool:
         """Take the sums for this response, and say whether they keep enough digits."""
-        sums, left = self.sums, self._rows.copy()
+        sums, left = self.sums, self._left
+        left[:] = self._rows
         left[:, -1] *= rows.residuals
         sums.triangles.fill(0.0)
-        kernels.triangulate(self.packed, len(left), self._codes, left)
+        self._triangulate()
         np.matmul(left[:, sums.n_lead :].T, left[:, sums.n_lead :], out=sums.within)
         try:
             unexplained = np.linalg.cholesky(sums.within + self._ridge)[-1, -1] ** 2

@@ -3,13 +3,13 @@
 import ctypes
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from pmglmm.compiler import LANES, aligned, pack
 from pmglmm.integration.gaussian.sums import kernels
 from pmglmm.integration.gaussian.sums.algebra import in_vectors
-from pmglmm.integration.gaussian.sums.reduction import Reduction
 
 
 @lru_cache(8)
@@ -23,13 +23,12 @@ def _corner(first: int, end: int) -> np.ndarray:
 class SumsWorkspace:
     """The kernel's arguments and results, for one thread at a time.
 
-    With `n_free`, the divisor of sigma², that and the coefficients are profiled out.
+    `data` is the packed sums. With `n_free`, the divisor of sigma², that and the coefficients
+    are profiled out.
     """
 
-    def __init__(
-        self, reduction: Reduction, n_free: float | None = None, reml: bool = False
-    ) -> None:
-        data, sizes = reduction.packed, reduction.sums
+    def __init__(self, data: Any, n_free: float | None = None, reml: bool = False) -> None:
+        sizes = data.source
         q, k, n, stride = sizes.n_lead, sizes.n_scale, sizes.n_columns, sizes.stride
         self._corner, n_changes = _corner(sizes.n_dense, n), in_vectors(n * (n + 1) // 2)
         lengths = {
