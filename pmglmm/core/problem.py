@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -103,6 +103,12 @@ class Response:
         return float(np.sum(values) if self.weights is None else self.weights @ values)
 
 
+@lru_cache(64)
+def _covariance(structure: str, *fields: Any, **options: Any) -> Covariance:
+    """Like terms share one, and with it the labels and places that it has worked out."""
+    return STRUCTURES[structure](*fields, **options)
+
+
 class RowMembers(NamedTuple):
     """Each row's clusters and their weights, (n_rows, n_members). A repeated one has weight 0."""
 
@@ -130,7 +136,7 @@ class ClusterTerm:
 
     @cached_property
     def covariance(self) -> Covariance:
-        return STRUCTURES[self.structure](self.factor, self.names, self.mixing, **self.options)
+        return _covariance(self.structure, self.factor, self.names, self.mixing, **self.options)
 
     @property
     def is_independent(self) -> bool:

@@ -24,6 +24,11 @@ class Unstructured(Covariance):
         """The first and the second effect of each pair, as two rows."""
         return np.array(self.pairs, dtype=np.int64).reshape(-1, 2).T.copy()
 
+    @cached_property
+    def _own_cells(self) -> np.ndarray:
+        """For each effect, ones at the cells of its row."""
+        return np.eye(len(self.names)).take(self.cells[0], axis=1)
+
     def value_names(self) -> dict[str, list[str]]:
         corr = [f"{self.names[i]},{self.names[j]}" for i, j in self.pairs]
         return {"sd": list(self.names), "corr": corr}
@@ -61,17 +66,16 @@ class Unstructured(Covariance):
     def from_factor(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.pairs:
             return super().from_factor(scale)
-        factor, (row, column), (i, j) = self.cholesky(scale), self.cells, self._ends
-        sd = np.sqrt(np.square(factor).sum(axis=1))
-        present = (sd > 0)[:, None]
-        inverse = 1 / np.where(present, sd[:, None], np.nan)
+        factor, (i, j), own = self.cholesky(scale), self._ends, self._own_cells
+        sd = np.hypot.reduce(factor, axis=1)
+        inverse = 1 / np.where(sd > 0, sd, np.nan)[:, None]
         rays = factor * inverse
-        corr, along = (rays @ rays.T)[i, j], rays[:, column]
-        own = row == np.arange(len(sd))[:, None]  # the cells of each effect's row
-        turn, one, other = own * inverse, along[i], along[j]
-        d_corr = turn[i] * (other - corr[:, None] * one) + turn[j] * (one - corr[:, None] * other)
-        d_sd = np.where(own & present, along, 0.0)
-        return np.concatenate([sd, corr]), np.concatenate([d_sd, d_corr])
+        corr, along = rays @ rays.T, rays.take(self.cells[1], axis=1)
+        # How each effect's correlation with each other moves with its own row.
+        turns = (own * inverse)[:, None] * (along - corr[..., None] * along[:, None])
+        d_sd = own * along
+        d_sd[sd == 0] = 0.0
+        return np.concatenate([sd, corr[i, j]]), np.concatenate([d_sd, turns[i, j] + turns[j, i]])
 
     def describe_corr(self, j: int, corr: np.ndarray) -> str:
         own = (value for (_, later), value in zip(self.pairs, corr, strict=True) if later == j)

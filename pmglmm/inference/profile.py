@@ -168,12 +168,13 @@ class Profile:
             return bound  # an effect that may be absent may have any correlation
         # Distances from the estimate: the limit lies between `inner` and `outer`.
         inner, outer, wanted = 0.0, edge, root * step
-        near, inside, force, n_failed = self.values, self.values, 0.0, 0
+        near, inside, force, found, n_failed = self.values, self.values, 0.0, 0.0, 0
         for _ in range(MAX_POINTS):
             if math.isfinite(edge):
                 wanted = min(wanted, inner + APPROACH * (edge - inner))
             span = min(wanted, edge - wanted)
-            stiffness = STIFFNESS / (span * wanted)
+            # A profile that is flat and then steep curves as if its limit were nearer.
+            stiffness = STIFFNESS * max(1 / (span * wanted), (force / max(found, root) / 2) ** 2)
             aim = centre + side * (wanted + np.clip(force / stiffness, 0.0, span / 2))
             point = self.at([place], np.array([aim]), near, np.array([stiffness]))
             if 2 * point.drop > (root - ROOT_TOLERANCE) ** 2:  # it would set or cap the limit

@@ -100,10 +100,10 @@ def test_the_bootstrap_is_near_wald_and_counts_weights_as_rows():
 def test_ctrl_c_stops_endless_fitting(monkeypatch):
     fit, estimate, calls = cbpp(), dispatch.estimate, itertools.count()
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if next(calls) == 2:  # a real signal may land in a finaliser, where Python discards it
             raise KeyboardInterrupt
-        return estimate(*arguments)
+        return estimate(*arguments, **options)
 
     monkeypatch.setattr(dispatch, "estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):

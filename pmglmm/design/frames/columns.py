@@ -1,6 +1,7 @@
 """One column, of any library and type, as either an array of numbers or coded labels."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from pmglmm.core.problem import encode_clusters
 from pmglmm.design.frames.libraries import plain_column
 
 MAX_EXACT_INTEGER = 2**53  # that a double holds
+FEW_TEXTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,11 @@ class Labels:
 
     def __getitem__(self, rows: np.ndarray) -> "Labels":
         return replace(self, codes=self.codes[rows])
+
+    @cached_property
+    def level_list(self) -> list[Any]:
+        """As Python's own objects, which pandas takes long to make of its strings."""
+        return self.levels.tolist()
 
     def counts(self) -> np.ndarray:
         """The number of rows at each level."""
@@ -151,15 +158,16 @@ def _convert(values: Any, name: str) -> tuple[Column, np.ndarray | None]:
 
 
 def _factorize_text(values: Any, name: str) -> Labels:
-    """As `_factorize` for an array of pandas' strings, whose few levels Python handles sooner."""
-    codes, found = values.factorize()
-    texts = found.tolist()
-    order = sorted((i for i, text in enumerate(texts) if text.strip()), key=texts.__getitem__)
-    ranks = np.full(len(texts) + 1, -1, np.int64)
-    ranks[order] = np.arange(len(order))
-    if order != list(range(len(texts))):
-        found = found.take(order)
-    return Labels(ranks.take(codes), pd.Index(found, name=name, copy=False), "text")
+    """As `_factorize`, for an array of pandas' strings. Python handles a few sooner than pandas."""
+    codes, found = values.factorize() if len(values) > FEW_TEXTS else (None, values)
+    texts = found.to_numpy(dtype=object, na_value="").tolist()
+    levels = sorted(text for text in set(texts) if text.strip())
+    places = {text: place for place, text in enumerate(levels)}
+    ranks = np.array([*(places.get(text, -1) for text in texts), -1], dtype=np.int64)
+    index = pd.Index(pd.array(levels, dtype=values.dtype), name=name, copy=False)
+    labels = Labels(ranks[:-1] if codes is None else ranks.take(codes), index, "text")
+    vars(labels)["level_list"] = levels
+    return labels
 
 
 def _factorize(values: Any, name: str, kind: Literal["text", "dates", "declared"]) -> Labels:

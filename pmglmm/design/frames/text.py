@@ -99,12 +99,14 @@ def refuse_numbers_as_text(
     if labels.kind != "text":
         return
     all_levels, labels = labels.levels, labels.compact()
-    texts = [str(level).strip() for level in labels.levels.tolist()]
+    texts = [str(level).strip() for level in labels.level_list]
     many = len(texts) > FEW_LEVELS
     numeric = _matches(_NUMBER, texts)
     units = [match[1] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts]
     if many and len(set(units) - {None}) == 1:
         numeric |= np.array([unit is not None for unit in units])
+    if not numeric.any():
+        return
     others = [text for text, number in zip(texts, numeric, strict=True) if not number]
     if 2 * labels.counts()[numeric].sum() <= labels.counts().sum() and not (
         many and numeric.mean() > 0.5
@@ -144,7 +146,7 @@ def doubt_dates(labels: Labels, name: str) -> None:
     """Warn if a predictor of plain text reads as dates. Two are a before and an after."""
     if labels.kind != "text" or len(labels.levels) < 3:
         return
-    if _matches(_DATE, [str(level).strip() for level in labels.levels.tolist()]).mean() > 0.5:
+    if _matches(_DATE, [str(level).strip() for level in labels.level_list]).mean() > 0.5:
         warn(
             f'"{name}" holds dates stored as text ({listed(labels.levels, 3)}), so each gets a '
             "coefficient of its own. For a trend, convert them to numbers, such as days since the "
@@ -162,7 +164,7 @@ def doubt_labels(labels: Labels, name: str) -> None:
     """Warn of levels that nearly agree, and of levels that look like marks for a missing value."""
     if labels.levels.dtype.kind not in "OU":
         return
-    levels = labels.levels.to_numpy(dtype=object)
+    levels = labels.level_list
     keys = [loosely(level) for level in levels]
     if len(set(keys)) < len(keys):
         spellings: dict[str, list[object]] = {}
@@ -188,7 +190,7 @@ def doubt_labels(labels: Labels, name: str) -> None:
 
 def doubtful_levels(labels: Labels) -> np.ndarray:
     """A mask of the levels of which `doubt_labels` would speak."""
-    keys = [loosely(level) for level in labels.levels.tolist()]
+    keys = [loosely(level) for level in labels.level_list]
     counts = Counter(keys)
     return np.array([counts[key] > 1 or key in _MISSING_MARKS for key in keys], dtype=bool)
 

@@ -46,7 +46,8 @@ class Gaussian(Family):
         return np.zeros(np.shape(eta)) + aux[0] ** 2
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
-        return rng.normal(self.mean_to_draw(eta), aux[0])
+        mean = self.mean_to_draw(eta)
+        return mean + aux[0] * rng.standard_normal(np.broadcast(mean, aux[0]).shape)
 
     def start(self, response: Response, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         if self.link == "identity":

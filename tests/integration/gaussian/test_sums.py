@@ -101,7 +101,9 @@ def test_refits_that_share_a_design_are_those_made_afresh():
 
 
 def test_a_long_profile_shows_a_bar(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")  # the bar is drawn only on a terminal
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("rich._console", None)
     fit = pmglmm.Model("y ~ x + (1|h)", frame(), family="gaussian").fit_ml()
     monkeypatch.setattr(intervals, "PATIENCE", np.inf)
     fit.confint()

@@ -48,6 +48,9 @@ class Slots(NamedTuple):
     row: Integers
     n_rows: Integers  # its clusters; but the lead's blocks of D are diagonal, and take one row
     end: Integers  # the slot after its factor's last
+    cell_row: Integers  # the slots of each value of the scale
+    cell_column: Integers
+    place: Integers  # of each dense effect, among the numbers of a row
 
 
 class Reduced(NamedTuple):
@@ -60,9 +63,6 @@ class Reduced(NamedTuple):
     n_scale: int
     stride: int  # the vectors in a row of work
     slots: Slots
-    cell_row: Integers
-    cell_column: Integers
-    place: Integers  # of each dense effect, among the numbers of a row
     triangles: Vectors  # (n_tiles, n_lead, n_lead + n_columns): the top of each cluster's R
     within: Floats  # the products of what each cluster's Z leaves of C
 
@@ -90,21 +90,24 @@ class Work(NamedTuple):
 
 
 @Kernel
-def triangulate(data: Reduced, n_rows: int, codes: Integers, rows: Floats) -> None:
-    """Rotate each row [Z C] into its cluster's triangle, which starts at zero. The row keeps what
-    is left of C.
+def triangulate(data: Reduced, n_rows: int, codes: Integers, columns: Floats) -> None:
+    """Rotate each row of the `columns` [Z C] into its cluster's triangle, which starts at zero.
+
+    The row keeps what is left of C.
     """
     n_lead, width, triangles = data.n_lead, data.n_lead + data.n_columns, numbers(data.triangles)
-    for j in range(n_rows):
-        row, tile, lane = rows + j * width, codes[j] // LANES, codes[j] % LANES
-        for e in range(n_lead):
+    for e in range(n_lead):  # outermost, so that a row need not wait for its own last rotation
+        for j in range(n_rows):
+            row, tile, lane = columns + j, codes[j] // LANES, codes[j] % LANES
             top = triangles + ((tile * n_lead + e) * width * LANES + lane)
-            length = np.sqrt(top[e * LANES] * top[e * LANES] + row[e] * row[e])
+            above, below = top[e * LANES], row[e * n_rows]
+            length = np.sqrt(above * above + below * below)
             if length > 1e-150:  # below this, the squares have lost their digits
-                cos, sin = top[e * LANES] / length, row[e] / length
-                for c in range(e, width):
-                    above, below = top[c * LANES], row[c]
-                    top[c * LANES], row[c] = cos * above + sin * below, cos * below - sin * above
+                cos, sin, top[e * LANES] = above / length, below / length, length
+                for c in range(e + 1, width):
+                    above, below = top[c * LANES], row[c * n_rows]
+                    top[c * LANES] = cos * above + sin * below
+                    row[c * n_rows] = cos * below - sin * above
 
 
 @helper
@@ -152,7 +155,7 @@ def _scale_dense(data: Reduced, work: Work) -> None:
     rows = work.products + q * stride
     for c in range(data.n_columns):
         for j in range(data.n_dense):
-            numbers(rows + c * stride)[data.place[j]] = numbers(rows + c * stride)[j]
+            numbers(rows + c * stride)[slots.place[j]] = numbers(rows + c * stride)[j]
     for i in range(data.n_dense * stride, data.n_columns * stride):
         work.solved[i] = rows[i]
     for s in range(q, slots.n):
@@ -175,7 +178,7 @@ def _scale_dense(data: Reduced, work: Work) -> None:
 def _gradient(data: Reduced, work: Work) -> None:
     slots, stride = data.slots, data.stride
     for a in range(data.n_scale):
-        s, t, total = data.cell_row[a], data.cell_column[a], 0.0
+        s, t, total = slots.cell_row[a], slots.cell_column[a], 0.0
         own = numbers(work.products + slots.row[s] * stride + slots.first[t])
         if s < data.n_lead:
             for i in range(data.n_tiles * LANES):
@@ -190,7 +193,7 @@ def _gradient(data: Reduced, work: Work) -> None:
                 total += work.weights[c] * product
         work.slope[s * slots.n + t] = work.slope[t * slots.n + s] = total
     for a in range(data.n_scale):
-        s, t, total = data.cell_row[a], data.cell_column[a], 0.0
+        s, t, total = slots.cell_row[a], slots.cell_column[a], 0.0
         for f in range(t, slots.end[t]):
             total += work.slope[s * slots.n + f] * work.factor[t * slots.n + f]
         work.gradient[a] = total
@@ -211,7 +214,7 @@ def _adjust(data: Reduced, work: Work) -> None:
     first = slots.first[0]
     for j in range(data.n_dense):
         for c in range(data.n_columns):
-            work.spare[c] = -work.weights[c] * numbers(work.solved + c * stride)[data.place[j]]
+            work.spare[c] = -work.weights[c] * numbers(work.solved + c * stride)[slots.place[j]]
         row = (q + j) * stride + first
         for i in range(row, row + stride - first):
             work.adjusted[i] = work.products[i]
@@ -233,7 +236,8 @@ def _block_product(data: Reduced, work: Work, s: int, t: int, u: int, v: int) ->
 @inline
 def _trace(data: Reduced, work: Work, a: int, b: int) -> float:
     """The Hessian's first part. If either cell is a dense factor's, `a` must be."""
-    s, u, t, v = data.cell_row[a], data.cell_column[a], data.cell_row[b], data.cell_column[b]
+    slots = data.slots
+    s, u, t, v = slots.cell_row[a], slots.cell_column[a], slots.cell_row[b], slots.cell_column[b]
     total = _block_product(data, work, s, t, u, v) + _block_product(data, work, u, v, s, t)
     return total + _block_product(data, work, s, v, u, t) + _block_product(data, work, u, t, s, v)
 
@@ -244,7 +248,7 @@ def _hessian_in_covariance(data: Reduced, work: Work) -> None:
     size, width = in_vectors(data.n_columns * (data.n_columns + 1) // 2), in_vectors(k)
     weighted = work.changes + k * size
     for a in range(k):
-        s, t, n = data.cell_row[a], data.cell_column[a], slots.length[data.cell_row[a]]
+        s, t, n = slots.cell_row[a], slots.cell_column[a], slots.length[slots.cell_row[a]]
         one, other, i = work.solved + slots.first[s], work.solved + slots.first[t], 0
         for c in range(data.n_columns):
             for d in range(c + 1):
@@ -264,18 +268,18 @@ def _hessian_in_covariance(data: Reduced, work: Work) -> None:
 @helper
 def _hessian_in_scale(data: Reduced, work: Work) -> None:
     """The chain rule, for a covariance ΛΛᵀ whose diagonal cells count twice."""
-    n, k, width = data.slots.n, data.n_scale, in_vectors(data.n_scale)
+    slots, n, k, width = data.slots, data.slots.n, data.n_scale, in_vectors(data.n_scale)
     for a in range(k):
-        row, column = data.cell_row[a], work.factor + data.cell_column[a] * n
+        row, column = slots.cell_row[a], work.factor + slots.cell_column[a] * n
         jacobian, half = numbers(work.jacobian + a * width), work.second + k * width
         for b in range(k):
-            s, t = data.cell_row[b], data.cell_column[b]
+            s, t = slots.cell_row[b], slots.cell_column[b]
             jacobian[b] = column[t] if s == row else column[s] if t == row else 0.0
         combine(width, half, 0.0, k, jacobian, work.second, width)
         for b in range(a + 1):
             total = dot(width, half, work.jacobian + b * width)
-            if data.cell_column[a] == data.cell_column[b]:
-                total += work.slope[row * n + data.cell_row[b]]
+            if slots.cell_column[a] == slots.cell_column[b]:
+                total += work.slope[row * n + slots.cell_row[b]]
             work.hessian[a * k + b] = work.hessian[b * k + a] = total
 
 
@@ -285,9 +289,9 @@ def evaluate(data: Reduced, work: Work, scale: Floats, order: int) -> int:
 
     `value` lacks its constant. If `mix` is given, the last row of `solved` is that combination's.
     """
-    stride, n_dense, last = data.stride, data.n_dense, data.n_columns - 1
+    slots, stride, n_dense, last = data.slots, data.stride, data.n_dense, data.n_columns - 1
     for a in range(data.n_scale):
-        work.factor[data.cell_column[a] * data.slots.n + data.cell_row[a]] = scale[a]
+        work.factor[slots.cell_column[a] * slots.n + slots.cell_row[a]] = scale[a]
     value = -0.5 * _integrate_lead(data, work)
     _scale_dense(data, work)
     if not eliminate(work.solved, stride, data.n_columns, work.n_pivots, work.spare):

@@ -1,12 +1,14 @@
 """The one pass over the rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmglmm.compiler import LANES, pack
 from pmglmm.core.problem import ClusterTerm, is_linked
+from pmglmm.covariance import Covariance
 from pmglmm.integration.gaussian.profiled import CentredRows
 from pmglmm.integration.gaussian.sums import kernels
 from pmglmm.integration.gaussian.sums.algebra import in_vectors
@@ -24,7 +26,7 @@ LEAST_UNEXPLAINED, RIDGE = 1e-5, 1e-9
 class _Factor(NamedTuple):
     """The terms that have the same clusters."""
 
-    numbers: list[int]
+    numbers: tuple[int, ...]
     n_clusters: int
     n_slots: int
 
@@ -33,7 +35,7 @@ class _Factor(NamedTuple):
         return self.n_clusters * self.n_slots
 
 
-def _factors(terms: Sequence[ClusterTerm]) -> list[_Factor]:
+def _factors(terms: Sequence[ClusterTerm]) -> tuple[_Factor, ...]:
     """The lead, and then the others."""
     alike: list[list[int]] = []
     for i, term in enumerate(terms):
@@ -45,10 +47,50 @@ def _factors(terms: Sequence[ClusterTerm]) -> list[_Factor]:
         else:
             alike.append([i])
     factors = [
-        _Factor(own, terms[own[0]].n_clusters, sum(terms[i].n_effects for i in own))
+        _Factor(tuple(own), terms[own[0]].n_clusters, sum(terms[i].n_effects for i in own))
         for own in alike
     ]
-    return sorted(factors, key=lambda factor: -factor.n_effects)
+    return tuple(sorted(factors, key=lambda factor: -factor.n_effects))
+
+
+@lru_cache(16)
+def _slots(
+    factors: tuple[_Factor, ...], covariances: tuple[Covariance, ...], n_columns: int
+) -> tuple[Any, int]:
+    """The packed `Slots`, and the vectors in a row of work."""
+    table: list[tuple[int, ...]] = []
+    cells, place, first, row = {}, [], in_vectors(n_columns), 0
+    for numbers, n_clusters, n_slots in factors:
+        lead, end, length = not table, len(table) + n_slots, in_vectors(n_clusters)
+        for i in numbers:
+            cells[i] = np.add(covariances[i].cells, len(table))
+            for _ in covariances[i].names:
+                table.append((first, length, row, 1 if lead else n_clusters, end))
+                place += [] if lead else range(first * LANES, first * LANES + n_clusters)
+                first, row = first + length, row + table[-1][3]
+    cell_row, cell_column = np.hstack([cells[i] for i in range(len(covariances))])
+    by_slot = np.array(table).T.copy()
+    slots = kernels.Slots(len(table), *by_slot, cell_row, cell_column, np.array(place, np.int64))
+    return pack(slots), first
+
+
+def _columns(
+    terms: Sequence[ClusterTerm], factors: tuple[_Factor, ...], rows: CentredRows, n_columns: int
+) -> np.ndarray:
+    """[Z C] transposed and weighted, with ones in the place of y."""
+    n_rows, first = len(rows.x), 0
+    columns = np.zeros((factors[0].n_slots + n_columns, n_rows))
+    for factor in factors:
+        for term in (terms[i] for i in factor.numbers):
+            z = 1.0 if term.z is None else term.orthonormal.T @ term.z.T
+            if factor is factors[0]:
+                columns[first : (first := first + term.n_effects)] = z
+                continue
+            starts = first + term.n_clusters * np.arange(term.n_effects)[:, None]
+            columns[starts + term.codes, np.arange(n_rows)] = z
+            first += term.n_clusters * term.n_effects
+    columns[first:-1], columns[-1] = rows.x.T, 1.0
+    return columns if rows.weights is None else columns * np.sqrt(rows.weights)
 
 
 class Reduction:
@@ -58,49 +100,24 @@ class Reduction:
     """
 
     def __init__(
-        self, terms: Sequence[ClusterTerm], factors: list[_Factor], rows: CentredRows
+        self, terms: Sequence[ClusterTerm], factors: tuple[_Factor, ...], rows: CentredRows
     ) -> None:
         n_rows, n_coef = rows.x.shape
         n_lead, n_tiles = factors[0].n_slots, in_vectors(factors[0].n_clusters)
         n_dense = sum(factor.n_effects for factor in factors[1:])
         n_columns = n_dense + n_coef + 1
-
-        self._rows = columns = np.zeros((n_rows, n_lead + n_columns))
-        columns[:, n_lead + n_dense : -1], columns[:, -1] = rows.x, 1.0
-        slots: list[tuple[int, ...]] = []
-        first_slot, place, first, row = [0] * len(terms), [], in_vectors(n_columns), 0
-        for numbers, n_clusters, n_slots in factors:
-            lead, end, length = not slots, len(slots) + n_slots, in_vectors(n_clusters)
-            for i in numbers:
-                first_slot[i], term = len(slots), terms[i]
-                z = [1.0] * term.n_effects if term.z is None else term.orthonormal.T @ term.z.T
-                for column in z:
-                    if lead:
-                        columns[:, row] = column
-                    else:
-                        columns[np.arange(n_rows), row + term.codes] = column
-                        place += range(first * LANES, first * LANES + n_clusters)
-                    slots.append((first, length, row, 1 if lead else n_clusters, end))
-                    first, row = first + length, row + slots[-1][3]
-        if rows.weights is not None:
-            columns *= np.sqrt(rows.weights)[:, None]
-        self._ridge = RIDGE * rows.total_weight * np.eye(n_columns)
-        self._ridge[-1, -1] = 0.0
-
-        cells = [np.add(t.covariance.cells, s) for t, s in zip(terms, first_slot, strict=True)]
-        cell_row, cell_column = np.concatenate(cells, axis=1)
+        slots, stride = _slots(factors, tuple(term.covariance for term in terms), n_columns)
+        self._columns = columns = _columns(terms, factors, rows, n_columns)
+        self._ridge = np.diag([RIDGE * rows.total_weight] * (n_columns - 1) + [0.0])
         self.sums = kernels.Reduced(
             n_lead=n_lead,
             n_tiles=n_tiles,
             n_dense=n_dense,
             n_columns=n_columns,
-            n_scale=len(cell_row),
-            stride=first,
-            slots=kernels.Slots(len(slots), *np.array(slots).T.copy()),
-            cell_row=cell_row,
-            cell_column=cell_column,
-            place=np.array(place, np.int64),
-            triangles=np.empty((n_tiles * n_lead * columns.shape[1], LANES)),
+            n_scale=len(slots.cell_row),
+            stride=stride,
+            slots=slots,
+            triangles=np.empty((n_tiles * n_lead * len(columns), LANES)),
             within=np.empty((n_columns, n_columns)),
         )
         self.packed, self._left = pack(self.sums), np.empty_like(columns)
@@ -110,11 +127,11 @@ class Reduction:
     def take(self, rows: CentredRows) -> bool:
         """Take the sums for this response, and say whether they keep enough digits."""
         sums, left = self.sums, self._left
-        left[:] = self._rows
-        left[:, -1] *= rows.residuals
+        left[:] = self._columns
+        left[-1] *= rows.residuals
         sums.triangles.fill(0.0)
         self._triangulate()
-        np.matmul(left[:, sums.n_lead :].T, left[:, sums.n_lead :], out=sums.within)
+        np.matmul(left[sums.n_lead :], left[sums.n_lead :].T, out=sums.within)
         try:
             unexplained = np.linalg.cholesky(sums.within + self._ridge)[-1, -1] ** 2
         except np.linalg.LinAlgError:
