@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import minimize
 
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
+from pmglmm.fitting.optimisation.newton import hold, maximize
 from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP
-from pmglmm.integration.base import Likelihood
+from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.integration.crossed.differences import LEVEL, Differences
 from pmglmm.integration.crossed.given import GivenEffects, given_smaller_factors
 from pmglmm.sampling.stages import Group, Quadratic, Stage, find_stages
 from pmglmm.sampling.target import Target
 from pmglmm.sampling.whitening import whiten
 
-MAX_ROUNDS, MAX_ITERATIONS = 4, 50  # of the search for a center, which need not be precise
+MAX_ROUNDS, DECREMENT = 4, 0.01  # of the search for a center, which need not be precise
 NEAR = 3.0  # posterior sds, within which the curvature is taken to be the same
 # With fewer clusters, integrating them out leaves a funnel between their `sd` and the intercept.
 FEWEST_INTEGRATED = 8
@@ -167,19 +167,12 @@ class JointTarget:
         return values, [z[..., term.places] for term in self.density.given.terms]
 
     def climb(self) -> np.ndarray:
-        """The mode in z, with the scales of the sampled terms held."""
-        held = np.zeros(self.size - self.n_staged)
-
-        def loss(staged: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.with_gradient(np.concatenate([staged, held]))
-            return -value, -gradient[: self.n_staged]
-
-        options = {"maxiter": MAX_ITERATIONS, "gtol": 0.01, "ftol": 0.0}
-        with np.errstate(all="ignore"):
-            found = minimize(
-                loss, np.zeros(self.n_staged), jac=True, method="L-BFGS-B", options=options
-            )
-        return np.concatenate([found.x, held])
+        """The mode in the z of the staged parameters. At a z of zero, the effects follow them."""
+        z, moving = np.zeros(self.size), np.zeros(self.size, bool)
+        moving[: self.n_staged] = self._order >= self.density.n_effects
+        function = hold(lambda at, _: Evaluation(*self.with_gradient(at), NOTHING), z, moving)
+        z[moving] = maximize(function, z[moving], DECREMENT, -np.eye(moving.sum())).free
+        return z
 
 
 def effects_to_sample(problem: Problem, family: Family) -> GivenEffects:

@@ -4,6 +4,7 @@ from functools import cache
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -16,7 +17,7 @@ from pmglmm.integration.crossed.given import given_smaller_factors
 from pmglmm.sampling import stages
 from pmglmm.sampling.joint import build_joint_target
 from pmglmm.sampling.target import build_target
-from tests.integration.crossed.support import answers, by_person
+from tests.integration.crossed.support import LOG_WEIGHTS, NODES, answers, by_person
 
 QUIET = {"progressbar": False, "random_seed": 1}
 CROSSED = "y ~ x + (1|person) + (1|item)"
@@ -55,7 +56,13 @@ def test_the_posterior_is_that_of_a_dense_grid():
     frame, _, idata = two_items()
     axis, sds, item_sds = np.linspace(-3, 3, 25), np.arange(0.2, 8, 0.4), np.arange(0.01, 9, 0.02)
     effects = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
-    loglik = np.array([by_person(frame, effects[..., frame.item], sd).sum(axis=-1) for sd in sds])
+    # A person's likelihood depends only on how often each item got each answer.
+    tallies = pd.crosstab(frame.person, [frame.item, frame.y])
+    patterns, n_people = np.unique(tallies, axis=0, return_counts=True)
+    item, y = np.transpose(list(tallies.columns))
+    eta = effects[..., item, None] + sds[:, None, None, None, None] * NODES
+    given = patterns @ special.log_expit((2 * y[:, None] - 1) * eta)
+    loglik = np.log(np.exp(given) @ np.exp(LOG_WEIGHTS)) @ n_people
     weight = np.exp(loglik - loglik.max()) * stats.halfnorm.pdf(sds, 0, 2)[:, None, None]
     # Each cell of the effects' grid has its whole prior mass, which holds at a small sd too.
     mass = np.diff(special.ndtr(np.r_[axis - 0.125, 3.125] / item_sds[:, None]))
