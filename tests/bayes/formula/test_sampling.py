@@ -54,7 +54,7 @@ def cbpp(formula="cbind(cases, healthy) ~ period + (1|herd)", **options):
 def test_the_posterior_matches_importance_sampling(case, method):
     name, formula, family = case
     model = pmglmm.Model(formula, pmglmm.datasets.load(name), family=family, priors=plain_priors())
-    draws = flat_draws(model.sample(method=method, **QUIET), model._prior.parameters)
+    draws = flat_draws(model.sample(method=method, cores=1, **QUIET), model._prior.parameters)
     for series, (mean, sd, error) in zip(np.moveaxis(draws, -1, 0), POSTERIORS[case], strict=True):
         assert abs(series.mean() - mean) < 4 * np.hypot(az.mcse(series), error)
         error_of_sd = az.mcse((series - series.mean()) ** 2) / (2 * sd)
