@@ -7,16 +7,20 @@ needs as many calls as one cluster has copies, however many effects there are.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pmglmm.integration.crossed.given import GivenEffects
+from pmglmm.parallel.threads import share
 
 # In units of each effect. The errors, about their squares, stay far above the rule's own ripples.
 STEP, MIXED_STEP = 2e-3, 2e-2
 LEVEL = 1  # of the rule, whose ripples a difference magnifies
+SHARED_ROWS = 16_384  # with fewer, threads would mostly wait for one another's Python
+TURNS_AT_ONCE = 8  # each of which returns a value or so per row
 
+Found = TypeVar("Found")
 Point = tuple[np.ndarray, np.ndarray, np.ndarray]  # `eta` with the given effects, `scale`, `aux`
 Cells = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a matrix, read at rows and columns
 
@@ -44,19 +48,22 @@ class Differences:
         cluster, self._effect = np.divmod(distinct, design.size)
         counts = np.bincount(cluster)
         self._count, self._first = counts[cluster], (np.cumsum(counts) - counts)[cluster]
-        self.n_turns = int(counts.max())
+        self._rank, self.n_turns = np.arange(len(distinct)) - self._first, int(counts.max())
 
         # A row's score is about one over the width of its density.
         d_eta = likelihood(*point).d_eta.reshape(len(integrator.codes), -1)
         widest = integrator.family.eta_scales(integrator.response)
         self.units = design.units(1 / np.fmax(np.sqrt(np.mean(d_eta**2, axis=0)), 1 / widest))
 
-    def _turns(self) -> Iterator[Turn]:
-        rank = np.arange(len(self._effect)) - self._first
-        for k in range(self.n_turns):
+    def _by_turns(self, work: Callable[[Turn], Found]) -> Iterator[Found]:
+        def at_turn(k: int) -> Found:
             paired = self._count > k
             column = self._effect[self._first[paired] + k]
-            yield Turn(rank == k, paired, self._effect[paired], column)
+            return work(Turn(self._rank == k, paired, self._effect[paired], column))
+
+        n = TURNS_AT_ONCE if len(self.likelihood.integrator.codes) >= SHARED_ROWS else 1
+        for first in range(0, self.n_turns, n):
+            yield from share(at_turn, range(self.n_turns)[first : first + n])
 
     def gradient(self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray) -> np.ndarray:
         found = self.likelihood(eta, scale, aux, LEVEL)
@@ -68,11 +75,15 @@ class Differences:
     def information(self, point: Point) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Minus the Hessian in the given effects, as rows, columns and values to be added up."""
         eta, steps = point[0], STEP * self.units
-        for turn in self._turns():
-            move = turn.moved * steps[self._effect]
+        by_copy = steps[self._effect]
+
+        def columns(turn: Turn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            move = turn.moved * by_copy
             fall = (self._moved(point, -move) - self._moved(point, move))[: eta.size]
-            by_copy = self._copies.collect(fall.reshape(eta.shape))
-            yield turn.row, turn.column, by_copy[turn.paired] / (2 * steps[turn.column])
+            values = self._copies.collect(fall.reshape(eta.shape))[turn.paired]
+            return turn.row, turn.column, values / (2 * steps[turn.column])
+
+        return self._by_turns(columns)
 
     def along(self, point: Point, direction: np.ndarray) -> np.ndarray:
         """The derivative of the gradient along a vector of the given effects."""
@@ -82,14 +93,15 @@ class Differences:
 
     def d_trace(self, point: Point, covariance: Cells) -> np.ndarray:
         """The gradient of the trace of the Hessian in the given effects times a fixed matrix."""
-        total = 0.0
-        for turn in self._turns():
-            unit = turn.moved * self.units[self._effect]
-            other = np.zeros(len(unit))
+        units = self.units[self._effect]
+
+        def of_columns(turn: Turn) -> np.ndarray:
+            other = np.zeros(len(units))
             other[turn.paired] = covariance(turn.row, turn.column) / self.units[turn.column]
-            size = np.abs(other / self.units[self._effect]).max() or 1.0
-            a, b = MIXED_STEP * unit, MIXED_STEP * other / size
+            size = np.abs(other / units).max() or 1.0
+            a, b = MIXED_STEP * turn.moved * units, MIXED_STEP * other / size
             alike = self._moved(point, a + b) + self._moved(point, -a - b)
             unlike = self._moved(point, a - b) + self._moved(point, b - a)
-            total += (alike - unlike) * (size / (4 * MIXED_STEP**2))
-        return np.asarray(total)
+            return (alike - unlike) * (size / (4 * MIXED_STEP**2))
+
+        return np.asarray(sum(self._by_turns(of_columns)))

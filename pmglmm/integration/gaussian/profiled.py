@@ -130,7 +130,8 @@ class ProfiledGaussian:
         u = structure.solve(factor, structure.collect(zt, self._weighted))
         if np.isnan(u[0, 0]):
             return None
-        left = self._columns - structure.spread(zt, u)
+        left = structure.spread(zt, -u)
+        left += self._columns
         weighted = left * weights
         self._solved = (scale.copy(), zt, u, left, weighted)
         return weighted @ left.T + u @ u.T

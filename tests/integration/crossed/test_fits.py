@@ -6,7 +6,7 @@ from scipy import optimize, special
 import pmglmm
 from benchmarks.workloads import WORKLOADS
 from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.crossed import likelihood
+from pmglmm.integration.crossed import differences, likelihood
 from pmglmm.integration.crossed.given import given_smaller_factors
 from tests.integration.crossed.support import answers, by_person, normal_approximation
 
@@ -94,6 +94,13 @@ def test_good_fits_are_cleared_without_any_quadrature(name, monkeypatch):
         model = binary(pmglmm.datasets.load(name), "mate ~ wsf * wsm + (1|female) + (1|male)")
     assert model.fit_ml().converged
     assert model.fit_map().converged
+
+
+def test_quadrature_is_the_same_for_any_threads(monkeypatch):
+    model = binary(answers(60, 12, 10))
+    alone = model.fit_ml(approximation="quadrature", n_threads=1)
+    monkeypatch.setattr(differences, "SHARED_ROWS", 0)
+    assert model.fit_ml(approximation="quadrature", n_threads=3).table.equals(alone.table)
 
 
 def test_quadrature_changes_nothing_that_is_exact_already():
