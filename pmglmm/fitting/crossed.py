@@ -8,9 +8,9 @@ from pmglmm.fitting.estimate import Estimate
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
 from pmglmm.integration.base import Integrator
-from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.given import given_smaller_factors
 from pmglmm.integration.crossed.likelihood import CrossedLikelihood
+from pmglmm.integration.laplace.structure import by_factor
 
 
 def fit_by_quadrature(

@@ -12,8 +12,8 @@ from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.core.errors import AccuracyWarning, DataWarning, warn
 from pmglmm.integration.base import ClusterValues
 from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.effects.left_out import row_densities
+from pmglmm.integration.laplace.structure import by_factor
 
 # Rows in a typical row's cluster. Above it a copy for each row is dear, and one row tells little
 # about the effects.

@@ -10,11 +10,11 @@ from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import is_linked
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.integration.base import Likelihood
-from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.error import laplace_error
 from pmglmm.integration.laplace.importance import with_joint_mode
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
 from pmglmm.integration.laplace.products import pair
+from pmglmm.integration.laplace.structure import by_factor
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.multivariate.task import MOST_EFFECTS
 from pmglmm.integration.partitions.problem import Outline

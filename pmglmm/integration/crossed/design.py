@@ -8,15 +8,6 @@ import numpy as np
 from pmglmm.core.problem import ClusterTerm
 
 
-def by_factor(terms: Sequence[ClusterTerm]) -> list[tuple[int, ...]]:
-    """The positions of the terms that share their clusters. The factor with most comes first."""
-    alike: dict[int, list[int]] = {}
-    for i, term in enumerate(terms):
-        first = next(j for j, other in enumerate(terms) if np.array_equal(term.codes, other.codes))
-        alike.setdefault(first, []).append(i)
-    return sorted(map(tuple, alike.values()), key=lambda own: -terms[own[0]].n_clusters)
-
-
 def effect_places(terms: Sequence[ClusterTerm]) -> list[np.ndarray]:
     """Where each term's effects are in the vector, as (n_clusters, n_effects)."""
     places, first = [], 0

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from pmglmm.integration.crossed.design import by_factor
 from pmglmm.integration.crossed.given import GivenEffects
 from pmglmm.integration.laplace.importance import as_laplace, importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.structure import by_factor
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.linked.error import linked_error
 

@@ -9,7 +9,8 @@ from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.covariance.base import Covariance
 from pmglmm.families import Family
 from pmglmm.integration.choice import NodeChoice, build_integrator
-from pmglmm.integration.crossed.design import EffectDesign, by_factor, effect_places
+from pmglmm.integration.crossed.design import EffectDesign, effect_places
+from pmglmm.integration.laplace.structure import by_factor
 
 
 class GivenTerm(NamedTuple):

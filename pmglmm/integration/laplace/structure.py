@@ -1,5 +1,6 @@
 """All the effects of any terms as one vector, and the algebra with their design and curvature."""
 
+from collections.abc import Sequence
 from itertools import combinations, combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -53,6 +54,15 @@ def check_pairs(n_rows: int, n_effects: int) -> None:
         )
 
 
+def by_factor(terms: Sequence[ClusterTerm]) -> list[tuple[int, ...]]:
+    """The positions of the terms that share their clusters. The factor with most comes first."""
+    alike: dict[int, list[int]] = {}
+    for i, term in enumerate(terms):
+        first = next(j for j, other in enumerate(terms) if np.array_equal(term.codes, other.codes))
+        alike.setdefault(first, []).append(i)
+    return sorted(map(tuple, alike.values()), key=lambda own: -terms[own[0]].n_clusters)
+
+
 def moved_predictors(terms: tuple[ClusterTerm, ...]) -> list[int]:
     """Those that have effects."""
     return sorted({k for term in terms for k in term.predictor_of_effects})
@@ -77,11 +87,10 @@ class _Grouping(NamedTuple):
 
 def _groupings(terms: tuple[ClusterTerm, ...], effects: list[np.ndarray]) -> list[_Grouping]:
     """The one with most effects first."""
-    alike: dict[int, list[np.ndarray]] = {}
-    for term, own in zip(terms, effects, strict=True):
-        first = next(i for i, other in enumerate(terms) if np.array_equal(term.codes, other.codes))
-        alike.setdefault(first, []).append(own)
-    joined = [(terms[i], np.concatenate(own)) for i, own in alike.items()]
+    joined = [
+        (terms[own[0]], np.concatenate([effects[i] for i in own]))
+        for own in sorted(by_factor(terms))
+    ]
     found, used = [], 0
     for term, own in sorted(joined, key=lambda one: -one[0].n_clusters * len(one[1])):
         numbers = used + np.arange(term.n_clusters * len(own)).reshape(-1, len(own))
@@ -161,8 +170,7 @@ class EffectStructure:
         self.scale_cell = np.vstack(
             [term.effects[np.transpose(term.covariance.cells)] for term in self.by_term]
         )
-        self.design: Any = pack(self._design(_cells(groupings, rank, self._locate)))
-        self.z = self.design.z
+        self._lay_out_design(_cells(groupings, rank, self._locate))
         if not self.solver.exact:
             self.solver.choose_probes(self._typical_factor())  # type: ignore[attr-defined]
 
@@ -175,7 +183,7 @@ class EffectStructure:
         self.factor(zt, second, factor := self.new_cells())
         return factor
 
-    def _design(self, cell: np.ndarray) -> SparseDesign:
+    def _lay_out_design(self, cell: np.ndarray) -> None:
         moved = moved_predictors(self.terms)
         predictor = [moved.index(k) for term in self.terms for k in term.predictor_of_effects]
         entries = {(e, k): e for e, k in enumerate(predictor)}
@@ -185,28 +193,41 @@ class EffectStructure:
             for row, column in self.scale_cell.tolist()
         ]
         z = np.zeros((len(entries), self.n_rows))
-        place, own = np.empty((len(predictor), self.n_rows), np.int64), np.arange(self.n_all)
+        place = np.empty((len(predictor), self.n_rows), np.int64)
         for term, where in zip(self.terms, self.by_term, strict=True):
             place[where.effects] = where.places.T.take(term.codes, axis=1)
             z[where.effects] = 1.0 if term.z is None else term.z.T
-        return SparseDesign(
+        self._set_design(z, list(entries), scale_entries, place, cell)
+
+    def _set_design(
+        self,
+        z: np.ndarray,
+        entries: list[tuple[int, int]],
+        scale_entries: list[tuple[int, int]],
+        place: np.ndarray,
+        cell: np.ndarray,
+    ) -> None:
+        """Each entry is an effect and a predictor. `SparseDesign` describes the rest."""
+        own = np.arange(self.n_all)
+        design = SparseDesign(
             n_rows=self.n_rows,
             n_all=self.n_all,
             n_sets=len(self.labels),
             n_entries=len(entries),
-            n_predictors=len(moved),
-            n_scale=self.n_scale,
+            n_predictors=len(moved_predictors(self.terms)),
+            n_scale=len(scale_entries),
             n_cells=self.solver.n_cells,
             z=z,
             effect=np.array([e for e, _ in entries], np.int64),
             predictor=np.array([k for _, k in entries], np.int64),
             scale_entries=np.array(scale_entries, np.int64),
-            place=place,
+            place=np.ascontiguousarray(place),
             cell=cell,
             diagonal=self._locate(own, own),
             codes=np.ascontiguousarray(self.codes, np.int64),
             owner=self.owner,
         )
+        self.design, self.z = pack(design), z
 
     def new_cells(self) -> np.ndarray:
         return np.empty(self.solver.n_cells)

@@ -16,7 +16,6 @@ from pmglmm.compiler import pack
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance.between.base import Precision
 from pmglmm.integration.laplace import links, products
-from pmglmm.integration.laplace.products import SparseDesign
 from pmglmm.integration.laplace.solvers.base import EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import arrange_exactly
 from pmglmm.integration.laplace.structure import (
@@ -79,8 +78,8 @@ class LinkedStructure(EffectStructure):
             TermPlaces(term.covariance, np.arange(term.n_effects), rank[own], scale)
             for (term, own), scale in zip(pairs, map(slice, first, first[1:]), strict=True)
         ]
-        self.design = pack(self._linked_design(rank[place]))
-        self.z, (one, other) = self.design.z, rank[link_ends]
+        self._lay_out_linked_design(rank[place])
+        one, other = rank[link_ends]
         n_linked = self.n_all * bool(len(one))
         self.links = pack(links.Links(len(one), n_linked, one, other, self._locate(one, other)))
         self._on_diagonal = one == other
@@ -111,7 +110,7 @@ class LinkedStructure(EffectStructure):
         self.owner[rank] = owner
         return rank
 
-    def _linked_design(self, place: np.ndarray) -> SparseDesign:
+    def _lay_out_linked_design(self, place: np.ndarray) -> None:
         moved, entries = moved_predictors(self.terms), dict[tuple[int, int], int]()
         z: list[np.ndarray] = []
         scale_entries, sources, first = [], [], 0
@@ -126,25 +125,8 @@ class LinkedStructure(EffectStructure):
                 first += term.covariance.rank
         self.sources = np.array(sources)  # for each value that the kernels read, its place in scale
         later, earlier = np.tril_indices(len(place))
-        own = np.arange(self.n_all)
-        return SparseDesign(
-            n_rows=self.n_rows,
-            n_all=self.n_all,
-            n_sets=len(self.labels),
-            n_entries=len(entries),
-            n_predictors=len(moved),
-            n_scale=len(sources),
-            n_cells=self.solver.n_cells,
-            z=np.array(z),
-            effect=np.array([e for e, _ in entries], np.int64),
-            predictor=np.array([k for _, k in entries], np.int64),
-            scale_entries=np.array(scale_entries, np.int64),
-            place=np.ascontiguousarray(place),
-            cell=self._locate(place[later], place[earlier]),
-            diagonal=self._locate(own, own),
-            codes=self.codes,
-            owner=self.owner,
-        )
+        cell = self._locate(place[later], place[earlier])
+        self._set_design(np.array(z), list(entries), scale_entries, place, cell)
 
     def _dependent(self) -> Iterator[tuple[Any, TermPlaces, slice]]:
         for term, where, own in zip(self.terms, self.by_term, self._term_links, strict=True):
