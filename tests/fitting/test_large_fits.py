@@ -7,9 +7,9 @@ import pytest
 import pmglmm
 from pmglmm.integration.base import Likelihood
 from pmglmm.integration.choice import build_likelihood
-from pmglmm.integration.intercept import likelihood as totals
-from pmglmm.integration.intercept import sections
-from pmglmm.integration.intercept.subsets import distinct_clusters, sampled_clusters
+from pmglmm.integration.intercept.totals import likelihood as totals
+from pmglmm.integration.intercept.totals import sections
+from pmglmm.integration.intercept.totals.subsets import distinct_clusters, sampled_clusters
 
 
 def simulate(seed, n_clusters, family="bernoulli", digits=8):

@@ -11,8 +11,8 @@ from pmglmm.integration.effects.draws import check_drawn
 from pmglmm.integration.effects.uniforms import addresses
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.draws import draw, draw_scratch
-from pmglmm.integration.intercept.likelihood import InterceptLikelihood
 from pmglmm.integration.intercept.methods import InterceptMethods
+from pmglmm.integration.intercept.totals.likelihood import InterceptLikelihood
 
 
 class InterceptIntegrator(InterceptMethods):

@@ -17,7 +17,11 @@ from pmglmm.compiler import (
     lanes,
     present,
 )
-from pmglmm.integration.intercept.hessian import HessianScratch, add_hessian, hessian_scratch
+from pmglmm.integration.intercept.derivatives.hessian import (
+    HessianScratch,
+    add_hessian,
+    hessian_scratch,
+)
 from pmglmm.integration.intercept.tile import (
     InterceptScratch,
     InterceptTask,

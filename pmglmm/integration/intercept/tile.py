@@ -17,8 +17,8 @@ from pmglmm.compiler import (
     lanes,
     subroutine,
 )
-from pmglmm.integration.intercept.edge import edge_flux, move_edge
-from pmglmm.integration.intercept.gradient import gradient
+from pmglmm.integration.intercept.derivatives.edge import edge_flux, move_edge
+from pmglmm.integration.intercept.derivatives.gradient import gradient
 from pmglmm.integration.intercept.nodes import (
     Nodes,
     Rule,

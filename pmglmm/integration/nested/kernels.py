@@ -173,7 +173,7 @@ def integrate_level(
         weight = walk[TOTAL] * walk[STEP] * np.sqrt(variance)
         state.value[c] = walk[TOP] - LOG_ROOT_2PI + (np.log(weight) if weight > 0.0 else -np.inf)
         state.doubt[c] = walk[DOUBT] * inverse if found else 1.0
-        # The nodes move as in `intercept.gradient`: an accurate rule follows the mode only.
+        # The nodes move as in `intercept`: an accurate rule follows the mode only.
         b = 0.5 * variance * (1.0 + walk[MOMENT] * inverse) if task.rule.n_nodes else 0.0
         a = variance * (walk[MEAN] * inverse + b * sd[c] * sd[c] * sd[c] * peak.third[c])
         moved = a * (peak.first[c] + effect * peak.second[c])

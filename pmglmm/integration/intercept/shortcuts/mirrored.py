@@ -9,7 +9,7 @@ import numpy as np
 from pmglmm.compiler import Vec, Vectors, any_lane, helper, inline, lanes, subroutine
 from pmglmm.compiler.elementary import log_of_finite
 from pmglmm.integration.intercept import rules
-from pmglmm.integration.intercept.gradient import SHARP
+from pmglmm.integration.intercept.derivatives.gradient import SHARP
 from pmglmm.integration.intercept.nodes import (
     LOG_ROOT_2PI,
     Rule,

@@ -10,7 +10,11 @@ import numpy as np
 
 from pmglmm.compiler import Vec, Vectors, any_lane, lanes
 from pmglmm.families.mixing import NORMAL
-from pmglmm.integration.intercept.gradient import Movement, hermite_movement, moved_by_sd
+from pmglmm.integration.intercept.derivatives.gradient import (
+    Movement,
+    hermite_movement,
+    moved_by_sd,
+)
 from pmglmm.integration.intercept.nodes import Nodes
 from pmglmm.integration.modes import LineMode
 

@@ -11,8 +11,8 @@ from pmglmm.core.problem import Problem
 from pmglmm.integration.base import NOTHING, Evaluation, Likelihood
 from pmglmm.integration.intercept import kernels
 from pmglmm.integration.intercept.methods import InterceptMethods
-from pmglmm.integration.intercept.sections import Section, lay_out_sections
-from pmglmm.integration.intercept.subsets import Subset, distinct_clusters, sampled_clusters
+from pmglmm.integration.intercept.totals.sections import Section, lay_out_sections
+from pmglmm.integration.intercept.totals.subsets import Subset, distinct_clusters, sampled_clusters
 from pmglmm.parallel.threads import share
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Scratch, Vec, Vectors, any_lane, inline, lanes, subroutine
-from pmglmm.integration.intercept.gradient import SHARP, following
-from pmglmm.integration.intercept.hessian_aux import add_aux_curvature, sum_mixed
+from pmglmm.integration.intercept.derivatives.gradient import SHARP, following
+from pmglmm.integration.intercept.derivatives.hessian_aux import add_aux_curvature, sum_mixed
 from pmglmm.integration.intercept.rules import Line
 from pmglmm.integration.intercept.tile import Posterior
 from pmglmm.integration.modes import mixing_terms
