@@ -16,7 +16,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.covariance.ou import LEAST_CORR
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.families.continuous.gaussian import Gaussian
-from pmglmm.fitting.linear import fit_linear
+from pmglmm.fitting.linear import LinearDesign, fit_linear
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
 from pmglmm.fitting.optimisation.blocks import Mapped
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
@@ -145,7 +145,9 @@ class Search:
     def _independent(self) -> np.ndarray:
         structure, response = self._family.structure, self._problem.response
         problem = replace(self._problem, response=replace(response, occasions=None))
-        *values, sigma = fit_linear(problem, Gaussian("identity"), reml=self._reml).values
+        family = Gaussian("identity")
+        design = LinearDesign(problem, family, self._reml)
+        *values, sigma = fit_linear(problem, family, design, on_ridge=False).values
         sds = np.full(structure.n_sizes, sigma)
         return np.nan_to_num([*values, *sds, *np.zeros(structure.size - len(sds))])
 
