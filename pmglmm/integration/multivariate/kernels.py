@@ -26,7 +26,7 @@ from pmglmm.integration.intercept.rules import Line, ceiling_of
 from pmglmm.integration.intercept.tile import LARGEST_SD
 from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
 from pmglmm.integration.multivariate.logit_plane import logit_plane
-from pmglmm.integration.multivariate.lone import walk_each
+from pmglmm.integration.multivariate.lone import is_better_alone, walk_each
 from pmglmm.integration.multivariate.matrices import make_upper, multiply
 from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
 from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite, walk
@@ -100,9 +100,9 @@ def _integrate_tile(
             grid = Grid(
                 clusters, Line(shape, sd, max_step, ceiling_of(tiles, t)), work.peak, axes,
                 task.phase + t * q, task.allowance, task.most, order, n_averages(q, size, order),
-                work.nodes, work.factors, task.lane[0], ~clusters.spread,
+                work.nodes, work.factors, task.lane[0], is_better_alone(clusters, shape, work),
             )  # fmt: skip
-            if q == MOST_EFFECTS and grid.lone:
+            if grid.lone:
                 value = walk_each(grid, task, t, work)
             else:
                 value = walk(grid, work.levels, task.rule.depth, (value,) * q, work.averages)

@@ -66,7 +66,7 @@ def _speed(tile: Tile, j: int, factor: Matrix) -> Vec:
 
 def _step(speed: Vec, depth: float) -> Vec:
     """In the least width that the integrand can have."""
-    a = depth / ALIASING
+    a = depth / (0.9 * ALIASING)  # as in `first_step`
     return 1.0 / np.sqrt(a * (1.0 + POLES * a * speed * speed))
 
 

@@ -1,19 +1,34 @@
-"""Three effects, one cluster at a time.
+"""The accurate rule for one cluster at a time.
 
-Clusters that walk side by side all take as many nodes as the neediest along every axis. With three
-axes that wastes most of the work. So the lanes share one cluster's nodes instead.
+Clusters that walk side by side all take as many nodes as the neediest along every axis, and repeat
+whatever any must repeat. Where that would waste most of the work, the lanes share one's nodes.
 """
 
 import numpy as np
 
 from pmglmm.compiler import LANES, Floats, Vec, Vectors, any_lane, cast, helper, inline, lanes
+from pmglmm.integration.intercept.nodes import Shape
 from pmglmm.integration.intercept.rules import Line
 from pmglmm.integration.multivariate.product_rule import Grid, walk
 from pmglmm.integration.multivariate.task import MOST_EFFECTS, MultivariateScratch, MultivariateTask
+from pmglmm.integration.sums.calls import Clusters
 from pmglmm.integration.sums.tile import N_TOTALS
 from pmglmm.integration.tiles.tiles import fill
 
 BLURS = (1.0, 0.45)  # the second is for a cluster whose error was too large
+MANY_STEPS = 7.0  # of the longest, to a unit of u
+
+
+@inline
+def is_better_alone(clusters: Clusters, shape: Shape, work: MultivariateScratch) -> bool:
+    """With three effects, and with two large ones under which a line may have several peaks."""
+    q = work.peak.factor.q
+    if q == MOST_EFFECTS:
+        return not clusters.spread
+    if q == 1 or shape.log_concave:
+        return False
+    steps = [work.axes.limit[a] * work.peak.root[a, a] for a in range(q)]
+    return not clusters.spread and any_lane(min(*steps) * MANY_STEPS < 1.0)
 
 
 @helper
@@ -64,7 +79,7 @@ def _lone_grid(grid: Grid, n_columns: int, lane: int, work: MultivariateScratch)
 @inline
 def walk_each(grid: Grid, task: MultivariateTask, t: int, work: MultivariateScratch) -> Vec:
     """As `walk`, for tile t. It writes `work.averages`."""
-    value, found, origin = lanes(0.0), work.lone.averages, (lanes(0.0),) * MOST_EFFECTS
+    value, found, origin = lanes(0.0), work.lone.averages, (lanes(0.0),) * grid.peak.factor.q
     fill(work.averages.doubt, grid.size, 0.0)
     for lane in range(LANES):
         if not cast(task.tiles.copies + t, Floats)[lane] > 0.0:

@@ -54,6 +54,7 @@ from pmglmm.integration.tiles.tiles import fill
 LEAST_DEPTH = 4.0  # of a node far out; with less, its error would pass for roughness
 COVERED = 8.0  # peak widths that the shortest step still spans each way
 MAX_ATTEMPTS = 4
+TRIM_MARGIN = 2.0  # of depth, for the nodes at which a gradient is taken
 BLURRED_STEP, LONG_LINE_STEP = 0.11, 0.07  # in u
 NORMAL_REACH = 5.5  # beyond which a standard normal density is negligible
 FAR = 7.0  # in u, beyond which a block of nodes ends if it can
@@ -161,6 +162,17 @@ def _rule_on_line(grid: Grid, center: Vec, depth: float) -> Span:
 
 
 @inline
+def _trimmed(nodes: Nodes, span: Span, least: float) -> Span:
+    """Without the nodes at its ends that only looked for further peaks, and found none."""
+    first, last = span.first, span.first + span.size - 1
+    while first < last and not any_lane(nodes.term[first] > least):
+        first += 1
+    while first < last and not any_lane(nodes.term[last] > least):
+        last -= 1
+    return span._replace(first=first, size=last - first + 1)
+
+
+@inline
 def _integrate_line(grid: Grid, depth: float, offset: tuple[Vec, ...], out: Averages) -> Vec:
     clusters, peak, q = grid.clusters, grid.peak, grid.peak.factor.q
     u, prior = [peak.mode[a] + offset[a] for a in range(q)], -(q - 1) * LOG_ROOT_2PI
@@ -172,7 +184,10 @@ def _integrate_line(grid: Grid, depth: float, offset: tuple[Vec, ...], out: Aver
         prior -= 0.5 * u[a] * u[a] if a else 0.0
     move(clusters)
     span = _rule_on_line(grid, u[0], depth)
-    value, nodes = prior + normalize(grid.nodes, span), from_node(grid.nodes, span.first)
+    value = prior + normalize(grid.nodes, span)
+    if not grid.line.shape.log_concave:
+        span = _trimmed(grid.nodes, span, np.exp(-depth - TRIM_MARGIN))
+    nodes = from_node(grid.nodes, span.first)
     mean = square = lanes(0.0)
     for k in range(span.size):
         away = nodes.u[k] - peak.mode[0]
@@ -216,15 +231,20 @@ def _inner_term(
 
 @inline
 def _still_needed(
-    grid: Grid, axis: int, term: Vectors, way: int, u: Vec, step: Vec, floor: Vec
-) -> Vec:
-    """How far above `floor` the terms after the one at u may reach."""
-    gap = step * grid.peak.root[axis, axis]
+    grid: Grid, axis: int, offset: tuple[Vec, ...], term: Vectors, end: int, way: int, step: Vec,
+    floor: Vec,
+) -> Vec:  # fmt: skip
+    """How far above `floor` the terms after node `end` may reach."""
+    gap, term = step * grid.peak.root[axis, axis], term + end
     if grid.line.shape.log_concave:  # the normal density alone bends them by the step squared
         return term[0] - floor + np.minimum(term[0] - term[-way] - gap * gap, 0.0)
     # Another peak may stand wherever the normal density is not negligible.
-    nearest = np.where(u * gap * way > 0.0, u, 0.0)
-    return np.maximum(term[0] - floor, np.where(np.abs(nearest) < NORMAL_REACH, 1.0, 0.0))
+    u = _place(grid, axis, offset, end, step)
+    nearest = np.where(u * gap * way > 0.0, u * u, 0.0)
+    for a in range(axis + 1, len(offset)):
+        outer = grid.peak.mode[a] + offset[a]
+        nearest += outer * outer
+    return np.maximum(term[0] - floor, np.where(nearest < NORMAL_REACH**2, 1.0, 0.0))
 
 
 @helper
@@ -239,23 +259,11 @@ def _merge_lanes(out: Vectors, size: int, top: Vec, total: Vec) -> tuple[Vec, Ve
 
 @inline
 def _next_block(grid: Grid, end: int, way: int, step: Vec, offset: tuple[Vec, ...]) -> int:
-    """How many nodes of the third axis to take after `end`. Those far out would be dear."""
-    here = _place(grid, 2, offset, end, step)
-    beyond = np.abs(_place(grid, 2, offset, end + way * (grid.lane + 1.0), step))
+    """How many nodes of the last axis to take after `end`. Those far out would be dear."""
+    axis = len(offset) - 1
+    here = _place(grid, axis, offset, end, step)
+    beyond = np.abs(_place(grid, axis, offset, end + way * (grid.lane + 1.0), step))
     return max(int(lane_sum(np.where(beyond < np.maximum(np.abs(here) + 1.0, FAR), 1.0, 0.0))), 1)
-
-
-@inline
-def _take_block(
-    grid: Grid, levels: tuple[Level, ...], depth: float, offset: tuple[Vec, ...], step: Vec,
-    first: int, count: int, term: Vectors,
-) -> Vec:  # fmt: skip
-    """The terms of `count` nodes in the lanes. They also go to `term`, as whole vectors."""
-    node = first + np.minimum(grid.lane, count - 1.0) + grid.phase[2]
-    term[first] = value = _inner_term(grid, levels, depth, offset, node * step)
-    for i in range(count - 1, -1, -1):
-        term[first + i] = cast(term + first, Floats)[i]
-    return np.where(grid.lane < count, value, -np.inf)
 
 
 @inline
@@ -266,26 +274,27 @@ def _sweep(
     """Add nodes each way for as long as they matter.
 
     Returns the first and the last, the top term, the sum relative to that, and the lanes that ran
-    out of nodes. If the lanes hold one cluster, they take the third axis in blocks.
+    out of nodes. If the lanes hold one cluster, they take the last axis in blocks.
     """
     axis, inner = len(levels), levels[-1].inner
-    in_blocks = axis == 2 and grid.lone
+    in_blocks = axis == len(offset) - 1 and grid.lone
     fill(out.doubt, grid.size, 0.0)
     top, total, cut, way, need = lanes(LOWEST), lanes(0.0), step == 0.0, 1, depth
     count = LANES if in_blocks else 1
     first = k = -(count // 2)
     last = first + count - 1
     while way:
+        node = k + grid.phase[axis] + np.minimum(grid.lane, count - 1.0)
+        term[k] = value = _inner_term(grid, levels, need, offset, node * step)
         if in_blocks:
-            value = _take_block(grid, levels, need, offset, step, k, count, term)
-        else:
-            term[k] = value = _inner_term(grid, levels, need, offset, (k + grid.phase[axis]) * step)
+            for i in range(count - 1, -1, -1):
+                term[k + i] = cast(term + k, Floats)[i]
+            value = np.where(grid.lane < count, value, -np.inf)
         top, total = _accumulate(out.doubt, inner.doubt, grid.size, value, top, total)
         floor = (lanes(lane_max(top)) if in_blocks else top) - depth
         while way and first < last:
             end = last if way > 0 else first
-            u = _place(grid, axis, offset, end, step)
-            ahead = _still_needed(grid, axis, term + end, way, u, step, floor)
+            ahead = _still_needed(grid, axis, offset, term, end, way, step, floor)
             if any_lane(ahead > 0.0) and abs(end) < grid.most:
                 need = max(LEAST_DEPTH, lane_max(np.where(ahead > 0.0, ahead, 0.0)))
                 count = _next_block(grid, end, way, step, offset) if in_blocks else 1
@@ -332,7 +341,7 @@ def walk(
     blurred = even and peak.factor.q == MOST_EFFECTS
     if blurred:
         shortest = np.maximum(shortest, grid.blur * _blurred_step(peak.root[axis, axis], fine))
-    if axis == 2 and grid.lone:  # so that no lane of the first block is needlessly far out
+    if axis == len(offset) - 1 and grid.lone:  # so that the first block has no lane far out
         step = np.minimum(step, np.sqrt(2.0 * depth) / (0.5 * LANES - 1.5))
     # Every lane walks its long tail the same way, so that all end together.
     sign = np.where(axes.skew[axis] < 0.0, -1.0, 1.0)

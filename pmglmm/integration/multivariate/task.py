@@ -149,5 +149,5 @@ def multivariate_scratch(scratch: Scratch, task: MultivariateTask, q: Known) -> 
             for _ in range(min(q, MOST_EFFECTS) - 1)
         ),
         plane_scratch(scratch),
-        lone(task.tiles.max_rows * (q == MOST_EFFECTS)),
+        lone(task.tiles.max_rows * (1 < q <= MOST_EFFECTS)),
     )
