@@ -9,6 +9,7 @@ NAMES = (
     "scaling",
     "crossed",
     "covariance",
+    "hard_effects",
     "gaussian",
     "families",
     "gradient",

@@ -29,7 +29,7 @@ from pmglmm.integration.multivariate.logit_plane import logit_plane
 from pmglmm.integration.multivariate.lone import is_better_alone, walk_each
 from pmglmm.integration.multivariate.matrices import make_upper, multiply
 from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
-from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite, walk
+from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite
 from pmglmm.integration.multivariate.task import (
     MOST_EFFECTS,
     MultivariateScratch,
@@ -37,6 +37,7 @@ from pmglmm.integration.multivariate.task import (
     multivariate_scratch,
     n_averages,
 )
+from pmglmm.integration.multivariate.walk import walk
 from pmglmm.integration.sums.calls import finish
 from pmglmm.integration.tiles.tiles import (
     all_finite,
@@ -100,7 +101,7 @@ def _integrate_tile(
             grid = Grid(
                 clusters, Line(shape, sd, max_step, ceiling_of(tiles, t)), work.peak, axes,
                 task.phase + t * q, task.allowance, task.most, order, n_averages(q, size, order),
-                work.nodes, work.factors, task.lane[0], is_better_alone(clusters, shape, work),
+                work.nodes, work.factors, task.lane[0], is_better_alone(clusters, work),
             )  # fmt: skip
             if grid.lone:
                 value = walk_each(grid, task, t, work)

@@ -7,10 +7,10 @@ whatever any must repeat. Where that would waste most of the work, the lanes sha
 import numpy as np
 
 from pmglmm.compiler import LANES, Floats, Vec, Vectors, any_lane, cast, helper, inline, lanes
-from pmglmm.integration.intercept.nodes import Shape
 from pmglmm.integration.intercept.rules import Line
-from pmglmm.integration.multivariate.product_rule import Grid, walk
+from pmglmm.integration.multivariate.product_rule import Grid
 from pmglmm.integration.multivariate.task import MOST_EFFECTS, MultivariateScratch, MultivariateTask
+from pmglmm.integration.multivariate.walk import walk
 from pmglmm.integration.sums.calls import Clusters
 from pmglmm.integration.sums.tile import N_TOTALS
 from pmglmm.integration.tiles.tiles import fill
@@ -20,12 +20,12 @@ MANY_STEPS = 7.0  # of the longest, to a unit of u
 
 
 @inline
-def is_better_alone(clusters: Clusters, shape: Shape, work: MultivariateScratch) -> bool:
-    """With three effects, and with two large ones under which a line may have several peaks."""
+def is_better_alone(clusters: Clusters, work: MultivariateScratch) -> bool:
+    """With three effects, and with two large ones."""
     q = work.peak.factor.q
     if q == MOST_EFFECTS:
         return not clusters.spread
-    if q == 1 or shape.log_concave:
+    if q == 1:
         return False
     steps = [work.axes.limit[a] * work.peak.root[a, a] for a in range(q)]
     return not clusters.spread and any_lane(min(*steps) * MANY_STEPS < 1.0)

@@ -26,7 +26,7 @@ from pmglmm.integration.sums.calls import Clusters, expand, movement, speed
 from pmglmm.integration.tiles.tiles import fill
 
 # One row's bend needs fewer nodes than all rows' together, for which a family's `max_step` holds.
-# A plane of inner nodes blurs it further. By the number of effects:
+# The inner integrals blur it, and the more so the more effects there are.
 STEP_ALLOWANCE = {2: 1.25, 3: 2.5}
 
 

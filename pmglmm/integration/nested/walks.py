@@ -1,10 +1,11 @@
-"""One cluster's walk along its nodes, as in `product_rule`, but resumed a node at a time."""
+"""One cluster's walk along its nodes, as in `multivariate/`, but resumed a node at a time."""
 
 import numpy as np
 
 from pmglmm.compiler import Floats, Vectors, helper, inline, lane_max, lanes
 from pmglmm.integration.intercept.nodes import first_step, roughness
-from pmglmm.integration.multivariate.product_rule import COVERED, LEAST_DEPTH, MAX_ATTEMPTS
+from pmglmm.integration.multivariate.product_rule import LEAST_DEPTH
+from pmglmm.integration.multivariate.walk import COVERED, MAX_ATTEMPTS
 from pmglmm.integration.nested.tree import NestedTask
 
 SMOOTHING = 0.7  # an inner effect blurs the link's bend, and lengthens the step by so many sds

@@ -1,6 +1,7 @@
 """Whole fits with slopes and nesting, and the accuracy of a total over many clusters."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pmglmm
@@ -87,3 +88,19 @@ def test_a_fit_that_runs_out_of_nodes_names_a_remedy_that_works():
         model.fit_ml()
     assert any("n_nodes=9" in str(warning.message) for warning in caught)
     assert model.fit_ml(n_nodes=9).converged
+
+
+def test_a_level_that_tells_a_hurdle_nothing_leaves_the_other_estimates():
+    rng = np.random.default_rng(0)
+    g, x, f = np.arange(120) // 8, rng.normal(size=120), rng.choice(list("abc"), 120)
+    effects = rng.normal(size=(15, 2))[g] * [0.7, 0.5]
+    y = rng.poisson(np.exp(1 + effects[:, 0] + effects[:, 1] * x)) * (f != "c")
+    frame = pd.DataFrame({"y": y, "x": x, "f": f, "g": g})
+    with pytest.warns(pmglmm.DegenerateFitWarning, match=r'separation by "f\[c\]"'):
+        fit = pmglmm.Model("y ~ x + f + (x|g)", frame, family="hurdle_poisson").fit_ml()
+    # The counts' part of the likelihood has no zeros in it.
+    rest = pmglmm.Model("y ~ x + f + (x|g)", frame[f != "c"], family="hurdle_poisson").fit_ml()
+    assert fit.coef.to_numpy()[:3] == pytest.approx(rest.coef.to_numpy(), abs=1e-4)
+    assert fit.sd.to_numpy() == pytest.approx(rest.sd.to_numpy(), abs=1e-4)
+    assert fit.se.to_numpy()[:3] == pytest.approx(rest.se.to_numpy()[:3], rel=1e-3)
+    assert np.isnan(fit.se["f[c]"])

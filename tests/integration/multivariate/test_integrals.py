@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
 from pmglmm.compiler import aligned
+from pmglmm.core.problem import Response
 from pmglmm.integration.base import COARSE
 from pmglmm.integration.choice import build_quadrature
 from pmglmm.integration.multivariate.integrator import COARSE_NODES
@@ -230,3 +231,35 @@ def test_other_structures_are_declined():
         assert build_quadrature(response, terms, LOGIT.family, None) is None
     with pytest.raises(ValueError, match="n_nodes=60 gives 216,000 nodes"):
         DATA["three"].integrator(60)
+
+
+@pytest.mark.parametrize("sd", [4.0, 12.0])
+def test_three_large_effects_on_two_probit_rows_give_a_normal_orthant(sd):
+    data = with_slopes("three", Case("bernoulli", "probit"), sizes=(2,) * 5, times=sd / 0.8)
+    found, (term,) = data.integrator().by_cluster(*data.at, order=0), data.terms
+    for cluster, loglik in enumerate(found.loglik):
+        rows = term.codes == cluster
+        sign = 2 * data.response.y[rows] - 1
+        loading = sign[:, None] * term.z[rows] @ data.factor
+        latent = stats.multivariate_normal(cov=np.eye(2) + loading @ loading.T)
+        assert loglik == pytest.approx(np.log(latent.cdf(sign * data.eta[rows])), abs=1e-4)
+    assert found.n_doubtful == 0
+
+
+@pytest.mark.parametrize("times", [0.05, 1.0, 4.0])
+def test_binary_slopes_agree_with_the_same_rows_as_binomial(times):
+    data = with_slopes("correlated", sizes=(1, 2, 3, 7, 20, 32), times=times)
+    trials = Response(data.response.y, {"trials": np.ones(len(data.eta))})
+    binomial = data._replace(case=TRIALS, response=trials)
+    assert data.integrator().tiles.unit
+    assert not binomial.integrator().tiles.unit
+    found, general = (d.integrator().by_cluster(*d.at, level=2) for d in (data, binomial))
+    for one, other in zip(found[:3], general, strict=False):
+        assert_allclose(one, other, rtol=0, atol=1e-6)
+
+
+def test_zero_inflated_clusters_with_large_effects():
+    data = with_slopes("correlated", ZEROS, sizes=(1, 2, 2, 3), times=4.0, seed=1)
+    found = data.integrator().by_cluster(*data.at)
+    assert_allclose(found.loglik, dense_loglik(data, 701), rtol=0, atol=PER_CLUSTER)
+    assert found.n_doubtful == 0
