@@ -53,10 +53,10 @@ def run() -> Iterator[Result]:
     binary = vast.frame()
     noisy = binary.assign(y=binary.y + rng.normal(0, 0.3, len(binary)))
     for family, frame in (("bernoulli", binary), ("gaussian", noisy)):
-        model, seconds = pmglmm.Model(vast.formula, frame, family=family), {}
+        model, seconds = pmglmm.Model(vast.formula, frame, family=family), {1: np.inf, 2: np.inf}
         pmglmm.Model(RATINGS.formula, RATINGS.frame(), family=family).fit_ml(n_nodes=1)  # compiles
         for n_threads in (1, 2, 2, 1):
             start = time.perf_counter()
             model.fit_ml(n_nodes=1, n_threads=n_threads, progressbar=False)
-            seconds[n_threads] = min(time.perf_counter() - start, seconds.get(n_threads, np.inf))
+            seconds[n_threads] = min(time.perf_counter() - start, seconds[n_threads])
         yield Result("fit, two threads", f"vast, {family}", seconds[2], "one", seconds[1], "s", 1.5)

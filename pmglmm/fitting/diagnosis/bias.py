@@ -58,8 +58,9 @@ def _term_bounds(
     relative_se = np.nan_to_num(se / values)
     terms = (laplace.terms, structure.by_term, parameters.term_places())
     for term, where, (_, places), v in zip(*terms, structure.own_blocks(mode.inverse), strict=True):
-        factor, k = where.covariance.cholesky(scale[where.scale]), term.predictor_of_effects
-        products = np.equal.outer(k, k) * term.z_products * sharpness.take(k) / len(set(k)) ** 2
+        factor, moved = where.covariance.cholesky(scale[where.scale]), term.predictor_of_effects
+        products = np.equal.outer(moved, moved) * term.z_products * sharpness.take(moved)
+        products /= len(set(moved)) ** 2
         c = np.einsum("cab,ab->c", v, factor.T @ products @ factor)
         changing = np.abs(np.einsum("cab,cba->c", v, np.eye(len(factor)) - v))
         vagueness = np.abs(relative_se[places[: term.covariance.n_sizes]]).max()

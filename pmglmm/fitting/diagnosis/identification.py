@@ -111,7 +111,7 @@ def _is_plainly_identified(problem: Problem, family: Family) -> bool:
     # Each connected set of clusters has a partner of its own, so there are no more sets than those.
     partner = np.empty(sizes[1], np.int64)
     partner[terms[1].codes] = terms[0].codes
-    n_sets = np.count_nonzero(np.bincount(partner))
+    n_sets = int(np.count_nonzero(np.bincount(partner)))
     # What only the columns can see has at most twice their rank. These bound the rank of one
     # component, of a combination of both, and of one with the noise.
     return min(*sizes, sum(sizes) - 2 * n_sets, problem.n_rows - sum(sizes)) > 2 * n_columns

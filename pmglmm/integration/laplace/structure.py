@@ -33,7 +33,7 @@ def connect(terms: tuple[ClusterTerm, ...]) -> tuple[np.ndarray, pd.Index]:
     outer = min(terms, key=lambda term: term.n_clusters)
     own = np.arange(outer.n_clusters)
     root, n_sets = own.copy(), 0
-    while n_sets != (n_sets := np.count_nonzero(root == own)) and n_sets > 1:
+    while n_sets != (n_sets := int(np.count_nonzero(root == own))) and n_sets > 1:
         for term in terms:
             if term is not outer:
                 of_rows, least = root[outer.codes], np.full(term.n_clusters, len(root))
