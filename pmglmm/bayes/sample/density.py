@@ -63,6 +63,11 @@ class FlatPosterior:
         return [node for node in toposort([self._logp]) if isinstance(node.op, ClusterLoglik)]
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether one Gauss-Hermite rule stands in for the exact one."""
+        return len(self._n_nodes) == 1
+
+    @property
     def n_clusters(self) -> int:
         return sum(
             max((t.n_in_all for t in one.terms), default=0) for one in self.integrators.values()

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from pmglmm.core.errors import AccuracyWarning, check_choice
 from pmglmm.integration.base import TOTAL_TOLERANCE
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import using_threads
+from pmglmm.sampling.peak import PosteriorPeak
 from pmglmm.version import __version__
 
 LEAVE_LATENT = 'Write the model with latent effects, and leave marginalize="auto", which is exact'
@@ -156,10 +157,7 @@ def _sample(
     settings = options.settings("nuts")
     settings.check_size(len(peak.center))
     rules = cheapest_rules(posterior, peak)
-    targets = [WhitenedPosterior(rule, peak) for rule in rules.used]
-    if (quick := targets[0].interpolated(settings.chains * settings.draws)).polynomial:
-        targets.insert(0, quick)
-    for target in targets:
+    for target in _targets(rules.used, peak, settings.chains * settings.draws):
         with _checked_afterwards():
             found, how = _from_peak(target, rules.rough, method, options, rng)
         flat = found.points.reshape(-1, target.size)
@@ -172,6 +170,17 @@ def _sample(
         check_draws(found.points, posterior.labels(), found.stats)
     check_rule(error)
     return result.to_arviz(original, variables, found.stats, found.attrs), how
+
+
+def _targets(
+    rules: list[FlatPosterior], peak: PosteriorPeak, n_draws: int
+) -> Iterator[WhitenedPosterior]:
+    """From the quickest to the exact one."""
+    for rule in rules:
+        target = WhitenedPosterior(rule, peak).interpolated(n_draws)
+        yield target
+    if target.polynomial is not None:
+        yield WhitenedPosterior(rule, peak)
 
 
 def _checked_afterwards() -> Any:

@@ -65,7 +65,7 @@ def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
     points, rough, near = peak.points(moves), exact, []
     design = np.column_stack([np.ones(len(points)), points])
     solver = np.linalg.pinv(design, rcond=1e-12)
-    for n_nodes in LADDER:
+    for n_nodes in (*LADDER, FINEST):
         rule = exact.with_rule(n_nodes)
         with np.errstate(invalid="ignore"):
             errors = wanted - rule.log_densities(points)
@@ -76,7 +76,7 @@ def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
         if near or abs(errors[0]) < AGREEMENT / 4:
             near.append(n_nodes)
         # The error is larger between the axes. Two rules that agree cost less than a far finer one.
-        if left.max() < TOTAL_TOLERANCE / 8 and len(near) <= 2:
+        if left.max() < TOTAL_TOLERANCE / 3 and len(near) <= 2:
             return Rules([rule.corrected(correction), *_rising(exact, near)], rough)
     return Rules(_rising(exact, near), rough)
 

@@ -18,8 +18,10 @@ from pmglmm.sampling.nuts import run_nuts
 
 # Proposals for each effective draw. NUTS takes about 8 gradients, and each costs 2 values or more.
 MOST_INEFFICIENCY = 16.0
-PER_DRAW = 2.5  # draws are thinned until this many make an effective one, as with NUTS
-PER_CHEAP_DRAW = 0.4  # or until hardly any repeats, where a polynomial makes steps all but free
+DOUBLING_SIZE = 20  # parameters at which a few trial draws miss half of the inefficiency
+# Draws are thinned until so many make an effective one: as with NUTS; or fewer, where a cheap rule
+# or a polynomial makes a step cost much less than restoring the effects does.
+PER_DRAW, PER_CHEAP_DRAW, PER_FREE_DRAW = 3.0, 1.5, 0.4
 LEAST_SHARE = 0.15  # of the draws that must be effective, or a chain has stuck
 N_ATTEMPTS, LEAST_TUNE = 3, 300
 # With this many rows the kernels outlast the tape's own calls, and compiling gains little.
@@ -56,9 +58,11 @@ def by_independence(
         first = fit_proposal(rough, target.size, n_tune, rng)
         trials = Trials(first, long_tails(used, target.peak.axes))
         inefficiency, recorded = trials.improve(rough, rng), partial(trials.evaluate, used)
+        inefficiency *= 1 + target.size / DOUBLING_SIZE
         if not (insist or inefficiency < MOST_INEFFICIENCY):
             return None
-        per_draw = PER_DRAW if target.polynomial is None else PER_CHEAP_DRAW
+        per_draw = PER_CHEAP_DRAW if target.posterior.is_cheap else PER_DRAW
+        per_draw = PER_FREE_DRAW if target.polynomial else per_draw
         thin = math.ceil(min(inefficiency, MOST_INEFFICIENCY) / per_draw)
         n_steps = settings.draws * thin
         for _ in range(N_ATTEMPTS):
