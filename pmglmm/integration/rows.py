@@ -1,8 +1,20 @@
 """The likelihood of a model without cluster terms, in which every row is independent."""
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from pmglmm.compiler.expressions import (
+    Density,
+    Expression,
+    Picked,
+    find_picks,
+    gradient,
+    substitute,
+    variables,
+)
 from pmglmm.core.problem import Problem, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import (
@@ -51,16 +63,59 @@ class RowIntegrator(Integrator):
         return _RowLikelihood(self, problem)
 
 
+class _RowExpansion(NamedTuple):
+    density: Density  # whose `aux` is what one row reads: the shared values, then the picked ones
+    shared: list[int]
+    picked: list[Picked]
+    outputs: list[Expression]  # the value, and its gradient and Hessian in `eta` and that `aux`
+
+
+@cache
+def _expansion(density: Density) -> _RowExpansion:
+    picks = find_picks([density.expression], density.aux, density.columns)
+    (value,) = substitute([density.expression], {part: one.name for part, one in picks.items()})
+    read = set(variables([value]))
+    shared = [i for i, one in enumerate(density.aux) if one in read]
+    aux = (*(density.aux[i] for i in shared), *(one.name for one in picks.values()))
+    first = gradient(value, density.predictors + aux)
+    second = [cell for one in first for cell in gradient(one, density.predictors + aux)]
+    own = Density(value, density.predictors, aux, density.columns)
+    return _RowExpansion(own, shared, list(picks.values()), [value, *first, *second])
+
+
 class _RowLikelihood(Likelihood):
-    """Where rows have one predictor, it has the coefficients' Hessian."""
+    """Where rows have one predictor, it has the Hessian."""
 
     integrator: RowIntegrator
 
+    def _by_row(self, eta: np.ndarray, aux: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The places in `aux` that each row reads, and the weighted outputs of its expansion."""
+        response, family = self.integrator.response, self.integrator.family
+        density, shared, picked, outputs = _expansion(family.density)
+        columns = dict.fromkeys(family.columns, 1.0) | dict(response.columns) | {"y": response.y}
+        offsets = family.density.evaluate([one.offset for one in picked], [eta], aux, columns)
+        places: list = shared + [
+            one.first + np.clip(offset, 0, one.size - 1).astype(int)
+            for one, offset in zip(picked, offsets, strict=True)
+        ]
+        found = density.evaluate(outputs, [eta], [aux[place] for place in places], columns)
+        places = [np.broadcast_to(place, len(eta)) for place in places]
+        return places, np.array([self.integrator.weighted(one) for one in found])
+
     def __call__(self, point: np.ndarray, order: int, level: int = 0) -> Evaluation:
-        (eta, scale, aux), own = self.split(point), self.integrator
-        found = self.total(own.by_cluster(eta, scale, aux, order=min(order, 1)), order)
+        eta, scale, aux = self.split(point)
         if order < 2 or eta.ndim > 1:
-            return found
-        x, response = self.working.x, own.response
-        second = own.family.derivatives(response.y, eta, aux, **response.columns)[1]
-        return found._replace(hessian=x.T * own.weighted(second) @ x)
+            found = self.integrator.by_cluster(eta, scale, aux, order=min(order, 1))
+            return self.total(found, order)
+        (places, by_row), x, n = self._by_row(eta, aux), self.working.x, len(aux)
+        size = 1 + len(places)
+        first, second = by_row[1 : 1 + size], by_row[1 + size :].reshape(size, size, -1)
+        d_aux, mixed, square = np.zeros(n), np.zeros((x.shape[1], n)), np.zeros(n * n)
+        for a, place in enumerate(places, 1):
+            d_aux += np.bincount(place, first[a], n)
+            for c, column in enumerate(x.T):
+                mixed[c] += np.bincount(place, second[0, a] * column, n)
+            for b, other in enumerate(places, 1):
+                square += np.bincount(place * n + other, second[a, b], n * n)
+        hessian = np.block([[x.T * second[0, 0] @ x, mixed], [mixed.T, square.reshape(n, n)]])
+        return Evaluation(float(by_row[0].sum()), self.join(first[0], scale, d_aux), hessian)

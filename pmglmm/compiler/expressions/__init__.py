@@ -9,11 +9,11 @@ from pmglmm.compiler.expressions.graph import (
     as_expression,
     constant,
     depends_on,
-    ordered,
     variable,
     variables,
 )
 from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_have_kinks, separated
+from pmglmm.compiler.expressions.picking import Picked, find_picks
 from pmglmm.compiler.expressions.primitives import as_number, clamp, pick
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
@@ -51,6 +51,7 @@ from pmglmm.compiler.expressions.tracing import (
 __all__ = [
     "Density",
     "Expression",
+    "Picked",
     "Tails",
     "TracingError",
     "as_expression",
@@ -67,6 +68,7 @@ __all__ = [
     "erfcx",
     "evaluate",
     "expit",
+    "find_picks",
     "gamma_tails",
     "gammaln",
     "gradient",
@@ -86,7 +88,6 @@ __all__ = [
     "logistic_density",
     "may_have_kinks",
     "ndtr",
-    "ordered",
     "pick",
     "polygamma",
     "separated",

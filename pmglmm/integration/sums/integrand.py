@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 from pmglmm.compiler.expressions import (
     Expression,
+    Picked,
     as_expression,
     constant,
     cut,
     depends_on,
     derivative,
+    find_picks,
     gradient,
     hoisted,
     may_have_kinks,
-    ordered,
     separated,
     softplus,
     substitute,
@@ -38,14 +39,6 @@ class Loading(NamedTuple):
 
     predictor: int  # the one that it is added to
     has_z: bool  # whether a column multiplies it first
-
-
-class Picked(NamedTuple):
-    """`aux[first + offset]`, of which a row reads one among `size`."""
-
-    offset: Expression  # of the data
-    first: int
-    size: int
 
 
 class LogisticForm(NamedTuple):
@@ -175,24 +168,17 @@ class Integrand:
         return found
 
     @cached_property
-    def _picks(self) -> dict[Expression, Expression]:
-        """The nodes that pick from a run of `aux` by the data, each with a variable for it."""
-        places, found = {one: i for i, one in enumerate(self.aux)}, []
-        for part in ordered(self._traced):
-            if part.op == "pick" and set(variables(part.args[:1])) <= set(self.columns):
-                run = [places.get(arg, -1) for arg in part.args[1:]]
-                if run[0] >= 0 and run == list(range(run[0], run[0] + len(run))):
-                    found.append(part)
-        return dict(zip(found, numbered("picked", len(found)), strict=True))
+    def _found_picks(self) -> dict[Expression, Picked]:
+        return find_picks(self._traced, self.aux, self.columns)
 
-    @cached_property
+    @property
+    def _picks(self) -> dict[Expression, Expression]:
+        return {part: one.name for part, one in self._found_picks.items()}
+
+    @property
     def picked(self) -> dict[Expression, Picked]:
-        """Variables that a row loads, so that its work does not grow with the size of `aux`."""
-        places = {one: i for i, one in enumerate(self.aux)}
-        return {
-            name: Picked(part.args[0], places[part.args[1]], len(part.args) - 1)
-            for part, name in self._picks.items()
-        }
+        """The values of `aux` that each row loads for itself, by their variables."""
+        return {one.name: one for one in self._found_picks.values()}
 
     @cached_property
     def log_densities(self) -> list[Expression]:

@@ -1,5 +1,7 @@
 """The Hessian in a family's own parameters, and the tuned sums that serve it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ import pmglmm
 from pmglmm.core.basis import find_basis
 from pmglmm.core.linear_predictor import LinearPredictor
 from pmglmm.core.problem import Problem
+from pmglmm.integration.rows import RowIntegrator
 from tests import oracles
 from tests.families.support import Case, draw, given_effect, integrator
 
@@ -53,6 +56,14 @@ def test_values_and_derivatives_hold_where_the_tuned_sums_decline(case, aux):
     # The oracle's log-beta function loses digits at a large alpha.
     assert_allclose(found, [oracles.dense_loglik(f, 1.0) for f in given], 0, 1e-6 + 1e-13 * aux[0])
     assert_hessian(likelihood_of(case, 1.0, False, aux), np.r_[0.1, -0.2, 1.0, aux])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("case", [COUNTS, ORDERED, Case("hurdle_negativebinomial", "log")], ids=str)
+def test_so_does_that_of_rows_without_clusters(case, weighted):
+    problem = replace(likelihood_of(case, 1.0, weighted).problem, terms=())
+    likelihood = RowIntegrator(problem.response, case.family).over(problem)
+    assert_hessian(likelihood, np.r_[0.1, -0.2, case.aux])
 
 
 def test_forty_categories_reach_the_peak_of_a_plain_likelihood():
