@@ -95,8 +95,7 @@ class _RowLikelihood(Likelihood):
         columns = dict.fromkeys(family.columns, 1.0) | dict(response.columns) | {"y": response.y}
         offsets = family.density.evaluate([one.offset for one in picked], [eta], aux, columns)
         places: list = shared + [
-            one.first + np.clip(offset, 0, one.size - 1).astype(int)
-            for one, offset in zip(picked, offsets, strict=True)
+            one.place(offset).astype(int) for one, offset in zip(picked, offsets, strict=True)
         ]
         found = density.evaluate(outputs, [eta], [aux[place] for place in places], columns)
         places = [np.broadcast_to(place, len(eta)) for place in places]

@@ -1,7 +1,9 @@
 """Which of many parameters a row reads, so that its work need not grow with their number."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pmglmm.compiler.expressions.graph import Expression, ordered, variable, variables
 
@@ -13,6 +15,10 @@ class Picked(NamedTuple):
     offset: Expression  # of the data
     first: int
     size: int
+
+    def place(self, offset: Any) -> Any:
+        """In `aux`, from arrays or lanes of the offset. It is within the run whatever those are."""
+        return self.first + np.where(offset > 0.0, np.minimum(offset, self.size - 1.0), 0.0)
 
 
 def find_picks(

@@ -50,11 +50,8 @@ def shared_by_rows(tile: Tile, integrand: Integrand) -> Known:
 
 def aux_places(row: Known, integrand: Integrand) -> list[Any]:
     """Where in `aux` the row's values are: one place for a shared value, and lanes for the rest."""
-    places: list[Any] = list(integrand.shared.values())
-    for _, offset, first, size in integrand.picked.values():
-        within = np.minimum(np.maximum(lanes(0.0), *compute([offset], row)), size - 1.0)
-        places.append(first + within)
-    return places
+    picked = [one.place(*compute([one.offset], row)) for one in integrand.picked.values()]
+    return [*integrand.shared.values(), *picked]
 
 
 def add_by_place(out: Vectors, stride: int, places: Sequence[Any], values: Sequence[Vec]) -> None:
