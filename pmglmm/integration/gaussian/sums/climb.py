@@ -6,7 +6,9 @@ from pmglmm.integration.gaussian.sums.kernels import Reduced, Work, evaluate
 
 MAX_STEPS, MAX_HALVINGS = 60, 12
 LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e6  # as shares of the Hessian's diagonal
-REACH = 1.0  # the longest move of a coordinate, over the largest coordinate if that exceeds 1
+# The longest move of a coordinate, over the largest one if that exceeds 1. A longer one could leap
+# over a peak to the one at zero.
+REACH = 0.5
 TRUSTED = 1e-4  # a decrement below which the quadratic model is better than a test of values
 
 
