@@ -196,7 +196,7 @@ class Fit(BaseFit, Storable):
         By default `sd` and `corr` are profiled and the rest are Wald's. `parameters` takes labels
         such as "coef[age]" or "age", and groups such as "sd". Replicates run on `n_threads`
         threads, or on `executor`, a `concurrent.futures` executor or a Dask client, with the same
-        result.
+        result. `progressbar` shows them, and profiles that take more than a second.
         """
         replicates = (n_replicates, random_seed, progressbar)
         if method == "bootstrap" and self._partitioned:

@@ -1,6 +1,7 @@
 """Linear mixed models by ML and REML, with Satterthwaite's degrees of freedom."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -14,8 +15,8 @@ from pmglmm.fitting.diagnosis.doubts import diagnose_values, with_monte_carlo_er
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
 from pmglmm.fitting.optimisation.newton import (
+    FLAT,
     Optimum,
-    factor_hessian,
     maximize,
     maximize_on_ridge,
 )
@@ -149,8 +150,10 @@ def maximize_profile(
 
 def scale_errors(hessian: np.ndarray) -> np.ndarray:
     """A root of the coordinates' covariance: NaN unless the maximum is a proper one."""
-    if math.isfinite(hessian.sum()) and (curvature := factor_hessian(hessian)).concave:
-        return curvature.root
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.inv(np.linalg.cholesky(-hessian)).T
+        if -FLAT * (hessian.diagonal() @ np.square(root)).sum() < 1:
+            return root
     return np.full_like(hessian, np.nan)
 
 
