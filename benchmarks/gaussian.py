@@ -1,5 +1,7 @@
 """Linear mixed models beside glmm and lmer: many clusters, few rows, many effects, and profiles."""
 
+import os
+import subprocess
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +16,7 @@ import pmglmm
 from benchmarks.harness import Result, best_time, run_r
 from benchmarks.peers.fit import pmglmm_fit
 from benchmarks.peers.races import GLMM, LMER, Entrant, Race
-from benchmarks.peers.running import measure, missing, written
+from benchmarks.peers.running import ONE_THREAD, interpreter, measure, missing, written
 from pmglmm import datasets
 from pmglmm.integration.base import Likelihood
 
@@ -26,7 +28,13 @@ SLOPE, LEVELS = "y ~ x + (x | g)", "y ~ f + (f | g)"
 MAXIMAL = "y ~ a * b + (a * b | subject) + (a * b | item)"
 N_REPLICATES = 200
 SAME_LOGLIK = 0.005
-# lme4 needs far longer for the profiles of the maximal model, so its fit is the unit.
+GLMM_REFITS = """
+import sys, timeit, glmm, pandas as pd
+data, responses, formula = pd.read_csv("data.csv"), pd.read_csv("responses.csv"), sys.argv[1]
+frames = [data.assign(**{formula.split()[0]: y}) for _, y in responses.items()]
+print(min(timeit.repeat(lambda: [glmm.fit(frame, formula) for frame in frames], number=1)))
+"""
+# The unit for profiles is one fit by lmer for each limit.
 LMER_ML = """
 suppressMessages(library(lme4))
 data <- read.csv("{path}")
@@ -43,9 +51,9 @@ def slopes(n_clusters: int = 20_000, size: int = 10) -> pd.DataFrame:
     return pd.DataFrame({"y": effects[0, g] + slope[g] * x + noise, "x": x, "g": g})
 
 
-def levels(n_levels: int, n_clusters: int = 100, size: int = 30) -> pd.DataFrame:
+def levels(n_levels: int, n_clusters: int = 100, n_rows: int = 3_000) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    g, f = np.arange(n_clusters).repeat(size), np.arange(n_clusters * size) % n_levels
+    g, f = np.arange(n_rows) * n_clusters // n_rows, np.arange(n_rows) % n_levels
     effects = rng.normal(0, 0.7, (n_clusters, 1)) + rng.normal(0, 0.7, (n_clusters, n_levels))
     y = 0.1 * f + effects[g, f] + rng.standard_normal(len(g))
     return pd.DataFrame({"y": y, "f": [f"f{level}" for level in f], "g": g})
@@ -86,13 +94,19 @@ def _against(
     return Result("Gaussian, REML", workload, ours, peer.name, theirs["seconds"], target=target)
 
 
-def small_fits() -> Iterator[Result]:
-    for name, formula in SMALL.items():
-        yield (whole := _against(GLMM, name, formula, datasets.load(name), 1 / 3))
-        options = {"n_replicates": N_REPLICATES, "n_threads": 1, "progressbar": False}
-        fit = _fit(formula, datasets.load(name))
-        each = _time(partial(fit.confint, method="bootstrap", random_seed=1, **options))
-        yield whole._replace(measure="A refit in a bootstrap", ours=each / N_REPLICATES, target=1)
+def refits(name: str, formula: str) -> Result:
+    """Ours includes drawing each response, and glmm is given them."""
+    frame, options = datasets.load(name), {"n_replicates": N_REPLICATES, "random_seed": 1}
+    fit = _fit(formula, frame)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "data.csv"), index=False)
+        fit.simulate(**options).to_csv(Path(folder, "responses.csv"), index=False)
+        command = [str(interpreter("glmm")), "-W", "ignore", "-c", GLMM_REFITS, formula]
+        variables = os.environ | dict.fromkeys(ONE_THREAD, "1")
+        theirs = float(subprocess.check_output(command, cwd=folder, env=variables))
+    options |= {"n_threads": 1, "progressbar": False}
+    ours = best_time(partial(fit.confint, method="bootstrap", **options))
+    return Result(f"{N_REPLICATES} refits in a bootstrap", name, ours, "glmm", theirs, target=1)
 
 
 def gradient(frame: pd.DataFrame) -> Result:
@@ -121,9 +135,15 @@ def run() -> Iterator[Result]:
     yield gradient(frame)
     if GLMM in peers:
         yield _against(GLMM, "20,000 clusters, a slope", SLOPE, frame, 2)
-        yield from small_fits()
-    for n_levels in (5, 10):
+        for name, formula in SMALL.items():
+            yield _against(GLMM, name, formula, datasets.load(name), 1 / 3)
+            yield refits(name, formula)
+    for n_levels, n_clusters in ((5, 100), (5, 200), (10, 100)):
+        workload, frame = (
+            f"(f|g), {n_levels} levels, {n_clusters} clusters",
+            levels(n_levels, n_clusters),
+        )
         for peer in peers:
-            yield _against(peer, f"(f|g), {n_levels} levels", LEVELS, levels(n_levels), 1)
+            yield _against(peer, workload, LEVELS, frame, 1)
     if LMER in peers:
         yield profiles()

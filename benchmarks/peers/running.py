@@ -27,10 +27,15 @@ START_LIMIT = 600.0  # seconds for that fit, which may have to compile
 ENOUGH_SECONDS, MOST_RUNS = 2.0, 500
 
 
+def interpreter(package: str) -> str | None:
+    """That of a Python package's own environment."""
+    python = shutil.which(os.environ.get(f"{package.upper()}_PYTHON", sys.executable))
+    return python and os.path.abspath(python)
+
+
 def _command(package: str) -> list[str] | None:
     if package in ("pmglmm", *PYTHON_PEERS):
-        python = shutil.which(os.environ.get(f"{package.upper()}_PYTHON", sys.executable))
-        return None if python is None else [os.path.abspath(python), str(HERE / "fit.py")]
+        return None if (python := interpreter(package)) is None else [python, str(HERE / "fit.py")]
     return None if (r := rscript()) is None else [os.path.abspath(r), str(HERE / "fit.R")]
 
 

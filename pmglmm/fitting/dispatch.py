@@ -112,7 +112,9 @@ def _fit(
 
         if "linear" not in shared:
             shared["linear"] = LinearDesign(problem, family, options.reml)
-        return fit_linear(problem, family, shared["linear"], on_ridge)
+        found = fit_linear(problem, family, shared["linear"], on_ridge)
+        shared["identified"] = shared.get("identified") or shared["linear"].identified
+        return found
     if options.reml and problem.mixing == "normal":
         from pmglmm.fitting.restricted import fit_restricted
 

@@ -199,9 +199,12 @@ class LinearDesign:
         # REML's determinant is that for the design's own columns, as in lme4.
         self.log_det = reml * np.log(np.abs(problem.basis.transform.diagonal())).sum()
         self._profiler = Profiler(reml)
+        self.identified = False  # whether a fit has shown that it has no ridge
 
-    def profile(self, problem: Problem) -> ProfiledGaussian:
-        profiled = self._profiler(problem)
+    def maximum(
+        self, problem: Problem, on_ridge: bool, from_rows: bool = False
+    ) -> tuple[ProfiledGaussian, Optimum, Solution]:
+        profiled = self._profiler(problem, from_rows)
         if profiled.n_free <= 0:
             raise ValueError(
                 f"REML needs more rows than the {len(self.to_coef)} coefficients, but the weights, "
@@ -209,27 +212,32 @@ class LinearDesign:
                 "weights, or use reml=False."
             )
         refuse_exact_fit(*profiled.squares)
-        return profiled
+        optimum = Optimum(np.empty(0), np.nan, NOTHING, True, 0)
+        if problem.terms:
+            optimum = maximize_profile(profiled, self.relative, on_ridge=on_ridge)
+        at = profiled(self.relative(optimum.free)[0], 1)
+        if profiled.lost_digits(at):
+            return self.maximum(problem, on_ridge, from_rows=True)
+        if at is None:
+            raise ValueError(
+                "The rows that have weight do not determine the coefficients. Leave out the rows "
+                "of weight 0, so that aliased columns are found."
+            )
+        if self.relative.linear and not self.identified:
+            self.identified = profiled.rules_out_ridge()
+        return profiled, optimum, at
 
 
 def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge: bool) -> Estimate:
     """The ML or REML estimate for a Gaussian response with the identity link."""
-    profiled, parameters, relative = design.profile(problem), design.parameters, design.relative
-    optimum = Optimum(np.empty(0), np.nan, NOTHING, True, 0)
-    if problem.terms:
-        optimum = maximize_profile(profiled, relative, on_ridge=on_ridge)
-    scale, jacobian = relative(optimum.free)
-    if (at := profiled(scale, 1)) is None:
-        raise ValueError(
-            "The rows that have weight do not determine the coefficients. Leave out the rows of "
-            "weight 0, so that aliased columns are found."
-        )
+    profiled, optimum, at = design.maximum(problem, on_ridge)
+    parameters, relative = design.parameters, design.relative
     at_peak = profiled.exact_hessian and relative.linear and not on_ridge
 
     # Given the relative scale, log sigma has an error of its own, with variance 1 / (2 n_free).
     d_free = np.zeros((relative.size, relative.size + 1))
     d_free[:, :-1] = scale_errors(at.evaluation.hessian if at_peak else optimum.hessian)
-    d_scale = jacobian @ d_free
+    d_scale = d_free if relative.linear else relative(optimum.free)[1] @ d_free
     d_log_sigma = at.d_log_sigma @ d_scale
     d_log_sigma[-1] = (2 * profiled.n_free) ** -0.5
     values, root = report(design.to_coef, parameters, relative, at, optimum.free, d_free)
@@ -243,7 +251,7 @@ def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge:
     covariance[:n_coef, n_coef:] = covariance[n_coef:, :n_coef] = 0.0
 
     coef_root, coef_cov = root[:n_coef, n_errors:], covariance[:n_coef, :n_coef]
-    d_precision = d_scale.T @ at.d_precision.reshape(len(scale), n_coef**2)
+    d_precision = d_scale.T @ at.d_precision.reshape(len(d_scale), n_coef**2)
     d_coef_cov = 2 * d_log_sigma[:, None, None] * coef_cov
     d_coef_cov -= coef_root @ d_precision.reshape(d_coef_cov.shape) @ coef_root.T
     estimate = LinearEstimate(

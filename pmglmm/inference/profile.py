@@ -19,13 +19,14 @@ from pmglmm.fitting.diagnosis.doubts import IMMENSE_SD
 from pmglmm.fitting.optimisation.blocks import CoordinateMap
 from pmglmm.fitting.optimisation.coordinates import build_coordinates, coef_units, value_units
 from pmglmm.fitting.optimisation.newton import maximize, tether
-from pmglmm.fitting.optimisation.objective import DIFFERENCE_STEP, Objective
+from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.inference.fitted import Fitted
 from pmglmm.integration.base import Evaluation
 
 # Over the square of the distance from the estimate, where the profile's own is 4. Values curve in
 # the coordinates, so a stiffer spring makes a narrower bend for Newton's method to follow.
 STIFFNESS, GRID_STIFFNESS = 100.0, 4000.0
+DIFFERENCE_STEP = 1e-8  # short, since a correlation turns sharply where an sd is near zero
 TOLERANCE = 1e-5  # of the Newton decrement
 ROOT_TOLERANCE = 2e-3  # of the signed root, from where one more Newton step leaves its square
 MAX_POINTS = 40
@@ -117,8 +118,8 @@ class Profile:
         coordinates = self.objective.coordinates
         curved = [
             (block, own, held[:, None] == places)
-            for block, own, held in coordinates.blocks
-            if set(held) & set(places) and not (block.linear and (held[0] == 0 or block.size == 1))
+            for i, (block, own, held) in enumerate(coordinates.blocks)
+            if set(held) & set(places) and not (block.linear and (i == 0 or block.size == 1))
         ]
 
         def pulled(free: np.ndarray, order: int) -> Evaluation:

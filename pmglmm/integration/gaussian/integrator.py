@@ -50,8 +50,9 @@ class GaussianIntegrator(LaplaceIntegrator):
         return NativeCall(kernel.by_cluster.address, clusters.words, self._n_scratch, clusters)
 
     def over(self, problem: Problem) -> Likelihood:
-        if self.terms[0].n_overall is None:  # partitions would have to agree on a Hessian
-            rows = CentredRows(*regression_rows(problem))
-            if (reduction := plan_reduction(self.terms, rows)) and reduction.take(rows):
+        rows = CentredRows(*regression_rows(problem))
+        if reduction := plan_reduction(self.terms, rows):
+            reduction.take(rows)
+            if reduction.always_keeps_digits(rows):
                 return LikelihoodFromSums(self, problem, reduction, rows)
         return super().over(problem) if self._clusters is None else Likelihood(self, problem)

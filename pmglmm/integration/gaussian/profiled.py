@@ -197,6 +197,14 @@ class ProfiledGaussian:
         solution = self(scale, order)
         return solution and solution.evaluation
 
+    def lost_digits(self, at: Solution | None) -> bool:
+        """Whether passes over the rows would have given a more accurate solution."""
+        return False
+
+    def rules_out_ridge(self) -> bool:
+        """Whether the latest solution shows that the design identifies every variance."""
+        return False
+
     def climb(self, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, Evaluation | None]:
         """For linear structures: as far uphill as it can go by itself, and the value and the
         Hessian if that is a peak.

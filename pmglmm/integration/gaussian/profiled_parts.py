@@ -26,15 +26,16 @@ class Profiler:
         self._reml = reml
         self._sums: ProfiledFromSums | None = None
 
-    def __call__(self, problem: Problem) -> ProfiledGaussian:
+    def __call__(self, problem: Problem, from_rows: bool = False) -> ProfiledGaussian:
         if isinstance(problem, Outline):
             return _Summed(problem, self._reml)
         terms, rows = problem.terms, CentredRows(*regression_rows(problem))
         if self._sums is None and (reduction := plan_reduction(terms, rows)):
             self._sums = ProfiledFromSums(terms, reduction, rows, reml=self._reml)
-        if self._sums is not None and self._sums.take(rows):
-            return self._sums
-        return _from_rows(terms, rows, self._reml)
+        if self._sums is None or from_rows:
+            return _from_rows(terms, rows, self._reml)
+        self._sums.take(rows)
+        return self._sums
 
 
 def _from_rows(terms: tuple[ClusterTerm, ...], rows: CentredRows, reml: bool) -> ProfiledGaussian:

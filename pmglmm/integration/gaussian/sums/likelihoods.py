@@ -16,12 +16,13 @@ from pmglmm.integration.gaussian.profiled import (
 )
 from pmglmm.integration.gaussian.sums.algebra import in_vectors
 from pmglmm.integration.gaussian.sums.climb import climb
-from pmglmm.integration.gaussian.sums.reduction import Reduction
+from pmglmm.integration.gaussian.sums.reduction import LEAST_UNEXPLAINED, Reduction
 from pmglmm.integration.gaussian.sums.workspace import SumsWorkspace
 
 # A kernel cannot answer Ctrl-C, so it climbs alone only while the scale's values times the effects
 # times the squared columns stay below this.
 MOST_WORK_ALONE = 50_000_000
+ROUNDING = 1e-10  # of a curvature in the covariance, as a share of the squared number of rows
 
 
 class ProfiledFromSums(ProfiledGaussian):
@@ -43,10 +44,22 @@ class ProfiledFromSums(ProfiledGaussian):
             self._tolerance, spare = ctypes.c_double(), np.zeros((k + 1, in_vectors(k + 1) * LANES))
             self._climb = climb.bind(space.data, space.work, self._tolerance, space.scale, spare)
 
-    def take(self, rows: CentredRows) -> bool:
-        """Turn to this response, and say whether its sums keep enough digits."""
+    def take(self, rows: CentredRows) -> None:
+        """Turn to this response."""
         self.squares, self._start = rows.squares, rows.start
-        return self._reduction.take(rows)
+        self._reduction.take(rows)
+
+    def lost_digits(self, at: Solution | None) -> bool:
+        return at is None or at.sigma**2 * self.n_free < LEAST_UNEXPLAINED * self.squares[0]
+
+    def rules_out_ridge(self) -> bool:
+        """A ridge is a straight line in the covariance's cells, along which nothing is concave."""
+        hessian = self._space.hessian_in_covariance
+        try:
+            np.linalg.cholesky(-hessian - ROUNDING * self.n_free**2 * np.eye(len(hessian)))
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
         space = self._space

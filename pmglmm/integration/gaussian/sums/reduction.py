@@ -108,7 +108,6 @@ class Reduction:
         n_columns = n_dense + n_coef + 1
         slots, stride = _slots(factors, tuple(term.covariance for term in terms), n_columns)
         self._columns = columns = _columns(terms, factors, rows, n_columns)
-        self._ridge = np.diag([RIDGE * rows.total_weight] * (n_columns - 1) + [0.0])
         self.sums = kernels.Reduced(
             n_lead=n_lead,
             n_tiles=n_tiles,
@@ -124,19 +123,23 @@ class Reduction:
         codes = np.ascontiguousarray(terms[factors[0].numbers[0]].codes)
         self._triangulate = kernels.triangulate.bind(self.packed, n_rows, codes, self._left)
 
-    def take(self, rows: CentredRows) -> bool:
-        """Take the sums for this response, and say whether they keep enough digits."""
+    def take(self, rows: CentredRows) -> None:
+        """Take the sums for this response."""
         sums, left = self.sums, self._left
         left[:] = self._columns
         left[-1] *= rows.residuals
         sums.triangles.fill(0.0)
         self._triangulate()
         np.matmul(left[sums.n_lead :], left[sums.n_lead :].T, out=sums.within)
+
+    def always_keeps_digits(self, rows: CentredRows) -> bool:
+        """Whether the sums of this response do, whatever the scale."""
+        ridge = np.diag([RIDGE * rows.total_weight] * (self.sums.n_columns - 1) + [0.0])
         try:
-            unexplained = np.linalg.cholesky(sums.within + self._ridge)[-1, -1] ** 2
+            least_misfit = np.linalg.cholesky(self.sums.within + ridge)[-1, -1] ** 2
         except np.linalg.LinAlgError:
             return False
-        return bool(unexplained > LEAST_UNEXPLAINED * rows.squares[0])
+        return bool(least_misfit > LEAST_UNEXPLAINED * rows.squares[0])
 
 
 def plan_reduction(terms: Sequence[ClusterTerm], rows: CentredRows) -> Reduction | None:

@@ -60,6 +60,7 @@ class SumsWorkspace:
         self.data, self.work, self._arrays = data, pack(work), work
         self.scale, self.mix, self.value = np.empty(k), work.mix[: n - sizes.n_dense], work.value
         self.gradient, self.hessian = work.gradient[:k], work.hessian[: k * k].reshape(k, k)
+        self.hessian_in_covariance = work.second.reshape(k + 1, -1)[:k, :k]
         self.solved = work.solved.reshape(n, -1)[sizes.n_dense :, sizes.n_dense : n]
         self._order = ctypes.c_int64()
         self._evaluate = kernels.evaluate.bind(data, self.work, self.scale, self._order)
