@@ -11,6 +11,7 @@ from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
+from pmglmm.fitting.diagnosis.boundaries import settle_noise
 from pmglmm.fitting.diagnosis.doubts import diagnose_values, with_monte_carlo_error
 from pmglmm.fitting.estimate import Doubt, Estimate, Options
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
@@ -268,11 +269,12 @@ def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge:
         d_coef_cov=d_coef_cov,
     )
     estimate = with_monte_carlo_error(estimate, profiled.monte_carlo_error)
-    if at.sigma < NO_NOISE * math.sqrt(profiled.squares[0] / profiled.n_free):
+    spread = math.sqrt(profiled.squares[0] / profiled.n_free)
+    if at.sigma < NO_NOISE * spread:
         message = (
             "sigma is zero, on its boundary: the predictors and the effects give the response "
             "exactly, so the likelihood has no maximum. If the response is measured once per "
             "cluster, analyse one row per cluster."
         )
         return replace(estimate, converged=False, doubts=(Doubt(message, DegenerateFitWarning),))
-    return diagnose_values(estimate, problem, family)
+    return diagnose_values(settle_noise(estimate, problem, spread), problem, family)

@@ -13,6 +13,7 @@ from pmglmm.fitting.optimisation.coordinates import natural_bounds, value_units
 AT_BOUNDARY = 1e-3  # standard errors from a bound, within which an estimate is on it
 # A vast standard error passes that test too, so the estimate must also be this near, in its units.
 NEAR = 1e-2
+LOST_NOISE = 1e-3  # a share of the response's spread, below which sigma's error is all rounding
 ROUNDING = 1e-10  # an eigenvalue of a correlation matrix below this is zero
 
 
@@ -68,6 +69,21 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
         reached &= ~(is_sd & (nearest == 0)) & ~np.isnan(estimate.values)
         estimate = _settle_on_bound(estimate, reached, nearest)
     return _name_singular(estimate) if parameters.labels["corr"] else estimate
+
+
+def settle_noise(estimate: Estimate, problem: Problem, spread: float) -> Estimate:
+    """Say so if linked effects, one to a row, leave no noise. The likelihood has a limit there."""
+    sigma, variance = estimate.values[-1], estimate.covariance[-1, -1]
+    if sigma > (LOST_NOISE if sigma**2 > variance else NEAR) * spread:
+        return estimate
+    if not any(t.dependence is not None and t.n_clusters == problem.n_rows for t in problem.terms):
+        return estimate
+    message = (
+        "sigma is zero, on its boundary: each row has an effect of its own, and those leave no "
+        "independent noise. For a series, the same model without sigma is residual=, as in "
+        'residual="ar1(t|g)".'
+    )
+    return doubted(estimate, message, np.arange(len(estimate.values)) == len(estimate.values) - 1)
 
 
 def _settle_on_zero(estimate: Estimate, zero: np.ndarray) -> Estimate:
