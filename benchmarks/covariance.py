@@ -98,7 +98,7 @@ def many_visits() -> Result:
     """Twice the visits make four times the parameters, each of twice the rows."""
     best = best_times({n: partial(_fit_trial, trial(300, n)) for n in (6, 12)}, 2)
     workload = "300 subjects, 12 visits"
-    return Result("Residual us, REML", workload, best[12], "6 visits", best[6], "s", 1 / 8)
+    return Result("Residual us, REML", workload, best[12], "6 visits", best[6])
 
 
 def run() -> Iterator[Result]:
