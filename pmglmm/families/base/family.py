@@ -161,6 +161,8 @@ class Family(TracedDensity):
     def side_of_mean(self, side: np.ndarray) -> np.ndarray:
         """`side` from that in the mean. No predictor runs towards a finite end of its range."""
         side, (low, high) = (-side if self.link == "inverse" else side), self.eta_range
+        if (low, high) == (-math.inf, math.inf):
+            return side
         return side * np.where(side < 0, low == -math.inf, high == math.inf)
 
     def aux_side(self, name: str, y: np.ndarray) -> np.ndarray:

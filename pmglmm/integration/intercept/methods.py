@@ -42,6 +42,7 @@ class InterceptMethods(TiledIntegrator):
         loading = Loading(term.predictor_of_effects[0], has_z=False)
         super().__init__(response, (term,), family, n_nodes, [loading], n_scale=1)
         self.shape = Shape(get_mixing(term.mixing), family.log_concave, self.integrand.has_kinks)
+        self._methods: dict[int, Method] = {}
 
     @cached_property
     def tiles(self) -> Tiles:
@@ -53,6 +54,11 @@ class InterceptMethods(TiledIntegrator):
         return Rule(n_nodes, hermite_table(n_nodes) if n_nodes else None, depth)
 
     def method(self, level: int) -> Method:
+        if level not in self._methods:
+            self._methods[level] = self._choose_method(level)
+        return self._methods[level]
+
+    def _choose_method(self, level: int) -> Method:
         serves = self.response.unit and self.shape.mixing is NORMAL
         tuned, hermite = self.integrand.tuned if serves else None, self.rule(level).n_nodes > 0
         shortcut = SHORTCUTS.get(tuned, (None, None))[hermite]

@@ -44,7 +44,7 @@ def integrand_for(family: Family, response: Response, loadings: Sequence[Loading
 class Members(NamedTuple):
     """The rows of each cluster's part of each block: `size` of them in `rows`, from `first`."""
 
-    rows: Integers
+    rows: Integers  # or None, if they are in that order already
     first: Integers
     size: Integers
     weights: Floats  # or None, if all are one
@@ -75,10 +75,11 @@ def _fill_tiles(tiles: Tiles, members: Members) -> None:
             end = tiles.block_ends[t * tiles.n_blocks + block]
             for lane in range(LANES):
                 key = tiles.cluster[t * LANES + lane] * tiles.n_blocks + block
-                own, size = members.rows + members.first[key], members.size[key]
+                own, size = members.first[key], members.size[key]
                 for j in range(begin, end):
                     i = (j - begin) * LANES + lane if spread else j - begin
-                    row[j * LANES + lane] = own[i if i < size else 0]
+                    place = own + (i if i < size else 0)
+                    row[j * LANES + lane] = members.rows[place] if present(members.rows) else place
                     if tiles.weight_start[t]:
                         cast(weight + j, Floats)[lane] = i < size
             begin = end
@@ -153,8 +154,10 @@ def lay_out(
         side=np.trunc(mean_side)[cluster],
         max_step=max_step[cluster],
     )
-    first, rows = _starts(counts), np.empty(len(keys), np.int64)
-    _sort_rows(len(keys), keys, first.copy(), rows)
+    first, rows = _starts(counts), None
+    if (keys[1:] < keys[:-1]).any():
+        rows = np.empty(len(keys), np.int64)
+        _sort_rows(len(keys), keys, first.copy(), rows)
     weights = None if response.weights is None else np.ascontiguousarray(response.weights, float)
     addresses = np.array([column.ctypes.data for column in columns], dtype=np.int64)
     members = pack(Members(rows, first, counts, weights, addresses))
