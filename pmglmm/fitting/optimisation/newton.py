@@ -151,13 +151,13 @@ def _damp(hessian: np.ndarray, gradient: np.ndarray, n_damped: int) -> tuple[np.
     A level direction would pass for a saddle, or turn the errors of the others into long steps.
     The damping vanishes with the gradient, as in Levenberg's method.
     """
-    factored, first = factor_hessian(hessian), np.arange(n_damped)
+    factored = factor_hessian(hessian)
     if not n_damped:
         return hessian, factored
     damping = LEVEL + DAMPING * np.abs(gradient).max()
-    if factored.concave and damping * np.square(factored.root[first]).sum() < 1:
+    if factored.concave and damping * np.square(factored.root[:n_damped]).sum() < 1:
         return hessian, factored
-    damped = hessian.copy()
+    damped, first = hessian.copy(), np.arange(n_damped)
     damped[first, first] -= np.maximum(damping, 10 * FLAT * np.abs(hessian[first, first]))
     return damped, factor_hessian(damped)
 
@@ -175,7 +175,8 @@ def _search_line(
 
     Also the clusters in doubt at each try that failed with some, of which it makes `spare`.
     """
-    fraction, derivative, rough = 1.0, here.gradient @ step, []
+    fraction, derivative = 1.0, here.gradient @ step
+    rough: list[int] = []
     for _ in range(n_tries):
         there = function(free + fraction * step)
         gain = there.value - here.value
