@@ -131,7 +131,7 @@ class Search:
             return np.zeros(self.coordinates.size, dtype=bool)
         mapped = self.mapped(best.free)
         se = np.linalg.norm(mapped.d_values[:, self._p :] @ best.curvature.root, axis=1)
-        return np.abs(mapped.values) > CLEAR * se
+        return (np.abs(mapped.values) > CLEAR * se) & (se > 0)  # that of a tiny rho underflows
 
     def _without_term(self, i: int, places: np.ndarray) -> np.ndarray:
         """That model's peak, as values of this one, and so the next."""
