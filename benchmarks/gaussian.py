@@ -140,7 +140,7 @@ def run() -> Iterator[Result]:
             yield refits(name, formula)
     for n_levels, n_clusters in ((5, 100), (5, 200), (10, 100)):
         workload, frame = (
-            f"(f|g), {n_levels} levels, {n_clusters} clusters",
+            f"`(f\\|g)`, {n_levels} levels, {n_clusters} clusters",
             levels(n_levels, n_clusters),
         )
         for peer in peers:

@@ -59,7 +59,8 @@ def _slots(
 ) -> tuple[Any, int]:
     """The packed `Slots`, and the vectors in a row of work."""
     table: list[tuple[int, ...]] = []
-    cells, place, first, row = {}, [], in_vectors(n_columns), 0
+    place: list[int] = []
+    cells, first, row = {}, in_vectors(n_columns), 0
     for numbers, n_clusters, n_slots in factors:
         lead, end, length = not table, len(table) + n_slots, in_vectors(n_clusters)
         for i in numbers:
@@ -69,8 +70,8 @@ def _slots(
                 place += [] if lead else range(first * LANES, first * LANES + n_clusters)
                 first, row = first + length, row + table[-1][3]
     cell_row, cell_column = np.hstack([cells[i] for i in range(len(covariances))])
-    by_slot = np.array(table).T.copy()
-    slots = kernels.Slots(len(table), *by_slot, cell_row, cell_column, np.array(place, np.int64))
+    arrays: Any = (*np.array(table).T.copy(), cell_row, cell_column, np.array(place, np.int64))
+    slots = kernels.Slots(len(table), *arrays)
     return pack(slots), first
 
 
