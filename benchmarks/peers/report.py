@@ -143,5 +143,13 @@ def _plot(results: Results) -> Any:
     title = "A hollow mark is a fit that was stopped at its time limit" * any(
         "over" in row for _, _, row in shown
     )
-    figure.legend(handles=keys, title=title, loc="outside upper center", ncols=8, frameon=False)
+    figure.legend(
+        handles=keys,
+        title=title,
+        loc="outside upper center",
+        ncols=8,
+        frameon=False,
+        columnspacing=1,
+        handletextpad=0,
+    )
     return figure
