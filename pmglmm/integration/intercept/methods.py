@@ -3,7 +3,7 @@
 from functools import cached_property, partial
 from typing import Any
 
-from pmglmm.compiler import Kernel, scratch_size
+from pmglmm.compiler import Kernel, Known, scratch_size
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL, get_mixing
@@ -62,7 +62,7 @@ class InterceptMethods(TiledIntegrator):
         serves = self.response.unit and self.shape.mixing is NORMAL
         tuned, hermite = self.integrand.tuned if serves else None, self.rule(level).n_nodes > 0
         shortcut = SHORTCUTS.get(tuned, (None, None))[hermite]
-        edge = 0 if hermite else self.integrand.edge
+        edge = Known(0 if hermite else self.integrand.edge)
         return Method(self.shape, shortcut, tuned == "logit" and not hermite, self.n_aux > 0, edge)
 
     def task(self, tiles: Tiles, level: int, *more_sums: str) -> InterceptTask:
