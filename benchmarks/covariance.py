@@ -1,7 +1,7 @@
 """Structures beside glmmTMB and nlme, and how the time of a fit grows with a series' length."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -78,7 +78,7 @@ def _fit_residual(formula: str, residual: str, frame: pd.DataFrame) -> pmglmm.Fi
 def by_length() -> Iterator[Result]:
     """A tenth of the times are missed."""
     frames = {n: series(20, n).sample(frac=0.9, random_state=0) for n in (100, 300, 1000)}
-    fits = {
+    fits: dict[str, Callable[[pd.DataFrame], object]] = {
         "ar1": partial(_fit, AR1),
         "ou": partial(_fit, "y ~ x + ou(0 + day|g)"),
         "Residual ar1, Kenward-Roger": partial(_fit_residual, "level ~ x", "ar1(t|g)"),

@@ -111,9 +111,9 @@ class Search:
         family, response = self._family, self._problem.response
         values, structure = starting_values(self._problem, family), family.structure
         if structure.serial:
-            for corr in FIRST_CORRELATIONS:
-                if corr > structure.corr_range[0]:
-                    yield np.append(values[:-1], family.corr_across(np.median(self._gaps), corr))
+            for near in FIRST_CORRELATIONS:
+                if near > structure.corr_range[0]:
+                    yield np.append(values[:-1], family.corr_across(np.median(self._gaps), near))
             return
         if structure.pairs:
             sd, corr = _observed_moments(response.y, family.occasions(response), structure.n_sizes)

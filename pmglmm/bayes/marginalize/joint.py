@@ -103,7 +103,7 @@ class Joint:
             layouts.append(layout := block.layout(slots))
             densities.append(block.density(layout, predictors, effects, names, first))
             first += len(block.aux)
-        family: Any = BlockFamily(blocks[0].term.name, tuple(densities), width, q)
+        family: Any = BlockFamily(blocks[0].term.name, tuple(densities), q, width)
         term = STRUCTURES["diag"]("cluster", tuple(map(str, range(q))))
         structure = BlockStructure(
             family, (term,), (False,), (), False, n_nodes, layouts=tuple(layouts)

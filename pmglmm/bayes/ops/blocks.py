@@ -1,7 +1,7 @@
 """Blocks of rows with densities of their own that share effects, as read from a PyMC model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pmglmm.bayes.ops.structure import Structure, check_lengths
 from pmglmm.compiler.expressions import Density
 from pmglmm.core.problem import ClusterTerm, Response
+from pmglmm.families.base.traits import Traits
 
 # An element of a latent variable is known by its flat position, plus this times the variable's
 # number. A row that reads no element has UNUSED.
@@ -78,23 +79,17 @@ def column_name(j: int) -> str:
 
 
 @dataclass(frozen=True)
-class BlockFamily:
+class BlockFamily(Traits):
     """What an integrator asks of a family, for densities that read the effects themselves."""
 
-    name: str
+    link: str = field(default="identity", init=False)
+    name: str  # type: ignore[misc]
     blocks: tuple[Density, ...]
-    n_predictors: int
     n_effects: int
+    n_predictors: int = 1
 
-    adds_effects: ClassVar[bool] = False
-    log_concave: ClassVar[bool] = False
-    smooth: ClassVar[bool] = False
-    linear: ClassVar[bool] = False
-    quadratic: ClassVar[bool] = False
-    makes_predictors: ClassVar[bool] = False
+    adds_effects = log_concave = smooth = False
     tuned: ClassVar[None] = None
-    residual: ClassVar[None] = None
-    eta_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     @property
     def aux_labels(self) -> list[str]:
@@ -108,9 +103,6 @@ class BlockFamily:
 
     def is_curved(self, k: int) -> bool:
         return False
-
-    def size(self, **columns: Any) -> float:
-        return 1.0
 
     def side(self, y: np.ndarray, **columns: Any) -> np.ndarray:
         return np.zeros(len(y))

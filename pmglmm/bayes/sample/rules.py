@@ -62,7 +62,8 @@ def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
         wanted[beyond] = exact.log_densities(peak.points(moves[beyond]))
     if not np.isfinite(wanted).all():
         return Rules([exact], exact)
-    points, rough, near = peak.points(moves), exact, []
+    points, rough = peak.points(moves), exact
+    near: list[int] = []
     design = np.column_stack([np.ones(len(points)), points])
     solver = np.linalg.pinv(design, rcond=1e-12)
     for n_nodes in (*LADDER, FINEST):
