@@ -64,7 +64,7 @@ class Basis:
         """The inverse of `to_coef`."""
         matrix = np.linalg.inv(self.transform)
         if self.intercept is not None:
-            matrix += np.outer(matrix[:, self.intercept], self.center)
+            matrix += matrix[:, self.intercept, None] * self.center
         return matrix
 
 
@@ -78,7 +78,8 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
     starts = range(0, n_rows, BLOCK_ROWS)
     gram = np.zeros((n_columns, n_columns))
     for start in starts:
-        block = x[start : start + BLOCK_ROWS] - center
+        block = x[start : start + BLOCK_ROWS]
+        block = block if intercept is None else block - center
         gram += block.T @ block
     norm = np.sqrt(gram.diagonal())
     kept = norm > CONSTANT_TOLERANCE * math.sqrt(n_rows) * np.abs(center)

@@ -18,10 +18,14 @@ MAX_CELLS = 1_000_000_000  # rows times columns: 8 GB
 MAX_MAGNITUDE = 1e100
 
 
+def is_too_large(n_rows: int, n_columns: int) -> bool:
+    return n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS
+
+
 def check_size(n_rows: int, widths: dict[str, int]) -> None:
     """Raise if terms with these numbers of columns make too large a design."""
     n_columns = sum(widths.values())
-    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+    if is_too_large(n_rows, n_columns):
         widest = max(widths, key=widths.__getitem__)
         raise ValueError(
             f"The design would have {n_rows:,} rows and {n_columns:,} columns, "

@@ -225,11 +225,14 @@ class ClusterTerm:
     @cached_property
     def z_products(self) -> np.ndarray:
         """The mean products of the effects' columns, with zero for those of unlike predictors."""
-        alike = np.equal.outer(self.predictor_of_effects, self.predictor_of_effects)
         if self.z is None:
-            return alike * 1.0
-        products = sum(part.columns.T @ part.columns for part in self.parts)
-        return alike * products * self.variance / len(self.z)
+            products = np.ones((self.n_effects, self.n_effects))
+        else:
+            first, *others = (part.columns.T @ part.columns for part in self.parts)
+            products = sum(others, first) * self.variance / len(self.z)
+        if self.predictors:
+            products *= np.equal.outer(self.predictors, self.predictors)
+        return products
 
     @cached_property
     def orthonormal(self) -> np.ndarray:
@@ -429,8 +432,10 @@ def encode_clusters(
             shifted = values - low if low else values
             present = np.zeros(high - low + 1, dtype=bool)
             present[shifted] = True
-            labels = pd.Index(np.flatnonzero(present) + low, name=name)
-            return (np.cumsum(present, dtype=np.int64) - 1).take(shifted), labels
+            labels = pd.Index(present.nonzero()[0] + low, name=name, copy=False)
+            if len(labels) == len(present):
+                return shifted if low else values.copy(), labels
+            return (present.cumsum(dtype=np.int64) - 1).take(shifted), labels
     codes, found = pd.factorize(groups)
     if (codes < 0).any():
         raise ValueError(

@@ -257,6 +257,8 @@ def _usable_rows(
     n_rows = len(table)
     if not n_rows:
         raise ValueError("data has no rows. Check how it was read or filtered.")
+    if weights is None and not missing and len(parts) < 2:
+        return table, None, None
     kept, row_weights = np.ones(n_rows, dtype=bool), None
     if weights is not None:
         if isinstance(weights, str):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.basis import Basis, find_basis
-from pmglmm.core.limits import check_effects, check_magnitude, check_size
+from pmglmm.core.limits import check_effects, check_magnitude, check_size, is_too_large
 from pmglmm.core.linear_predictor import MEAN, prefixed
 from pmglmm.core.problem import INTERCEPT, check_finite
 from pmglmm.design.formula.terms import Atom, Bar, LinearPart, label_of
@@ -55,7 +55,8 @@ class Layout:
 
     def fill(self, values: Mapping[Atom, np.ndarray], n_rows: int) -> np.ndarray:
         """A new column-major design, which is not yet known to be finite."""
-        check_size(n_rows, Counter(recipe.term for recipe in self.recipes))
+        if is_too_large(n_rows, len(self.recipes)):
+            check_size(n_rows, Counter(recipe.term for recipe in self.recipes))
         x = np.empty((n_rows, len(self.recipes)), order="F")
         with np.errstate(all="ignore"):
             for out, recipe in zip(x.T, self.recipes, strict=True):
@@ -131,6 +132,8 @@ def plan_effects(bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int) ->
 
 def repeated(names: Sequence[str]) -> str | None:
     """The first name that occurs twice."""
+    if len(set(names)) == len(names):
+        return None
     return next((name for name, count in Counter(names).items() if count > 1), None)
 
 

@@ -1,6 +1,8 @@
 """A predictor as it was fitted: numbers, or levels and their contrasts."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,10 @@ class Predictor:
     def n_levels(self) -> int:
         return 2 * self.boolean if self.levels is None else len(self.levels)
 
+    @cached_property
+    def _level_list(self) -> list[Any]:
+        return self.levels.tolist()  # type: ignore[union-attr]
+
     def names(self, full: bool) -> list[str]:
         """Of its columns. With `full`, every level has one."""
         label = self.expression.label
@@ -46,7 +52,7 @@ class Predictor:
         if self.levels is None:
             suffixes = self.expression.suffixes or range(1, self.width + 1)
             return [label] if self.width == 1 else [f"{label}[{suffix}]" for suffix in suffixes]
-        parts = self.levels.tolist()
+        parts = self._level_list
         if not full:
             parts = parts[1:] if self.contrasts is None else self.contrasts.columns.tolist()
         return [f"{label}[{part}]" for part in parts]

@@ -11,7 +11,7 @@ from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits
 from pmglmm.fitting.diagnosis.boundaries import sd_units
 from pmglmm.fitting.diagnosis.doubts import diagnose, is_immense
 from pmglmm.fitting.estimate import Estimate, Options
-from pmglmm.fitting.optimisation.coordinates import Coordinates, build_coordinates
+from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.fitting.optimisation.newton import (
     Optimum,
     factor_hessian,
@@ -237,12 +237,12 @@ def _climb_from_ends(
     return higher
 
 
-def _covariance(coordinates: Coordinates, optimum: Optimum) -> np.ndarray:
+def _covariance(d_values: np.ndarray, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
         root, concave = optimum.curvature
         if concave:
-            root = coordinates(optimum.free).d_values @ root
+            root = d_values @ root
             return root @ root.T
     return np.full_like(optimum.hessian, np.nan)
 
@@ -286,13 +286,13 @@ def _as_estimate(
     objective: Objective, optimum: Optimum, n_nodes: NodeChoice, prior: Prior | None
 ) -> Estimate:
     coordinates = objective.coordinates
-    values = coordinates(optimum.free).values
+    values, d_values, *_ = coordinates(optimum.free)
     log_prior = None if prior is None else prior(values)[0]
     return Estimate(
         method="ML" if prior is None else "MAP",
         parameters=coordinates.parameters,
         values=values,
-        covariance=_covariance(coordinates, optimum),
+        covariance=_covariance(d_values, optimum),
         loglik=optimum.value - (log_prior or 0.0),
         n_parameters=coordinates.size,
         converged=optimum.converged,

@@ -35,13 +35,17 @@ class Labels:
         """As Python's own objects, which pandas takes long to make of its strings."""
         return self.levels.tolist()
 
+    @cached_property
+    def _is_compact(self) -> bool:
+        return bool(self.counts().all())
+
     def counts(self) -> np.ndarray:
         """The number of rows at each level."""
         return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
 
     def compact(self) -> "Labels":
         """Without the levels that no row has."""
-        return self.only(self.counts() > 0)
+        return self if self._is_compact else self.only(self.counts() > 0)
 
     def only(self, kept: np.ndarray) -> "Labels":
         """With the levels in this mask. Rows of the others become missing."""
@@ -161,12 +165,13 @@ def _factorize_text(values: Any, name: str) -> Labels:
     """As `_factorize`, for an array of pandas' strings. Python handles a few sooner than pandas."""
     codes, found = values.factorize() if len(values) > FEW_TEXTS else (None, values)
     texts = found.to_numpy(dtype=object, na_value="").tolist()
-    levels = sorted(text for text in set(texts) if text.strip())
-    places = {text: place for place, text in enumerate(levels)}
-    ranks = np.array([*(places.get(text, -1) for text in texts), -1], dtype=np.int64)
-    index = pd.Index(pd.array(levels, dtype=values.dtype), name=name, copy=False)
+    places = dict.fromkeys(texts, -1)
+    levels = sorted(filter(str.strip, places))
+    places.update(zip(levels, range(len(levels)), strict=True))
+    ranks = np.array([*map(places.get, texts), -1], dtype=np.int64)
+    index = pd.Index(levels, dtype=values.dtype, name=name)
     labels = Labels(ranks[:-1] if codes is None else ranks.take(codes), index, "text")
-    vars(labels)["level_list"] = levels
+    vars(labels).update(level_list=levels, _is_compact=True)
     return labels
 
 

@@ -11,7 +11,7 @@ _PANDAS = pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 def open_frame(data: Any) -> tuple[Any, list[Any]] | None:
     """A frame that gives a column for its name, and the names. None if it is no frame in memory."""
     if isinstance(data, pd.DataFrame):
-        return data, data.columns.tolist()
+        return data, data.columns.to_numpy(dtype=object).tolist()
     if hasattr(data, "column_names"):  # narwhals takes no batch of Arrow's, nor a repeated name
         return data, data.column_names
     import narwhals.stable.v2 as nw

@@ -146,7 +146,8 @@ def doubt_dates(labels: Labels, name: str) -> None:
     """Warn if a predictor of plain text reads as dates. Two are a before and an after."""
     if labels.kind != "text" or len(labels.levels) < 3:
         return
-    if _matches(_DATE, [str(level).strip() for level in labels.level_list]).mean() > 0.5:
+    texts = [str(level).strip() for level in labels.level_list]
+    if 2 * np.count_nonzero(_matches(_DATE, texts)) > len(texts):
         warn(
             f'"{name}" holds dates stored as text ({listed(labels.levels, 3)}), so each gets a '
             "coefficient of its own. For a trend, convert them to numbers, such as days since the "

@@ -51,7 +51,7 @@ def diagnose(estimate: Estimate, objective: Objective, optimum: Optimum, error: 
     if lost := _endless_sd(estimate, objective, optimum):
         return lost
 
-    point = objective.coordinates(optimum.free).point
+    point = objective.coordinates.point(optimum.free)
     estimate = with_monte_carlo_error(estimate, objective.likelihood.monte_carlo_error(point))
     estimate = diagnose_values(estimate, problem, family)
     if largest > ENDLESS_VARIANCE and optimum.converged:

@@ -31,11 +31,11 @@ def column_spreads(problem: Problem) -> np.ndarray:
 
 
 def _partners(problem: Problem, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row of each cluster, and for each row the one to subtract: that, or else itself."""
-    (term,), own = problem.terms, np.arange(problem.n_rows)
+    """The row of each cluster that is subtracted, and the rows whose differences count as zero."""
+    (term,) = problem.terms
     chosen = np.empty(term.n_clusters, dtype=np.int64)
-    chosen[term.codes] = own
-    return chosen, np.where(informative.take(term.codes), chosen.take(term.codes), own)
+    chosen[term.codes] = np.arange(problem.n_rows)
+    return chosen, np.flatnonzero((~informative).take(term.codes))
 
 
 def _noise(problem: Problem) -> np.ndarray:
@@ -53,13 +53,15 @@ def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
 
     Differences, unlike deviations from a mean, are exactly zero for a constant.
     """
-    (chosen, partner), noise = _partners(problem, informative), _noise(problem)
-    columns = np.empty(problem.x.shape[::-1])
+    (chosen, idle), noise = _partners(problem, informative), _noise(problem)
+    origin, codes = problem.x.T.take(chosen, axis=1), problem.terms[0].codes
+    columns = np.empty((len(origin) - (problem.basis.intercept is not None), problem.n_rows))
     varying: list[int] = []
     for j, column in enumerate(problem.x.T):
         if j != problem.basis.intercept:
             out = columns[len(varying)]
-            np.subtract(column, column.take(partner, out=out, mode="wrap"), out=out)
+            np.subtract(column, origin[j].take(codes, out=out, mode="wrap"), out=out)
+            out[idle] = 0.0
             if out @ out > problem.n_rows * noise[j] ** 2:
                 varying.append(j)
     x = columns[: len(varying)].T
@@ -67,13 +69,16 @@ def within_clusters(problem: Problem, informative: np.ndarray) -> Within:
     if not independent.all():
         x = np.asfortranarray(x[:, independent])
     kept = np.array(varying, dtype=np.int64)[independent]
-    return Within(reduced_to(problem, x, kept, basis), kept, problem.x.T[kept[:, None], chosen].T)
+    return Within(reduced_to(problem, x, kept, basis), kept, origin[kept].T)
 
 
 def differences(problem: Problem, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For one partition: all columns as `within_clusters` has them, and each cluster's origin."""
-    chosen, partner = _partners(problem, informative)
-    return problem.x - problem.x[partner], problem.x[chosen]
+    chosen, idle = _partners(problem, informative)
+    origin = problem.x[chosen]
+    x = problem.x - origin[problem.terms[0].codes]
+    x[idle] = 0.0
+    return x, origin
 
 
 def within_outline(outline: Outline, moments: Moments) -> Within:

@@ -212,7 +212,7 @@ class SignedCholesky(CoordinateMap):
     def __init__(self, term: Covariance, unit: np.ndarray) -> None:
         self.size, self._term, self._unit = term.n_scale, term, unit[term.cells[0]]
         row, column = term.cells
-        self._diagonal = np.flatnonzero(row == column)[column]  # the top of each cell's column
+        self._diagonal = (row == column).nonzero()[0][column]  # the top of each cell's column
 
     def diagonal(self, free: np.ndarray) -> np.ndarray:
         return np.copysign(self._unit, free[self._diagonal])

@@ -1,6 +1,8 @@
 """Free coordinates for all of a model's parameters, in which a change of 1 is a large one."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -35,19 +37,26 @@ class Coordinates:
         center: np.ndarray,
     ) -> None:
         ordered = [aux.support == "ordered" for aux in parameters.aux for _ in aux.labels]
-        self._thresholds = parameters.slices["aux"].start + np.flatnonzero(ordered)
+        first = parameters.slices["aux"].start
+        self._thresholds = [place for place, own in enumerate(ordered, first) if own]
         self._center = center
         self.parameters, self.size = parameters, parameters.size
-        ends = np.cumsum([block.size for block, _ in blocks]).tolist()
+        ends = list(accumulate(block.size for block, _ in blocks))
         self.blocks = [
             (block, slice(end - block.size, end), places)
             for (block, places), end in zip(blocks, ends, strict=True)
         ]
-        ends = np.cumsum([block.n_point for block, _ in blocks]).tolist()
+        ends = list(accumulate(block.n_point for block, _ in blocks))
         self._in_point, self.n_point = list(map(slice, [0, *ends], ends)), ends[-1]
-        self.curved = np.repeat([not b.linear for b, _ in blocks], [b.size for b, _ in blocks])
-        self.separable = np.repeat([b.separable for b, _ in blocks], [b.size for b, _ in blocks])
-        self.linear = not self.curved.any()
+        self.linear = all(block.linear or not block.size for block, _ in blocks)
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        return np.array([not b.linear for b, _, _ in self.blocks for _ in range(b.size)], bool)
+
+    @cached_property
+    def separable(self) -> np.ndarray:
+        return np.array([b.separable for b, _, _ in self.blocks for _ in range(b.size)], bool)
 
     @property
     def of_effects(self) -> np.ndarray:
@@ -57,6 +66,9 @@ class Coordinates:
     def diagonal(self, free: np.ndarray) -> np.ndarray:
         """If every block is linear: the point over the coordinates."""
         return np.concatenate([block.diagonal(free[own]) for block, own, _ in self.blocks])
+
+    def point(self, free: np.ndarray) -> np.ndarray:
+        return self.diagonal(free) * free if self.linear else self(free).point
 
     def __call__(self, free: np.ndarray) -> Mapped:
         n, log_det = self.size, 0.0
@@ -82,7 +94,7 @@ class Coordinates:
         return Many(self._shift(values, 1), point, log_det)
 
     def _shift(self, values: np.ndarray, sign: int) -> np.ndarray:
-        if self._thresholds.size:
+        if self._thresholds:
             level = values[..., : len(self._center)] @ self._center
             values[..., self._thresholds] += sign * level[..., None]
         return values
@@ -106,7 +118,7 @@ def value_units(term: ClusterTerm, unit: np.ndarray) -> np.ndarray:
     """Likewise for each of the values of its covariance."""
     covariance = term.covariance
     sizes = covariance.units(effect_units(term, unit))
-    return np.append(sizes, np.ones(covariance.size - len(sizes)))
+    return np.concatenate([sizes, np.ones(covariance.size - len(sizes))])
 
 
 def natural_bounds(parameters: Parameters) -> np.ndarray:
@@ -123,11 +135,11 @@ def build_coordinates(
     """
     parameters = Parameters.of(problem, family.aux)
     unit, basis = family.eta_scales(problem.response), problem.basis
-    lower, upper = natural_bounds(parameters) if bounds is None else bounds
+    lower, upper = parameters.bounds if bounds is None else bounds
 
     places = np.arange(len(problem.coef_names))
     block: CoordinateMap = Coefficients(basis, coef_units(problem, unit))
-    if np.isfinite(lower[places]).any() or np.isfinite(upper[places]).any():
+    if bounds is not None and np.isfinite(bounds[:, places]).any():
         units = coef_units(problem, unit) / np.linalg.norm(basis.from_coef, axis=0)
         block = Interval(lower[places], upper[places], units, basis.from_coef)
     blocks = [(block, places)]

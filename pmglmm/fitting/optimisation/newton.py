@@ -56,7 +56,7 @@ def factor_hessian(hessian: np.ndarray) -> Curvature:
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-100))
     eigenvalues, vectors = np.linalg.eigh(-hessian * scale * scale[:, None])
     root = scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(eigenvalues), FLAT))
-    return Curvature(root, bool((eigenvalues > FLAT).all()))
+    return Curvature(root, all(value > FLAT for value in eigenvalues.tolist()))
 
 
 def difference_hessian(
@@ -130,18 +130,29 @@ def maximize_on_ridge(
 
 def _usable(found: Evaluation) -> bool:
     hessian = found.hessian.sum() if found.hessian.size else 0.0
-    return math.isfinite(found.value + found.gradient.sum() + hessian)
+    return math.isfinite(found.value + sum(found.gradient.tolist()) + hessian)
 
 
-def _secant_update(root: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _longest(vector: np.ndarray) -> float:
+    """Its largest entry in size. On so few, Python is quicker than NumPy."""
+    return max(map(abs, vector.tolist()), default=0.0)
+
+
+def _information(hessian: np.ndarray, factored: Curvature) -> np.ndarray:
+    """Minus the Hessian, made positive where it was not."""
+    if factored.concave:
+        return -hessian
+    inverse = np.linalg.inv(factored.root)
+    return inverse.T @ inverse
+
+
+def _secant_update(information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """BFGS with Powell's damping, which keeps the Hessian negative definite."""
-    inverse = np.linalg.inv(root)
-    information = inverse.T @ inverse
     predicted, fall = information @ step, -change
     expected, observed = step @ predicted, step @ fall
     if observed < 0.2 * expected:
         fall = predicted + 0.8 * expected / (expected - observed) * (fall - predicted)
-    update = np.outer(predicted, predicted) / expected - np.outer(fall, fall) / (step @ fall)
+    update = predicted * predicted[:, None] / expected - fall * fall[:, None] / (step @ fall)
     return update - information
 
 
@@ -154,8 +165,8 @@ def _damp(hessian: np.ndarray, gradient: np.ndarray, n_damped: int) -> tuple[np.
     factored = factor_hessian(hessian)
     if not n_damped:
         return hessian, factored
-    damping = LEVEL + DAMPING * np.abs(gradient).max()
-    if factored.concave and damping * np.square(factored.root[:n_damped]).sum() < 1:
+    damping, rows = LEVEL + DAMPING * _longest(gradient), factored.root[:n_damped]
+    if factored.concave and damping * np.vdot(rows, rows) < 1:
         return hessian, factored
     damped, first = hessian.copy(), np.arange(n_damped)
     damped[first, first] -= np.maximum(damping, 10 * FLAT * np.abs(hessian[first, first]))
@@ -238,7 +249,7 @@ def maximize(
         decrement, there = whitened @ whitened, None
         if decrement < tolerance and concave and (fresh or not confirm):
             step = root @ whitened
-            step /= max(1.0, np.abs(step).max(initial=0.0) / reach)
+            step /= max(1.0, _longest(step) / reach)
             value = here.value + decrement / 2
             return Optimum(free + step, value, hessian, True, here.n_doubtful, factored)
         if hasty and not decrement < LEAST_SHRINKING * last:
@@ -248,7 +259,7 @@ def maximize(
             if not concave and abs(whitened[0]) < 1:  # near a saddle, such as sd = 0: leave it
                 whitened[0] = np.copysign(1.0, whitened[0])
             step = root @ whitened
-            length = np.abs(step).max()
+            length = _longest(step)
             step /= max(1.0, length / reach)
             if here.n_doubtful and hopeless(free) and hopeless(free + step):
                 break
@@ -268,7 +279,8 @@ def maximize(
         if analytic:
             hessian = there.hessian
         elif not unmoved:
-            hessian = _secant_update(root, fraction * step, there.gradient - here.gradient)
+            information = _information(hessian, factored)
+            hessian = _secant_update(information, fraction * step, there.gradient - here.gradient)
         if fraction == 1 and length > reach:
             reach *= 2
         free, here = free + fraction * step, there

@@ -1,6 +1,7 @@
 """Arrange clusters of like size and like response in tiles."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ SIDE_GRADES = 16  # each way between an even cluster and a one-sided one
 NEIGHBOURS = 2048  # clusters that are sorted together, so that their rows stay in the cache
 RUN_ROWS = 32_768  # a thread's least work
 CHUNK_ROWS = 2**17  # described at a time, so that no temporary array is large
+LARGEST_LISTED = 1000  # counts up to this are described once, and their rows look that up
 
 
 def integrand_for(family: Family, response: Response, loadings: Sequence[Loading]) -> Integrand:
@@ -66,6 +68,20 @@ def _add_by_cluster(n_rows: int, codes: Integers, values: Floats, totals: Floats
 
 
 @Kernel
+def _add_listed(
+    n_rows: int, codes: Integers, y: Floats, n_listed: int, listed: Floats, totals: Floats
+) -> int:
+    """Add to each cluster's pair the pairs listed for its counts. 0 if a `y` is not among them."""
+    for i in range(n_rows):
+        count = int(y[i])
+        if (count != y[i]) | (count < 0) | (count >= n_listed):
+            return 0
+        totals[2 * codes[i]] += listed[2 * count]
+        totals[2 * codes[i] + 1] += listed[2 * count + 1]
+    return 1
+
+
+@Kernel
 def _fill_tiles(tiles: Tiles, members: Members) -> None:
     """Write `row`, `weight` and `data`."""
     for t in range(tiles.first_tile, tiles.end_tile):
@@ -94,7 +110,9 @@ def _fill_tiles(tiles: Tiles, members: Members) -> None:
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts)])
+    starts = np.zeros(len(counts) + 1, dtype=np.int64)
+    counts.cumsum(out=starts[1:])
+    return starts
 
 
 def lay_out(
@@ -114,23 +132,26 @@ def lay_out(
     sizes = by_block.sum(axis=1) if n_blocks > 1 else counts
     given = [*map(response.column, integrand.column_names), *z]
     columns = [np.ascontiguousarray(column, dtype=float) for column in given]
-    constant, total, mean_side, max_step = _describe(integrand, response, codes, sizes)
+    rows_of = (integrand, response, codes, sizes)
+    constant, total, mean_side, max_step = _describe_counts(*rows_of) or _describe(*rows_of)
 
     order, n_spread = _order(sizes, mean_side), int(np.count_nonzero(sizes > SPREAD_ROWS))
     large, small = order[:n_spread], order[n_spread:]
-    filler = np.repeat(small[-1:], -len(small) % LANES)
-    cluster = np.concatenate([np.repeat(large, LANES), small, filler]).reshape(-1, LANES)
+    filler = small[-1:].repeat(-len(small) % LANES)
+    cluster = np.concatenate([large.repeat(LANES), small, filler]).reshape(-1, LANES)
     copies = np.zeros(cluster.shape)
     copies[:n_spread, 0] = copies.ravel()[n_spread * LANES :][: len(small)] = 1.0
 
     in_lanes = by_block.take(cluster.T, axis=0)
     lengths, shortest = in_lanes.max(axis=0), in_lanes.min(axis=0)
-    lengths[:n_spread], shortest[:n_spread] = -(-lengths[:n_spread] // LANES), 0
+    if n_spread:
+        lengths[:n_spread], shortest[:n_spread] = -(-lengths[:n_spread] // LANES), 0
     n_slots = lengths.sum(axis=1)
     start, max_rows = _starts(n_slots), int(n_slots.max())
     # Tiles without weights and without padding share one block of ones, at the start.
     own = n_slots * ((lengths != shortest).any(axis=1) | (response.weights is not None))
-    weight = aligned(max_rows + own.sum())
+    own_start = _starts(own)
+    weight = aligned(max_rows + int(own_start[-1]))
     weight[:max_rows] = 1.0
 
     tiles = Tiles(
@@ -142,8 +163,8 @@ def lay_out(
         n_columns=len(columns),
         n_blocks=n_blocks,
         start=start,
-        block_ends=np.cumsum(lengths, axis=1),
-        weight_start=np.where(own, max_rows + _starts(own)[:-1], 0),
+        block_ends=lengths.cumsum(axis=1),
+        weight_start=(max_rows + own_start[:-1]) * (own > 0),
         row=np.empty((start[-1], LANES), dtype=np.int64),
         data=aligned(start[-1] * len(columns)),
         weight=weight,
@@ -178,9 +199,9 @@ def _order(sizes: np.ndarray, mean_side: np.ndarray) -> np.ndarray:
     n_grades = 2 * SIDE_GRADES + 1
     run = np.arange(len(sizes)) // max(NEIGHBOURS, len(sizes) // (2**16 // n_grades - 1) + 1)
     key = n_grades * run + SIDE_GRADES - (SIDE_GRADES * mean_side).astype(np.int64)
-    order = np.argsort(key.astype(np.uint16), kind="stable")
+    order = key.astype(np.uint16).argsort(kind="stable")
     shortfall = (SPREAD_ROWS + 1 - np.minimum(sizes, SPREAD_ROWS + 1)).astype(np.uint16)
-    return order[np.argsort(shortfall[order], kind="stable")]
+    return order[shortfall[order].argsort(kind="stable")]
 
 
 def _constants(integrand: Integrand, response: Response) -> Any:
@@ -189,6 +210,28 @@ def _constants(integrand: Integrand, response: Response) -> Any:
     constants = [block.constant for block in integrand.blocks]
     found = evaluate(constants, known) if not all(c.equals(0) for c in constants) else [0.0]
     return found[0] if len(found) == 1 else np.choose(_block_codes(response), found)
+
+
+@lru_cache(maxsize=256)
+def _listed(integrand: Integrand, n_listed: int) -> np.ndarray:
+    """The constant and the side of a row with each count from 0."""
+    counts, listed = Response(np.arange(float(n_listed))), np.empty((n_listed, 2))
+    listed[:, 0], listed[:, 1] = _constants(integrand, counts), integrand.family.side(counts.y)
+    return listed
+
+
+def _describe_counts(
+    integrand: Integrand, response: Response, codes: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, ...] | None:
+    """As `_describe`, if rows differ by nothing but a small count."""
+    family, y = integrand.family, np.ascontiguousarray(response.y, dtype=float)
+    if not (family.discrete and response.unit and 0 <= (largest := y.max()) <= LARGEST_LISTED):
+        return None
+    listed, totals = _listed(integrand, int(largest) + 1), np.zeros((len(sizes), 2))
+    if not _add_listed(len(y), codes, y, len(listed), listed, totals):
+        return None
+    total = sizes.astype(float)
+    return totals[:, 0], total, totals[:, 1] / sizes, family.max_step(total)
 
 
 def _describe(
@@ -200,8 +243,8 @@ def _describe(
     counted, total = (sizes, 1.0 * sizes) if unit else np.zeros((2, len(sizes)))
 
     def add(totals: np.ndarray, own: np.ndarray, values: Any) -> None:
-        values = np.ascontiguousarray(np.broadcast_to(values, len(own)), dtype=float)
-        _add_by_cluster(len(own), own, values, totals)
+        values = values if np.shape(values) == own.shape else np.full(len(own), values)
+        _add_by_cluster(len(own), own, np.ascontiguousarray(values, dtype=float), totals)
 
     for first in range(0, len(codes), CHUNK_ROWS):
         rows = slice(first, first + CHUNK_ROWS)
