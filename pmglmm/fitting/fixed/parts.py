@@ -16,7 +16,7 @@ from pmglmm.fitting.fixed.within import (
     within_clusters,
     within_outline,
 )
-from pmglmm.integration.fixed.conditional import conditional_likelihood, trials_per_row
+from pmglmm.integration.fixed.conditional import conditional_likelihood
 from pmglmm.integration.fixed.integrator import ProfileIntegrator, ProfileLikelihood
 from pmglmm.integration.partitions.moments import Moments
 from pmglmm.integration.partitions.problem import OnePart, Outline, Part, Parts, added
@@ -36,15 +36,16 @@ def _integrator(part: Part) -> ProfileIntegrator:
     return ProfileIntegrator(part.problem.response, part.problem.terms[0], part.family)
 
 
-def _census(part: Part, side: np.ndarray) -> Census:
-    finite = (side == 0).take(part.problem.terms[0].codes)
+def _census(integrator: ProfileIntegrator, side: np.ndarray) -> Census:
+    finite = (side == 0).take(integrator.codes)
     counts = (np.count_nonzero(mask) for mask in (side < 0, side > 0, side == 0, finite))
-    return Census._make([*counts, trials_per_row(part.problem, part.family) @ finite])
+    return Census._make([*counts, integrator.per_cluster(integrator.tiles.size) @ (side == 0)])
 
 
 def _survey(part: Part) -> tuple[Census, Moments]:
-    side = _integrator(part).side
-    return _census(part, side), Moments.of(differences(part.problem, side == 0)[0])
+    integrator = _integrator(part)
+    side = integrator.side
+    return _census(integrator, side), Moments.of(differences(part.problem, side == 0)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def prepare_parts(
     prepare = Preparation(within.kept, within.problem.basis, conditional)
     ready = prepare.likelihood(integrator, within.problem), within.origin
     parts.part.keep(prepare.key, lambda: ready)
-    return _census(parts.part, side), within, prepare
+    return _census(integrator, side), within, prepare
 
 
 @dataclass(frozen=True, eq=False)
