@@ -13,6 +13,7 @@ GRAM_LIMIT = 1e-3
 # A spread below this share of a column's mean is rounding error about a constant.
 CONSTANT_TOLERANCE = 1e-14
 BLOCK_ROWS = 8192  # centred at a time, so that a large design is never copied whole
+FEW_COLUMNS = 5  # whose products BLAS gives sooner one by one than as a matrix
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,7 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
     gram = np.zeros((n_columns, n_columns))
     for start in starts:
         block = x[start : start + BLOCK_ROWS]
-        block = block if intercept is None else block - center
-        gram += block.T @ block
+        gram += _products(block if intercept is None else block - center)
     norm = np.sqrt(gram.diagonal())
     kept = norm > CONSTANT_TOLERANCE * math.sqrt(n_rows) * np.abs(center)
 
@@ -96,6 +96,10 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
         intercept = int(np.count_nonzero(kept[:intercept]))
     transform = np.linalg.inv(root) * math.sqrt(n_rows)
     return Basis(center[kept], transform, intercept), kept
+
+
+def _products(x: np.ndarray) -> np.ndarray:
+    return np.vecdot(x.T[:, None], x.T) if x.shape[1] <= FEW_COLUMNS else x.T @ x
 
 
 def _root_from_gram(gram: np.ndarray, norm: np.ndarray) -> np.ndarray | None:
