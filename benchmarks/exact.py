@@ -5,6 +5,7 @@ Samplers run as in `benchmarks.sampling`, but with two chains.
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pmglmm
 from benchmarks.harness import Result, best_times
@@ -14,6 +15,7 @@ from benchmarks.workloads import WORKLOADS
 
 CHAINS = 2
 TARGET = 30
+WAYS: dict[str, Any] = {"quadrature": {"approximation": "quadrature"}, "Laplace": {"n_nodes": 1}}
 
 
 def run() -> Iterator[Result]:
@@ -26,6 +28,9 @@ def run() -> Iterator[Result]:
         ours = rate(*timed(partial(sample, chains=CHAINS)))
         theirs = nutpie_rate(latent_model(workload, frame), CHAINS)
         yield Result("sample()", name, ours, "latent model", theirs, "ESS/s", TARGET)
+        ways = {way: partial(model.fit_ml, n_threads=1, **own) for way, own in WAYS.items()}
+        seconds = best_times(ways, rounds=1)
+        yield Result('"quadrature"', name, seconds["quadrature"], "n_nodes=1", seconds["Laplace"])
 
     # The last workload's fit is good, and n_nodes=1 is the same fit without the check of its bias.
     fits = {nodes: partial(model.fit_ml, n_nodes=nodes, n_threads=1) for nodes in ("auto", 1)}

@@ -9,10 +9,17 @@ from collections.abc import Iterator
 
 from benchmarks.harness import Result
 
-OHIO = """
+IMPORTS = "import numba, pandas, scipy.stats"
+FIRST_FITS = {
+    "ohio": ("resp ~ age + smoke + (1|id)", "bernoulli"),
+    "toenail": ("severe ~ time + (time|patient)", "bernoulli"),
+    "epil": ("y ~ trt + (1|subject)", "zero_inflated_negativebinomial"),
+    "salamander": ("mate ~ wsf * wsm + (1|female) + (1|male)", "bernoulli"),
+    "sleepstudy": ("Reaction ~ Days + (Days|Subject)", "gaussian"),
+}
+FIT = """
 import pmglmm
-ohio = pmglmm.datasets.load("ohio")
-pmglmm.Model("resp ~ age + smoke + (1|id)", ohio, family="bernoulli").fit_ml()
+pmglmm.Model({1!r}, pmglmm.datasets.load({0!r}), family={2!r}).fit_ml()
 """
 DATA = """
 from benchmarks.workloads import WORKLOADS
@@ -46,5 +53,10 @@ def run() -> Iterator[Result]:
             yield Result(
                 measure, "small", _wait(OURS, ours), "latent model", _wait(LATENT, theirs), target=1
             )
-        best = min(_wait(OHIO, ours) for _ in range(5))
-        yield Result("import and fit_ml, warm cache", "Ohio", best, "the limit", 2.0, target=1)
+    imports = min(_wait(IMPORTS, "") for _ in range(3))
+    for name, model in FIRST_FITS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            for state in ("empty", "warm"):
+                wait = _wait(FIT.format(name, *model), cache)
+                measure = f"import and fit_ml, {state} cache"
+                yield Result(measure, name, wait, "imports alone", imports, target=1 / 3)

@@ -138,7 +138,7 @@ def either_side(design: Design, frame: pd.DataFrame, name: str) -> tuple[pd.Data
         raise ValueError(f'"{name}" was fitted as numbers. Give numbers for it in new_data too.')
     fitted = np.asarray(design._snapshot.columns[name], dtype=float)
     values, low, high = frame[name].to_numpy(float), fitted.min(), fitted.max()
-    # A logarithm bends on the scale of the value itself, and a spline ends with the data.
+    # A logarithm curves on the scale of the value itself, and a spline ends with the data.
     scale = np.where((low > 0) & (values > 0), values, np.inf)
     step = RELATIVE_STEP * np.minimum(fitted.std(), scale)
     before = np.maximum(values - step, np.where(values >= low, low, -np.inf))

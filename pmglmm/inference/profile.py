@@ -24,7 +24,7 @@ from pmglmm.inference.fitted import Fitted
 from pmglmm.integration.base import Evaluation
 
 # Over the square of the distance from the estimate, where the profile's own is 4. Values curve in
-# the coordinates, so a stiffer spring makes a narrower bend for Newton's method to follow.
+# the coordinates, so a stiffer spring makes a sharper curve for Newton's method to follow.
 STIFFNESS, GRID_STIFFNESS = 100.0, 4000.0
 DIFFERENCE_STEP = 1e-8  # short, since a correlation turns sharply where an sd is near zero
 TOLERANCE = 1e-5  # of the Newton decrement

@@ -101,7 +101,7 @@ class TracedDensity(Traits, ABC):
         raise NotImplementedError
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
-        """Per cluster, a spacing of nodes on the scale of `eta` that resolves the link's bend.
+        """Per cluster, a spacing of nodes on the scale of `eta` that resolves the link's curve.
 
         The trapezoid rule's error on exp(-exp(eta)) is about exp(-pi**2 / step).
         """

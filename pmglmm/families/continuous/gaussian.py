@@ -58,5 +58,5 @@ class Gaussian(Family):
         return level, np.array([spread / math.sqrt(2)])
 
     def max_step(self, total_trials: np.ndarray) -> np.ndarray:
-        """The identity link has no bend. The log link's square bends twice as fast as exp(eta)."""
+        """The identity link is straight. The log link's square curves twice as fast as exp(eta)."""
         return np.full(len(total_trials), 0.25 if self.link == "log" else np.inf)

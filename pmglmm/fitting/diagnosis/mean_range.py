@@ -44,7 +44,7 @@ def range_doubt(problem: Problem, family: Family, values: np.ndarray) -> Doubt |
         reach = f"leaves its range in {chance:.1%} of clusters"
     message = (
         f'Under link="{family.link}" the mean of some rows {reach}. The likelihood counts that '
-        "as impossible, which bends the estimates and their standard errors. Use "
+        "as impossible, which skews the estimates and their standard errors. Use "
         f'link="{family.links[0]}", under which every mean is valid.'
     )
     return Doubt(message, DegenerateFitWarning)

@@ -119,7 +119,7 @@ def _evaluate(
 def _newton_step(n: int, sums: Floats, least: float, step: Floats) -> tuple[float, bool]:
     """Solve by LDLᵀ, in place. Returns the decrement, and whether the function is concave.
 
-    An aliased coordinate stays put. One that bends upwards moves by at least a standard error.
+    An aliased coordinate stays put. One that is convex moves by at least a standard error.
     """
     gradient, lower = sums + GRADIENT, sums + (GRADIENT + n)
     decrement, concave = 0.0, True

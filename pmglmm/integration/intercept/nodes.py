@@ -90,13 +90,13 @@ def add_terms(clusters: Clusters, mixing: Mixing, nodes: Nodes, count: int, top:
 
 
 def first_step(skew: Vec, limit: Vec, depth: float) -> Vec:
-    """In peak widths, the step that the third derivative and the link's bend allow."""
+    """In peak widths, the step that the third derivative and the link's curvature allow."""
     step = np.sqrt(0.9 * ALIASING / depth / (1.0 + SKEW_WEIGHT * np.abs(skew)))
     return np.minimum(step, limit * (USUAL_DEPTH / depth))
 
 
 def _dips(term: Vectors, top: Vec) -> Mask:
-    """Whether the log of the drop from the top bends upwards here, and not at the neighbours."""
+    """Whether the log of the drop from the top is convex here, and not at the neighbours."""
     drops = [top + 1.0 - term[k] for k in range(-2, 3)]
     rises = [after / before for before, after in pairwise(drops)]
     before, here, after = (after / before for before, after in pairwise(rises))

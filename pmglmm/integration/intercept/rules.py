@@ -80,7 +80,7 @@ def even_rule(
         for k in range(begin, end):
             term[k] = np.maximum(lanes(-np.inf), term[k] - 0.5 * u[k] * u[k])
             top = np.maximum(top, term[k])
-        floor = top - depth + step * step  # the normal density alone bends the terms by so much
+        floor = top - depth + step * step  # the normal density alone has that curvature
         more = 1 + (last - first) // 24
         if any_lane(2.0 * term[last - 1] - term[last - 2] > floor):
             begin, end, last, power = (

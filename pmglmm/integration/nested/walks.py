@@ -8,7 +8,7 @@ from pmglmm.integration.multivariate.product_rule import LEAST_DEPTH
 from pmglmm.integration.multivariate.walk import COVERED, MAX_ATTEMPTS
 from pmglmm.integration.nested.tree import NestedTask
 
-SMOOTHING = 0.7  # an inner effect blurs the link's bend, and lengthens the step by so many sds
+SMOOTHING = 0.7  # an inner effect blurs the link's curve, and lengthens the step by so many sds
 HOPELESS = 0.25  # of the shortest step; a cluster that needs less gets a cheap rule, in doubt
 # A cluster's walk, as floats: its node, direction, last node forwards, step, attempts, whether it
 # was cut short, its largest log term, sums over nodes, and then the log terms themselves.
@@ -78,7 +78,7 @@ def advance(task: NestedTask, walk: Floats, width: float, depth: float, spare: V
         return depth
     while True:
         ahead = term[k] - walk[TOP] + depth
-        if task.log_concave:  # the normal density alone bends it by the step squared
+        if task.log_concave:  # the normal density alone curves it by the step squared
             ahead += min(term[k] - term[k - way] - walk[STEP] * walk[STEP] * width * width, 0.0)
         if ahead > 0.0 and abs(k) < task.most:
             walk[NODE], walk[WAY] = k + way, way
