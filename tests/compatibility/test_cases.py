@@ -32,6 +32,7 @@ def opened(release, name):
     written, here = FILES[release]["stack"], cases.stack()
     if name.startswith("Dask"):
         pytest.importorskip("dask")
+        pytest.importorskip("pandas", "2.3")  # an older one cannot read the type of its labels
     if "registered" in name and written[0] != here[0]:
         pytest.skip("its code needs the Python that wrote it")
     if ("given priors" in name or name.startswith("PyMC")) and written != here:
