@@ -21,6 +21,15 @@ from pmglmm.fitting.optimisation.newton import (
 )
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
+from pmglmm.fitting.stand_ins import (
+    MOVED_TOLERANCE,
+    climb_ridge,
+    climb_stand_ins,
+    confirm_peak,
+    for_hessian,
+    for_rivals,
+    stand_ins,
+)
 from pmglmm.fitting.starts import first_point, other_values
 from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Likelihood
 from pmglmm.integration.choice import NodeChoice, build_likelihood
@@ -78,12 +87,26 @@ def _near_optimum(objective: Objective, start: np.ndarray) -> Optimum | None:
     return maximize(objective, rough.free, NEAR_TOLERANCE, rough.hessian, hasty=True)
 
 
+def _near_by_stand_ins(objective: Objective, start: np.ndarray) -> tuple[Optimum | None, bool]:
+    """As `_near_optimum`. Also says whether two rules ran off to where modes cannot be found."""
+    coarse = _coarse_optimum(objective, start)
+    rough = climb_stand_ins(objective, coarse.free if coarse.converged else start, FINAL_TOLERANCE)
+    if rough.converged:
+        return maximize(objective, rough.free, MOVED_TOLERANCE, rough.hessian, hasty=True), False
+    if rough.n_doubtful and not coarse.converged:
+        return rough, True
+    return _near_optimum(objective, start), False
+
+
 def _climb(
-    objective: Objective, start: np.ndarray, tolerance: float, guess: np.ndarray | None
+    objective: Objective,
+    start: np.ndarray,
+    tolerance: float,
+    guess: np.ndarray | None,
+    cheaper: Objective | None = None,
 ) -> Optimum:
-    """The rule below this one is accurate enough for a Hessian."""
+    """The Hessian comes from a `cheaper` rule, if one is accurate enough for that."""
     hopeless = partial(is_immense, objective)
-    cheaper = replace(objective, level=max(objective.level - 1, 0))
     optimum = maximize(
         objective,
         start,
@@ -101,10 +124,15 @@ def _climb(
 def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
     """Climb with ever finer rules. Also returns how far the last two differ at the optimum."""
     integrator, guess = objective.likelihood.integrator, None
-    optimum = _near_optimum(objective, start) if integrator.has_coarse else None
+    if stand_ins(objective):
+        optimum, ran_off = _near_by_stand_ins(objective, start)
+        if optimum is not None and ran_off:  # where the exact rule would take minutes to say so
+            return optimum, np.inf
+    else:
+        optimum = _near_optimum(objective, start) if integrator.has_coarse else None
     if optimum is not None:
         start, guess = optimum.free, optimum.hessian
-    if not integrator.refinable:
+    if not integrator.refinable or objective.level in integrator.stand_ins:
         return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
     if optimum is None or not optimum.converged:
         hopeless = partial(is_immense, objective)
@@ -119,11 +147,13 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
         )
         if optimum.n_doubtful and not optimum.converged:  # finer rules would need still more nodes
             return optimum, np.inf
+    stand_in = for_hessian(objective, optimum)
+    if stand_in and (confirmed := confirm_peak(objective, stand_in, optimum)):
+        return confirmed
     for level in range(1, FINEST_LEVEL + 1):
-        previous = optimum
-        optimum = _climb(
-            replace(objective, level=level), previous.free, FINAL_TOLERANCE, previous.hessian
-        )
+        previous, finer = optimum, replace(objective, level=level)
+        cheaper = stand_in or replace(objective, level=level - 1)
+        optimum = _climb(finer, previous.free, FINAL_TOLERANCE, previous.hessian, cheaper)
         error = abs(optimum.value - previous.value)
         if error < TOTAL_TOLERANCE or not optimum.converged:
             break
@@ -132,6 +162,8 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
 
 def _find_on_ridge(objective: Objective, start: np.ndarray) -> tuple[Optimum, float]:
     """As `find_optimum`, where the maximum is not unique."""
+    if found := climb_ridge(objective, start, FINAL_TOLERANCE):
+        return found
     optimum = maximize_on_ridge(objective, start, objective.coordinates.of_effects, FINAL_TOLERANCE)
     if not objective.likelihood.integrator.refinable:
         return optimum, 0.0
@@ -271,14 +303,18 @@ def fit_marginal(
         return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
     optimum, error = find_optimum(objective, free)
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
-    for climb in (_climb_from_others, _climb_from_ends):
-        if higher := climb(objective, optimum, estimate):
+    rough = for_rivals(objective, optimum)
+    for climb in (_climb_from_others, _climb_from_ends, _climb_from_zero, _climb_from_afar):
+        if not optimum.converged and climb in (_climb_from_zero, _climb_from_afar):
+            continue
+        higher = climb(*(rough or (objective, optimum)), estimate)
+        if higher and rough:  # which the exact rule must confirm
+            higher = find_optimum(objective, higher[0].free)
+            higher = higher if higher[0].value > optimum.value else None
+        if higher:
             optimum, error = higher
             estimate = _as_estimate(objective, optimum, n_nodes, prior)
-    for climb in (_climb_from_zero, _climb_from_afar):
-        if optimum.converged and (higher := climb(objective, optimum, estimate)):
-            optimum, error = higher
-            estimate = _as_estimate(objective, optimum, n_nodes, prior)
+            rough = for_rivals(objective, optimum)
     return diagnose(estimate, objective, optimum, error)
 
 

@@ -2,7 +2,8 @@
 
 `scale` is the flat vector of every term's Cholesky factor, as `Parameters` lays it out; for one
 intercept it is `[sd]`. `level` picks the rule's accuracy: 0 is the one that the user asked for,
--1 a cheap stand-in for use far from an optimum, and each level above 0 is finer.
+-1 a cheap stand-in for use far from an optimum, and each level above 0 is finer. A level -n
+among an integrator's `stand_ins` is Gauss-Hermite with n nodes.
 """
 
 from abc import ABC, abstractmethod
@@ -78,6 +79,7 @@ class Integrator(ABC):
     description: str  # of the rule, for `Fit.integration`
     refinable: bool  # whether it promises the exact integral, and has levels above 0 to check that
     has_coarse: bool  # whether it has a level -1
+    stand_ins: tuple[int, ...] = ()  # ever finer levels that cost far less than level 0
     closed_form = False
     has_joint_mode = False  # of all effects, about which it expands the integrand
     approximate = False  # whether it is Laplace's, for effects that nothing integrates exactly

@@ -10,7 +10,7 @@ from pmglmm.compiler import LANES, Kernel, Known, aligned, scratch_size
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.families.mixing import NORMAL
-from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, Effects
+from pmglmm.integration.base import COARSE, TOTAL_TOLERANCE, ClusterValues, Effects
 from pmglmm.integration.effects.draws import check_drawn
 from pmglmm.integration.effects.uniforms import addresses
 from pmglmm.integration.intercept.nodes import Rule, Shape, hermite_table
@@ -29,6 +29,7 @@ from pmglmm.integration.tiles.tiles import Tiles
 
 MOST_EACH_WAY = (0, 512, 96)  # trapezoid nodes, by the number of dimensions that are walked
 COARSE_NODES = 3  # of Gauss-Hermite, which is smooth however rough it is
+STAND_IN_NODES = (7, 11, 15, 21)  # the last costs up to as much as the accurate rule
 MOMENT_POINTS = 2500  # of the rule for the effects' moments, where no exact one is feasible
 LEAST_DEPTH = 14.0  # so that few clusters too have a gradient that is smooth enough to difference
 DEPTH_MARGIN = 7.0  # over the log of the number of integrals: a quarter of the total's tolerance
@@ -115,6 +116,8 @@ class MultivariateIntegrator(TiledIntegrator):
         loadings = list(map(Loading, self._predictors, has_z.tolist()))
         super().__init__(response, terms, family, n_nodes, loadings, len(self._factors))
         self.has_coarse = n_nodes is None or n_nodes > COARSE_NODES
+        if self.refinable and self._q == MOST_EFFECTS and not family.log_concave:
+            self.stand_ins = tuple(-n for n in STAND_IN_NODES)
         self.tiles = self._lay_out(columns[:, has_z])
         self._known = {"shape": Shape(NORMAL, family.log_concave, self.integrand.has_kinks)}
 
@@ -128,7 +131,8 @@ class MultivariateIntegrator(TiledIntegrator):
         return tiles._replace(cluster=order[tiles.cluster])
 
     def _prepare(self, level: int) -> tuple[Kernel, Any, int]:
-        q, n_nodes = self._q, {COARSE: COARSE_NODES, 0: self.n_nodes or 0}.get(level, 0)
+        q, usual = self._q, {COARSE: COARSE_NODES, 0: self.n_nodes or 0}
+        n_nodes = -level if level in self.stand_ins else usual.get(level, 0)
         if not n_nodes and q > MOST_EFFECTS:
             n_nodes = int(MOMENT_POINTS ** (1 / q))
         depth = self.depth(level, LEAST_DEPTH, DEPTH_MARGIN) + THIRD_DIMENSION * (q == 3)
@@ -149,6 +153,15 @@ class MultivariateIntegrator(TiledIntegrator):
         plane = bool(binary and q == 2 and self.refinable)
         kernel = kernels.by_cluster.given(q=q, plane=plane, **self._known)
         return kernel, task, scratch_size(multivariate_scratch, task, q)
+
+    def by_cluster(
+        self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, *, order: int = 1, level: int = 0
+    ) -> ClusterValues:
+        """A stand-in that has lost a peak may give any value, and would lead a search astray."""
+        found = super().by_cluster(eta, scale, aux, order=order, level=level)
+        if self.stand_ins and level < 0 and found.n_doubtful:
+            found.loglik[:] = -np.inf
+        return found
 
     def _moments(
         self, eta: np.ndarray, scale: np.ndarray, aux: np.ndarray, level: int

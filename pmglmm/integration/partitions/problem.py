@@ -220,9 +220,10 @@ def _marginal(n_nodes: NodeChoice, part: Part) -> Likelihood:
     return part.keep(n_nodes, lambda: build_likelihood(part.problem, part.family, n_nodes))
 
 
-def _describe(part: Part, prepare: Prepare) -> tuple[str, bool, bool, bool, int]:
+def _describe(part: Part, prepare: Prepare) -> tuple[Any, ...]:
     own = prepare(part).integrator
-    return own.description, own.refinable, own.has_coarse, own.approximate, len(own.labels)
+    rule = own.description, own.refinable, own.has_coarse, own.stand_ins, own.approximate
+    return *rule, len(own.labels)
 
 
 class SummedIntegrator(Integrator):
@@ -233,7 +234,7 @@ class SummedIntegrator(Integrator):
         self.parts, self.prepare, self.codes = parts, prepare, ABSENT
         found = self.parts.map(_describe, prepare)
         (alike,) = {one[:-1] for one in found}
-        self.description, self.refinable, self.has_coarse, self.approximate = alike
+        self.description, self.refinable, self.has_coarse, self.stand_ins, self.approximate = alike
         self.labels = pd.RangeIndex(sum(one[-1] for one in found))
 
     def by_cluster(self, *args: Any, **kwargs: Any) -> NoReturn:
