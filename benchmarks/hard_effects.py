@@ -19,7 +19,7 @@ LARGE = (  # the family, the number of effects, and their sd
 )
 
 
-def fit_time(formula: str, frame: pd.DataFrame, family: str, repeats: int) -> float:
+def fit_time(formula: str | list[str], frame: pd.DataFrame, family: str, repeats: int) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmglmm.DegenerateFitWarning)
         model = pmglmm.Model(formula, frame, family=family)
@@ -60,7 +60,19 @@ def large_effects(family: str, n_effects: int, sd: float) -> Result:
     return Result("fit_ml", workload, fit_time(formula, frame, family, 1), "limit", LIMIT, target=1)
 
 
+def three_without_concavity() -> Result:
+    rng, g = np.random.default_rng(0), np.arange(160) // 8
+    x, effects = rng.normal(size=160), rng.normal(size=(20, 3))[g] * [0.6, 0.4, 0.8]
+    y = respond(rng, 1 + effects[:, 0] + (0.3 + effects[:, 1]) * x, "poisson")
+    frame = pd.DataFrame({"y": y * (rng.logistic(size=160) < 1 + effects[:, 2]), "x": x, "g": g})
+    family = "zero_inflated_poisson"
+    ours = fit_time(["y ~ x + (x|g)", "psi ~ (1|g)"], frame, family, 2)
+    workload = f"{family}, a slope and an effect in psi on 160 rows"
+    return Result("fit_ml", workload, ours, "limit", LIMIT, target=1)
+
+
 def run() -> Iterator[Result]:
     yield level_of_zeros()
+    yield three_without_concavity()
     for case in LARGE:
         yield large_effects(*case)

@@ -134,7 +134,9 @@ def _by_rejection(
     mixing, sd = line.shape.mixing, line.sd
     mode = find_mode(clusters, mixing, sd, lanes(0.0), ROUGH_MODE)
     smooth = Shape(mixing, line.shape.log_concave, False)  # an outline needs no nodes at kinks
-    span = stretched_rule(clusters, smooth, sd, mode, line.ceiling, DEPTH, work, PEAKS_ONLY)
+    span = stretched_rule(
+        clusters, smooth, sd, mode, line.ceiling, DEPTH, work, PEAKS_ONLY, lanes(-np.inf)
+    )
     nodes = from_node(work, span.first)
     for k in range(span.size):
         height = nodes.spare[k] + mixing_terms(mixing, nodes.u[k], 0)[0] - span.top

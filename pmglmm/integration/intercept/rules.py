@@ -130,7 +130,9 @@ def accurate_rule(
             if any_lane(rough == np.inf):
                 break
             step *= shortening(rough)
-    return stretched_rule(clusters, line.shape, line.sd, mode, line.ceiling, depth, nodes, 0.0)
+    return stretched_rule(
+        clusters, line.shape, line.sd, mode, line.ceiling, depth, nodes, 0.0, lanes(-np.inf)
+    )
 
 
 @subroutine

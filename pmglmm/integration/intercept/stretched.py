@@ -93,7 +93,7 @@ def _matters(shape: Shape, nodes: Nodes, end: int, inner: int, floor: Vec, ceili
 @helper
 def _walk(
     clusters: Clusters, shape: Shape, sd: Vec, spacing: Spacing, ceiling: Vec, depth: float,
-    nodes: Nodes,
+    nodes: Nodes, negligible: Vec,
 ) -> Span:  # fmt: skip
     """Evaluate nodes about the mode, and then more each way for as long as they matter."""
     # A quarter step off the peak, the leading error of a symmetric integrand vanishes.
@@ -101,10 +101,11 @@ def _walk(
     reach = int(FIRST_REACH / STEP * np.sqrt(depth / USUAL_DEPTH)) + 2
     first, last, top = MIDDLE - reach, MIDDLE + reach + 1, lanes(-np.inf)
     begin, end, log_unit = first, last, np.log(spacing.unit)
+    log_scale = log_unit + np.log(np.abs(spacing.step))
     while True:
         _lay(sd, spacing, origin, nodes, begin, end)
         top = add_terms(clusters, shape.mixing, from_node(nodes, begin), end - begin, top)
-        floor = top - depth
+        floor = np.maximum(top - depth, negligible - log_scale)
         own = np.maximum(ceiling, top + 0.5 * np.abs(ceiling)) - log_unit
         left = _matters(shape, nodes, first, first + 1, floor, own)
         right = _matters(shape, nodes, last - 1, last - 2, floor, own)
@@ -114,7 +115,6 @@ def _walk(
         elif any_lane(right) and last + more <= MAX_NODES:
             begin, end, last = last, last + more, last + more
         else:
-            log_scale = log_unit + np.log(np.abs(spacing.step))
             return Span(first, last - first, top, log_scale, left | right)
 
 
@@ -165,10 +165,12 @@ def stretched_rule(
     depth: float,
     nodes: Nodes,
     ignored: float,
+    negligible: Vec,
 ) -> Span:
     """`ceiling` is a generous guess at the highest log-likelihood, which bounds further peaks.
 
-    Any roughness below `ignored` counts as none.
+    Any roughness below `ignored` counts as none. A node needs no care if the log of what it adds
+    to the integral is below `negligible`.
     """
     center = np.where(np.abs(mode.u) < FARTHEST**2, mode.u, 0.0)
     curvature = np.maximum(lanes(0.5), curvature_at(shape.mixing, sd, LineMode(center, *mode[1:])))
@@ -177,15 +179,16 @@ def stretched_rule(
     step = np.where(sd * mode.third < 0.0, -STEP, STEP) * (USUAL_DEPTH + MARGIN) / (depth + MARGIN)
     spacing, failed, attempt = Spacing(center, unit, lanes(0.0), lanes(0.0), step), unit < 0.0, 0
     for _ in range(N_GATHERINGS if shape.has_kinks else 0):  # a kink's curvature gives no width
-        span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes)
+        span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes, negligible)
         spread = _spread(from_node(nodes, span.first), span.size, span.top, center)
         unit = np.where(spread < unit, np.maximum(spread, 0.1 * unit), unit)
         spacing = Spacing(center, unit, *spacing[2:])
     while True:
-        span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes)
+        span = _walk(clusters, shape, sd, spacing, ceiling, depth, nodes, negligible)
         term, peaks = nodes.term + span.first, not shape.one_peak
         poles = not shape.has_kinks  # which would pass for poles, and have a test of their own
-        rough, place = roughness(term, span.size, span.top, depth + MARGIN, poles, peaks)
+        highest = np.maximum(span.top, negligible - span.log_scale + depth)
+        rough, place = roughness(term, span.size, highest, depth + MARGIN, poles, peaks)
         rough = np.where(rough < ignored, 0.0, rough)
         if peaks:  # a narrow support may lie between the nodes
             rough = np.where(span.top > -np.inf, rough, 8.0)

@@ -27,13 +27,14 @@ from pmglmm.integration.intercept.tile import LARGEST_SD
 from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
 from pmglmm.integration.multivariate.logit_plane import logit_plane
 from pmglmm.integration.multivariate.lone import is_better_alone, walk_each
-from pmglmm.integration.multivariate.matrices import make_upper, multiply
+from pmglmm.integration.multivariate.matrices import dot, make_upper, multiply
 from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
 from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite
 from pmglmm.integration.multivariate.task import (
     MOST_EFFECTS,
     MultivariateScratch,
     MultivariateTask,
+    Peak,
     multivariate_scratch,
     n_averages,
 )
@@ -53,6 +54,7 @@ from pmglmm.integration.tiles.tiles import (
 # rule, in doubt. The bound is a quarter of this if two dimensions are walked.
 HOPELESS, HOPELESS_NODES = 80.0, 3
 DOUBT_MARGIN = 3.0  # nodes in doubt may hold exp(DOUBT_MARGIN - depth) of an integral
+FLOOR_MARGIN = 3.0  # of depth, since negligible lines are many
 LARGEST_LOGLIK = 1e9  # beyond which rounding blurs the differences of terms
 
 
@@ -75,6 +77,15 @@ def load_factor(
     if q <= MOST_EFFECTS and not task.rule.n_nodes:
         make_upper(factor, work.rotation)
     return size <= LARGEST_SD
+
+
+@inline
+def _rough_integral(peak: Peak) -> Vec:
+    """Laplace's approximation, with no width above the normal density's."""
+    value = peak.expansion[0] - 0.5 * dot(peak.factor.q, peak.mode, peak.mode)
+    for a in range(peak.factor.q):
+        value += np.log(np.minimum(peak.root[a, a], 1.0))
+    return value
 
 
 @subroutine
@@ -102,6 +113,7 @@ def _integrate_tile(
                 clusters, Line(shape, sd, max_step, ceiling_of(tiles, t)), work.peak, axes,
                 task.phase + t * q, task.allowance, task.most, order, n_averages(q, size, order),
                 work.nodes, work.factors, task.lane[0], is_better_alone(clusters, work),
+                _rough_integral(work.peak) - task.rule.depth - FLOOR_MARGIN,
             )  # fmt: skip
             if grid.lone:
                 value = walk_each(grid, task, t, work)

@@ -70,6 +70,7 @@ def _lone_grid(grid: Grid, n_columns: int, lane: int, work: MultivariateScratch)
     return grid._replace(
         clusters=grid.clusters._replace(tile=own),
         line=line,
+        floor=_pick(grid, grid.floor, lane),
         peak=lone.peak,
         axes=lone.axes,
         phase=lone.phase,

@@ -27,6 +27,7 @@ from pmglmm.integration.intercept.nodes import (
     normalize,
 )
 from pmglmm.integration.intercept.rules import MAX_EVEN_WIDTH, Line, accurate_rule, even_rule
+from pmglmm.integration.intercept.stretched import stretched_rule
 from pmglmm.integration.modes import LOWEST, ROUGH_MODE, find_mode
 from pmglmm.integration.multivariate.matrices import apply, dot
 from pmglmm.integration.multivariate.task import (
@@ -42,6 +43,7 @@ from pmglmm.integration.tiles.tiles import fill
 
 LEAST_DEPTH = 4.0  # of a node far out; with less, its error would pass for roughness
 TRIM_MARGIN = 2.0  # of depth, for the nodes at which a gradient is taken
+NODE_MARGIN = 2.0  # of depth, by which a negligible node lies below a negligible line
 LONG_LINE_STEP = 0.07  # in u
 
 
@@ -61,6 +63,7 @@ class Grid(NamedTuple):
     spare: Vectors
     lane: Vec  # each one's number
     lone: bool  # whether the lanes can share a cluster's nodes
+    floor: Vec  # the log integral along a line below which that line is negligible
     blur: float = 0.0  # the share of the blurred step below which no step goes
 
 
@@ -127,7 +130,7 @@ def gauss_hermite(clusters: Clusters, rule: Rule, order: int, work: Multivariate
 
 
 @inline
-def _rule_on_line(grid: Grid, center: Vec, depth: float) -> Span:
+def _rule_on_line(grid: Grid, center: Vec, depth: float, prior: Vec) -> Span:
     """A log-concave line first trusts the joint mode for its place and step."""
     clusters, line, axes = grid.clusters, grid.line, grid.axes
     widest = MAX_EVEN_WIDTH * (grid.peak.factor.q - 1) ** 2
@@ -143,6 +146,9 @@ def _rule_on_line(grid: Grid, center: Vec, depth: float) -> Span:
         if not any_lane(rough > 1.0):
             return span
     mode = find_mode(clusters, line.shape.mixing, line.sd, center, ROUGH_MODE)
+    if grid.peak.factor.q == MOST_EFFECTS and not line.shape.log_concave:
+        given = (clusters, line.shape, line.sd, mode, line.ceiling, depth, grid.nodes)
+        return stretched_rule(*given, 0.0, grid.floor - prior - NODE_MARGIN)
     return accurate_rule(clusters, line, mode, depth, grid.nodes)
 
 
@@ -168,7 +174,7 @@ def integrate_line(grid: Grid, depth: float, offset: tuple[Vec, ...], out: Avera
         clusters.tile.base[a], out.mean[a] = effect, offset[a]
         prior -= 0.5 * u[a] * u[a] if a else 0.0
     move(clusters)
-    span = _rule_on_line(grid, u[0], depth)
+    span = _rule_on_line(grid, u[0], depth, prior)
     value = prior + normalize(grid.nodes, span)
     if not grid.line.shape.log_concave:
         span = _trimmed(grid.nodes, span, np.exp(-depth - TRIM_MARGIN))

@@ -190,7 +190,10 @@ def walk(
     step, gave_up, attempt = np.maximum(step * (1.0 if even else 0.8), shortest), sign == 0.0, 0
     while True:
         first, last, top, total, cut = _sweep(grid, levels, depth, offset, sign * step, term, out)
-        rough = roughness(term + first, last - first + 1, top, fine, True, not even)[0]
+        highest = top
+        if not even and axis < len(offset) - 1:  # this whole plane may be negligible
+            highest = np.maximum(top, grid.floor + fine)
+        rough = roughness(term + first, last - first + 1, highest, fine, True, not even)[0]
         finer = (rough > 1.0) & (step > shortest) & ~cut & ~gave_up
         gave_up, attempt = gave_up | cut, attempt + 1
         if attempt == MAX_ATTEMPTS or not any_lane(finer | cut):
