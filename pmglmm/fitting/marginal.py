@@ -1,5 +1,6 @@
 """Maximum likelihood and MAP estimates, with the effects integrated out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -269,6 +270,25 @@ def _climb_from_ends(
     return higher
 
 
+def _find_rival(
+    climb: Callable[[Objective, Optimum, Estimate], tuple[Optimum, float] | None],
+    objective: Objective,
+    optimum: Optimum,
+    estimate: Estimate,
+) -> tuple[Optimum, float] | None:
+    """A higher peak by one of the climbs above, made on a stand-in if one will do."""
+    if not optimum.converged and climb in (_climb_from_zero, _climb_from_afar):
+        return None
+    # At a family's other starts a cluster may have several modes, of which a stand-in sees one.
+    exactly = optimum.converged and climb is _climb_from_others
+    if exactly or not (rough := for_rivals(objective, optimum)):
+        return climb(objective, optimum, estimate)
+    if not (rival := climb(*rough, estimate)):
+        return None
+    found = find_optimum(objective, rival[0].free)
+    return found if found[0].value > optimum.value else None
+
+
 def _covariance(d_values: np.ndarray, optimum: Optimum) -> np.ndarray:
     """The inverse of the observed information, carried to the values by the delta method."""
     if np.isfinite(optimum.hessian).all():
@@ -303,18 +323,10 @@ def fit_marginal(
         return diagnose(_as_estimate(objective, optimum, n_nodes, prior), objective, optimum, error)
     optimum, error = find_optimum(objective, free)
     estimate = _as_estimate(objective, optimum, n_nodes, prior)
-    rough = for_rivals(objective, optimum)
     for climb in (_climb_from_others, _climb_from_ends, _climb_from_zero, _climb_from_afar):
-        if not optimum.converged and climb in (_climb_from_zero, _climb_from_afar):
-            continue
-        higher = climb(*(rough or (objective, optimum)), estimate)
-        if higher and rough:  # which the exact rule must confirm
-            higher = find_optimum(objective, higher[0].free)
-            higher = higher if higher[0].value > optimum.value else None
-        if higher:
+        if higher := _find_rival(climb, objective, optimum, estimate):
             optimum, error = higher
             estimate = _as_estimate(objective, optimum, n_nodes, prior)
-            rough = for_rivals(objective, optimum)
     return diagnose(estimate, objective, optimum, error)
 
 
