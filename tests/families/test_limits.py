@@ -27,7 +27,7 @@ def log_between(distribution, low, high, discrete):
         inside = np.log(psi) + inside - hurdle * kept.logsf(0)
         return np.logaddexp(inside, np.where(low <= 0, np.log1p(-psi), -np.inf))
     low = low - 1 if discrete else np.where(low == 0, -1.0, low)
-    above, below = (np.exp([f(low), f(high)]) for f in (distribution.logsf, distribution.logcdf))
+    above, below = ((f(low), f(high)) for f in (distribution.sf, distribution.cdf))
     return np.log(np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import pmglmm
-from pmglmm.parallel import executors
+from pmglmm.parallel import executors, workers
 from pmglmm.parallel.workers import Workers
 from tests.inference.support import clustered
 
@@ -153,10 +153,11 @@ def test_the_bar_counts_every_replicate(monkeypatch):
     from rich.progress import Progress
 
     counted = []
-    monkeypatch.setattr(Progress, "advance", lambda _, task, n: counted.append(n))
+    monkeypatch.setattr(workers, "REDRAW_SECONDS", 0.0)
+    monkeypatch.setattr(Progress, "update", lambda *_, completed, **__: counted.append(completed))
     with ThreadPoolExecutor(2) as executor:
         fit().simulate(n_replicates=250, executor=executor, progressbar=True)
-    assert sorted(counted) == [50, 100, 100]
+    assert sorted(np.diff(np.unique([0, *counted]))) == [50, 100, 100]
 
 
 @pytest.mark.parametrize("name", SIMULATIONS)

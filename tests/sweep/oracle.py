@@ -11,20 +11,13 @@ GRIDS = {1: [(5, 21), (12, 81)], 2: [(4, 9), (4, 9), (8, 29)]}  # reaches in sds
 STEP = 1e-3  # for differences of a row's log-density
 
 
-def _with_plain_tails(own):
-    """SciPy's own logarithms of the tails search for the median at every point."""
-    if hasattr(own, "cdf"):
-        own.logcdf, own.logsf = (lambda y: np.log(own.cdf(y))), (lambda y: np.log(own.sf(y)))
-    return own
-
-
 def _row_logp(study, rows, values, first, second):
-    own, y = _with_plain_tails(study.distribution(values, first, second)), rows.y.to_numpy()
+    own, y = study.distribution(values, first, second), rows.y.to_numpy()
     found, discrete, ub = log_density(own, y), study.family.discrete, rows.ub.to_numpy()
     if "censored" in study.features:
         found = np.where(rows.status == "right", log_between(own, y, ub, discrete), found)
     if "truncated" in study.features:
-        found = found - own.logcdf(ub)
+        found = found - log_between(own, np.full(len(y), -np.inf), ub, discrete)
     return np.where(np.isfinite(found), found, -1e100) * rows.weights.to_numpy()
 
 

@@ -1,6 +1,7 @@
 """Expressions mean what they mean in R, and a new row's value depends on that row alone."""
 
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -175,13 +176,17 @@ def test_levels(term, levels):
         ("C(h, contr.treatment(2))", "for 2 levels"),
         ("I(x %in% 1:1e12)", "limit"),
         ("I(x.__class__)", "private"),
-        ("I(" + "-" * 2000 + "x)", "too long"),
     ],
     ids=lambda value: value[:30],
 )
 def test_refusals(term, message):
     with pytest.raises(ValueError, match=message):
         design_of(term)
+
+
+def test_an_expression_too_deep_to_parse_is_refused():
+    with pytest.raises(ValueError, match="too long"):
+        design_of("I(" + "-" * sys.getrecursionlimit() + "x)")  # which PyTensor may have raised
 
 
 @pytest.mark.parametrize(
