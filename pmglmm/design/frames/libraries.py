@@ -8,6 +8,11 @@ import pandas as pd
 _PANDAS = pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 
 
+def unwrapped(values: Any) -> Any:
+    """What a frame or a series of narwhals holds, so that one of pandas shows its index."""
+    return values.to_native() if hasattr(type(values), "to_native") else values
+
+
 def open_frame(data: Any) -> tuple[Any, list[Any]] | None:
     """A frame that gives a column for its name, and the names. None if it is no frame in memory."""
     if isinstance(data, pd.DataFrame):
@@ -16,17 +21,12 @@ def open_frame(data: Any) -> tuple[Any, list[Any]] | None:
         return data, data.column_names
     import narwhals.stable.v2 as nw
 
-    frame = nw.from_native(data, pass_through=True)
+    frame = nw.from_native(unwrapped(data), pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         return None
     if frame.implementation.is_pandas_like():
         return open_frame(frame.to_pandas())
     return frame, frame.columns
-
-
-def unwrapped(values: Any) -> Any:
-    """What a series of narwhals holds, so that one of pandas shows its index."""
-    return values.to_native() if hasattr(type(values), "to_native") else values
 
 
 def plain_column(values: Any) -> Any:
@@ -41,7 +41,7 @@ def plain_column(values: Any) -> Any:
 
     if (arrow := nw.dependencies.get_pyarrow()) and isinstance(values, arrow.Array):
         values = arrow.chunked_array([values])
-    series = nw.from_native(values, allow_series=True, pass_through=True)
+    series = nw.from_native(unwrapped(values), allow_series=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return values
     if series.implementation.is_pandas_like():

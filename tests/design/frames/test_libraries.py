@@ -92,8 +92,8 @@ def test_narwhals_keeps_the_index_of_pandas():
 
 IDS = 2**60 + np.arange(60) // 6
 TYPES = {
-    "string view": pa.array(IDS.astype(str), pa.string_view()),
-    "large string": pa.array(IDS.astype(str), pa.large_string()),
+    "string view": pa.array(IDS.astype(str).tolist(), pa.string_view()),
+    "large string": pa.array(IDS.astype(str).tolist(), pa.large_string()),
     "binary": pa.array(IDS.astype(bytes).tolist()),
     "dictionary of integers": pa.array(IDS).dictionary_encode(),
     "dictionary of dates": pa.array((IDS % 100).astype("M8[D]")).dictionary_encode(),
