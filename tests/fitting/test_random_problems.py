@@ -129,6 +129,10 @@ def verdict(seed):
     return f"FAULT: false alarm at sd {values[3]:.3g}: {said}" if said else "silent, at the optimum"
 
 
+def test_separation_is_named_beside_clusters_of_one_row():
+    assert verdict(113) == "warned: separation"
+
+
 def test_a_peak_that_an_infinite_sd_beats():
     assert verdict(38) == "warned: infinite sd"
 

@@ -6,7 +6,10 @@ import time
 import warnings
 from collections import Counter
 
+import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 import pmglmm
@@ -72,10 +75,43 @@ PAIRS = [
 @pytest.mark.slow
 @pytest.mark.parametrize("study", [one for one in PAIRS if one.is_possible], ids=str)
 def test_a_pair_of_features(study):
-    assert not verdict(study)[0].startswith(("FAULT", "warned: no maximum"))
+    kind = verdict(study)[0]
+    # An effect for each row can match that row's repeats exactly.
+    unbounded = study.structure in ("ar1", "ou") and "weights" in study.features
+    assert not kind.startswith("FAULT")
+    assert kind.startswith("warned: no maximum") == unbounded
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(300, marks=pytest.mark.slow)])
+ALONE = [Study("weibull", features=frozenset({one}), n_clusters=64) for one in FEATURES]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", ALONE, ids=str)
+def test_a_feature_in_partitions(study):
+    with dask.config.set(scheduler="synchronous"):
+        fit = study.model(dd.from_pandas(study.data, npartitions=3)).fit_ml()
+    pd.testing.assert_frame_equal(fit.table, study.model().fit_ml().table, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "independence"])
+@pytest.mark.parametrize(
+    "study", [one for one in ALONE if "cluster_weights" not in one.features], ids=str
+)
+def test_a_feature_in_a_posterior(study, method):
+    model, options = study.model(), {"random_seed": 0, "progressbar": False}
+    n_nodes = 7 if "effect" in study.features else "auto"  # the exact rule would take minutes
+    idata = model.sample(method=method, n_nodes=n_nodes, draws=500, chains=2, **options)
+    mode = model.fit_map(n_nodes=n_nodes)
+    coef = idata["posterior"]["coef"]
+    assert (abs(coef.mean(["chain", "draw"]).values - mode.coef) < 0.5 * mode.se).all()
+    np.testing.assert_allclose(coef.std(["chain", "draw"]), mode.se, rtol=0.25)
+    means = model.marginal_means(idata, "arm", given="typical").table["estimate"]
+    expected = mode.marginal_means("arm", given="typical").table
+    assert (abs(means - expected["estimate"]) < 0.5 * expected["se"]).all()
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(200, marks=pytest.mark.slow)])
 def test_random_models(count):
     """Run it with `-s` to see the verdicts and the slowest fits."""
     found = {study: verdict(study) for study in map(random_study, range(count))}

@@ -137,7 +137,9 @@ def _name_separation(
     )
     if estimate.converged and not found.complete:
         estimate = settle_boundaries(estimate, problem, family)
-    return doubted(replace(estimate, converged=False), message, unknown)
+    estimate = doubted(replace(estimate, converged=False), message, unknown)
+    *others, own = estimate.doubts  # without places, so that no later doubt takes its place
+    return replace(estimate, doubts=(*others, Doubt(own.message, own.category)))
 
 
 def is_immense(objective: Objective, free: np.ndarray) -> bool:
