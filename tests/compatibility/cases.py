@@ -1,6 +1,6 @@
 """A pickle of every family, structure and result, with what the release that wrote it answered.
 
-Run this module once for each release. It uses public names only, so any release can run it.
+Run this module once for each release. It uses public names only.
 """
 
 import lzma
@@ -34,6 +34,7 @@ FORMULAS = {
 COUNTS = ["poisson", "negativebinomial"]
 COUNTS += [f"{zeros}_{count}" for zeros in ("zero_inflated", "hurdle") for count in COUNTS]
 LINKS = ("logit", "probit", "cloglog")
+KINSHIP = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(8), range(8))))
 
 
 def case(formula, family="poisson", fit=None, **options):
@@ -73,6 +74,36 @@ CASES = {
     **{
         name: case("yes ~ x + (1|g)", "bernoulli", {"approximation": name})
         for name in ("complete", "fourth_order", "solomon_cox", "joint_mode")
+    },
+    **{
+        name: case("size ~ x + (1|g)", name)
+        for name in ("t", "exgaussian", "lognormal", "weibull", "exponential", "wald")
+    },
+    **{
+        name: case("I(zeros * t) ~ x + (1|g)", name)
+        for name in ("tweedie", "hurdle_gamma", "hurdle_lognormal")
+    },
+    **{
+        name: case("cbind(zeros, 40 - zeros) ~ x + (1|g)", name)
+        for name in ("beta_binomial", "zero_inflated_binomial")
+    },
+    "negativebinomial1": case("zeros ~ x + (1|g)", "negativebinomial1", link="sqrt"),
+    "beta": case("I(size / 8) ~ x + (1|g)", "beta", link="cauchit"),
+    "ordered_beta": case("I(pmin(zeros / 8, 1)) ~ x + (1|g)", "ordered_beta"),
+    "equidistant": case("grade ~ x + (1|g)", "cumulative", thresholds="equidistant"),
+    "formulas": case(["zeros ~ x + (1|p|g)", "psi ~ t + (1|p|g)"], "zero_inflated_poisson"),
+    "limits": case("truncated(Surv(size, flag), lb=0.5) ~ x + (1|g)", "weibull"),
+    "cluster weights": case("y ~ x + (1|h)", cluster_weights="n"),
+    "quadrature": case("y ~ x + (1|g) + (1|h)", fit={"approximation": "quadrature"}),
+    **{name: case(f"size ~ x + {name}(0 + dose|g)", "gaussian") for name in ("cs", "homcs")},
+    "ar1": case("size ~ x + ar1(0 + h|g)", "gaussian"),
+    "ou": case("size ~ x + ou(0 + o|g)", "gaussian"),
+    "rr": case("y ~ x + rr(0 + dose|g, d=1)"),
+    "members": case("size ~ x + (1|mm(h, half))", "gaussian"),
+    "kinship": case("size ~ x + (1|h)", "gaussian", covariances={"h": KINSHIP}),
+    **{
+        f"residual {name}": case("size ~ x", "gaussian", {"reml": True}, residual=f"{name}(h|g)")
+        for name in ("cs", "ar1")
     },
 }
 # Between them they have every kind of default prior.
@@ -187,6 +218,7 @@ def models_and_fits():
         yield f"Fit: default priors, {name}", (model := model_of(name)).fit_map()
         yield f"Model: default priors, {name}", model
     yield "Fit: robust", model_of("weights").fit_ml().robust()
+    yield "Fit: Kenward-Roger", model_of("reml").fit_ml(reml=True).kenward_roger()
     register()
     yield (
         "Model: registered",
@@ -204,6 +236,8 @@ def results():
     yield "ClusteringTest: lrt", plain.test_clustering()
     yield "ClusteringTest: bootstrap", plain.test_clustering(method="bootstrap", **quiet)
     yield "OverdispersionTest", fit.test_overdispersion(**quiet)
+    yield "ZerosTest", fit.test_zeros(**quiet)
+    yield "MarginalMeans", fit.marginal_means("x", at={"x": [0, 1]})
     yield "HausmanTest", plain.test_effects()
     for method in ("score", "two_stage"):
         yield f"MeanVarianceTest: {method}", pmglmm.test_mean_variance(normal, method=method)

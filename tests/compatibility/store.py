@@ -29,16 +29,35 @@ POSTERIORS = {
     "thresholds": ("grade ~ x + (1||g)", {"family": "cumulative", "thresholds": "cluster"}),
     "categories": ("grade ~ x + (1|g)", {"family": "categorical"}),
 }
+KINSHIP = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(6), range(6))))
+POSTERIORS_2 = {
+    "formulas": (
+        ["y ~ x + (1|p|g)", "psi ~ t + offset(o) + (1|p|g)"],
+        {"family": "zero_inflated_poisson"},
+    ),
+    "limits": ("truncated(Surv(t, y > 1), lb=0.5) ~ x + (1|g)", {"family": "weibull"}),
+    "equidistant": (
+        "grade ~ x + (1|g)",
+        {"family": "cumulative", "link": "loglog", "thresholds": "equidistant"},
+    ),
+    "crossed": ("y ~ x + (1|g) + (1|h)", {"family": "poisson"}),
+    "series": ("y ~ x + ar1(0 + h|g)", {"family": "poisson"}),
+    "loadings": ("y ~ x + rr(0 + factor(half)|g, d=1)", {"family": "poisson"}),
+    "kinship": ("t ~ x + (1|h)", {"family": "gaussian", "covariances": {"h": KINSHIP}}),
+    "members": ("y ~ x + (1|mm(h, third))", {"family": "poisson"}),
+    "residual": ("y ~ x + (1|g)", {"family": "gaussian", "residual": "ar1(h|g)"}),
+}
+FORMATS = dict.fromkeys(POSTERIORS, 1) | dict.fromkeys(POSTERIORS_2, 2)
 
 
 def frame():
     """With a row that is left out, and an index of its own."""
     data = counts().rename(index=lambda i: 100 - i)
-    return data.assign(t=2 + np.sin(np.arange(48)), w=[1, 0, *[1, 2] * 23])
+    return data.assign(t=2 + np.sin(np.arange(48)), w=[1, 0, *[1, 2] * 23], third=data.h % 3)
 
 
 def model_of(name):
-    formula, options = POSTERIORS[name]
+    formula, options = (POSTERIORS | POSTERIORS_2)[name]
     return pmglmm.Model(formula, frame(), **options)
 
 
@@ -103,6 +122,8 @@ def readings(kept):
         given = "typical" if len(kept.sd) else "cluster"  # fixed effects have no typical one
         found["predict"] = kept.predict(frame().iloc[::-5], given=given)
     numeric = int | float | pd.Series | pd.DataFrame
+    if isinstance(kept, pmglmm.Fit | pmglmm.MarginalMeans):
+        found["table"] = kept.table.select_dtypes("number")
     return {k: np.ravel(v).tolist() for k, v in found.items() if isinstance(v, numeric)}
 
 
@@ -112,13 +133,21 @@ def write_pickles(folder, found):
     (HERE / folder / f"{pmglmm.__version__}.pickle").write_bytes(pickle.dumps(kept))
 
 
-def write_posteriors():
-    from pmglmm.bayes.posteriors.posterior import FORMAT
+def path_of(name):
+    return HERE / f"format_{FORMATS[name]}" / f"{name}.nc"
 
-    for name in POSTERIORS:
-        if not (path := HERE / f"format_{FORMAT}" / f"{name}.nc").exists():
-            idata = model_of(name).sample(method="independence", draws=3, chains=2, **QUIET)
-            pmglmm.compute_log_likelihood(idata, progressbar=False).to_netcdf(path)
+
+def with_likelihood(idata, name):
+    leave_out = "row" if name in ("kinship", "members") else "cluster"
+    return pmglmm.compute_log_likelihood(idata, leave_out=leave_out, progressbar=False)
+
+
+def write_posteriors():
+    for name in FORMATS:
+        if not (path := path_of(name)).exists():
+            path.parent.mkdir(exist_ok=True)
+            idata = model_of(name).sample(draws=3, chains=2, **QUIET)
+            with_likelihood(idata, name).to_netcdf(path)
 
 
 if __name__ == "__main__":

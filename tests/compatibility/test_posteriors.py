@@ -1,4 +1,4 @@
-"""Posteriors of format 1, whose files are never written again: they stand for users' own."""
+"""Posteriors of each format, whose files are never written again: they stand for users' own."""
 
 import json
 import subprocess
@@ -20,10 +20,10 @@ SAVED = [FOLDER / "arviz_0.nc", FOLDER / "arviz_1.nc"]
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize("name", store.POSTERIORS)
+@pytest.mark.parametrize("name", store.FORMATS)
 def test_the_stored_model_is_read_whole(name):
-    found, model = groups(az.from_netcdf(FOLDER / f"{name}.nc")), store.model_of(name)
-    assert found["posterior"].attrs["pmglmm_format"] == 1
+    found, model = groups(az.from_netcdf(store.path_of(name))), store.model_of(name)
+    assert found["posterior"].attrs["pmglmm_format"] == store.FORMATS[name]
     for record in (
         stored.read(found[stored.GROUP]),
         stored.record_of(model._design, model._family),
@@ -31,12 +31,12 @@ def test_the_stored_model_is_read_whole(name):
         assert stored.difference(record, found[stored.GROUP]) is None
 
 
-@pytest.mark.parametrize("name", store.POSTERIORS)
+@pytest.mark.parametrize("name", store.FORMATS)
 def test_the_file_alone_gives_the_likelihood_that_it_gave(name):
-    idata = az.from_netcdf(FOLDER / f"{name}.nc")
+    idata = az.from_netcdf(store.path_of(name))
     then = groups(idata)["log_likelihood"].copy(deep=True)
     del idata["log_likelihood"]
-    pmglmm.compute_log_likelihood(idata, progressbar=False)
+    store.with_likelihood(idata, name)
     xr.testing.assert_allclose(groups(idata)["log_likelihood"], then, atol=1e-3)
 
 
