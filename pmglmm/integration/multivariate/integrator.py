@@ -116,7 +116,8 @@ class MultivariateIntegrator(TiledIntegrator):
         loadings = list(map(Loading, self._predictors, has_z.tolist()))
         super().__init__(response, terms, family, n_nodes, loadings, len(self._factors))
         self.has_coarse = n_nodes is None or n_nodes > COARSE_NODES
-        if self.refinable and self._q == MOST_EFFECTS and not family.log_concave:
+        dear = self._q == MOST_EFFECTS or (self._q == 2 and family.limit_columns)
+        if self.refinable and dear and not family.log_concave:
             self.stand_ins = tuple(-n for n in STAND_IN_NODES)
         self.tiles = self._lay_out(columns[:, has_z])
         self._known = {"shape": Shape(NORMAL, family.log_concave, self.integrand.has_kinks)}
