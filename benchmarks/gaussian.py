@@ -138,7 +138,7 @@ def run() -> Iterator[Result]:
         for name, formula in SMALL.items():
             yield _against(GLMM, name, formula, datasets.load(name), 1 / 3)
             yield refits(name, formula)
-    for n_levels, n_clusters in ((5, 100), (5, 200), (10, 100)):
+    for n_levels, n_clusters in ((5, 30), (5, 100), (10, 100)):
         workload, frame = (
             f"`(f\\|g)`, {n_levels} levels, {n_clusters} clusters",
             levels(n_levels, n_clusters),
