@@ -95,7 +95,8 @@ def _ordered(times: float) -> Race:
 
 def _from_lme4(name: str, formula: str, family: str, peers: tuple, target: float) -> Race:
     def frame() -> pd.DataFrame:
-        return pd.read_csv(io.StringIO(run_r(f"write.csv(lme4::{name}, row.names = FALSE)")))
+        text = run_r(f"write.csv(lme4::{name}, row.names = FALSE)")
+        return pd.read_csv(io.StringIO(text), converters={"r2": "NY".index})  # glmm needs numbers
 
     ours = LAPLACE if family == "bernoulli" else OURS
     targets = ((ours, peers, target), (ours, (GLMM,), 0))
