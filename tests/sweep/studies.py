@@ -192,7 +192,10 @@ class Study:
             coef=fit.coef.to_numpy()[:3],
             sd=fit.loading.to_numpy() if self.structure == "rr" else fit.sd.to_numpy()[~of_aux],
             corr=float(np.nan_to_num(fit.corr).sum()),
-            aux=np.append(fit.aux.replace({0.0: 1 / NEARLY_INFINITE, np.inf: NEARLY_INFINITE}), [np.nan] * self.has_formula),
+            aux=np.append(
+                fit.aux.replace({0.0: 1 / NEARLY_INFINITE, np.inf: NEARLY_INFINITE}),
+                [np.nan] * self.has_formula,
+            ),
             aux_coef=aux_coef,
             aux_sd=float(fit.sd.to_numpy()[of_aux].sum()),
         )
