@@ -65,13 +65,15 @@ def test_the_readme_s_example_runs(version, source, locked, dist, tmp_path):
         folder.chmod(0o555)
 
     script = "".join(blocks(ROOT / "README.md")) + "print(pmglmm.__file__)"
+    env = {"HOME": str(home), "PATH": os.defpath, "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
+    if "home" in locked:  # as the manual says, for PyMC's sake
+        env["PYTENSOR_FLAGS"] = f"base_compiledir={tmp_path / 'pytensor'}"
     printed = run(
         *AS_ANY_USER * (os.geteuid() == 0),
         *(python, "-c", script),
         cwd=home,
-        env={"HOME": str(home), "PATH": os.defpath, "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"},
+        env=env,
     )
     assert "-797.65" in printed  # the log-likelihood
     assert str(package) in printed
-    cached = {"nothing": {"venv"}, "folder": {"home"}, "folder,home": set()}[locked]
-    assert {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("*.nbi")} == cached
+    assert any(home.glob(".cache/pmglmm/*")) == ("home" not in locked)
