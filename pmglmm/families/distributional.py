@@ -127,15 +127,6 @@ class Distributional(Wrapper):
     def ends(self, y: Any, **columns: Any) -> tuple[Any, Any]:
         return self.inner.ends(y, **columns)
 
-    def check_columns(self, **columns: Any) -> None:
-        self.inner.check_columns(**columns)
-
-    def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
-        self.inner.check(response, name, index)
-
-    def in_support(self, y: np.ndarray, **columns: Any) -> np.ndarray:
-        return self.inner.in_support(y, **columns)
-
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self.inner.mean(*self.unwrap(eta, aux)[1:])
 

@@ -67,15 +67,6 @@ class WithLoadings(Wrapper):
     def max_step(self, total_size: np.ndarray) -> np.ndarray:
         return np.full(len(total_size), np.inf)
 
-    def check_columns(self, **columns: Any) -> None:
-        self.inner.check_columns(**columns)
-
-    def check(self, response: Response, name: str, index: Sequence[Any] | None = None) -> None:
-        self.inner.check(response, name, index)
-
-    def in_support(self, y: np.ndarray, **columns: Any) -> np.ndarray:
-        return self.inner.in_support(y, **columns)
-
     def mean(self, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         return self.inner.mean(self._inner_eta(eta), aux)
 
