@@ -6,8 +6,6 @@ import time
 import warnings
 from collections import Counter
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +86,7 @@ ALONE = [Study("weibull", features=frozenset({one}), n_clusters=64) for one in F
 @pytest.mark.slow
 @pytest.mark.parametrize("study", ALONE, ids=str)
 def test_a_feature_in_partitions(study):
+    dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
     with dask.config.set(scheduler="synchronous"):
         fit = study.model(dd.from_pandas(study.data, npartitions=3)).fit_ml()
     pd.testing.assert_frame_equal(fit.table, study.model().fit_ml().table, rtol=1e-3, atol=1e-4)
