@@ -218,7 +218,7 @@ def logit_plane(
         work.ratio[j], d_eta[j], unit = np.exp(move), 0.0, unit * (1.0 + work.odds[j])
         level, gain = level + y * eta, gain + y * move
         successes, in_z = successes + y, in_z + y * _z(tile, j)
-    bend, damping = 0.5 * (shear * shear + across * across), np.exp(-along * along)
+    quadratic, damping = 0.5 * (shear * shear + across * across), np.exp(-along * along)
     least_in_line, least = NODE_SHARE * np.exp(-depth) / damping, np.exp(across * across - depth)
 
     fill(d_factor.cells, 4, 0.0)
@@ -226,7 +226,7 @@ def logit_plane(
     top, k, way = lanes(1.0), 0, 1
     while True:
         coefficients, u = polynomial.expand(tile, work.products), (u0 + k * shear, u1 + k * across)
-        start = unit * np.exp(k * (gain - k * bend))
+        start = unit * np.exp(k * (gain - k * quadratic))
         rise = np.exp(along * (sd * successes - u[0] - 0.5 * along))
         first, end, line, line_in_i = _walk_line(
             n, coefficients, start, rise, damping, least_in_line * top, most, work

@@ -25,7 +25,7 @@ from pmglmm.integration.multivariate.task import MultivariateScratch, Peak
 from pmglmm.integration.sums.calls import Clusters, expand, movement, speed
 from pmglmm.integration.tiles.tiles import fill
 
-# One row's bend needs fewer nodes than all rows' together, for which a family's `max_step` holds.
+# One row's curvature needs fewer nodes than all rows', for which a family's `max_step` holds.
 # The inner integrals blur it, and the more so the more effects there are.
 STEP_ALLOWANCE = {2: 1.25, 3: 2.5}
 

@@ -70,7 +70,7 @@ class Axes(NamedTuple):
     """What sets the step along each column of `root`."""
 
     skew: Vectors  # the third derivative
-    limit: Vectors  # the longest step that resolves the link's bend, at the usual depth
+    limit: Vectors  # the longest step that resolves the link's curvature, at the usual depth
     shrink: Vectors  # what earlier walks have learnt
 
 

@@ -78,7 +78,9 @@ def _still_needed(
 ) -> Vec:  # fmt: skip
     """How far above `floor` the terms after node `end` may reach."""
     gap, term = step * grid.peak.root[axis, axis], term + end
-    if grid.line.shape.log_concave:  # the normal density alone bends them by the step squared
+    if (
+        grid.line.shape.log_concave
+    ):  # the normal density alone gives them a curvature of gap squared
         return term[0] - floor + np.minimum(term[0] - term[-way] - gap * gap, 0.0)
     # Another peak may stand wherever the normal density is not negligible.
     u = _place(grid, axis, offset, end, step)
@@ -163,7 +165,7 @@ def _alternating_sum(term: Vectors, first: int, last: int, top: Vec) -> Vec:
 def _blurred_step(width: Vec, depth: float) -> Vec:
     """The shortest step that three effects pay for, in a peak of this width.
 
-    However sharp the link's bend, each inner integral smooths it by one order. So the error falls
+    However sharp the link's corner, each inner integral smooths it by one order. So the error falls
     with the step to the power axis + 1, and half the nodes tell how large it is.
     """
     return np.minimum(BLURRED_STEP / width, width) * (USUAL_DEPTH / depth)
