@@ -1,13 +1,14 @@
 """Large crossed designs: beside gpboost and the dense solver, and with more rows or threads."""
 
-import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 
 import pmglmm
-from benchmarks.harness import Result
+from benchmarks.harness import Result, best_times
 from benchmarks.peers.races import GPBOOST, LAPLACE, Entrant, Race
 from benchmarks.peers.running import measure, missing, written
 from benchmarks.workloads import WORKLOADS, Workload
@@ -32,6 +33,21 @@ def _beside_dense(model: pmglmm.Model) -> Iterator[Result]:
     yield Result("gap from the dense solver", "ratings", float(gap), "allowed", 0.05, "se", 1)
 
 
+def _on_two_threads(model: pmglmm.Model, name: str) -> Iterator[Result]:
+    """Two fits at once show what the second core can give, since they share nothing."""
+
+    def fit(n_threads: int) -> None:
+        model.fit_ml(n_nodes=1, n_threads=n_threads, progressbar=False)
+
+    def apart() -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(fit, (1, 1)))
+
+    best = best_times({1: partial(fit, 1), 2: partial(fit, 2), "apart": apart}, 3)
+    yield Result("fit, two threads", name, best[2], "one", best[1], "s", 1.5)
+    yield Result("two fits at once", name, best["apart"], "in turn", 2 * best[1], "s")
+
+
 def run() -> Iterator[Result]:
     model = pmglmm.Model(RATINGS.formula, RATINGS.frame(), family=RATINGS.family)
     yield from _beside_dense(model)  # which also compiles
@@ -53,10 +69,6 @@ def run() -> Iterator[Result]:
     binary = vast.frame()
     noisy = binary.assign(y=binary.y + rng.normal(0, 0.3, len(binary)))
     for family, frame in (("bernoulli", binary), ("gaussian", noisy)):
-        model, seconds = pmglmm.Model(vast.formula, frame, family=family), {1: np.inf, 2: np.inf}
         pmglmm.Model(RATINGS.formula, RATINGS.frame(), family=family).fit_ml(n_nodes=1)  # compiles
-        for n_threads in (1, 2, 2, 1):
-            start = time.perf_counter()
-            model.fit_ml(n_nodes=1, n_threads=n_threads, progressbar=False)
-            seconds[n_threads] = min(time.perf_counter() - start, seconds[n_threads])
-        yield Result("fit, two threads", f"vast, {family}", seconds[2], "one", seconds[1], "s", 1.5)
+        model = pmglmm.Model(vast.formula, frame, family=family)
+        yield from _on_two_threads(model, f"vast, {family}")
