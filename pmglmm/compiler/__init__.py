@@ -2,6 +2,7 @@
 
 from pmglmm.compiler import elementary  # noqa: F401  (gives values np.exp and others)
 from pmglmm.compiler.kernel import Kernel, Known, by_address, helper, inline, subroutine
+from pmglmm.compiler.loops import lane_dot
 from pmglmm.compiler.pointers import (
     Floats,
     Integers,
@@ -38,6 +39,7 @@ __all__ = [
     "gather",
     "helper",
     "inline",
+    "lane_dot",
     "lane_max",
     "lane_sum",
     "lanes",

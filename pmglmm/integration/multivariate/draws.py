@@ -16,6 +16,7 @@ from pmglmm.compiler import (
     Vectors,
     helper,
     inline,
+    lane_dot,
     lane_max,
     lane_sum,
     lanes,
@@ -23,7 +24,7 @@ from pmglmm.compiler import (
 from pmglmm.integration.effects.uniforms import Stream, uniform
 from pmglmm.integration.modes import ROUGH_ASCENT
 from pmglmm.integration.multivariate.kernels import load_factor
-from pmglmm.integration.multivariate.matrices import apply, dot
+from pmglmm.integration.multivariate.matrices import apply
 from pmglmm.integration.multivariate.peak import find_peak
 from pmglmm.integration.multivariate.task import (
     MultivariateScratch,
@@ -83,7 +84,7 @@ def _run_chain(
         density = _propose(peak, volume, stream, u, x, away)
         apply(peak.factor, u, clusters.tile.base)
         move(clusters)
-        proposed = value_at(clusters, 0.0, 1.0) - 0.5 * dot(q, u, u) - np.log(density)
+        proposed = value_at(clusters, 0.0, 1.0) - 0.5 * lane_dot(q, u, u) - np.log(density)
         accept = uniform(stream) < np.exp(proposed - weight)
         weight = np.where(accept, proposed, weight)
         for a in range(q):
@@ -110,7 +111,7 @@ def draw(
         for a in range(q):
             volume *= peak.root[a, a]
         # The steps in which the effects' own distribution proposes a point as likely as the peak.
-        wait = np.exp(0.5 * dot(q, peak.mode, peak.mode)) / (OWN_SHARE * volume)
+        wait = np.exp(0.5 * lane_dot(q, peak.mode, peak.mode)) / (OWN_SHARE * volume)
         share = read_clusters(tiles, t, missed, 1)
         wait = np.where((share > LITTLE) & (wait > 0.0), wait, 0.0)
         more = int(lane_max(np.minimum(N_RENEWALS * wait, MOST_STEPS)))

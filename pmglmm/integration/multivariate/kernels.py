@@ -16,6 +16,7 @@ from pmglmm.compiler import (
     Vectors,
     any_lane,
     inline,
+    lane_dot,
     lane_sum,
     lanes,
     present,
@@ -27,7 +28,7 @@ from pmglmm.integration.intercept.tile import LARGEST_SD
 from pmglmm.integration.modes import EXACT_ASCENT, ROUGH_ASCENT
 from pmglmm.integration.multivariate.logit_plane import logit_plane
 from pmglmm.integration.multivariate.lone import is_better_alone, walk_each
-from pmglmm.integration.multivariate.matrices import dot, make_upper, multiply
+from pmglmm.integration.multivariate.matrices import make_upper, multiply
 from pmglmm.integration.multivariate.peak import add_movement, describe_axes, find_peak
 from pmglmm.integration.multivariate.product_rule import Grid, gauss_hermite
 from pmglmm.integration.multivariate.task import (
@@ -82,7 +83,7 @@ def load_factor(
 @inline
 def _rough_integral(peak: Peak) -> Vec:
     """Laplace's approximation, with no width above the normal density's."""
-    value = peak.expansion[0] - 0.5 * dot(peak.factor.q, peak.mode, peak.mode)
+    value = peak.expansion[0] - 0.5 * lane_dot(peak.factor.q, peak.mode, peak.mode)
     for a in range(peak.factor.q):
         value += np.log(np.minimum(peak.root[a, a], 1.0))
     return value

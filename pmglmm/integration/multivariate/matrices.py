@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import Known, Scratch, Vec, Vectors, helper, inline, lanes
+from pmglmm.compiler import Known, Scratch, Vec, Vectors, helper, inline, lane_dot, lanes
 
 
 class Matrix(NamedTuple):
@@ -33,14 +33,6 @@ def new_matrix(scratch: Scratch, q: Known) -> Matrix:
 def upper_place(q: int, a: int, b: int) -> int:
     """Of cell (a, b), for a <= b, in an upper triangle that is stored by rows."""
     return a * (2 * q - a - 1) // 2 + b
-
-
-@inline
-def dot(q: int, a: Vectors, b: Vectors) -> Vec:
-    total = lanes(0.0)
-    for i in range(q):
-        total += a[i] * b[i]
-    return total
 
 
 @helper
@@ -95,7 +87,7 @@ def solve(root: Matrix, values: Vectors, spare: Vectors) -> Vec:
     """Multiply `values` by root root' in place, and return their quadratic form in it."""
     apply(root.T, values, spare)
     apply(root, spare, values)
-    return dot(root.q, spare, spare)
+    return lane_dot(root.q, spare, spare)
 
 
 @inline

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmglmm.compiler import Mask, Vec, Vectors, any_lane, helper, inline, lanes
+from pmglmm.compiler import Mask, Vec, Vectors, any_lane, helper, inline, lane_dot, lanes
 from pmglmm.integration.modes import (
     BACKTRACK,
     EXACT_ASCENT,
@@ -14,7 +14,6 @@ from pmglmm.integration.modes import (
 from pmglmm.integration.multivariate.matrices import (
     Matrix,
     apply,
-    dot,
     factorize,
     multiply,
     sandwich,
@@ -44,7 +43,7 @@ def _expand(clusters: Clusters, peak: Peak, spare: Matrix) -> Vec:
         for b in range(a, q):
             peak.cholesky[a, b] = (a == b) * 1.0 - peak.cholesky[a, b]
     factorize(peak.cholesky, LEAST_PIVOT, peak.root)
-    return peak.expansion[0] - 0.5 * dot(q, peak.mode, peak.mode)
+    return peak.expansion[0] - 0.5 * lane_dot(q, peak.mode, peak.mode)
 
 
 @inline
@@ -100,7 +99,7 @@ def describe_axes(clusters: Clusters, work: MultivariateScratch, max_step: Vec) 
             for b in range(a, q):
                 outer[a, b] = moves[a, axis] * moves[b, axis]
         _move(clusters, None, outer, work.factors, q, work.point.adjoint, third)
-        work.axes.skew[axis], work.axes.shrink[axis] = dot(q, third, direction), 1.0
+        work.axes.skew[axis], work.axes.shrink[axis] = lane_dot(q, third, direction), 1.0
         work.axes.limit[axis] = (
             (STEP_ALLOWANCE[q] if axis else 1.0) * max_step / speed(clusters, direction)
         )

@@ -15,6 +15,7 @@ from pmglmm.compiler import (
     any_lane,
     helper,
     inline,
+    lane_dot,
     lanes,
 )
 from pmglmm.integration.intercept.nodes import (
@@ -29,7 +30,7 @@ from pmglmm.integration.intercept.nodes import (
 from pmglmm.integration.intercept.rules import MAX_EVEN_WIDTH, Line, accurate_rule, even_rule
 from pmglmm.integration.intercept.stretched import stretched_rule
 from pmglmm.integration.modes import LOWEST, ROUGH_MODE, find_mode
-from pmglmm.integration.multivariate.matrices import apply, dot
+from pmglmm.integration.multivariate.matrices import apply
 from pmglmm.integration.multivariate.task import (
     MOST_EFFECTS,
     Averages,
@@ -119,7 +120,7 @@ def gauss_hermite(clusters: Clusters, rule: Rule, order: int, work: Multivariate
             u[a] = peak.mode[a] + point.mean[a]
         apply(peak.factor, u, clusters.tile.base)
         move(clusters)
-        value = value_at(clusters, 0.0, 1.0) - 0.5 * dot(q, u, u) + log_weight
+        value = value_at(clusters, 0.0, 1.0) - 0.5 * lane_dot(q, u, u) + log_weight
         if order:
             scores_at(clusters, q, 0.0, 1.0, point.adjoint, work.factors)
         _outer_products(q, work.factors, point)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler import LANES, Floats, Vec, Vectors, cast, helper, inline, lane_sum, lanes
+from pmglmm.compiler import LANES, Floats, Vectors, cast, helper, lane_dot, lane_sum, lanes
 
 
 def in_vectors(n: Any) -> Any:
@@ -14,14 +14,6 @@ def in_vectors(n: Any) -> Any:
 
 def numbers(row: Vectors) -> Floats:
     return cast(row, Floats)
-
-
-@inline
-def lane_dot(n: int, a: Vectors, b: Vectors) -> Vec:
-    total = lanes(0.0)
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
 
 
 @helper

@@ -26,6 +26,7 @@ from pmglmm.compiler import (
     Vectors,
     helper,
     inline,
+    lane_dot,
     lane_sum,
     lanes,
 )
@@ -34,7 +35,6 @@ from pmglmm.integration.gaussian.sums.algebra import (
     dot,
     eliminate,
     in_vectors,
-    lane_dot,
     numbers,
 )
 
