@@ -43,7 +43,7 @@ def _on_two_threads(model: pmglmm.Model, name: str) -> Iterator[Result]:
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(fit, (1, 1)))
 
-    best = best_times({1: partial(fit, 1), 2: partial(fit, 2), "apart": apart}, 3)
+    best = best_times({1: partial(fit, 1), 2: partial(fit, 2), "apart": apart}, 2)
     yield Result("fit, two threads", name, best[2], "one", best[1], "s", 1.5)
     yield Result("two fits at once", name, best["apart"], "in turn", 2 * best[1], "s")
 
