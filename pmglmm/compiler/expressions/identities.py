@@ -134,6 +134,12 @@ def _log(x: Expression) -> Expression | None:
     return None
 
 
+def _absolute(x: Expression) -> Expression | None:
+    """An exponential factor is taken out, since it makes no kink."""
+    found = _factors(x, SEARCH_DEPTH)
+    return None if found is None else exp(found[0]) * PRIMITIVES["absolute"](found[1])
+
+
 def _log1p(x: Expression) -> Expression | None:
     if x.op == "exp":
         return softplus(x.args[0])
@@ -159,6 +165,7 @@ def _log_gamma(x: Expression) -> Expression | None:
 
 
 IDENTITIES: dict[str, Callable[..., Expression | None]] = {
+    "absolute": _absolute,
     "add": _add,
     "divide": _divide,
     "log": _log,

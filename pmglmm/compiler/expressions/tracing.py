@@ -15,6 +15,7 @@ from pmglmm.compiler.expressions.graph import ONE, TRACED, ZERO, Expression, as_
 from pmglmm.compiler.expressions.identities import apply, has_exponential_factor, literally
 from pmglmm.compiler.expressions.primitives import as_mask, as_number, without_gradient
 from pmglmm.compiler.expressions.special import trigonometric
+from pmglmm.compiler.expressions.special.bessel import log_i0e
 from pmglmm.compiler.expressions.special.gamma import digamma, log_gamma
 from pmglmm.compiler.expressions.special.logistic import softplus
 from pmglmm.compiler.expressions.special.normal import ndtr
@@ -129,6 +130,8 @@ TRACED.update(
     erfc=lambda x: 2.0 * ndtr(-SQRT_2 * x),
     gamma=lambda x: np.exp(gammaln(x)),
     gammaln=gammaln,
+    i0=lambda x: np.exp(np.abs(x) + log_i0e(np.abs(x))),
+    i0e=lambda x: np.exp(log_i0e(np.abs(x))),
     psi=digamma,
     digamma=digamma,
     beta=lambda a, b: np.exp(betaln(a, b)),

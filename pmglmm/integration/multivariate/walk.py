@@ -78,9 +78,7 @@ def _still_needed(
 ) -> Vec:  # fmt: skip
     """How far above `floor` the terms after node `end` may reach."""
     gap, term = step * grid.peak.root[axis, axis], term + end
-    if (
-        grid.line.shape.log_concave
-    ):  # the normal density alone curves them by gap squared
+    if grid.line.shape.log_concave:  # the normal density alone curves them by gap squared
         return term[0] - floor + np.minimum(term[0] - term[-way] - gap * gap, 0.0)
     # Another peak may stand wherever the normal density is not negligible.
     u = _place(grid, axis, offset, end, step)

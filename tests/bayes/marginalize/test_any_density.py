@@ -111,6 +111,8 @@ RESPONSES = {
         "y", [0.3, 0.7], eta()[:, None] + np.array([0, 1]), [1, 2], observed=REAL
     ),
     "gamma": lambda: pm.Gamma("y", 3, 3 * pt.exp(-eta()), observed=POSITIVE),
+    "rice": lambda: pm.Rice("y", nu=pt.exp(pt.tanh(eta())), sigma=0.4, observed=POSITIVE),
+    "angles": lambda: pm.VonMises("y", 0.2, pt.exp(pt.tanh(eta()) + 1), observed=np.arctan(REAL)),
     "guessing": lambda: pm.Bernoulli("y", 0.25 + 0.75 * pt.sigmoid(eta()), observed=BINARY),
     "ordered probit": lambda: pm.OrderedProbit("y", eta(), cuts(), observed=LEVEL),
     "ordered, with data": lambda: pm.OrderedLogistic(

@@ -69,7 +69,7 @@ def test_a_model_without_effects():
         (lambda: pm.Normal("v", unit())[G], r'"v" \(Normal\) depends on the effects'),
         (lambda: (unit(), pm.Normal("b") * X)[1], "No observed variable"),
         (lambda: pt.sort(unit())[G], r'"y" \(Bernoulli\).*applies Sort'),
-        (lambda: pt.i0(unit())[G], "applies i0"),
+        (lambda: pt.j0(unit())[G], "applies j0"),
         (lambda: pt.tanh(unit()[G]) + np.where(VISIT == 2, np.nan, X), "NaN at element 2"),
     ],
 )
