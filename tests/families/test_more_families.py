@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import pmglmm
 from pmglmm.compiler.expressions import beta_tails, gamma_tails, student_tails
+from pmglmm.compiler.expressions.special.fraction import beta_fraction
 from pmglmm.core.problem import Response
 from pmglmm.families import BUILT_IN, FAMILIES, PROTECTED, get_family
 from tests.families.distributions import DISTRIBUTIONS, Known, Tweedie, grid_loglik, log_density
@@ -93,8 +94,28 @@ def test_a_tail_holds_where_its_probability_underflows():
     assert gamma_tails(2.5, np.log(2000.0)).above == pytest.approx(expected, rel=1e-13)
 
 
+def test_a_tail_holds_at_a_vanishing_shape():
+    expected = np.log1p(-special.gammaincc(1e-12, 1e-12 / np.e))
+    assert gamma_tails(1e-12, -1.0).below == pytest.approx(expected, abs=1e-13)
+
+
+def test_tails_at_ordinary_shapes_need_no_quadrature():
+    rng = np.random.default_rng(0)
+    (a, b), fall = 10 ** rng.uniform(-0.3, 2, (2, 500)), rng.exponential(size=500)
+    s, step = np.log(a / b) - fall, np.array([[-1e-5], [1e-5]])
+
+    def over_density(a, b):
+        x = special.expit(s)
+        return special.betainc(a, b, x) * special.beta(a, b) / (x**a * (1 - x) ** b)
+
+    for d_a, d_b in ((0, 0), (1, 0), (0, 1)):
+        found, unfinished = beta_fraction(a, b, s, d_a, d_b)
+        before, after = over_density(a + d_a * step, b + d_b * step)
+        assert not unfinished.any()
+        assert_allclose(found, (after - before) / 2e-5 if d_a or d_b else after, 1e-7, 1e-8)
+
+
 def test_a_series_beyond_its_range_is_nan():
-    assert np.isnan(gamma_tails(1e-12, -1.0).below)
     assert np.isnan(get_family("tweedie").log_density(1e30, np.array(69.0), [1.0, 1.5]))
 
 

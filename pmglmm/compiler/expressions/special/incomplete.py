@@ -4,9 +4,11 @@ In s = logit x a beta density is proportional to exp(a log x + b log(1 - x)), wh
 The tail that leads away from its peak is the density at s times the integral of exp(a A + b B),
 where A and B are the changes in those two logarithms. Every derivative of that integral is made
 of others with powers of A and B as factors, so one double-exponential rule gives them all.
+The integral and its gradient, which are wanted at every node of a quadrature, come from a continued
+fraction wherever that converges, at a tenth of the cost.
 
-The relative error is below 1e-9 for shapes from 0.1 up, and 1e-7 from 0.001 up. Below about 1e-7
-the nodes run out, and the result is NaN.
+The rule's relative error is below 1e-9 for shapes from 0.1 up, and 1e-7 from 0.001 up. Below about
+1e-7 its nodes run out, and the result is NaN.
 """
 
 import math
@@ -16,9 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmglmm.compiler.expressions.primitives import Primitive
+from pmglmm.compiler.expressions.special.fraction import beta_fraction
 from pmglmm.compiler.expressions.special.gamma import stirling_error
 from pmglmm.compiler.expressions.special.logistic import expit, log1mexp, softplus
 from pmglmm.compiler.expressions.special.series import NEGLIGIBLE, anywhere, looped
+from pmglmm.compiler.kernel import subroutine
 
 # Nodes are even in t, at the distance exp(t - exp(-t)) in widths of the tail. About 70 are used.
 FIRST, STEP, LAST = -3.5, 0.1, 21.5
@@ -66,6 +70,21 @@ def _integrate_tail(a: Any, b: Any, s: Any) -> tuple[Any, ...]:
     return tuple([np.where(unfinished, np.nan, total) for total in totals])
 
 
+_by_rule = subroutine(_integrate_tail)
+
+
+def _by_fraction(i: int, j: int) -> Any:
+    """The formula for the integral or for a first derivative."""
+
+    def tail(a: Any, b: Any, s: Any) -> tuple[Any]:
+        found, unfinished = beta_fraction(a, b, s, i, j)
+        if anywhere(unfinished):
+            found = np.where(unfinished, _by_rule(a, b, s)[POWERS.index((i, j))], found)
+        return (found,)
+
+    return looped(f"beta_fraction_{i}_{j}", tail, 1)[0]
+
+
 def _integral(i: int, j: int, *args: Any) -> Any:
     return _INTEGRALS[i, j](*args) if (i, j) in _INTEGRALS else 0.0 if min(i, j) < 0 else np.nan
 
@@ -77,11 +96,11 @@ def _partials(i: int, j: int, value: Any, a: Any, b: Any, s: Any) -> tuple[Any, 
     return _integral(i + 1, j, a, b, s), _integral(i, j + 1, a, b, s), in_s
 
 
+_FORMULAS = dict(zip(POWERS, looped("beta_tail", _integrate_tail, len(POWERS)), strict=True))
+_FORMULAS |= {(i, j): _by_fraction(i, j) for i, j in POWERS if i + j < 2}
 _INTEGRALS = {
     (i, j): Primitive(f"beta_tail_{i}_{j}", formula, partial(_partials, i, j))
-    for (i, j), formula in zip(
-        POWERS, looped("beta_tail", _integrate_tail, len(POWERS)), strict=True
-    )
+    for (i, j), formula in _FORMULAS.items()
 }
 
 
