@@ -27,16 +27,16 @@ CACHE_LINE = 64
 
 class PointerType(NamedTuple):
     target: Type
-    dtype: str  # of the arrays that it may point into
+    dtype: np.dtype  # of the arrays that it may point into
     llvm: str = "ptr"
 
     def wrap(self, name: str) -> "Pointer":
         return Pointer(self, name)
 
 
-Vectors: TypeAlias = Annotated[Any, PointerType(VEC, "float64")]
-Floats: TypeAlias = Annotated[Any, PointerType(FLOAT, "float64")]
-Integers: TypeAlias = Annotated[Any, PointerType(INT, "int64")]
+Vectors: TypeAlias = Annotated[Any, PointerType(VEC, np.dtype("float64"))]
+Floats: TypeAlias = Annotated[Any, PointerType(FLOAT, np.dtype("float64"))]
+Integers: TypeAlias = Annotated[Any, PointerType(INT, np.dtype("int64"))]
 
 
 class Pointer(Value):

@@ -12,7 +12,7 @@ from pmglmm.compiler.builder import builder
 from pmglmm.compiler.pointers import Pointer, PointerType
 from pmglmm.compiler.values import FLOAT, INT, Value, convert, emit, wrap
 
-WORD_POINTER = PointerType(INT, "int64")
+WORD_POINTER = PointerType(INT, np.dtype("int64"))
 
 
 class StructType(NamedTuple):

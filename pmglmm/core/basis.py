@@ -98,6 +98,15 @@ def find_basis(x: np.ndarray, intercept: int | None) -> tuple[Basis, np.ndarray]
     return Basis(center[kept], transform, intercept), kept
 
 
+def exceeds(matrix: np.ndarray, least: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix does, told sooner than they are found."""
+    try:
+        np.linalg.cholesky(matrix - least * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def _products(x: np.ndarray) -> np.ndarray:
     return np.vecdot(x.T[:, None], x.T) if x.shape[1] <= FEW_COLUMNS else x.T @ x
 

@@ -73,7 +73,8 @@ class _Term(NamedTuple):
 
 def predictor_of_effects(formula: Formula, effects: Layout) -> tuple[int, ...]:
     """As `ClusterTerm.predictors`."""
-    places = tuple(list(formula.by_predictor).index(one.predictor) for one in effects.recipes)
+    names = list(formula.by_predictor)
+    places = tuple(names.index(one.predictor) for one in effects.recipes)
     return places if any(places) else ()
 
 
@@ -182,6 +183,7 @@ def fit_encoder(
     for atom in predictor_atoms(formula):
         predictors[atom], values[atom] = fit_predictor(expressions[atom], table)
     layouts = plan_fixed(formula, predictors, n_rows, thresholds, anchored)
+    designs = {name: layout.fill(values, n_rows) for name, layout in layouts.items()}
 
     atoms = dict.fromkeys(atom for bar in formula.bars if not bar.members for atom in bar.factor)
     groups = {atom: read_groups(expressions[atom], table) for atom in atoms}
@@ -192,8 +194,11 @@ def fit_encoder(
         effects = plan_effects(bar, predictors, n_rows)
         places = predictor_of_effects(formula, effects)
         term = _Term(factor, effects, bar.structure, mixing, places, bar.options)
-        on_rows, time = term.on_rows(codes, values), predictors[bar.time] if bar.time else None
-        if time:
+        if effects.recipes == layouts[bar.predictor].recipes and not effects.all_ones:
+            on_rows = term.of(codes, designs[bar.predictor])
+        else:
+            on_rows = term.on_rows(codes, values)
+        if time := bar.time and predictors[bar.time]:
             check_time(time, bar.structure)
         if time or membership or factor.name in covariances:
             matrix = covariances.get(factor.name, NO_MATRIX)
@@ -206,13 +211,10 @@ def fit_encoder(
     parts, linear = [], []
     for name, own in formula.by_predictor.items():
         offsets = tuple(expressions[atom] for atom in own.offsets)
-        offset, x = (
-            total_offset(offsets, ColumnExpression.fit, table),
-            layouts[name].fill(values, n_rows),
-        )
+        offset = total_offset(offsets, ColumnExpression.fit, table)
         absorbed = thresholds and name == MEAN
         layout, aliases, x, basis = settle_fixed(
-            layouts[name], x, table.index, absorbed, name in anchored
+            layouts[name], designs[name], table.index, absorbed, name in anchored
         )
         parts.append(FixedPart(layout, aliases, offsets))
         linear.append(LinearPredictor(name, x, layout.names, basis, offset))
@@ -291,10 +293,9 @@ def _check_effects(term: _Term, z: np.ndarray, index: pd.Index) -> None:
 
 def _refuse_repeated_effects(terms: list[ClusterTerm]) -> None:
     labels = [
-        f"{name}|{':'.join(sorted(term.factor.split(':')))}"
+        label.removesuffix(term.factor) + ":".join(sorted(term.factor.split(":")))
         for term in terms
-        for group in ("sd", "loading")
-        for name in term.covariance.value_names().get(group, ())
+        for label in term.covariance.labels["sd"] + term.covariance.labels["loading"]
     ]
     if (twice := repeated(labels)) is not None:
         raise ValueError(

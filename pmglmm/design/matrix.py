@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Layout:
     recipes: tuple[Recipe, ...]
     predictors: Mapping[Atom, Predictor]
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(recipe.name for recipe in self.recipes)
 
@@ -59,14 +60,14 @@ class Layout:
             check_size(n_rows, Counter(recipe.term for recipe in self.recipes))
         x = np.empty((n_rows, len(self.recipes)), order="F")
         with np.errstate(all="ignore"):
-            for out, recipe in zip(x.T, self.recipes, strict=True):
-                columns = (
+            for j, recipe in enumerate(self.recipes):
+                columns = [
                     self.predictors[atom].column(values[atom], position, full)
                     for atom, position, full in recipe.parts
-                )
-                out[:] = next(columns, 1.0)
-                for column in columns:
-                    out *= column
+                ]
+                x[:, j] = columns[0] if columns else 1.0
+                for column in columns[1:]:
+                    x[:, j] *= column
         return x
 
     def check_finite(self, x: np.ndarray, index: pd.Index) -> None:
@@ -76,32 +77,38 @@ class Layout:
     def find_basis(self, x: np.ndarray, index: pd.Index) -> tuple[Basis, np.ndarray]:
         """Check the columns' magnitudes, then find their basis and which are not aliased."""
         for column, recipe in zip(x.T, self.recipes, strict=True):
-            if recipe.parts:
+            if not all(self.predictors[part.atom].is_dummy_coded for part in recipe.parts):
                 check_magnitude(column, recipe.name, index)
         return find_basis(x, 0 if self.recipes and not self.recipes[0].parts else None)
+
+
+def _choices(
+    predictors: Mapping[Atom, Predictor], atom: Atom, full: bool
+) -> list[tuple[str, RecipePart]]:
+    """A predictor's columns, with their names."""
+    names = predictors[atom].names(full)
+    return [(name, RecipePart(atom, j, full)) for j, name in enumerate(names)]
 
 
 def plan_layout(
     linear: LinearPart, predictors: Mapping[Atom, Predictor], n_rows: int, owner: str = MEAN
 ) -> Layout:
     """Name every column, after refusing a design that would be too large."""
-    terms = {}
-    for product, fulls in zip(linear.products, _full_codings(linear, predictors), strict=True):
-        terms[product] = [
-            [
-                (name, RecipePart(atom, j, full))
-                for j, name in enumerate(predictors[atom].names(full))
-            ]
-            for atom, full in zip(product, fulls, strict=True)
-        ]
-    widths = {label_of(product): math.prod(map(len, terms[product])) for product in terms}
+    terms = [
+        (
+            label_of(product),
+            [_choices(predictors, *one) for one in zip(product, fulls, strict=True)],
+        )
+        for product, fulls in zip(linear.products, _full_codings(linear, predictors), strict=True)
+    ]
+    widths = {label: math.prod(map(len, choices)) for label, choices in terms}
     check_size(n_rows, {INTERCEPT: int(linear.intercept)} | widths)
 
     recipes = [Recipe(INTERCEPT, INTERCEPT, ())] if linear.intercept else []
-    for product, choices in terms.items():
+    for label, choices in terms:
         for choice in itertools.product(*choices[::-1]):  # the first predictor varies fastest
             names, parts = zip(*choice[::-1], strict=True)
-            recipes.append(Recipe(":".join(names), label_of(product), parts))
+            recipes.append(Recipe(":".join(names), label, parts))
     if owner != MEAN:
         recipes = [
             Recipe(prefixed(owner, one.name), prefixed(owner, one.term), one.parts, owner)

@@ -40,9 +40,14 @@ class Predictor:
     def n_levels(self) -> int:
         return 2 * self.boolean if self.levels is None else len(self.levels)
 
+    @property
+    def is_dummy_coded(self) -> bool:
+        """Whether its columns hold nothing but 0 and 1."""
+        return self.n_levels > 0 and self.contrasts is None
+
     @cached_property
     def _level_list(self) -> list[Any]:
-        return self.levels.tolist()  # type: ignore[union-attr]
+        return self.levels.to_numpy(dtype=object).tolist()  # type: ignore[union-attr]
 
     def names(self, full: bool) -> list[str]:
         """Of its columns. With `full`, every level has one."""

@@ -98,8 +98,9 @@ LINKS_ELSEWHERE = {
 
 def get_family(name: str, link: str | None = None, thresholds: str = "shared") -> Family:
     """The family of that name, with that link or its default one."""
-    for ours, theirs in ELSEWHERE.items():
-        if isinstance(name, str) and name not in FAMILIES and name.casefold() in theirs:
+    unknown = isinstance(name, str) and name not in FAMILIES
+    for ours, theirs in ELSEWHERE.items() if unknown else ():
+        if name.casefold() in theirs:
             raise ValueError(
                 f'family="{name}" is not known by that name. Use family="{ours}". The families '
                 f"are {', '.join(FAMILIES)}."

@@ -5,7 +5,7 @@ formulaic has a parser too, but it knows no `(x|g)`, and importing it takes long
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from pmglmm.core.limits import MAX_COLUMNS
 from pmglmm.core.linear_predictor import MEAN
@@ -37,9 +37,9 @@ class LinearPart:
     intercept: bool
     products: tuple[Product, ...]
 
-    @property
-    def atoms(self) -> list[Atom]:
-        return list(dict.fromkeys(atom for product in self.products for atom in product))
+    @cached_property
+    def atoms(self) -> tuple[Atom, ...]:
+        return tuple(dict.fromkeys(atom for product in self.products for atom in product))
 
 
 @dataclass(frozen=True)

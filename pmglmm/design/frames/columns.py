@@ -169,7 +169,8 @@ def _factorize_text(values: Any, name: str) -> Labels:
     levels = sorted(filter(str.strip, places))
     places.update(zip(levels, range(len(levels)), strict=True))
     ranks = np.array([*map(places.get, texts), -1], dtype=np.int64)
-    index = pd.Index(levels, dtype=values.dtype, name=name)
+    in_order = codes is not None and levels == texts
+    index = pd.Index(found if in_order else levels, dtype=values.dtype, name=name, copy=False)
     labels = Labels(ranks[:-1] if codes is None else ranks.take(codes), index, "text")
     vars(labels).update(level_list=levels, _is_compact=True)
     return labels

@@ -89,27 +89,6 @@ class Work(NamedTuple):
     spare: Floats
 
 
-@Kernel
-def triangulate(data: Reduced, n_rows: int, codes: Integers, columns: Floats) -> None:
-    """Rotate each row of the `columns` [Z C] into its cluster's triangle, which starts at zero.
-
-    The row keeps what is left of C.
-    """
-    n_lead, width, triangles = data.n_lead, data.n_lead + data.n_columns, numbers(data.triangles)
-    for e in range(n_lead):  # outermost, so that a row need not wait for its own last rotation
-        for j in range(n_rows):
-            row, tile, lane = columns + j, codes[j] // LANES, codes[j] % LANES
-            top = triangles + ((tile * n_lead + e) * width * LANES + lane)
-            above, below = top[e * LANES], row[e * n_rows]
-            length = np.sqrt(above * above + below * below)
-            if length > 1e-150:  # below this, the squares have lost their digits
-                cos, sin, top[e * LANES] = above / length, below / length, length
-                for c in range(e + 1, width):
-                    above, below = top[c * LANES], row[c * n_rows]
-                    top[c * LANES] = cos * above + sin * below
-                    row[c * n_rows] = cos * below - sin * above
-
-
 @helper
 def _integrate_lead(data: Reduced, work: Work) -> float:
     """Write `products` but for the dense effects' own slots, and return log|V|."""

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from pmglmm.compiler import LANES
+from pmglmm.core.basis import exceeds
 from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator, Likelihood
 from pmglmm.integration.gaussian.profiled import (
@@ -54,12 +55,7 @@ class ProfiledFromSums(ProfiledGaussian):
 
     def rules_out_ridge(self) -> bool:
         """A ridge is a straight line in the covariance's cells, along which nothing is concave."""
-        hessian = self._space.hessian_in_covariance
-        try:
-            np.linalg.cholesky(-hessian - ROUNDING * self.n_free**2 * np.eye(len(hessian)))
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        return exceeds(-self._space.hessian_in_covariance, ROUNDING * self.n_free**2)
 
     def evaluate(self, scale: np.ndarray, order: int) -> Evaluation | None:
         space = self._space

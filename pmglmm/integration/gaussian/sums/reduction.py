@@ -6,7 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.compiler import LANES, pack
+from pmglmm.compiler import (
+    LANES,
+    Floats,
+    Integers,
+    Kernel,
+    Vectors,
+    cast,
+    gather,
+    helper,
+    lanes,
+    pack,
+    scatter,
+)
 from pmglmm.core.problem import ClusterTerm, is_linked
 from pmglmm.covariance import Covariance
 from pmglmm.integration.gaussian.profiled import CentredRows
@@ -78,9 +90,10 @@ def _slots(
 def _columns(
     terms: Sequence[ClusterTerm], factors: tuple[_Factor, ...], rows: CentredRows, n_columns: int
 ) -> np.ndarray:
-    """[Z C] transposed and weighted, with ones in the place of y."""
+    """[Z C] transposed and weighted, with one more row of zeros, and as yet without y."""
     n_rows, first = len(rows.x), 0
-    columns = np.zeros((factors[0].n_slots + n_columns, n_rows))
+    padded = np.zeros((factors[0].n_slots + n_columns, n_rows + 1))
+    columns = padded[:, :-1]
     for factor in factors:
         for term in (terms[i] for i in factor.numbers):
             z = 1.0 if term.z is None else term.orthonormal.T @ term.z.T
@@ -90,8 +103,55 @@ def _columns(
             starts = first + term.n_clusters * np.arange(term.n_effects)[:, None]
             columns[starts + term.codes, np.arange(n_rows)] = z
             first += term.n_clusters * term.n_effects
-    columns[first:-1], columns[-1] = rows.x.T, 1.0
-    return columns if rows.weights is None else columns * np.sqrt(rows.weights)
+    columns[first:-1] = rows.x.T
+    if rows.weights is not None:
+        columns *= np.sqrt(rows.weights)
+    return padded
+
+
+@helper
+def _rotate(n_lead: int, width: int, triangle: Vectors, row: Vectors) -> None:
+    """Givens' rotations, after which the `row` has only what its cluster's Z leaves of C."""
+    for e in range(n_lead):
+        top = triangle + e * width
+        length = np.sqrt(top[e] * top[e] + row[e] * row[e])
+        some = length > 1e-150  # below this, the squares have lost their digits
+        cos, sin = np.where(some, top[e] / length, 1.0), np.where(some, row[e] / length, 0.0)
+        for c in range(e, width):
+            above, below = top[c], row[c]
+            top[c], row[c] = cos * above + sin * below, cos * below - sin * above
+
+
+@Kernel
+def _triangulate(
+    data: kernels.Reduced, n: int, codes: Integers, columns: Floats, left: Floats, space: Vectors
+) -> None:
+    """Write each cluster's triangle, and the part of C that is `left` in each of the `n` rows.
+
+    The lanes go down the rows of their clusters together, and wait at row n, which is zero.
+    `space` holds a vector per column, a number per row, and a vector per tile.
+    """
+    n_lead, width = data.n_lead, data.n_lead + data.n_columns
+    row, following = space, cast(space + width, Integers)
+    firsts = following + (n + 1)
+    for i in range(1 + data.n_tiles * LANES):
+        following[n + i] = n
+    for j in range(n - 1, -1, -1):
+        following[j], firsts[codes[j]] = firsts[codes[j]], j
+    for tile in range(data.n_tiles):
+        triangle, places, least = data.triangles + tile * n_lead * width, firsts + tile * LANES, 0
+        for i in range(n_lead * width):
+            triangle[i] = lanes(0.0)
+        while least < n:
+            for c in range(width):
+                row[c] = gather(columns + c * (n + 1), places)
+            _rotate(n_lead, width, triangle, row)
+            for c in range(data.n_columns):
+                scatter(left + c * (n + 1), places, 1, row[n_lead + c])
+            least = n
+            for lane in range(LANES):
+                places[lane] = following[places[lane]]
+                least = min(least, places[lane])
 
 
 class Reduction:
@@ -120,18 +180,17 @@ class Reduction:
             triangles=np.empty((n_tiles * n_lead * len(columns), LANES)),
             within=np.empty((n_columns, n_columns)),
         )
-        self.packed, self._left = pack(self.sums), np.empty_like(columns)
+        self.packed, self._left = pack(self.sums), np.empty((n_columns, n_rows + 1))
         codes = np.ascontiguousarray(terms[factors[0].numbers[0]].codes)
-        self._triangulate = kernels.triangulate.bind(self.packed, n_rows, codes, self._left)
+        space = np.empty((len(columns) + in_vectors(n_rows + 1) + n_tiles, LANES))
+        self._reduce = _triangulate.bind(self.packed, n_rows, codes, columns, self._left, space)
 
     def take(self, rows: CentredRows) -> None:
         """Take the sums for this response."""
-        sums, left = self.sums, self._left
-        left[:] = self._columns
-        left[-1] *= rows.residuals
-        sums.triangles.fill(0.0)
-        self._triangulate()
-        np.matmul(left[sums.n_lead :], left[sums.n_lead :].T, out=sums.within)
+        y, left = rows.residuals, self._left[:, :-1]
+        self._columns[-1, :-1] = y if rows.weights is None else y * np.sqrt(rows.weights)
+        self._reduce()
+        np.matmul(left, left.T, out=self.sums.within)
 
     def always_keeps_digits(self, rows: CentredRows) -> bool:
         """Whether the sums of this response do, whatever the scale."""
