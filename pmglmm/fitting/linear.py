@@ -32,9 +32,11 @@ from pmglmm.integration.rows import RowIntegrator
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
 CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
 PROBES = (0.01, 2.0)  # relative sds from which to look for one
+FEW_CLUSTERS, N_SCATTERED = 10, 12  # up to so many, several effects get so many more starts
 WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
 EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
 NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
+NOISIER = 2.0  # a factor on sigma, which costs over 0.3 if even one row speaks of the noise
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -110,12 +112,16 @@ class _Search:
     def highest_peak(self, best: Optimum, tolerance: float) -> Optimum:
         """Few clusters of unlike sizes can give a peak at a variance near zero, and one far off."""
         relative, starts = self.relative, [self.relative.start(size) for size in PROBES]
+        quick = self.profiled.exact_hessian and relative.linear
         for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
             free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
             if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
                 continue
             probes = [start[own] for start in starts]
-            for j, start in enumerate([*probes, *relative.other_starts(i)]):
+            others = relative.other_starts(i)
+            if quick and term.n_effects > 1 and term.n_clusters <= FEW_CLUSTERS:
+                others += list(np.random.default_rng(0).normal(0, 3, (N_SCATTERED, len(probes[0]))))
+            for j, start in enumerate([*probes, *others]):
                 free[own] = start
                 if j >= len(probes) or self(free, 0).value > best.value - WORTH_A_CLIMB:
                     rival = self.climb(free.copy(), tolerance)
@@ -229,6 +235,13 @@ class LinearDesign:
         return profiled, optimum, at
 
 
+def _is_level_in_sigma(profiled: ProfiledGaussian, scale: np.ndarray, at: Solution) -> bool:
+    """Whether the likelihood stays as it is if sigma grows beside the effects."""
+    sizes = [np.arange(t.covariance.n_scale) < len(t.covariance.cells[0]) for t in profiled.terms]
+    there = profiled.evaluate(np.where(np.concatenate(sizes), scale / NOISIER, scale), 0)
+    return there is not None and there.value > at.evaluation.value - ROUGH_TOLERANCE
+
+
 def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge: bool) -> Estimate:
     """The ML or REML estimate for a Gaussian response with the identity link."""
     profiled, optimum, at = design.maximum(problem, on_ridge)
@@ -277,4 +290,5 @@ def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge:
             "cluster, analyse one row per cluster."
         )
         return replace(estimate, converged=False, doubts=(Doubt(message, DegenerateFitWarning),))
-    return diagnose_values(settle_noise(estimate, problem, spread), problem, family)
+    is_level = partial(_is_level_in_sigma, profiled, relative(optimum.free)[0], at)
+    return diagnose_values(settle_noise(estimate, problem, spread, is_level), problem, family)

@@ -1,9 +1,11 @@
 """Estimates on the edge of their range, told from the values and their covariance alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from pmglmm.core.basis import exceeds
 from pmglmm.core.errors import DegenerateFitWarning
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
@@ -71,19 +73,30 @@ def settle_boundaries(estimate: Estimate, problem: Problem, family: Family) -> E
     return _name_singular(estimate) if parameters.labels["corr"] else estimate
 
 
-def settle_noise(estimate: Estimate, problem: Problem, spread: float) -> Estimate:
-    """Say so if linked effects, one to a row, leave no noise. The likelihood has a limit there."""
+def settle_noise(
+    estimate: Estimate, problem: Problem, spread: float, is_level: Callable[[], bool]
+) -> Estimate:
+    """Say so if effects that span the rows leave no noise. The likelihood has a limit there.
+
+    `is_level` tells whether a sigma several times as large fits as well.
+    """
     sigma, variance = estimate.values[-1], estimate.covariance[-1, -1]
-    if sigma > (LOST_NOISE if sigma**2 > variance else NEAR) * spread:
+    if sigma > NEAR * spread:
         return estimate
-    if not any(t.dependence is not None and t.n_clusters == problem.n_rows for t in problem.terms):
-        return estimate
-    message = (
-        "sigma is zero, on its boundary: each row has an effect of its own, and those leave no "
-        "independent noise. For a series, the same model without sigma is residual=, as in "
-        'residual="ar1(t|g)".'
-    )
-    return doubted(estimate, message, np.arange(len(estimate.values)) == len(estimate.values) - 1)
+    if any(t.dependence is not None and t.n_clusters == problem.n_rows for t in problem.terms):
+        zero = sigma <= LOST_NOISE * spread or not sigma**2 > variance
+        cause = (
+            "each row has an effect of its own, and those leave no independent noise. For a "
+            'series, the same model without sigma is residual=, as in residual="ar1(t|g)".'
+        )
+    else:
+        zero = is_level()
+        cause = (
+            "the clusters have so few rows that their effects take up all the variation. The other "
+            "estimates are those of the model without noise. Drop an effect, or use sample()."
+        )
+    last = np.arange(len(estimate.values)) == len(estimate.values) - 1
+    return doubted(estimate, f"sigma is zero, on its boundary: {cause}", last) if zero else estimate
 
 
 def _settle_on_zero(estimate: Estimate, zero: np.ndarray) -> Estimate:
@@ -130,9 +143,9 @@ def _name_singular(estimate: Estimate) -> Estimate:
         corr[np.isnan(corr)] = 0.0
         matrix = np.eye(len(term.names))
         matrix[i, j] = matrix[j, i] = corr
-        sizes, axes = np.linalg.eigh(matrix)
-        if sizes[0] > NEAR:
+        if exceeds(matrix, NEAR):
             continue
+        sizes, axes = np.linalg.eigh(matrix)
         gradient = 2 * axes[i, 0] * axes[j, 0]  # of the smallest eigenvalue
         variance = gradient @ np.nan_to_num(estimate.covariance[np.ix_(where, where)]) @ gradient
         limit = min(max(AT_BOUNDARY * np.sqrt(abs(variance)), ROUNDING), NEAR)

@@ -151,3 +151,32 @@ def test_the_higher_of_two_peaks_is_found():
     with pytest.warns(DegenerateFitWarning, match="zero"):  # a lower peak is at sd = 0.7
         found = fit("y ~ 1 + (1|g)", pd.DataFrame({"y": y, "g": g}), reml=False)
     assert found.loglik == pytest.approx(-len(y) / 2 * (1 + np.log(2 * np.pi * y.var())))
+
+
+@pytest.mark.parametrize("seed", [639, 730])
+def test_slopes_of_few_clusters_reach_the_highest_peak(seed):
+    rng, g = np.random.default_rng(seed), np.arange(5).repeat([30, 1, 2, 2, 3])
+    x, noise, (a, b) = rng.normal(size=38), rng.normal(size=38), rng.normal(0, 3, (2, 5))
+    found = fit("y ~ x + (x|g)", pd.DataFrame({"y": a[g] + b[g] * x + noise, "x": x, "g": g}))
+    problem = found._design.problem
+
+    def loss(v):
+        covariance = dense.covariance(problem.terms, v[:3], v[3])
+        return -dense.linear_criterion(problem.x, problem.response.y, covariance, True)[0]
+
+    peaks = [-optimize.minimize(loss, [*start, 1]).fun for start in rng.normal(0, 3, (8, 3))]
+    assert max(peaks) > min(peaks) + 0.5
+    assert found.loglik == pytest.approx(max(peaks), abs=1e-5)
+
+
+def test_slopes_that_leave_no_noise_are_named():
+    """With two rows each, the effects fit every cluster exactly, and the likelihood has a limit."""
+    rng, g = np.random.default_rng(7), np.arange(40).repeat(2)
+    x, (a, b) = np.tile([0, 1], 40) + rng.uniform(0, 0.8, 80), rng.normal(size=(2, 40))
+    y = a[g] + b[g] * x + 0.15 * rng.normal(size=80)
+    with pytest.warns(DegenerateFitWarning, match="sigma is zero.*so few rows"):
+        found = fit("y ~ x + (x|g)", pd.DataFrame({"y": y, "x": x, "g": g}), reml=False)
+    lines = np.array([np.polyfit(x[g == i], y[g == i], 1)[::-1] for i in range(40)])
+    np.testing.assert_allclose(found.coef, lines.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(found.sd, lines.std(axis=0), rtol=1e-3)
+    assert np.isnan(found.cov.loc["sigma", "sigma"])
