@@ -191,10 +191,12 @@ def fit_encoder(
     check_covariances(covariances, formula.bars)
     for bar in formula.bars:
         factor, codes, membership = _fit_factor(bar, expressions, groups, n_rows)
-        effects = plan_effects(bar, predictors, n_rows)
+        # Thresholds may have added an intercept to a fixed part that had none.
+        alike = bar.effects.intercept and bar.effects == formula.by_predictor[bar.predictor].fixed
+        effects = plan_effects(bar, predictors, n_rows, layouts[bar.predictor] if alike else None)
         places = predictor_of_effects(formula, effects)
         term = _Term(factor, effects, bar.structure, mixing, places, bar.options)
-        if effects.recipes == layouts[bar.predictor].recipes and not effects.all_ones:
+        if effects is layouts[bar.predictor] and not effects.all_ones:
             on_rows = term.of(codes, designs[bar.predictor])
         else:
             on_rows = term.on_rows(codes, values)

@@ -127,12 +127,17 @@ def refuse_repeated(names: Sequence[str]) -> None:
         )
 
 
-def plan_effects(bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int) -> Layout:
+def plan_effects(
+    bar: Bar, predictors: Mapping[Atom, Predictor], n_rows: int, planned: Layout | None = None
+) -> Layout:
+    """`planned` is the layout of the bar's own effects, if that is known."""
     if bar.time is not None:  # one effect stands for those at all times
         name = bar.time.label if bar.predictor == MEAN else prefixed(bar.predictor, bar.time.label)
         return Layout((Recipe(name, name, (), bar.predictor),), predictors)
-    parts = (plan_layout(b.effects, predictors, n_rows, b.predictor) for b in (bar, *bar.tied))
-    layout = Layout(tuple(recipe for part in parts for recipe in part.recipes), predictors)
+    layout = planned or plan_layout(bar.effects, predictors, n_rows, bar.predictor)
+    for other in bar.tied:
+        more = plan_layout(other.effects, predictors, n_rows, other.predictor)
+        layout = Layout(layout.recipes + more.recipes, predictors)
     check_effects(len(layout.recipes), bar.structure, bar.factor_name)
     return layout
 

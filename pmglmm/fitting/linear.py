@@ -111,13 +111,13 @@ class _Search:
 
     def highest_peak(self, best: Optimum, tolerance: float) -> Optimum:
         """Few clusters of unlike sizes can give a peak at a variance near zero, and one far off."""
-        relative, starts = self.relative, [self.relative.start(size) for size in PROBES]
+        relative = self.relative
         quick = self.profiled.exact_hessian and relative.linear
         for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
             free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
             if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
                 continue
-            probes = [start[own] for start in starts]
+            probes = [relative.start(size)[own] for size in PROBES]
             others = relative.other_starts(i)
             if quick and term.n_effects > 1 and term.n_clusters <= FEW_CLUSTERS:
                 others += list(np.random.default_rng(0).normal(0, 3, (N_SCATTERED, len(probes[0]))))
@@ -235,11 +235,12 @@ class LinearDesign:
         return profiled, optimum, at
 
 
-def _is_level_in_sigma(profiled: ProfiledGaussian, scale: np.ndarray, at: Solution) -> bool:
+def _is_level_in_sigma(profiled: ProfiledGaussian, relative: RelativeScale, best: Optimum) -> bool:
     """Whether the likelihood stays as it is if sigma grows beside the effects."""
+    scale = relative(best.free)[0]
     sizes = [np.arange(t.covariance.n_scale) < len(t.covariance.cells[0]) for t in profiled.terms]
     there = profiled.evaluate(np.where(np.concatenate(sizes), scale / NOISIER, scale), 0)
-    return there is not None and there.value > at.evaluation.value - ROUGH_TOLERANCE
+    return there is not None and there.value > best.value - ROUGH_TOLERANCE
 
 
 def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge: bool) -> Estimate:
@@ -290,5 +291,5 @@ def fit_linear(problem: Problem, family: Family, design: LinearDesign, on_ridge:
             "cluster, analyse one row per cluster."
         )
         return replace(estimate, converged=False, doubts=(Doubt(message, DegenerateFitWarning),))
-    is_level = partial(_is_level_in_sigma, profiled, relative(optimum.free)[0], at)
+    is_level = partial(_is_level_in_sigma, profiled, relative, optimum)
     return diagnose_values(settle_noise(estimate, problem, spread, is_level), problem, family)

@@ -117,7 +117,8 @@ def _rotate(n_lead: int, width: int, triangle: Vectors, row: Vectors) -> None:
         length = np.sqrt(top[e] * top[e] + row[e] * row[e])
         some = length > 1e-150  # below this, the squares have lost their digits
         cos, sin = np.where(some, top[e] / length, 1.0), np.where(some, row[e] / length, 0.0)
-        for c in range(e, width):
+        top[e] = length
+        for c in range(e + 1, width):
             above, below = top[c], row[c]
             top[c], row[c] = cos * above + sin * below, cos * below - sin * above
 
