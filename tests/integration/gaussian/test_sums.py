@@ -89,6 +89,20 @@ def test_effects_far_larger_than_the_noise_lose_no_digits(ratio):
     np.testing.assert_allclose([*fit.sd, *fit.aux], np.sqrt([*variances, noise]), rtol=1e-4)
 
 
+def test_large_crossed_clusters_keep_the_digits_of_the_errors():
+    """A mean square has a χ² distribution, which gives the error of the sd."""
+    rng = np.random.default_rng(3)
+    y = rng.normal(size=(12, 1, 1)) + rng.normal(0, 200, (5, 1)) + rng.normal(size=(12, 5, 1000))
+    g, h, _ = np.indices(y.shape).reshape(3, -1)
+    data, label = {"y": y.ravel(), "g": g, "h": h}, "sd[Intercept|h]"
+    model = pmglmm.Model("y ~ 1 + (1|g) + (1|h)", data, family="gaussian")
+    fit, sd = model.fit_ml(reml=True), y.mean(axis=(0, 2)).std(ddof=1)
+    assert fit.cov.loc[label, label] == pytest.approx(sd**2 / (2 * 4), rel=0.01)
+    assert fit.table["df"].iloc[0] == pytest.approx(4, rel=0.01)
+    likelihood = build_likelihood(model._design.problem, model._family, "auto")
+    assert not isinstance(likelihood, LikelihoodFromSums)
+
+
 def test_refits_that_share_a_design_are_those_made_afresh():
     model = pmglmm.Model("y ~ x + (z|h) + (1|g)", frame(), family="gaussian")
     problem, options, shared = model._design.problem, Options(reml=True), {}

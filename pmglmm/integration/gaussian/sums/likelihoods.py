@@ -17,7 +17,7 @@ from pmglmm.integration.gaussian.profiled import (
 )
 from pmglmm.integration.gaussian.sums.algebra import in_vectors
 from pmglmm.integration.gaussian.sums.climb import climb
-from pmglmm.integration.gaussian.sums.reduction import LEAST_UNEXPLAINED, Reduction
+from pmglmm.integration.gaussian.sums.reduction import LEAST_UNEXPLAINED, MOST_PIVOT, Reduction
 from pmglmm.integration.gaussian.sums.workspace import SumsWorkspace
 
 # A kernel cannot answer Ctrl-C, so it climbs alone only while the scale's values times the effects
@@ -51,7 +51,11 @@ class ProfiledFromSums(ProfiledGaussian):
         self._reduction.take(rows)
 
     def lost_digits(self, at: Solution | None) -> bool:
-        return at is None or at.sigma**2 * self.n_free < LEAST_UNEXPLAINED * self.squares[0]
+        return (
+            at is None
+            or at.sigma**2 * self.n_free < LEAST_UNEXPLAINED * self.squares[0]
+            or self._space.dense_roots.max(initial=0.0) ** 2 > MOST_PIVOT
+        )
 
     def rules_out_ridge(self) -> bool:
         """A ridge is a straight line in the covariance's cells, along which nothing is concave."""

@@ -33,6 +33,9 @@ MOST_EFFECTS_PER_ROW = 4
 MOST_CHANGES = 10_000_000  # cells of the scale times squared columns
 # Sums lose the digits by which the response's squares exceed those that no effect explains.
 LEAST_UNEXPLAINED, RIDGE = 1e-5, 1e-9
+# A dense effect's pivot is about its cluster's rows times its relative variance. The Hessian is a
+# difference of terms that are larger by the square of that.
+MOST_PIVOT = 1e6
 
 
 class _Factor(NamedTuple):
@@ -194,13 +197,20 @@ class Reduction:
         np.matmul(left, left.T, out=self.sums.within)
 
     def always_keeps_digits(self, rows: CentredRows) -> bool:
-        """Whether the sums of this response do, whatever the scale."""
+        """Whether the sums of this response do, at any scale that it leaves plausible."""
         ridge = np.diag([RIDGE * rows.total_weight] * (self.sums.n_columns - 1) + [0.0])
         try:
             least_misfit = np.linalg.cholesky(self.sums.within + ridge)[-1, -1] ** 2
         except np.linalg.LinAlgError:
             return False
-        return bool(least_misfit > LEAST_UNEXPLAINED * rows.squares[0])
+        dense = self._columns[self.sums.n_lead :][: self.sums.n_dense]
+        sizes, n = np.vecdot(dense, dense), rows.total_weight
+        effects = dense @ self._columns[-1] / (sizes + n / len(rows.x))  # roughly
+        variance = effects @ effects / max(len(effects), 1)
+        return bool(
+            least_misfit > LEAST_UNEXPLAINED * rows.squares[0]
+            and sizes.max(initial=0.0) * variance < MOST_PIVOT * least_misfit / n
+        )
 
 
 def plan_reduction(terms: Sequence[ClusterTerm], rows: CentredRows) -> Reduction | None:

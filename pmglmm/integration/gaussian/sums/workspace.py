@@ -62,6 +62,7 @@ class SumsWorkspace:
         self.gradient, self.hessian = work.gradient[:k], work.hessian[: k * k].reshape(k, k)
         self.hessian_in_covariance = work.second.reshape(k + 1, -1)[:k, :k]
         self.solved = work.solved.reshape(n, -1)[sizes.n_dense :, sizes.n_dense : n]
+        self.dense_roots = work.solved.reshape(n, -1).diagonal()[: sizes.n_dense]  # of the pivots
         self._order = ctypes.c_int64()
         self._evaluate = kernels.evaluate.bind(data, self.work, self.scale, self._order)
 
