@@ -200,7 +200,8 @@ def fit_encoder(
             on_rows = term.of(codes, designs[bar.predictor])
         else:
             on_rows = term.on_rows(codes, values)
-        if time := bar.time and predictors[bar.time]:
+        time = predictors[bar.time] if bar.time else None
+        if time:
             check_time(time, bar.structure)
         if time or membership or factor.name in covariances:
             matrix = covariances.get(factor.name, NO_MATRIX)
