@@ -8,7 +8,7 @@ import numpy as np
 
 from pmglmm.core.problem import Problem
 from pmglmm.families import Family
-from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits
+from pmglmm.fitting.diagnosis.aux_limits import climb_at_limits, is_degenerate
 from pmglmm.fitting.diagnosis.boundaries import sd_units
 from pmglmm.fitting.diagnosis.doubts import diagnose, is_immense
 from pmglmm.fitting.estimate import Estimate, Options
@@ -59,6 +59,10 @@ def _n_coef(objective: Objective) -> int:
     return len(objective.likelihood.problem.coef_names)
 
 
+def _is_hopeless(objective: Objective, free: np.ndarray, n_doubtful: int) -> bool:
+    return (n_doubtful > 0 and is_immense(objective, free)) or is_degenerate(objective, free)
+
+
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:
     n_clusters = len(objective.likelihood.integrator.labels)
     tolerance = COARSE_TOLERANCE + COARSE_TOLERANCE_PER_CLUSTER * n_clusters
@@ -99,6 +103,25 @@ def _near_by_stand_ins(objective: Objective, start: np.ndarray) -> tuple[Optimum
     return _near_optimum(objective, start), False
 
 
+def _near_by_exact_rule(
+    objective: Objective, start: np.ndarray, guess: np.ndarray | None
+) -> Optimum:
+    """If it runs out of nodes below where the coarse rule stalls, it climbs again from there."""
+    climb = partial(
+        maximize,
+        objective,
+        tolerance=NEAR_TOLERANCE,
+        hopeless=partial(_is_hopeless, objective),
+        confirm=False,
+        n_damped=_n_coef(objective),
+    )
+    optimum = climb(start, guess=guess)
+    if optimum.converged or not optimum.n_doubtful or guess is not None:
+        return optimum
+    stalled = _coarse_optimum(objective, start).free
+    return climb(stalled) if objective(stalled, 0).value > optimum.value else optimum
+
+
 def _climb(
     objective: Objective,
     start: np.ndarray,
@@ -107,7 +130,7 @@ def _climb(
     cheaper: Objective | None = None,
 ) -> Optimum:
     """The Hessian comes from a `cheaper` rule, if one is accurate enough for that."""
-    hopeless = partial(is_immense, objective)
+    hopeless = partial(_is_hopeless, objective)
     optimum = maximize(
         objective,
         start,
@@ -136,16 +159,7 @@ def find_optimum(objective: Objective, start: np.ndarray) -> tuple[Optimum, floa
     if not integrator.refinable or objective.level in integrator.stand_ins:
         return _climb(objective, start, FINAL_TOLERANCE, guess), 0.0
     if optimum is None or not optimum.converged:
-        hopeless = partial(is_immense, objective)
-        optimum = maximize(
-            objective,
-            start,
-            NEAR_TOLERANCE,
-            guess,
-            hopeless=hopeless,
-            confirm=False,
-            n_damped=_n_coef(objective),
-        )
+        optimum = _near_by_exact_rule(objective, start, guess)
         if optimum.n_doubtful and not optimum.converged:  # finer rules would need still more nodes
             return optimum, np.inf
     stand_in = for_hessian(objective, optimum)

@@ -18,6 +18,7 @@ from pmglmm.families.base import Limit
 from pmglmm.families.continuous.gaussian import Gaussian
 
 NEAR = 0.1  # of nu to zero, in sigmas. The likelihood changes with its cube, and so is flat there
+SHARP = 0.03  # a sigma, over nu, below which quadrature runs out of nodes at the lower edge
 
 
 def _parts(y: Any, mean: Any, sigma: Any, nu: Any) -> tuple[Any, Any]:
@@ -65,8 +66,15 @@ class ExGaussian(Gaussian):
         return level, np.repeat(sigma / math.sqrt(2), 2)
 
     def limits(self, aux: np.ndarray) -> list[Limit]:
-        message = (
+        no_normal = (
+            "sigma runs to zero: the response has a sharp lower edge, as a shifted exponential "
+            "has, so its value means nothing. Use fit_map() or sample(), whose priors steady it."
+        )
+        no_skew = (
             "nu runs to zero: the response has no skew to the right, so its value means nothing. "
             'Use family="gaussian".'
         )
-        return [Limit(1, 0.0, message, valid=False, near=NEAR * aux[0])]
+        return [
+            Limit(0, 0.0, no_normal, valid=False, near=SHARP * aux[1]),
+            Limit(1, 0.0, no_skew, valid=False, near=NEAR * aux[0]),
+        ]

@@ -11,6 +11,7 @@ from pmglmm.families.base import Family, Limit
 from pmglmm.families.links import POSITIVE, POSITIVE_LINKS
 
 TINY = float(np.finfo(float).tiny)  # kernels take a subnormal number for zero
+LOST_VARIATION = 1e-12  # the reciprocal of a shape at which rounding stalls a search
 
 
 @dataclass(frozen=True)
@@ -44,4 +45,4 @@ def without_variation(name: str) -> list[Limit]:
         f"{name} runs to infinity: the effects leave no variation to the rows, so its value "
         "means nothing. Remove an effect that has only one row in each cluster."
     )
-    return [Limit(0, math.inf, message, valid=False)]
+    return [Limit(0, math.inf, message, valid=False, near=LOST_VARIATION)]

@@ -48,11 +48,29 @@ def climb_at_limits(objective: Objective, stalled: Optimum, tolerance: float) ->
     return Optimum(free, peak.value, hessian, True, peak.n_doubtful)
 
 
+def is_degenerate(objective: Objective, free: np.ndarray) -> bool:
+    """Whether a search has all but reached a limit at which there is no density."""
+    own = objective.coordinates.parameters.slices["aux"]
+    far = np.abs(free[own]) > RUNGS[0]
+    if objective.prior is not None or not far.any():
+        return False
+    aux = objective.coordinates(free).values[own]
+    return any(
+        far[limit.place] and not limit.valid and _distance(aux[limit.place], limit) < limit.near
+        for limit in objective.likelihood.integrator.family.limits(aux)
+    )
+
+
+def _distance(value: float, limit: Limit) -> float:
+    """Towards infinity, it is the reciprocal that runs to zero."""
+    return 1 / value if math.isinf(limit.value) else abs(value - limit.value)
+
+
 def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:
     value, se = estimate.values[i], math.sqrt(estimate.covariance[i, i])
-    distance = abs(value - limit.value)
-    if math.isinf(limit.value):  # then the reciprocal runs to zero
-        distance, se = 1 / value, se / value / value
+    distance = _distance(value, limit)
+    if math.isinf(limit.value):
+        se *= distance * distance
     allowed = limit.value in value_bounds(estimate)[:, i]
     stalled = distance < limit.near and not (estimate.converged and distance > 2 * se)
     arrived = estimate.converged and distance <= NEAR and not distance > AT_BOUNDARY * se

@@ -10,7 +10,7 @@ from pmglmm.integration.base import Evaluation
 
 # Takes coordinates and the order of derivatives. If its Hessian is empty, gradients stand in.
 Function = Callable[[np.ndarray, int], Evaluation]
-Region = Callable[[np.ndarray], bool]  # says whether coordinates lie in it
+Region = Callable[[np.ndarray, int], bool]  # of coordinates, and the clusters in doubt near them
 
 ROUGH = 0.1  # a tolerance above this asks little of the Hessian
 MAX_STEPS = 200
@@ -18,6 +18,9 @@ MAX_HALVINGS = 25
 # Where clusters have run out of nodes, values are dear and rough. Steps that fail there although
 # they are within a standard error are lost in that roughness, and a search may make this many.
 MAX_ROUGH_FAILURES = 8
+# A search whose steps are often cut to such a fraction is creeping up to a jump or a pole, as
+# Laplace's approximation has where a cluster's peak splits.
+CREEPING, MAX_CREEPING = 1e-4, 8
 FIRST_REACH = 2.0  # the longest first move of any coordinate
 # Below this decrement the quadratic model is better than a test of values, which has their noise.
 TRUSTED = 1e-4
@@ -207,7 +210,7 @@ def maximize(
     free: np.ndarray,
     tolerance: float,
     guess: np.ndarray | None = None,
-    hopeless: Region = lambda _: False,
+    hopeless: Region = lambda *_: False,
     *,
     hasty: bool = False,
     confirm: bool = True,
@@ -217,7 +220,7 @@ def maximize(
     """Climb until the Newton decrement, the next step's squared length in standard errors, is
     below `tolerance`; then take that step too. `guess` is a Hessian from nearby.
 
-    It gives up on a step within the `hopeless` region, if clusters have run out of nodes there.
+    It gives up on a step within the `hopeless` region.
     Unless it is to `confirm` a peak with a fresh Hessian, `converged` only says that the steps have
     become short. A `hasty` climb never does, and uses gradients alone for as long as that pays.
     Differences are those of `cheaper`, a nearly equal function. The first `n_damped` coordinates
@@ -240,6 +243,7 @@ def maximize(
 
     hessian = here.hessian if analytic else differenced(None) if guess is None else guess
 
+    n_creeping = 0
     for _ in range(MAX_STEPS):
         if not np.isfinite(hessian).all():
             break
@@ -252,7 +256,7 @@ def maximize(
             step /= max(1.0, _longest(step) / reach)
             value = here.value + decrement / 2
             return Optimum(free + step, value, hessian, True, here.n_doubtful, factored)
-        if hasty and not decrement < LEAST_SHRINKING * last:
+        if n_creeping == MAX_CREEPING or (hasty and not decrement < LEAST_SHRINKING * last):
             break
         last = decrement
         if decrement >= tolerance or fresh:
@@ -261,7 +265,7 @@ def maximize(
             step = root @ whitened
             length = _longest(step)
             step /= max(1.0, length / reach)
-            if here.n_doubtful and hopeless(free) and hopeless(free + step):
+            if hopeless(free, here.n_doubtful) and hopeless(free + step, here.n_doubtful):
                 break
             trusted = concave and decrement < TRUSTED
             tries = (1 if hasty else MAX_HALVINGS, spare if decrement < 1 else math.inf)
@@ -281,6 +285,7 @@ def maximize(
         elif not unmoved:
             information = _information(hessian, factored)
             hessian = _secant_update(information, fraction * step, there.gradient - here.gradient)
+        n_creeping += fraction < CREEPING
         if fraction == 1 and length > reach:
             reach *= 2
         free, here = free + fraction * step, there
