@@ -67,6 +67,9 @@ class Distributional(Wrapper):
     def log_concave(self) -> bool:
         return self.inner.log_concave and self._only_mean_moves
 
+    def is_log_concave_in(self, k: int) -> bool:
+        return self.inner.log_concave and k == 0
+
     @property
     def quadratic(self) -> bool:
         return self.inner.linear and self._only_mean_moves

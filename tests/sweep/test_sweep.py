@@ -99,9 +99,8 @@ def test_a_feature_in_partitions(study):
 )
 def test_a_feature_in_a_posterior(study, method):
     model, options = study.model(), {"random_seed": 0, "progressbar": False}
-    n_nodes = 7 if "effect" in study.features else "auto"  # the exact rule would take minutes
-    idata = model.sample(method=method, n_nodes=n_nodes, draws=500, chains=2, **options)
-    mode = model.fit_map(n_nodes=n_nodes)
+    idata = model.sample(method=method, draws=500, chains=2, **options)
+    mode = model.fit_map()
     coef = idata["posterior"]["coef"]
     assert (abs(coef.mean(["chain", "draw"]).values - mode.coef) < 0.5 * mode.se).all()
     np.testing.assert_allclose(coef.std(["chain", "draw"]), mode.se, rtol=0.25)

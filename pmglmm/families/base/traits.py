@@ -55,6 +55,10 @@ class Traits:
         """Whether the density is so in `eta`, so that a cluster's likelihood has one peak."""
         return True
 
+    def is_log_concave_in(self, k: int) -> bool:
+        """Whether the density is so in predictor k, with the others held."""
+        return self.log_concave
+
     @property
     def linear(self) -> bool:
         """Whether the response is `eta` plus normal noise, so that integrals have a closed form."""

@@ -41,8 +41,9 @@ class Shape(NamedTuple):
     """What is known of an integrand while compiling."""
 
     mixing: Mixing
-    log_concave: bool  # whether the likelihood is
+    log_concave: bool  # whether the likelihood is, along the line
     has_kinks: bool
+    jointly_concave: bool = False  # whether it is so in all of several effects
 
     @property
     def one_peak(self) -> bool:

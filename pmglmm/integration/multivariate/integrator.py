@@ -120,7 +120,8 @@ class MultivariateIntegrator(TiledIntegrator):
         if self.refinable and dear and not family.log_concave:
             self.stand_ins = tuple(-n for n in STAND_IN_NODES)
         self.tiles = self._lay_out(columns[:, has_z])
-        self._known = {"shape": Shape(NORMAL, family.log_concave, self.integrand.has_kinks)}
+        along_lines, kinks = family.is_log_concave_in(self._predictors[0]), self.integrand.has_kinks
+        self._known = {"shape": Shape(NORMAL, along_lines, kinks, family.log_concave)}
 
     def _lay_out(self, z: np.ndarray) -> Tiles:
         """Tiles whose clusters also have like extremes of `z`, and so need like steps."""

@@ -132,10 +132,10 @@ def gauss_hermite(clusters: Clusters, rule: Rule, order: int, work: Multivariate
 
 @inline
 def _rule_on_line(grid: Grid, center: Vec, depth: float, prior: Vec) -> Span:
-    """A log-concave line first trusts the joint mode for its place and step."""
+    """If the whole is log-concave, a line first trusts the joint mode for its place and step."""
     clusters, line, axes = grid.clusters, grid.line, grid.axes
     widest = MAX_EVEN_WIDTH * (grid.peak.factor.q - 1) ** 2
-    if line.shape.log_concave and not any_lane(axes.limit[0] * widest < 1.0):
+    if line.shape.jointly_concave and not any_lane(axes.limit[0] * widest < 1.0):
         fine = max(depth - grid.allowance, LEAST_DEPTH)
         limit, width = axes.limit[0], grid.peak.root[0, 0]
         if grid.peak.factor.q == MOST_EFFECTS:  # the errors of so many long lines mostly cancel

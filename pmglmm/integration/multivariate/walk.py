@@ -47,7 +47,7 @@ BLURRED_STEP = 0.11  # in u
 
 def _stretch(grid: Grid, x: Vec) -> tuple[Vec, Vec]:
     """A node's place and log weight. Without concavity they thin out, as in `stretched_rule`."""
-    if grid.line.shape.log_concave:
+    if grid.line.shape.jointly_concave:
         return x, 0.0
     power = np.exp(x * (1 / WIDTHS))
     return 0.5 * WIDTHS * (power - 1.0 / power), np.log(0.5 * (power + 1.0 / power))
@@ -78,7 +78,7 @@ def _still_needed(
 ) -> Vec:  # fmt: skip
     """How far above `floor` the terms after node `end` may reach."""
     gap, term = step * grid.peak.root[axis, axis], term + end
-    if grid.line.shape.log_concave:  # the normal density alone curves them by gap squared
+    if grid.line.shape.jointly_concave:  # the normal density alone curves them by gap squared
         return term[0] - floor + np.minimum(term[0] - term[-way] - gap * gap, 0.0)
     # Another peak may stand wherever the normal density is not negligible.
     u = _place(grid, axis, offset, end, step)
@@ -177,7 +177,7 @@ def walk(
     if not levels:
         return integrate_line(grid, depth, offset, out)
     axis, term = len(levels), levels[-1].terms + grid.most + LANES
-    peak, axes, even = grid.peak, grid.axes, grid.line.shape.log_concave
+    peak, axes, even = grid.peak, grid.axes, grid.line.shape.jointly_concave
     fine, shortest = max(depth - grid.allowance, LEAST_DEPTH), COVERED / grid.most
     step = first_step(axes.skew[axis], axes.limit[axis], fine) * axes.shrink[axis]
     blurred = even and peak.factor.q == MOST_EFFECTS

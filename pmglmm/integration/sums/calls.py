@@ -31,7 +31,7 @@ class SumCalls(NamedTuple):
     n_kept: int
     n_inputs: int
     prepare: int = 0
-    move: int = 0  # what tuned sums do whenever `base` has changed
+    move: int = 0  # for whenever `base` has changed
     values: int = 0
     derivatives: int = 0
     rows: int = 0
@@ -48,7 +48,7 @@ class SumCalls(NamedTuple):
 def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
     """With these, and those that every kernel needs."""
     tuned: Any = TUNED.get(integrand.tuned or "")
-    first = ["prepare"] * integrand.needs_preparing + ["move"] * bool(tuned)
+    first = ["prepare"] * integrand.needs_preparing + ["move"] * integrand.needs_moving
     addresses = {
         name: getattr(tuned, name, _derived(name)).given(integrand=integrand).address
         for name in (*first, "values", "derivatives", *names)
@@ -58,8 +58,7 @@ def compile_sums(integrand: Integrand, *names: str) -> SumCalls:
 
 
 def _derived(name: str) -> Kernel:
-    """`move` has no derived form, and takes the arguments of `prepare`."""
-    return getattr(aux_rows, name, None) or getattr(derived, name, derived.prepare)
+    return getattr(aux_rows, name, None) or getattr(derived, name)
 
 
 class Clusters(NamedTuple):

@@ -77,6 +77,16 @@ def prepare(tile: Tile, *, integrand: Integrand) -> None:
     tile.totals[INVARIANT] = total
 
 
+@Kernel
+def move(tile: Tile, *, integrand: Integrand) -> None:
+    """Compute what the first effect does not change, once `base` is set."""
+    shared = shared_by_rows(tile, integrand)
+    for block, first, end in blocks_of(tile, integrand):
+        for j in range(first, end):
+            row = shared | read_row(tile, j, integrand, block.kept)
+            _write(tile.kept + j * integrand.n_kept + len(block.kept), compute(block.on_line, row))
+
+
 def invariant_total(tile: Tile, integrand: Integrand) -> Vec:
     return tile.totals[INVARIANT] if integrand.needs_preparing else lanes(0.0)
 
@@ -92,7 +102,7 @@ def values(
         out[k] = invariant_total(tile, integrand)
     for block, first, end in blocks_of(tile, integrand):
         for j in range(first, end):
-            row, weight = shared | read_row(tile, j, integrand, block.kept), tile.weight[j]
+            row, weight = shared | read_row(tile, j, integrand, block.all_kept), tile.weight[j]
             for k in range(n_nodes):
                 out[k] += weighted(weight, compute([block.varying], row, effect[k])[0])
 
@@ -103,7 +113,7 @@ def derivatives(tile: Tile, effect: Vectors, out: Vectors, *, integrand: Integra
     shared, shift, totals = shared_by_rows(tile, integrand), effect[0], _zeros(3)
     for block, first, end in blocks_of(tile, integrand):
         for j in range(first, end):
-            row, weight = shared | read_row(tile, j, integrand, block.kept), tile.weight[j]
+            row, weight = shared | read_row(tile, j, integrand, block.all_kept), tile.weight[j]
             totals = _added(totals, weight, _where(weight, compute(block.along_line, row, shift)))
     _write(out, totals)
 
@@ -117,7 +127,7 @@ def rows(
     shared = shared_by_rows(tile, integrand)
     for block, first, end in blocks_of(tile, integrand):
         for j in range(first, end):
-            row, weight = shared | read_row(tile, j, integrand, block.kept), tile.weight[j]
+            row, weight = shared | read_row(tile, j, integrand, block.all_kept), tile.weight[j]
             for k in range(n_nodes):
                 found = compute(block.along_line[:2], row, effect[k])
                 _write(out + 2 * (k * tile.n_rows + j), _weighted(weight, found))
@@ -137,7 +147,7 @@ def scores(
     for block, first, end in blocks_of(tile, integrand):
         outputs = _in_inputs(block.varying, block, integrand)
         for j in range(first, end):
-            row = shared | read_row(tile, j, integrand, block.kept)
+            row = shared | read_row(tile, j, integrand, block.all_kept)
             means, moments = _zeros(n + q), _zeros(q)
             for k in range(n_nodes):
                 found = _where(share[k], compute(outputs, row, effect[k]))

@@ -11,12 +11,15 @@ from pmglmm.compiler.expressions import (
     as_expression,
     constant,
     cut,
+    dependents,
     depends_on,
     derivative,
     find_picks,
     gradient,
     hoisted,
+    invariants,
     may_have_kinks,
+    ordered,
     separated,
     softplus,
     substitute,
@@ -28,6 +31,7 @@ from pmglmm.families.base import LogisticTerm
 
 # The effects are a tile's `base`, plus this in the first of them. So they move along a line.
 SHIFT = variable("<shift>")
+CHEAP = frozenset({"variable", "add", "negative", "multiply", "where"})  # to repeat, not to keep
 
 
 def numbered(name: str, n: int) -> tuple[Expression, ...]:
@@ -62,6 +66,7 @@ class Block:
     kept: dict[Expression, Expression]  # variables of `varying` that are computed once per row
     inputs: dict[Expression, Expression]  # the variables of `varying` that parameters change
     effects: tuple[Expression, ...]
+    base: tuple[Expression, ...]  # the variables that set a line, if `on_line` is to be kept
 
     @cached_property
     def along_line(self) -> list[Expression]:
@@ -70,6 +75,20 @@ class Block:
         for _ in range(3):
             found.append(derivative(found[-1], SHIFT))
         return found[1:]
+
+    @cached_property
+    def on_line(self) -> list[Expression]:
+        """The dear parts that the other effects change, and that so hold for a line of nodes."""
+        moving = dependents(outputs := [self.varying, *self.along_line], self.base)
+        return [
+            part
+            for part in invariants(outputs, [SHIFT])
+            if any(one in moving and one.op not in CHEAP for one in ordered([part]))
+        ]
+
+    @cached_property
+    def all_kept(self) -> list[Expression]:
+        return [*self.kept, *self.on_line]
 
     @cached_property
     def score(self) -> list[Expression]:
@@ -226,8 +245,8 @@ class Integrand:
             (varying,) = substitute([varying], {k: v for k, v in named.items() if not v.args})
         meanings = {one: kept.get(one, one) for one in variables([varying])}
         inputs = {one: part for one, part in meanings.items() if depends_on(part, parameters)}
-        effects = (SHIFT, *self.base[1:])
-        return Block(fixed, invariant, hoisted(varying, [SHIFT]), kept, inputs, effects)
+        effects, base = (SHIFT, *self.base[1:]), () if self.keeps_its_own else self.base[1:]
+        return Block(fixed, invariant, hoisted(varying, [SHIFT]), kept, inputs, effects, base)
 
     @property
     def keeps_its_own(self) -> bool:
@@ -238,11 +257,15 @@ class Integrand:
     def needs_preparing(self) -> bool:
         return not (self.keeps_its_own and self.blocks[0].invariant.equals(0))
 
+    @property
+    def needs_moving(self) -> bool:
+        return self.keeps_its_own or any(block.on_line for block in self.blocks)
+
     @cached_property
     def n_kept(self) -> int:
         if self.keeps_its_own:
             return 1 if self.tuned == "poisson" else len(self.logistic.terms)
-        return max(len(block.kept) for block in self.blocks)
+        return max(len(block.all_kept) for block in self.blocks)
 
     @cached_property
     def n_inputs(self) -> int:
