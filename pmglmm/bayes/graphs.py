@@ -69,6 +69,10 @@ def is_elemwise(variable: Any, kind: Any = object) -> bool:
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
 
 
+def distribution_name(rv: Any) -> str:
+    return getattr(rv.owner.op, "_print_name", (type(rv.owner.op).__name__,))[0]
+
+
 def is_generator(variable: Any) -> bool:
     return isinstance(variable.type, RandomType)
 

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import pmglmm
+from pmglmm.bayes.sample.density import FlatPosterior
 from tests.covariance.test_residual import dense, effects_covariance, trial
 
 pytestmark = [pytest.mark.stack, pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning")]
@@ -125,3 +126,14 @@ def test_the_pymc_model_has_the_same_density(formula, residual):
     log_prior = sum(part.item() for part in parts)
     density = plain.compile_fn(plain.logp(), mode="FAST_COMPILE")
     assert density(point) == pytest.approx(fit.loglik + log_prior)
+
+
+def test_clusters_with_the_same_answers_at_other_times_are_not_taken_for_one():
+    frame = pd.DataFrame({"id": np.arange(48).repeat(2), "y": np.tile([1.0, 2, 4, 4, 3, 1], 16)})
+    frame["visit"] = np.tile([0, 1], 48) * (1 + frame["id"] % 4)
+    model = model_of("y ~ 1 + (1|id)", "ar1(visit|id)", frame).to_pymc()
+    posterior = FlatPosterior(model)
+    point = posterior.start + 0.5
+    named = {name: value + 0.5 for name, value in model.initial_point().items()}
+    right = model.compile_logp(mode="FAST_COMPILE")(named)
+    assert posterior.log_densities(point[None])[0] == pytest.approx(right)

@@ -17,6 +17,8 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pmglmm.bayes.graphs import distribution_name
+from pmglmm.bayes.smoothness import SMOOTH
 from pmglmm.core.errors import suggestion
 from pmglmm.core.parameters import Parameters
 from pmglmm.covariance.ar1 import MOST_CORR
@@ -28,12 +30,6 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile")  # ready at once, but 
 CALLS_BEFORE_COMPILING = 1000  # by when compiling would have paid: a sampler, not an optimiser
 STACK = "Python {}.{} with PyMC {}.{}".format(*sys.version_info[:2], *pm.__version__.split("."))
 MOST_SHOWN = 20  # values of one parameter, in a prior's description
-# Densities that are analytic within their bounds, and have one peak at most.
-SMOOTH = {
-    *("Normal", "HalfNormal", "TruncatedNormal", "MultivariateNormal", "LogNormal", "Logistic"),
-    *("StudentT", "HalfStudentT", "Cauchy", "HalfCauchy", "Exponential", "Gamma", "InverseGamma"),
-    *("Beta", "Uniform", "Flat", "HalfFlat"),
-}
 # From the parameters that PyTensor holds to those that the user gave PyMC, where they differ.
 AS_WRITTEN: dict[str, Callable[..., list[Any]]] = {
     "AsymmetricLaplace": lambda b, kappa, mu: [kappa, mu, b],
@@ -177,10 +173,6 @@ def _parameters(key: str, dist: Any) -> list[np.ndarray]:
     return values
 
 
-def _name(dist: Any) -> str:
-    return getattr(dist.owner.op, "_print_name", (type(dist.owner.op).__name__,))[0]
-
-
 def _text(name: str, values: list[np.ndarray]) -> str:
     if name in AS_WRITTEN:
         values = AS_WRITTEN[name](*values)
@@ -190,7 +182,7 @@ def _text(name: str, values: list[np.ndarray]) -> str:
 
 
 def _is_lkj(dist: Any) -> bool:
-    return "lkjcorr" in f"{_name(dist)} {dist.owner.op}".lower()
+    return "lkjcorr" in f"{distribution_name(dist)} {dist.owner.op}".lower()
 
 
 def _lkj_eta(key: str, dist: Any) -> float:
@@ -219,7 +211,7 @@ def _support(key: str, dist: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 def _piece(
     key: str, label: str, dist: Any, places: np.ndarray, bounds: np.ndarray, ordered: bool = False
 ) -> Piece:
-    values, name, size = _parameters(key, dist), _name(dist), len(places)
+    values, name, size = _parameters(key, dist), distribution_name(dist), len(places)
     text = _text(name, values)
     shape = tuple(evaluate(dist.shape).tolist()) if dist.ndim else ()
     if shape and key != label:

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pmglmm.bayes.graphs import (
     current_value,
+    distribution_name,
     is_constant,
     observed_variables,
     starting_points,
@@ -31,7 +32,7 @@ def kind_of(rv: Any) -> str:
     op = rv.owner.op
     if not isinstance(rv.type, pt.TensorType):
         return f"{op.name} of pymc.dims"
-    name = getattr(op, "_print_name", [type(op).__name__])[0]
+    name = distribution_name(rv)
     return "CustomDist" if name.startswith("CustomDist") else name.removesuffix("RV")
 
 

@@ -46,7 +46,7 @@ def distinct_clusters(
 ) -> DistinctClusters | None:
     """None if few are alike at this `eta`, which should be that of no special point."""
     term, *others = whole.terms
-    if others or not term.is_independent:
+    if others or not term.is_independent or whole.response.occasions is not None:
         return None
     kinds, sizes = _kinds_of_rows(whole, eta), np.bincount(term.codes)
     order, starts = np.lexsort((kinds, term.codes)), np.cumsum(sizes) - sizes

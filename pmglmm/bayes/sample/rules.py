@@ -89,11 +89,11 @@ def _rising(exact: FlatPosterior, near: list[int]) -> list[FlatPosterior]:
 
 
 def integration_error(exact: FlatPosterior, points: np.ndarray, used: np.ndarray) -> float:
-    """The most that a finer rule changes the `used` log-density, on typical and extreme draws."""
-    if not any(one.refinable for one in exact.integrators.values()):
-        return 0.0
-    n_typical = np.clip(CHECKED_ROWS // exact.n_rows, *N_TYPICAL)
+    """The most that `used` is off the finest log-density, on typical and extreme draws."""
+    refinable = any(one.refinable for one in exact.integrators.values())
+    finest = exact.finer_log_densities if refinable else exact.log_densities
+    n_typical = np.clip(CHECKED_ROWS // max(exact.n_rows, 1), *N_TYPICAL)
     spaced = np.linspace(0, len(points) - 1, n_typical).astype(int)
     checked = np.unique([*spaced, *points.argmin(axis=0), *points.argmax(axis=0)])
-    errors = np.abs(used[checked] - exact.finer_log_densities(points[checked]))
+    errors = np.abs(used[checked] - finest(points[checked]))
     return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.bayes.sample.density import FlatPosterior
+from pmglmm.bayes.smoothness import has_smooth_prior
 from pmglmm.sampling.interpolation import Polynomial, interpolate
 from pmglmm.sampling.peak import PosteriorPeak
 
@@ -33,7 +34,7 @@ class WhitenedPosterior:
             found = self.posterior.with_gradients(self.peak.points(z))
             return np.column_stack([found[:, 0], found[:, 1:] @ self.peak.root])
 
-        if self.posterior.n_clusters < LEAST_CLUSTERS:
+        if self.posterior.n_clusters < LEAST_CLUSTERS or not has_smooth_prior(self.posterior.model):
             return self
         found = interpolate(function, self.peak.axes, n_draws // DRAWS_PER_POINT, MOST_TERMS)
         return replace(self, polynomial=found)
