@@ -1,10 +1,12 @@
 """NUTS by nutpie on the kernel itself, with no model to compile."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
+
+from pmglmm.sampling.transition import NutsTarget
 
 # nutpie's names for what PyMC and ArviZ call otherwise.
 STATS = {
@@ -14,13 +16,6 @@ STATS = {
     "maxdepth_reached": "reached_max_treedepth",
     **{name: name for name in ("diverging", "energy", "energy_error", "n_steps", "step_size")},
 }
-
-
-class NutsTarget(Protocol):
-    @property
-    def size(self) -> int: ...
-
-    def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
 
 
 def run_nuts(target: NutsTarget, **settings: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -1,8 +1,7 @@
 """NUTS in one kernel, for a whitened posterior that a polynomial follows.
 
-A step then takes under a microsecond, so any call of Python would be most of the work. This is the
-sampler of Hoffman and Gelman (2014) with Betancourt's (2017) choice among a trajectory's points.
-Its metric is the identity. A point fits in the lanes of one vector.
+A step then takes under a microsecond, so any call of Python would be most of the work. A point
+fits in the lanes of one vector.
 
 Beyond the polynomial's radius the kernel stops. Python evaluates the density there, and the kernel
 repeats that transition, with the same random numbers and one more known point.
@@ -10,6 +9,7 @@ repeats that transition, with the same random numbers and one more known point.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,28 +23,26 @@ from pmglmm.compiler import (
     Vectors,
     cast,
     helper,
-    inline,
     lane_sum,
     pack,
 )
 from pmglmm.sampling.interpolation import Terms, evaluate
 from pmglmm.sampling.target import Target
+from pmglmm.sampling.transition import (
+    JITTER,
+    MAX_DEPTH,
+    N_UNIFORMS,
+    STATS,
+    Doubling,
+    Dynamics,
+    transition,
+)
 
-MAX_DEPTH, DIVERGENCE = 10, 1000.0  # as in PyMC and nutpie; the latter is a gain of energy
-N_UNIFORMS = 3 * MAX_DEPTH  # for each doubling: its direction, its point, and a move to that
-JITTER = 0.1  # of the step, so that no trajectory keeps to a period of the density
+DIVERGENCE = 1000.0  # a gain of energy, as in PyMC and nutpie
+# The share of the allowed rejections that tuning aims at. nutpie's ends about there too, and longer
+# steps diverge more often in a skewed posterior's steep tail.
+CAUTION = 0.75
 TUNING_BLOCK, DRAWING_BLOCK = 10, 500  # transitions
-STATS = {
-    "lp": float,
-    "energy": float,
-    "energy_error": float,
-    "acceptance_rate": float,
-    "step_size": float,
-    "n_steps": np.uint64,
-    "tree_depth": np.uint64,
-    "diverging": bool,
-    "reached_max_treedepth": bool,
-}
 
 
 class Workspace(NamedTuple):
@@ -54,11 +52,7 @@ class Workspace(NamedTuple):
     counts: Integers
     known_values: Floats
     known_gradients: Vectors
-    # The points of the latest doubling.
-    z: Vectors
-    momentum: Vectors
-    value: Floats
-    energy: Floats
+    doubling: Doubling
 
 
 @helper
@@ -74,62 +68,8 @@ def _density(terms: Terms, work: Workspace, z: Vec) -> tuple[float, Vec]:
     return value, gradient
 
 
-def _turns(span: Vec, one: Vec, other: Vec) -> bool:
-    """Whether the momentum at either end of a trajectory points against its span."""
-    return (lane_sum(span * one) < 0.0) | (lane_sum(span * other) < 0.0)
-
-
-@inline
-def _transition(
-    terms: Terms, work: Workspace, z: Vec, momentum: Vec, step: float, uniform: Floats, out: Floats
-) -> Vec:
-    """The next draw. `out` gets its `STATS`."""
-    value, gradient = _density(terms, work, z)
-    first_energy = energy = 0.5 * lane_sum(momentum * momentum) - value
-    # Each end has the momentum that leads away from the other.
-    end, other = (z, momentum, gradient), (z, -momentum, gradient)
-    weight, accepted, n_steps, depth, length, diverged = 1.0, 0.0, 0, 0, 1, 0
-    stopped = 0 if value == value else 1
-    while stopped == 0 and depth < MAX_DEPTH:
-        if uniform[3 * depth] < 0.5:
-            end, other = other, end
-        (at, moving, gradient), new_weight = end, 0.0
-        for k in range(length):
-            moving = moving + 0.5 * step * gradient
-            at = at + step * moving
-            work.value[k], gradient = _density(terms, work, at)
-            moving = moving + 0.5 * step * gradient
-            work.z[k], work.momentum[k], n_steps = at, moving, n_steps + 1
-            work.energy[k] = 0.5 * lane_sum(moving * moving) - work.value[k]
-            if not work.energy[k] - first_energy < DIVERGENCE:
-                stopped = diverged = 1
-                break
-            ratio = np.exp(first_energy - work.energy[k])
-            new_weight, accepted, size = new_weight + ratio, accepted + min(ratio, 1.0), 2
-            while (k + 1) % size == 0:  # each subtree that ends here
-                if _turns(at - work.z[k + 1 - size], moving, work.momentum[k + 1 - size]):
-                    stopped = 1
-                size *= 2
-            if stopped:
-                break
-        if stopped:
-            break
-        if uniform[3 * depth + 1] * weight < new_weight:
-            left, chosen = uniform[3 * depth + 2] * new_weight, 0
-            while chosen < length - 1:
-                left -= np.exp(first_energy - work.energy[chosen])
-                if left < 0.0:
-                    break
-                chosen += 1
-            z, value, energy = work.z[chosen], work.value[chosen], work.energy[chosen]
-        end, weight = (at, moving, gradient), weight + new_weight
-        depth, length = depth + 1, 2 * length
-        if _turns(at - other[0], moving, -other[1]):
-            stopped = 1
-    floats = (value, energy, energy - first_energy, accepted / max(n_steps, 1), step)
-    for i, stat in enumerate((*floats, n_steps, depth, diverged, 1 - stopped)):
-        out[i] = stat
-    return z
+def _dot(one: Vec, other: Vec) -> float:
+    return lane_sum(one * other)
 
 
 @Kernel
@@ -138,10 +78,13 @@ def _transitions(
     first: int, draws: Vectors, stats: Floats,
 ) -> int:  # fmt: skip
     """Move from `draws[i]` to the next, from `first` on. It returns where it stopped, or `n`."""
+    density = partial(_density, terms, work)
     for i in range(first, n):
         work.counts[1] = 0
         uniform, out = uniforms + i * N_UNIFORMS, stats + i * len(STATS)
-        draws[i + 1] = _transition(terms, work, draws[i], momenta[i], steps[i], uniform, out)
+        dynamics = Dynamics(density, _dot, steps[i], 0.5 * steps[i], DIVERGENCE)
+        start = (draws[i], *density(draws[i]))
+        draws[i + 1] = transition(dynamics, work.doubling, start, momenta[i], uniform, out)[0]
         if work.counts[1] > work.counts[0]:
             return i
         work.counts[0] = 0
@@ -158,8 +101,8 @@ class PolynomialChain:
             np.zeros(LANES),
             np.zeros(2, np.int64),
             np.empty(most),
-            *np.zeros((3, most, LANES)),
-            *np.empty((2, most)),
+            np.zeros((most, LANES)),
+            Doubling(*np.zeros((3, most, LANES)), *np.empty((2, most))),
         )
         self._z, self._step = rng.uniform(-1, 1, target.size), 1.5 / target.size**0.25
 
@@ -184,7 +127,7 @@ class PolynomialChain:
         """Adjust the step by Robbins and Monro's method. The rate of rejection is as its square."""
         for k, block in enumerate(_blocks(n, TUNING_BLOCK), 1):
             accepted = self.draw(block)[1][:, list(STATS).index("acceptance_rate")].mean()
-            excess = max((accepted - target_accept) / (1 - target_accept), -2.0)
+            excess = max(1 - (1 - accepted) / (CAUTION * (1 - target_accept)), -2.0)
             self._step *= math.exp(excess / (2 * k**0.75))
 
 

@@ -16,13 +16,14 @@ from pmglmm.fitting.optimisation.newton import factor_hessian
 from pmglmm.fitting.optimisation.objective import Objective
 from pmglmm.fitting.priors import Prior
 from pmglmm.fitting.starts import first_point
-from pmglmm.integration.base import Likelihood
+from pmglmm.integration.base import TOTAL_TOLERANCE, Likelihood
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.integration.partitions.problem import integrator_of
 from pmglmm.parallel.threads import share
 from pmglmm.sampling.interpolation import Polynomial, interpolate
 
 N_CHECKED = 12  # draws, besides the extremes of each scale, on which a finer rule is tried
+N_COMPARED = 32  # draws on which a polynomial is compared with the density
 WIDEST = 3.0  # in free coordinates; a curvature that suggests more is too flat to trust
 # What a polynomial may cost. Its terms take a time that grows with their cube, so many need much
 # data to repay them, and each point takes as long as a few draws.
@@ -38,8 +39,8 @@ class PriorPart(NamedTuple):
     gradient: np.ndarray
 
 
-def _logliks(likelihood: Likelihood, points: np.ndarray) -> np.ndarray:
-    return np.array([likelihood(point, 0).value for point in points])
+def _logliks(likelihood: Likelihood, points: np.ndarray, level: int) -> np.ndarray:
+    return np.array([likelihood(point, 0, level).value for point in points])
 
 
 def _logliks_with_gradients(likelihood: Likelihood, points: np.ndarray, level: int) -> np.ndarray:
@@ -66,7 +67,12 @@ class Target:
     def free(self, z: np.ndarray) -> np.ndarray:
         return self.center + z @ self.root.T
 
-    def log_densities(self, z: np.ndarray) -> np.ndarray:
+    @property
+    def _fitted_level(self) -> int:
+        """A finer rule where there is one, which leaves a polynomial all the error."""
+        return int(self.objective.likelihood.integrator.refinable)
+
+    def log_densities(self, z: np.ndarray, level: int = 0) -> np.ndarray:
         """At each row of z."""
         found = np.full(len(z), np.nan) if self.polynomial is None else self.polynomial(z)[0]
         outside = np.isnan(found)
@@ -75,7 +81,7 @@ class Target:
             with np.errstate(all="ignore"):
                 values, points, log_det = self.objective.coordinates.many(self.free(z[lacks_prior]))
                 points = points[outside[lacks_prior]]
-                found[outside] = self.objective.likelihood.summed(_logliks, points)
+                found[outside] = self.objective.likelihood.summed(_logliks, points, level)
                 found[lacks_prior] += self.prior.many(values) + log_det
         return np.where(np.isnan(found), -np.inf, found)
 
@@ -95,13 +101,12 @@ class Target:
     def interpolated(self, n_draws: int, batch: int) -> "Target":
         """With a polynomial, if one is exact and repays its fit over so many draws."""
         likelihood = self.objective.likelihood
-        level = int(likelihood.integrator.refinable)  # which leaves the polynomial all the error
 
         def evaluate(z: np.ndarray) -> list[list[float]]:
             with np.errstate(all="ignore"):
                 rests, rows = [self.at(self.root @ one) for one in z], []
                 points = np.array([rest.point for rest in rests])
-                found = likelihood.summed(_logliks_with_gradients, points, level)
+                found = likelihood.summed(_logliks_with_gradients, points, self._fitted_level)
                 for rest, own in zip(rests, found, strict=True):
                     value, gradient = own[0], own[1:] @ rest.d_point
                     if self.prior.is_smooth:
@@ -116,6 +121,18 @@ class Target:
         most_terms = min(max(likelihood.problem.n_rows // ROWS_PER_TERM, FEW_TERMS), MOST_TERMS)
         found = interpolate(function, axes, n_draws // DRAWS_PER_POINT, most_terms)
         return replace(self, polynomial=found)
+
+    def holds_on(self, draws: np.ndarray) -> bool:
+        """Whether any polynomial gave the density itself, on evenly spaced draws of z."""
+        if self.polynomial is None:
+            return True
+        z = draws.reshape(-1, self.size)
+        z = z[~np.isnan(self.polynomial(z)[0])]
+        if not len(z):
+            return True
+        z = z[np.linspace(0, len(z) - 1, N_COMPARED).astype(int)]
+        right = replace(self, polynomial=None).log_densities(z, self._fitted_level)
+        return bool(np.abs(self.log_densities(z) - right).max() < TOTAL_TOLERANCE)
 
     def at(self, moved: np.ndarray) -> PriorPart:
         """At free coordinates that are so far from the center."""

@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import pmglmm
 from pmglmm.bayes.posteriors.posterior import flat_draws
+from pmglmm.bayes.smoothness import has_smooth_prior
+from pmglmm.sampling.interpolation import interpolate
 from pmglmm.sampling.target import build_target
 
 pytestmark = pytest.mark.stack
@@ -110,5 +112,63 @@ def test_the_kernel_of_nuts_takes_the_arguments_and_gives_the_statistics_of_nutp
     assert not found["reached_max_treedepth"].any()
     for wanted in (0.6, 0.8, 0.99):
         rate = model.sample(target_accept=wanted, **options)["sample_stats"]["acceptance_rate"]
-        assert 1 - float(rate.mean()) == pytest.approx(1 - wanted, rel=0.35)
+        assert 1 - float(rate.mean()) == pytest.approx(0.75 * (1 - wanted), rel=0.35)
     assert model.sample(tune=1, **options)["posterior"].sizes["draw"] == 500
+
+
+def _with_a_wrong_polynomial(monkeypatch, module):
+    """It is fitted to a density that leans to one side, and passes its own check."""
+
+    def leaning(function, *others):
+        def wrong(z):
+            found = function(z)
+            found[:, 0] += z[:, 0]
+            found[:, 1] += 1
+            return found
+
+        polynomial = interpolate(wrong, *others)
+        assert polynomial is not None
+        return polynomial
+
+    monkeypatch.setattr(f"{module}.interpolate", leaning)
+
+
+@pytest.mark.parametrize("method", ["nuts", "independence"])
+def test_draws_that_refute_the_polynomial_are_made_again_without_it(method, monkeypatch):
+    _with_a_wrong_polynomial(monkeypatch, "pmglmm.sampling.target")
+    idata = counted().sample(method=method, draws=400, chains=2, cores=1, **QUIET)
+    assert not idata["sample_stats"].attrs["interpolated"]
+    coef, _, chance, _ = grid_posterior()
+    found = idata["posterior"]["coef"].values[..., 0]
+    assert abs(found.mean() - (chance * coef).sum()) < 4 * az.mcse(found)
+
+
+def test_so_are_those_of_a_pymc_model_whose_integral_has_a_closed_form(monkeypatch):
+    _with_a_wrong_polynomial(monkeypatch, "pmglmm.bayes.sample.whitened")
+    y = np.random.default_rng(0).normal(0, 2**0.5, 200)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("coef") + pm.Normal("u", shape=200), 1, observed=y)
+        draws = pmglmm.sample(500, recover=False, **QUIET)["posterior"]["coef"].values
+    assert abs(draws.mean() - y.sum() / 202) < 4 * az.mcse(draws)
+
+
+def test_a_narrow_hole_in_a_pymc_models_prior_gets_no_draws():
+    y = np.random.default_rng(0).normal(0, 2**0.5, 200)
+    with pm.Model():
+        coef = pm.Normal("coef")
+        pm.Potential("hole", pm.math.switch(abs(coef - 0.05) < 1e-3, -np.inf, 0.0))
+        pm.Normal("y", coef + pm.Normal("u", shape=200), 1, observed=y)
+        draws = pmglmm.sample(recover=False, **QUIET)["posterior"]["coef"].values
+    assert 1e-3 <= abs(draws - 0.05).min() < 2e-3
+
+
+def test_only_priors_of_known_smoothness_count_as_smooth():
+    def is_smooth(sd_dist):
+        with pm.Model() as model:
+            pm.StudentT("coef", 3, sigma=pm.HalfCauchy("spread", 1))
+            pm.LKJCorr("corr", n=2, eta=2)
+            pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=sd_dist)
+        return has_smooth_prior(model)
+
+    assert is_smooth(pm.HalfNormal.dist(shape=2))
+    assert not is_smooth(pm.Mixture.dist([0.5, 0.5], pm.HalfNormal.dist([1e-4, 1]), shape=2))

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -34,8 +35,10 @@ from pmglmm.parallel.threads import MOST_THREADS, share, using_threads
 from pmglmm.parallel.workers import generator
 from pmglmm.sampling.independence import fit_proposal, run_chains
 from pmglmm.sampling.joint import JointTarget, build_joint_target, effects_to_sample
-from pmglmm.sampling.polynomial_nuts import STATS, run_polynomial_nuts
+from pmglmm.sampling.normal_nuts import run_normal_nuts
+from pmglmm.sampling.polynomial_nuts import run_polynomial_nuts
 from pmglmm.sampling.target import Target, build_target
+from pmglmm.sampling.transition import named_stats
 
 # Both samplers start at the mode and know its curvature, so they need little warm-up.
 TUNE = {"nuts": 250, "independence": 150}
@@ -153,13 +156,10 @@ def sample(
     else:
         with using_threads(min(settings.n_cores, MOST_THREADS)):
             target = target.interpolated(settings.n_steps, LARGE_BATCH if partitioned else BATCH)
-        all_polynomial = target.polynomial is not None and prior.is_smooth
-        if settings.method == "independence":
-            z, stats, attrs = _independence(target, settings, rng)
-        elif all_polynomial and "nuts_sampler" not in settings.others:
-            z, stats, attrs = _polynomial_nuts(target, settings, rng)
-        else:
-            z, stats, attrs = _nuts(target, settings, rng)
+        z, stats, attrs = _draw(target, settings, rng)
+        if not target.holds_on(z):
+            target = replace(target, polynomial=None)
+            z, stats, attrs = _draw(target, settings, rng)
         attrs["interpolated"] = int(target.polynomial is not None)
         stats["lp"] = stats["lp"] + target.log_constant
         values = target.values(z)
@@ -189,9 +189,12 @@ def _sample_jointly(
     """The parameters, with the effects that quadrature does not integrate out."""
     given, parameters = target.density.given, target.density.laplace.prior.parameters
     family, terms = given.integrator.family, given.integrator.terms
+    found = None
     if min(len(term.places) for term in given.terms) < FEW_CLUSTERS:
         settings = replace(settings, others={"target_accept": CAUTIOUS_ACCEPT, **settings.others})
-    z, stats, attrs = _nuts(target, settings, rng)
+    elif "nuts_sampler" not in settings.others:
+        found = _normal_nuts(target, settings, rng)
+    z, stats, attrs = found or _nuts(target, settings, rng)
     values, effects = target.draws(z)
     idata = posterior.to_arviz(design, parameters, values, stats, attrs, family.discrete)
     record = stored.record_of(design, family)
@@ -214,6 +217,16 @@ def _sample_jointly(
     return idata
 
 
+def _draw(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
+    """Draws of z, their statistics, and the sampler's attributes."""
+    if settings.method == "independence":
+        return _independence(target, settings, rng)
+    all_polynomial = target.polynomial is not None and target.prior.is_smooth
+    if all_polynomial and "nuts_sampler" not in settings.others:
+        return _polynomial_nuts(target, settings, rng)
+    return _nuts(target, settings, rng)
+
+
 def _nuts(
     target: Target | JointTarget, settings: Settings, rng: np.random.Generator
 ) -> tuple[Any, ...]:
@@ -232,31 +245,44 @@ def _nuts(
     return z, stats, {"method": "nuts"}
 
 
+@contextmanager
+def _sampling(settings: Settings) -> Iterator[Callable[[int], None]]:
+    """With threads and a progress bar. It gives the function that counts draws."""
+    bar = Progress(disable=not settings.progressbar, transient=True)
+    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
+        yield partial(bar.advance, bar.add_task("Sampling", total=settings.n_steps))
+
+
+def _normal_nuts(
+    target: JointTarget, settings: Settings, rng: np.random.Generator
+) -> tuple[Any, ...] | None:
+    seeds = rng.integers(2**63, size=settings.chains)
+    sizes = (settings.draws, settings.n_tune, settings.target_accept)
+    with _sampling(settings) as advance:
+        found = run_normal_nuts(target, seeds, *sizes, advance)
+    return found and (*found, {"method": "nuts"})
+
+
 def _polynomial_nuts(
     target: Target, settings: Settings, rng: np.random.Generator
 ) -> tuple[Any, ...]:
-    bar = Progress(disable=not settings.progressbar, transient=True)
-    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
-        advance = partial(bar.advance, bar.add_task("Sampling", total=settings.n_steps))
-        sizes = (settings.draws, settings.n_tune, settings.target_accept)
-        seeds = rng.integers(2**63, size=settings.chains)
+    seeds = rng.integers(2**63, size=settings.chains)
+    sizes = (settings.draws, settings.n_tune, settings.target_accept)
+    with _sampling(settings) as advance:
         chains = [run_polynomial_nuts(target, generator(seed), *sizes, advance) for seed in seeds]
     z, table = map(np.array, zip(*chains, strict=True))
-    stats = {name: table[..., i].astype(kind) for i, (name, kind) in enumerate(STATS.items())}
-    return z, stats, {"method": "nuts"}
+    return z, named_stats(table), {"method": "nuts"}
 
 
 def _independence(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
     n_tune = settings.chains * settings.n_tune
     partitioned = isinstance(target.objective.likelihood.problem, Outline)
     size = LARGE_BATCH if partitioned or target.polynomial is not None else BATCH
-    bar = Progress(disable=not settings.progressbar, transient=True)
-    with bar, using_threads(min(settings.n_cores, MOST_THREADS)):
-        task = bar.add_task("Sampling", total=n_tune + settings.chains * settings.draws)
+    with _sampling(settings) as advance:
 
         def evaluate(batch: np.ndarray) -> np.ndarray:
             found = target.log_densities(batch)
-            bar.advance(task, len(batch))
+            advance(len(batch))
             return found
 
         def log_densities(points: np.ndarray) -> np.ndarray:
