@@ -1,11 +1,12 @@
 """Proportions with variance mean (1 - mean) / (1 + kappa). `kappa` is the sum of the two shapes."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler.expressions import Tails, beta_tails, gammaln
+from pmglmm.compiler.expressions import Tails, beta_tails, stirling_error
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
 from pmglmm.families.base import Family, Limit
@@ -34,10 +35,17 @@ class Beta(Family):
         return (Aux("kappa", "positive"),)
 
     def logp(self, y: Any, mean: Any, kappa: Any) -> Any:
-        a, b = kappa * mean, kappa * (1 - mean)
-        return (
-            (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) + gammaln(kappa) - gammaln(a) - gammaln(b)
-        )
+        """By Stirling's formula, so that no large terms cancel when `kappa` is large.
+
+        It is applied to each shape plus one, which is far from the pole of Γ.
+        """
+        a, b, n = kappa * mean, kappa * (1 - mean), kappa + 2
+        log_p, log_q = np.log((a + 1) * (1 / n)), np.log((b + 1) * (1 / n))
+        log_y, log_rest = np.log(y), np.log1p(-y)
+        deviance = a * (log_y - log_p) + b * (log_rest - log_q)
+        spread = np.log(mean) + np.log(1 - mean) - log_y - log_rest - 0.5 * (log_p + log_q)
+        peak = 0.5 * np.log(n / (2 * math.pi)) - np.log1p(1 / kappa) + stirling_error(n)
+        return deviance + spread + peak - stirling_error(a + 1) - stirling_error(b + 1)
 
     def log_tails(self, y: Any, mean: Any, kappa: Any) -> Tails:
         return beta_tails(kappa * mean, kappa * (1 - mean), np.log(y) - np.log1p(-y))
