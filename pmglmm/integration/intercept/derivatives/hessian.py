@@ -148,6 +148,11 @@ def add_hessian(
             for c in range(design.ones, p):
                 score[BLOCK * c + b], score[BLOCK * c + b + 1] = _project(design, c, n, here)
         make_whole(spread, score, BLOCK * size)
+        if not sharp:  # a score in `aux` lacks the part that no effect changes, and may be vast
+            for c in range(p + 1, size):
+                origin[c] = origin[c] if begin else score[BLOCK * c + BLOCK - 1]
+                for b in IN_BLOCK:
+                    score[BLOCK * c + b] -= origin[c]
         for b in IN_BLOCK:
             first, u = score[BLOCK * p + b], work.u[b]
             score[BLOCK * p + b] = u * first
