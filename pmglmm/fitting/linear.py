@@ -32,7 +32,8 @@ from pmglmm.integration.rows import RowIntegrator
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
 CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
 PROBES = (0.01, 2.0)  # relative sds from which to look for one
-FEW_CLUSTERS, N_SCATTERED = 10, 12  # up to so many, several effects get so many more starts
+# Slopes of few clusters get more starts, if the scale is so short that those cost little.
+FEW_CLUSTERS, SHORT_SCALE, N_SCATTERED = 10, 6, 12
 WORTH_A_CLIMB = 3.0  # how far below the best log-likelihood a probe may lie
 EXACT_FIT = 1e-14  # residuals below this share of the response are rounding error
 NO_NOISE = 1e-6  # a sigma below this share of the residuals' spread is lost beside the effects
@@ -112,7 +113,7 @@ class _Search:
     def highest_peak(self, best: Optimum, tolerance: float) -> Optimum:
         """Few clusters of unlike sizes can give a peak at a variance near zero, and one far off."""
         relative = self.relative
-        quick = self.profiled.exact_hessian and relative.linear
+        quick = self.profiled.exact_hessian and relative.linear and relative.size <= SHORT_SCALE
         for i, (term, own) in enumerate(zip(relative.terms, relative.slices, strict=True)):
             free, loaded = best.free.copy(), bool(term.covariance.labels["loading"])
             if not loaded and -free[own] @ best.hessian[own, own] @ free[own] > CLEAR_OF_ZERO**2:
