@@ -56,8 +56,8 @@ def run_normal_nuts(
 
     def run_chain(chain: int) -> None:
         rng = generator(seeds[chain])
-        room: list[Any] = [{} for _ in Doubling._fields]
-        work, z = Doubling(*room), rng.uniform(-1, 1, target.size)
+        by_step: list[Any] = [{} for _ in Doubling._fields]
+        work, z = Doubling(*by_step), rng.uniform(-1, 1, target.size)
         state, stats, totals = (z, *target.with_gradient(z)), *np.zeros((2, len(STATS)))
         for n in range(1, tune + draws + 1):
             if ended.is_set():
