@@ -1,19 +1,43 @@
 """A study's log-likelihood from SciPy's distributions, on a dense grid or by Laplace's formula."""
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 from scipy.sparse.csgraph import connected_components
 
-from tests.families.distributions import log_density
+from tests.families.distributions import INVERSE_LINKS, TRIALS, log_density
 from tests.families.test_limits import log_between
 
 GRIDS = {1: [(5, 21), (12, 81)], 2: [(4, 9), (4, 9), (8, 29)]}  # reaches in sds, and points
 STEP = 1e-3  # for differences of a row's log-density
+VAST_SHAPE = 1e4
+
+
+def _log_rising(count, shape):
+    """The log of shape (shape + 1) ..., with `count` factors, over shape to that power."""
+    return sum((j < count) * np.log1p(j / shape) for j in range(int(np.max(count))))
+
+
+def _at_a_vast_shape(study, y, mean, aux):
+    """The log-density by its products, where SciPy's gamma functions cancel. Otherwise None."""
+    if study.name == "beta_binomial" and np.max(aux[0]) > VAST_SHAPE:
+        kappa = aux[0]
+        rising = _log_rising(y, mean * kappa) + _log_rising(TRIALS - y, (1 - mean) * kappa)
+        return stats.binom.logpmf(y, TRIALS, mean) + rising - _log_rising(TRIALS, kappa)
+    if study.name == "negativebinomial1" and np.min(aux[0]) < 1 / VAST_SHAPE:
+        shape = mean / aux[0]
+        change = _log_rising(y, shape) + mean - (y + shape) * np.log1p(aux[0])
+        return stats.poisson.logpmf(y, mean) + change
+    return None
 
 
 def _row_logp(study, rows, values, first, second):
     own, y = study.distribution(values, first, second), rows.y.to_numpy()
     found, discrete, ub = log_density(own, y), study.family.discrete, rows.ub.to_numpy()
+    mean = INVERSE_LINKS[study.family.link](first)
+    if (precise := _at_a_vast_shape(study, y, mean, study.aux(values, second))) is not None:
+        found = precise
+    if study.family.link == "sqrt":  # no mean has a negative root
+        found = np.where(first > 0, found, -np.inf)
     if "censored" in study.features:
         found = np.where(rows.status == "right", log_between(own, y, ub, discrete), found)
     if "truncated" in study.features:
