@@ -60,7 +60,8 @@ def _n_coef(objective: Objective) -> int:
 
 
 def _is_hopeless(objective: Objective, free: np.ndarray, n_doubtful: int) -> bool:
-    return (n_doubtful > 0 and is_immense(objective, free)) or is_degenerate(objective, free)
+    in_doubt = n_doubtful > 0
+    return (in_doubt and is_immense(objective, free)) or is_degenerate(objective, free, in_doubt)
 
 
 def _coarse_optimum(objective: Objective, start: np.ndarray) -> Optimum:

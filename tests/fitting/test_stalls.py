@@ -47,3 +47,11 @@ def test_a_climb_that_runs_out_of_nodes_starts_again():
         fit = study.model().fit_ml()
     assert fit.converged
     assert fit.loglik > loglik(study, study.truth, by_laplace=False)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning", "ignore::pmglmm.AccuracyWarning")
+def test_an_edge_is_not_chased_once_nodes_run_out():
+    with pytest.warns(pmglmm.PmglmmWarning, match="sigma runs to zero"):
+        fit = random_study(421).model().fit_ml()
+    assert not fit.converged

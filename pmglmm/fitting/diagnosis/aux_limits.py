@@ -48,10 +48,12 @@ def climb_at_limits(objective: Objective, stalled: Optimum, tolerance: float) ->
     return Optimum(free, peak.value, hessian, True, peak.n_doubtful)
 
 
-def is_degenerate(objective: Objective, free: np.ndarray) -> bool:
-    """Whether a search has all but reached a limit at which there is no density."""
+def is_degenerate(objective: Objective, free: np.ndarray, in_doubt: bool) -> bool:
+    """Whether a search has all but reached a limit at which there is no density. Once clusters
+    are `in_doubt`, values are too dear and too rough to follow it far.
+    """
     own = objective.coordinates.parameters.slices["aux"]
-    far = np.abs(free[own]) > RUNGS[0]
+    far = (np.abs(free[own]) > RUNGS[0]) | in_doubt
     if objective.prior is not None or not far.any():
         return False
     aux = objective.coordinates(free).values[own]
