@@ -16,13 +16,13 @@ from pmglmm.fitting.estimate import Estimate
 from pmglmm.inference import contrasts, intervals, sandwich
 from pmglmm.inference.effects import effect_frames
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.hypotheses import nesting
 from pmglmm.inference.hypotheses.overdispersion import OverdispersionTest, overdispersion_test
 from pmglmm.inference.hypotheses.zeros import ZerosTest, zeros_test
 from pmglmm.inference.influence import influence
 from pmglmm.inference.marginal.cells import MeansRequest, find_cells
 from pmglmm.inference.marginal.effects import marginal_effects
 from pmglmm.inference.marginal.uncertainty import DeltaMeans
+from pmglmm.inference.nesting import ratios
 from pmglmm.inference.prediction import averages, survival
 from pmglmm.inference.prediction import rows as prediction
 from pmglmm.inference.prediction.r2 import r2
@@ -147,12 +147,12 @@ class Fit(BaseFit, Storable):
     @property
     def aic(self) -> float:
         """Akaike's criterion: twice the number of parameters less twice `loglik`."""
-        return nesting.criteria(self._outlined)[0]
+        return ratios.criteria(self._outlined)[0]
 
     @property
     def bic(self) -> float:
         """With the number of rows as the sample size, each counted as often as its weight."""
-        return nesting.criteria(self._outlined)[1]
+        return ratios.criteria(self._outlined)[1]
 
     @property
     def n_obs(self) -> int:
@@ -552,7 +552,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
         raise ValueError(
             "anova() takes two or more results of fit_ml(), as in anova(small, large)."
         )
-    return nesting.likelihood_ratios([fit._fitted for fit in fits], [fit._design for fit in fits])
+    return ratios.likelihood_ratios([fit._fitted for fit in fits], [fit._design for fit in fits])
 
 
 def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:

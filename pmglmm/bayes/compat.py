@@ -49,7 +49,7 @@ def negative_binomial_parts(p: Any) -> Iterator[tuple[Any, list[Any]]]:
     from pytensor import scalar
     from pytensor.tensor.elemwise import DimShuffle
 
-    from pmglmm.bayes.graphs import is_elemwise
+    from pmglmm.bayes.graphs.values import is_elemwise
 
     if is_elemwise(p, scalar.TrueDiv) and is_elemwise(total := p.owner.inputs[1], scalar.Add):
         mean, *rest = total.owner.inputs

@@ -6,7 +6,7 @@ from typing import Any
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph import FunctionGraph, Variable
 
-from pmglmm.bayes.graphs import observed_variables, with_replaced
+from pmglmm.bayes.graphs.values import observed_variables, with_replaced
 
 
 def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any] = ()) -> Any:

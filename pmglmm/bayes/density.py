@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 
-from pmglmm.bayes.graphs import interpret, observed_variables, parents, starting_points
+from pmglmm.bayes.graphs.values import interpret, observed_variables, parents, starting_points
 from pmglmm.bayes.ops.op import cluster_loglik
 from pmglmm.bayes.variable import Marginal
 from pmglmm.fitting.optimisation.newton import Function

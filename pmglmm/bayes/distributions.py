@@ -10,11 +10,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 
-from pmglmm.bayes import arguments
-from pmglmm.bayes.graphs import current_shape, current_value, some_value
-from pmglmm.bayes.loadings import with_loadings, without_loadings
+from pmglmm.bayes.arguments import checks
+from pmglmm.bayes.arguments.loadings import with_loadings, without_loadings
+from pmglmm.bayes.arguments.structures import read_covariance, read_links, structured_scale
+from pmglmm.bayes.graphs.values import current_shape, current_value, some_value
 from pmglmm.bayes.ops.structure import Structure, check_lengths, one_per_cluster
-from pmglmm.bayes.structures import read_covariance, read_links, structured_scale
 from pmglmm.bayes.variable import MarginalRV
 from pmglmm.core.errors import check_choice
 from pmglmm.core.linear_predictor import MEAN, prefixed
@@ -241,9 +241,9 @@ def build_variable(
             raise ValueError('"limits" takes no "status". Give "low" and "high", or "event".')
         family = with_limits(family, limits)
     given_whole = family.n_predictors > 1 or family.makes_predictors
-    family, flat_aux, more = arguments.read_aux(family, aux, moved)
+    family, flat_aux, more = checks.read_aux(family, aux, moved)
     if family.makes_predictors:
-        family, eta = arguments.read_predictors(family, eta)
+        family, eta = checks.read_predictors(family, eta)
     n_nodes = check_nodes(n_nodes) or "auto"
     if trials is not None and not family.takes_trials:
         raise ValueError(f'family="{family.name}" takes no "trials". Use family="binomial".')
@@ -254,16 +254,16 @@ def build_variable(
     term_columns, predictors = [part[2] for part in parts], tuple(part[3] for part in parts)
 
     def per_row(value: Any, name: str) -> Any:
-        value = arguments.tensor(value, name)
+        value = checks.tensor(value, name)
         return pt.broadcast_to(value, term_columns[0][0].shape) if value.ndim == 0 else value
 
     own = {"trials": trials} | {name: limits.get(name) for name in family.limit_columns}
     optional = own | {"weights": weights}
-    columns = [arguments.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
+    columns = [checks.data(per_row(x, n), n) for n, x in optional.items() if x is not None]
     columns += [column for part in term_columns for column in part]
     if family.has_categories:
-        arguments.check_codes(observed)
-    observed = None if observed is None else arguments.data(observed, "observed")
+        checks.check_codes(observed)
+    observed = None if observed is None else checks.data(observed, "observed")
     has_z = tuple(term.z is not None for term in terms)
     given = tuple(name for name, column in own.items() if column is not None)
     structure = Structure(
@@ -286,10 +286,10 @@ def build_variable(
         raise ValueError(f'"eta" has shape {current_shape(eta)}. Give one value per row.')
     if terms and (shape := current_shape(eta)) is not None:
         check_lengths([("groups", len(read[0].codes)), ("eta", shape[0])])
-    arguments.check_inputs(eta, "eta")
+    checks.check_inputs(eta, "eta")
     if more:
         eta = _beside(eta, more)
-    scale = arguments.join([])
+    scale = checks.join([])
     if terms:
         first = read[0] if labels[0] is None else replace(read[0], labels=labels[0])
         scale, sd_by_row = _read_scale(terms, covariances, owners, first, sd_by_row)
@@ -302,11 +302,11 @@ def _beside(eta: Any, more: Mapping[str, Any]) -> Any:
     """`eta` with a column for each further predictor, which may be one value for all rows."""
     columns = [eta]
     for name, value in more.items():
-        arguments.check_inputs(value, name)
-        if arguments.size(value, name) == 1:
+        checks.check_inputs(value, name)
+        if checks.size(value, name) == 1:
             value = pt.broadcast_to(value.sum(), eta.shape)
         elif (shape := current_shape(eta)) is not None:
-            check_lengths([("eta", shape[0]), (name, arguments.size(value, name))])
+            check_lengths([("eta", shape[0]), (name, checks.size(value, name))])
         columns.append(value)
     return pt.stack(columns, axis=1)
 
@@ -336,7 +336,7 @@ def _read_term(
 ) -> tuple[Covariance, Any, list[Any], Any]:
     """Its covariance's layout, its labels, its columns of data, and its effects' predictors."""
     if links is None:
-        groups, labels = arguments.clusters(term.groups, f"groups{owner}")
+        groups, labels = checks.clusters(term.groups, f"groups{owner}")
     else:
         refuse_heavy_tails([term.mixing])
         groups, labels = pt.constant(links.codes), flat_labels(links.labels)
@@ -349,8 +349,8 @@ def _read_term(
     if family.makes_predictors and term.z is None:
         names, places = list(family.effect_names), list(range(family.n_predictors))
     if term.z is not None:
-        z = arguments.tensor(term.z, f"z{owner}")
-        z = arguments.data(z[:, None] if z.ndim == 1 else z, f"z{owner}", 2)
+        z = checks.tensor(term.z, f"z{owner}")
+        z = checks.data(z[:, None] if z.ndim == 1 else z, f"z{owner}", 2)
         known = current_value(z)
         if known.shape[1] == 0:
             raise ValueError(f'"z{owner}" has no columns. Give one per effect.')
@@ -383,19 +383,19 @@ def _read_scale(
         if not covariance.entrywise:
             parts.append(structured_scale(term, covariance, owner))
             continue
-        sd = arguments.tensor(term.sd, f"sd{owner}")
-        n_values = arguments.size(sd, f"sd{owner}")
-        sd = arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
+        sd = checks.tensor(term.sd, f"sd{owner}")
+        n_values = checks.size(sd, f"sd{owner}")
+        sd = checks.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more")
         if len(terms) == 1 and first.is_intercept and n_values != 1:
             by_row = by_row or _is_by_row(n_values, first)
             if by_row and (drawn := some_value(sd)) is not None:
                 one_per_cluster(drawn, first)
             elif not by_row:
-                arguments.check_order(term.sd, first.labels)
+                checks.check_order(term.sd, first.labels)
             return sd[:, None], by_row
-        corr = None if term.corr is None else arguments.tensor(term.corr, f"corr{owner}")
-        parts.append(arguments.term_scale(covariance, sd, corr, owner))
-    return arguments.join(parts), False
+        corr = None if term.corr is None else checks.tensor(term.corr, f"corr{owner}")
+        parts.append(checks.term_scale(covariance, sd, corr, owner))
+    return checks.join(parts), False
 
 
 def _is_by_row(n_values: int, term: ClusterTerm) -> bool:

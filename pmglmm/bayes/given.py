@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmglmm.bayes.copies import copy_model
-from pmglmm.bayes.posteriors.posterior import groups
+from pmglmm.bayes.storage.posterior import groups
 from pmglmm.bayes.variable import MarginalRV, require_marginals, require_pymc
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.bayes.density import ModelDensity
-from pmglmm.bayes.graphs import current_shape
+from pmglmm.bayes.graphs.values import current_shape
 from pmglmm.bayes.variable import require_marginals, require_pymc
 from pmglmm.core.errors import (
     AccuracyWarning,

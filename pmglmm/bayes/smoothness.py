@@ -5,7 +5,7 @@ from typing import Any
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
-from pmglmm.bayes.graphs import distribution_name
+from pmglmm.bayes.graphs.values import distribution_name
 from pmglmm.bayes.ops.integrated import Integrated
 
 # Densities that are analytic within their bounds, and have one peak at most.

@@ -14,7 +14,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.scalar import Cast
 
 from pmglmm.bayes.compat import random_seed
-from pmglmm.bayes.graphs import current_value, is_constant, is_elemwise, observed_variables
+from pmglmm.bayes.graphs.values import current_value, is_constant, is_elemwise, observed_variables
 from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.ops.draws import Draw
 from pmglmm.bayes.ops.integrated import Integrated

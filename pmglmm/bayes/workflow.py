@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def read_posterior(idata: Any, model: Any, caller: str) -> list["Sampled"]:
     """Each response of a posterior, beside the likelihood that it was sampled from."""
     from pmglmm.bayes.posteriors.reading import read_sampled
-    from pmglmm.bayes.posteriors.stored import record_of
+    from pmglmm.bayes.storage.stored import record_of
 
     if isinstance(idata, BaseFit):
         raise ValueError(
@@ -64,8 +64,8 @@ def recover_effects(
     """
     from pmglmm.bayes.posteriors.bias import warn_if_biased
     from pmglmm.bayes.posteriors.effects import effect_draws, effect_summaries, labelled_effects
-    from pmglmm.bayes.posteriors.posterior import add_variables
     from pmglmm.bayes.posteriors.walk import Walk
+    from pmglmm.bayes.storage.posterior import add_variables
 
     check_share("level", level)
     walk = Walk("Recovering effects", generator(random_seed), n_threads, progressbar)
@@ -106,8 +106,8 @@ def compute_log_likelihood(
     """
     from pmglmm.bayes.posteriors import loo
     from pmglmm.bayes.posteriors.bias import warn_if_biased
-    from pmglmm.bayes.posteriors.posterior import add_variables
     from pmglmm.bayes.posteriors.walk import Walk
+    from pmglmm.bayes.storage.posterior import add_variables
 
     check_choice("leave_out", leave_out, ("cluster", "row"))
     walk = Walk("Computing log-likelihoods", np.random.default_rng(0), n_threads, progressbar)
@@ -148,7 +148,7 @@ def concat_chains(posteriors: Sequence[Any]) -> Any:
 
     They need the same data, priors, `n_nodes` and number of draws, and different seeds.
     """
-    from pmglmm.bayes.posteriors.chains import concatenated
+    from pmglmm.bayes.storage.chains import concatenated
 
     return concatenated(posteriors)
 

@@ -10,7 +10,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.diagnosis.doubts import diagnose_values
 from pmglmm.fitting.estimate import Estimate, Options
-from pmglmm.fitting.linear import maximize_profile, report, scale_errors
+from pmglmm.fitting.gaussian.linear import maximize_profile, report, scale_errors
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.optimisation.relative import RelativeScale
 from pmglmm.fitting.starts import starting_values

@@ -108,7 +108,7 @@ def _fit(
 
         return fit_approximate(problem, family, options.approximation)
     if family.linear and prior is None and problem.mixing == "normal":
-        from pmglmm.fitting.linear import LinearDesign, fit_linear
+        from pmglmm.fitting.gaussian.linear import LinearDesign, fit_linear
 
         if "linear" not in shared:
             shared["linear"] = LinearDesign(problem, family, options.reml)
@@ -116,7 +116,7 @@ def _fit(
         shared["identified"] = shared.get("identified") or shared["linear"].identified
         return found
     if options.reml and problem.mixing == "normal":
-        from pmglmm.fitting.restricted import fit_restricted
+        from pmglmm.fitting.gaussian.restricted import fit_restricted
 
         return fit_restricted(problem, family, on_ridge)
     if options.reml:
@@ -152,7 +152,7 @@ def estimate(
     """
     _check(options, family.for_terms(problem.terms), prior)
     if isinstance(family, CorrelatedGaussian):
-        from pmglmm.fitting.correlated import fit_correlated, fit_correlated_mode
+        from pmglmm.fitting.gaussian.correlated import fit_correlated, fit_correlated_mode
 
         if options.effects == "fixed" or options.approximation:
             family.need_independent('An approximation or effects="fixed"')

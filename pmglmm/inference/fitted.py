@@ -129,7 +129,7 @@ class Fitted:
         """The degrees of freedom of each row of weights on `coef`; infinite for a z statistic."""
         if self.estimate.df is None:
             return np.full(len(weights), np.inf)
-        from pmglmm.fitting.linear import LinearEstimate
+        from pmglmm.fitting.gaussian.linear import LinearEstimate
 
         if isinstance(self.estimate, LinearEstimate) and not self.robust:
             return np.nan_to_num(self.estimate.contrast_df(weights), nan=np.inf, posinf=np.inf)

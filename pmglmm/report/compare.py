@@ -28,7 +28,7 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
             columns = {"estimate": found.values, "se": np.sqrt(found.covariance.diagonal())}
             points[name] = pd.DataFrame(columns, found.parameters.full_labels)
         elif hasattr(result, "posterior"):
-            from pmglmm.bayes.posteriors.posterior import groups
+            from pmglmm.bayes.storage.posterior import groups
 
             posteriors[name] = groups(result)["posterior"]
         elif not isinstance(result, Mapping):
@@ -47,7 +47,7 @@ def compare_estimates(results: Mapping[str, Any], *, level: float = 0.95) -> Com
 
 def _kinship(result: Any, recorded: Mapping[str, Any]) -> str:
     """Whether this is the mode of the posterior that has those attributes."""
-    from pmglmm.bayes.posteriors.posterior import priors_text
+    from pmglmm.bayes.storage.posterior import priors_text
 
     if not isinstance(result, BaseFit):
         return JOINT if isinstance(result, Mapping) else UNKNOWN

@@ -10,7 +10,7 @@ from pmglmm.core.errors import AccuracyWarning, ConvergenceWarning, warn
 from pmglmm.design import Design
 from pmglmm.design.frames.text import listed
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.hypotheses import nesting
+from pmglmm.inference.nesting import ratios
 
 
 def _share_restricted_likelihood(fits: Sequence[Fitted]) -> bool:
@@ -27,8 +27,8 @@ def criteria_table(names: list[Any], fits: list[Fitted], designs: list[Design]) 
             "response's unit. Compare families for counts, or families for measurements."
         )
     if not _share_restricted_likelihood(fits):
-        fits = [nesting.by_ml(fit) for fit in fits]
-    nesting.check_comparable(fits, designs, "compare_fits()")
+        fits = [ratios.by_ml(fit) for fit in fits]
+    ratios.check_comparable(fits, designs, "compare_fits()")
     failed = [name for name, fit in zip(names, fits, strict=True) if not fit.estimate.converged]
     if failed:
         warn(
@@ -44,7 +44,7 @@ def criteria_table(names: list[Any], fits: list[Fitted], designs: list[Design]) 
         )
     rows = [(fit.estimate.method, fit.estimate.n_parameters, fit.estimate.loglik) for fit in fits]
     table = pd.DataFrame(rows, names, ["method", "n_parameters", "loglik"])
-    criteria = pd.DataFrame(map(nesting.criteria, fits), names, ["aic", "bic"])
+    criteria = pd.DataFrame(map(ratios.criteria, fits), names, ["aic", "bic"])
     for name, values in criteria.items():
         delta = values - values.min()
         table[name], table[f"delta_{name}"] = values, delta

@@ -43,7 +43,7 @@ class Dynamics(NamedTuple):
 
 
 class Doubling(NamedTuple):
-    """Room for the points that double a trajectory."""
+    """Scratch space for the points that double a trajectory."""
 
     z: Vectors
     momentum: Vectors

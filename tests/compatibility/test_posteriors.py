@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import pmglmm
-from pmglmm.bayes.posteriors import stored
-from pmglmm.bayes.posteriors.posterior import groups
+from pmglmm.bayes.storage import stored
+from pmglmm.bayes.storage.posterior import groups
 from tests.bayes.posteriors.support import QUIET, cbpp
 from tests.compatibility import store
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.bayes.posteriors.posterior import flat_draws
 from pmglmm.bayes.smoothness import has_smooth_prior
+from pmglmm.bayes.storage.posterior import flat_draws
 from pmglmm.sampling.interpolation import interpolate
 from pmglmm.sampling.target import build_target
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.sampled import from_record
-from pmglmm.bayes.posteriors.stored import record_of
+from pmglmm.bayes.storage import posterior
+from pmglmm.bayes.storage.stored import record_of
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.inference.marginal.cells import MeansRequest, find_cells

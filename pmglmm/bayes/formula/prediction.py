@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from pmglmm.bayes.formula.prior_checks import chosen_draws, prior_effects
-from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.effects import each_draw
 from pmglmm.bayes.posteriors.kept_effects import kept_effects
 from pmglmm.bayes.posteriors.sampled import Sampled, from_record
-from pmglmm.bayes.posteriors.stored import record_of
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally, summarize
 from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.bayes.storage import posterior
+from pmglmm.bayes.storage.stored import record_of
 from pmglmm.core.errors import DegenerateFitWarning, check_choice, warn
 from pmglmm.core.links import covering
 from pmglmm.core.parameters import Parameters

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pmglmm.bayes.compat import get_groups, inference_data
-from pmglmm.bayes.posteriors import loo, posterior
+from pmglmm.bayes.posteriors import loo
 from pmglmm.bayes.posteriors.bias import warn_if_biased
 from pmglmm.bayes.posteriors.sampled import from_record, mismatch
-from pmglmm.bayes.posteriors.stored import record_of
 from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.bayes.storage import posterior
+from pmglmm.bayes.storage.stored import record_of
 from pmglmm.core.errors import check_choice
 from pmglmm.core.parameters import Parameters
 from pmglmm.core.problem import ClusterTerm

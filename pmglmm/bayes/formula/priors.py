@@ -17,7 +17,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pmglmm.bayes.graphs import distribution_name
+from pmglmm.bayes.graphs.values import distribution_name
 from pmglmm.bayes.smoothness import SMOOTH
 from pmglmm.core.errors import suggestion
 from pmglmm.core.parameters import Parameters

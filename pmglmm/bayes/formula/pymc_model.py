@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pmglmm.bayes.distributions import Term, add_response
 from pmglmm.bayes.formula import joint_priors
-from pmglmm.bayes.posteriors import posterior
+from pmglmm.bayes.storage import posterior
 from pmglmm.core.linear_predictor import MEAN
 from pmglmm.core.problem import Problem
 from pmglmm.design import Design

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress
 
-from pmglmm.bayes.posteriors import posterior, stored
 from pmglmm.bayes.posteriors.accuracy import Logliks
 from pmglmm.bayes.posteriors.bias import EXACT, warn_if_draws_are_biased
 from pmglmm.bayes.posteriors.convergence import check_draws, check_rule, warn_of_proposal
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS
 from pmglmm.bayes.posteriors.sampled import from_record
+from pmglmm.bayes.storage import posterior, stored
 from pmglmm.core.errors import (
     check_choice,
     check_count,

@@ -10,7 +10,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 
-from pmglmm.bayes.graphs import is_elemwise, with_replaced
+from pmglmm.bayes.graphs.values import is_elemwise, with_replaced
 from pmglmm.bayes.marginalize.block import BlockGraph
 from pmglmm.bayes.marginalize.latents import NORMALS, Latents
 from pmglmm.bayes.marginalize.opened import Opened, kind_of

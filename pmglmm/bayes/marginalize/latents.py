@@ -11,7 +11,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.transforms import CircularTransform
 
-from pmglmm.bayes.graphs import with_replaced
+from pmglmm.bayes.graphs.values import with_replaced
 from pmglmm.bayes.marginalize.opened import Opened, is_a, kind_of
 from pmglmm.bayes.marginalize.reading.trial import N_POINTS, Origin, Refusal
 from pmglmm.bayes.restoration import StandardForm

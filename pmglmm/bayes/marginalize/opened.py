@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import graph_inputs
 
-from pmglmm.bayes.graphs import (
+from pmglmm.bayes.graphs.values import (
     current_value,
     distribution_name,
     is_constant,

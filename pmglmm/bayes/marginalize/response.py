@@ -11,7 +11,7 @@ from pytensor import scalar
 from pytensor.tensor.elemwise import DimShuffle
 
 from pmglmm.bayes.compat import negative_binomial_parts
-from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.graphs.values import is_elemwise
 from pmglmm.bayes.marginalize.latents import Latents
 from pmglmm.bayes.marginalize.opened import is_a
 from pmglmm.bayes.marginalize.reading.elements import Leaf

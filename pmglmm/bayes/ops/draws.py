@@ -8,7 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Apply
 
-from pmglmm.bayes import numba_backend
+from pmglmm.bayes.ops import numba_backend
 from pmglmm.bayes.ops.backends import register_backends
 from pmglmm.bayes.ops.base import KernelOp
 from pmglmm.bayes.ops.structure import Structure, one_per_cluster, sizes_of

@@ -9,9 +9,9 @@ import numpy as np
 from pytensor.graph import Constant
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pmglmm.bayes.graphs.running import run_node
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.base import KernelOp
-from pmglmm.bayes.running import run_node
 
 
 def _result(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:

@@ -10,10 +10,9 @@ from pytensor.graph import Apply, Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 
-from pmglmm.bayes import numba_backend
 from pmglmm.bayes.compat import Differentiable
-from pmglmm.bayes.graphs import is_elemwise
-from pmglmm.bayes.ops import slots, table
+from pmglmm.bayes.graphs.values import is_elemwise
+from pmglmm.bayes.ops import numba_backend, slots, table
 from pmglmm.bayes.ops.backends import register_backends
 from pmglmm.bayes.ops.base import KernelOp
 from pmglmm.bayes.ops.structure import SAME_SD, UNEVEN_SD, Structure

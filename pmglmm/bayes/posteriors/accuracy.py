@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pmglmm.bayes.compat import inference_data
-from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.kept_effects import SAMPLED_EFFECTS, given_terms, sampled_terms
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.bayes.storage import posterior
 from pmglmm.core.errors import AccuracyWarning, warn
 from pmglmm.core.pareto import TRUSTED_K, pareto_k
 from pmglmm.integration.reference import Exact, Reference

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmglmm.bayes.posteriors import posterior
 from pmglmm.bayes.posteriors.sampled import Sampled, mismatch
+from pmglmm.bayes.storage import posterior
 from pmglmm.integration.crossed.design import EffectDesign
 from pmglmm.integration.crossed.given import scale_owners
 

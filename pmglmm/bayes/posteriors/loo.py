@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pmglmm.bayes.posteriors.kept_effects import given_terms, usable_terms
-from pmglmm.bayes.posteriors.posterior import storable
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.bayes.storage.posterior import storable
 from pmglmm.core.errors import AccuracyWarning, DataWarning, warn
 from pmglmm.integration.base import ClusterValues
 from pmglmm.integration.choice import build_integrator

@@ -16,9 +16,9 @@ from pmglmm.bayes.compat import inference_data
 from pmglmm.bayes.posteriors import loo
 from pmglmm.bayes.posteriors.effects import each_draw, new_effects
 from pmglmm.bayes.posteriors.kept_effects import usable_terms
-from pmglmm.bayes.posteriors.posterior import storable
 from pmglmm.bayes.posteriors.sampled import Sampled
 from pmglmm.bayes.posteriors.walk import Walk
+from pmglmm.bayes.storage.posterior import storable
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.inference.prediction.means import add_effects
 

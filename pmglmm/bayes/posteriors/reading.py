@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pmglmm.bayes.posteriors import posterior, stored
 from pmglmm.bayes.posteriors.sampled import Sampled, from_record
+from pmglmm.bayes.storage import posterior, stored
 
 
 def read_sampled(idata: Any, model: Any, caller: str) -> list[Sampled]:

@@ -10,16 +10,16 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import graph_inputs
 
-from pmglmm.bayes.graphs import current_value
+from pmglmm.bayes.graphs.running import over_draws, value_at
+from pmglmm.bayes.graphs.values import current_value
 from pmglmm.bayes.ops.blocks import STRIDE, UNUSED, elements_of
 from pmglmm.bayes.posteriors.effects import each_draw
-from pmglmm.bayes.posteriors.posterior import storable
 from pmglmm.bayes.posteriors.sampled import MOST_BYTES, Sampled
 from pmglmm.bayes.posteriors.sampled_pymc import draws_of
 from pmglmm.bayes.posteriors.tally import STATISTICS, Tally, check_tally
 from pmglmm.bayes.posteriors.walk import Walk
 from pmglmm.bayes.restoration import Blend, Removed, Restoration
-from pmglmm.bayes.running import over_draws, value_at
+from pmglmm.bayes.storage.posterior import storable
 from pmglmm.core.errors import DataWarning, warn
 from pmglmm.families.mixing import get_mixing
 

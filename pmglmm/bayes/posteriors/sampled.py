@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmglmm.bayes.posteriors import posterior, stored
+from pmglmm.bayes.storage import posterior, stored
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families import Family
 from pmglmm.integration.base import Integrator

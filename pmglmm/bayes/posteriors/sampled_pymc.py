@@ -11,10 +11,10 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pmglmm.bayes.graphs import current_shape, current_value, observed_variables, parents
-from pmglmm.bayes.posteriors import posterior, stored
+from pmglmm.bayes.graphs.running import over_draws
+from pmglmm.bayes.graphs.values import current_shape, current_value, observed_variables, parents
 from pmglmm.bayes.posteriors.sampled import Sampled, check_data, mismatch
-from pmglmm.bayes.running import over_draws
+from pmglmm.bayes.storage import posterior, stored
 from pmglmm.bayes.variable import Marginal, require_marginals
 
 BATCH_CELLS, BATCH_DRAWS, KEPT_BATCHES = 2**13, 64, 4  # of draws whose graphs run together

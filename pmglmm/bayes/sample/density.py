@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
-from pmglmm.bayes.graphs import starting_points
+from pmglmm.bayes.graphs.values import starting_points
 from pmglmm.bayes.mode import element_labels
 from pmglmm.bayes.ops import table
 from pmglmm.bayes.ops.blocks import BlockStructure

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pmglmm.bayes.compat import get_groups, inference_data, set_group
-from pmglmm.bayes.posteriors.posterior import SAMPLE
+from pmglmm.bayes.storage.posterior import SAMPLE
 
 
 def labelled(model: Any, arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:

@@ -14,10 +14,10 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.graphs.running import on_arrays, run_node, value_at
+from pmglmm.bayes.graphs.values import is_elemwise
 from pmglmm.bayes.marginalize.reading.sources import rearranges
 from pmglmm.bayes.marginalize.reading.trial import is_copy
-from pmglmm.bayes.running import on_arrays, run_node, value_at
 
 # From a node's inputs to its outputs. Those that vary have a first axis of points.
 Step = Callable[..., Sequence[Any]]

@@ -61,7 +61,7 @@ KINDS = {
     "predictor": "pmglmm.design.predictors.Predictor",
     # Estimates
     "estimate": "pmglmm.fitting.estimate.Estimate",
-    "linear estimate": "pmglmm.fitting.linear.LinearEstimate",
+    "linear estimate": "pmglmm.fitting.gaussian.linear.LinearEstimate",
     "kenward-roger estimate": "pmglmm.inference.small_sample.kenward_roger.KenwardRogerEstimate",
     "options": "pmglmm.fitting.estimate.Options",
     "doubt": "pmglmm.fitting.estimate.Doubt",

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.formula import foreign
-from pmglmm.design.formula.functions import FUNCTIONS, OPERATORS, Function
+from pmglmm.design.formula.functions import foreign
+from pmglmm.design.formula.functions.declared import FUNCTIONS, OPERATORS, Function
 from pmglmm.design.formula.syntax import Node
 from pmglmm.design.frames.columns import Labels, read_column
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pmglmm.design.formula.expressions import ColumnExpression
-from pmglmm.design.formula.functions import FUNCTIONS
+from pmglmm.design.formula.functions.declared import FUNCTIONS
 from pmglmm.design.formula.syntax import COMPARISONS, Node, parse_expression
 from pmglmm.design.frames.table import ColumnTable
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmglmm.core.errors import suggestion
-from pmglmm.design.formula.functions import CONSTANTS, FUNCTIONS
+from pmglmm.design.formula.functions.declared import CONSTANTS, FUNCTIONS
 from pmglmm.design.formula.tokens import Token, tokenize
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")

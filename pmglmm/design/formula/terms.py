@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 from pmglmm.core.limits import MAX_COLUMNS
 from pmglmm.core.linear_predictor import MEAN
 from pmglmm.covariance import STRUCTURES
-from pmglmm.design.formula.functions import FUNCTIONS
+from pmglmm.design.formula.functions.declared import FUNCTIONS
 from pmglmm.design.formula.limits import split_limits
 from pmglmm.design.formula.structures import read_members, read_options
 from pmglmm.design.formula.tokens import Token, call_arguments, split, tokenize, unreadable

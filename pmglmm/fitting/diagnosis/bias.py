@@ -13,7 +13,7 @@ from pmglmm.integration.base import Likelihood
 from pmglmm.integration.crossed.error import laplace_error
 from pmglmm.integration.laplace.importance import with_joint_mode
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.integration.laplace.products import pair
+from pmglmm.integration.laplace.passes.products import pair
 from pmglmm.integration.laplace.structure import by_factor
 from pmglmm.integration.laplace.workspace import JointMode
 from pmglmm.integration.multivariate.task import MOST_EFFECTS

@@ -14,7 +14,7 @@ import numpy as np
 
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.fitting import dispatch
-from pmglmm.fitting.linear import LinearEstimate
+from pmglmm.fitting.gaussian.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted, critical_value, two_sided
 from pmglmm.inference.terms.joint import JointTest, joint_test
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pmglmm.fitting.estimate import Estimate
-from pmglmm.fitting.linear import LinearEstimate
+from pmglmm.fitting.gaussian.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.blocks import BlockSums, Sums
 from pmglmm.inference.small_sample.correlated import CorrelatedSums

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.fitting.linear import LinearEstimate
+from pmglmm.fitting.gaussian.linear import LinearEstimate
 from pmglmm.inference.fitted import Fitted
 
 NO_RANK = 1e-7  # a row is implied by the others if they leave less than this share of it

@@ -13,7 +13,7 @@ from pmglmm.design import Design
 from pmglmm.design.frames.text import listed
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Estimate
-from pmglmm.fitting.linear import LinearEstimate
+from pmglmm.fitting.gaussian.linear import LinearEstimate
 from pmglmm.inference.altered import constrain
 from pmglmm.inference.fitted import Fitted
 from pmglmm.inference.small_sample.between_within import small_sample_test

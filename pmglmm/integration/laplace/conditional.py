@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmglmm.integration.laplace.rows import RowDensity, expansion
+from pmglmm.integration.laplace.passes.rows import RowDensity, expansion
 from pmglmm.integration.laplace.solvers.base import BACKWARD, FORWARD
 from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.integration.laplace.workspace import JointMode

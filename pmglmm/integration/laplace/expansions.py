@@ -7,7 +7,7 @@ import numpy as np
 from pmglmm.core.problem import Problem
 from pmglmm.integration.base import COARSE, NOTHING, Evaluation
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator, LaplaceLikelihood
-from pmglmm.integration.laplace.rows import series
+from pmglmm.integration.laplace.passes.rows import series
 from pmglmm.integration.laplace.workspace import JointMode
 
 POINT_STEP = 5e-4  # for the gradient of what a series adds, in units of each value

@@ -18,13 +18,14 @@ from pmglmm.integration.base import (
     Likelihood,
     NativeCall,
 )
-from pmglmm.integration.laplace import kernel, rows, steps
+from pmglmm.integration.laplace import kernel
 from pmglmm.integration.laplace.conditional import ConditionalEffects
 from pmglmm.integration.laplace.information import (
     boundary_curvature,
     precision_form,
     working_variates,
 )
+from pmglmm.integration.laplace.passes import rows, steps
 from pmglmm.integration.laplace.structure import EffectStructure, connect, moved_predictors
 from pmglmm.integration.laplace.workspace import JointMode, LaplaceWorkspace
 

@@ -13,16 +13,16 @@ import math
 from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Kernel, Scratch, Vectors, inline
-from pmglmm.integration.laplace import links, products, steps
-from pmglmm.integration.laplace.solvers.base import BOTH, ROUGHLY
-from pmglmm.integration.laplace.solvers.cholesky import Cholesky
-from pmglmm.integration.laplace.steps import (
+from pmglmm.integration.laplace.passes import links, products, steps
+from pmglmm.integration.laplace.passes.steps import (
     DECREMENT,
     VALUE,
     VALUE_NOISE,
     JointDensity,
     JointState,
 )
+from pmglmm.integration.laplace.solvers.base import BOTH, ROUGHLY
+from pmglmm.integration.laplace.solvers.cholesky import Cholesky
 
 MAX_STEPS = 150  # from far above, a step lowers an exponential's argument by only one
 MAX_CUTS, CUT = 60, 0.3  # of a step that does not gain

@@ -10,9 +10,9 @@ import pandas as pd
 from pmglmm.compiler import pack
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance import Covariance
-from pmglmm.integration.laplace import links, products
-from pmglmm.integration.laplace.products import SparseDesign, pair
-from pmglmm.integration.laplace.sharing import over_rows
+from pmglmm.integration.laplace.passes import links, products
+from pmglmm.integration.laplace.passes.products import SparseDesign, pair
+from pmglmm.integration.laplace.passes.sharing import over_rows
 from pmglmm.integration.laplace.solvers.base import BOTH, EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import choose_solver
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from pmglmm.compiler import ScratchViews, aligned, pack, scratch_size
 from pmglmm.integration.base import ClusterValues
-from pmglmm.integration.laplace import kernel, steps
+from pmglmm.integration.laplace import kernel
+from pmglmm.integration.laplace.passes import steps
 
 # With more rows and cells than this, Python takes the steps. It then answers Ctrl-C between them.
 LARGE = 300_000

@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from pmglmm.integration.laplace.importance import importance_loglik
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
-from pmglmm.integration.laplace.rows import expansion
+from pmglmm.integration.laplace.passes.rows import expansion
 from pmglmm.integration.laplace.workspace import JointMode
 
 N_NODES = 11

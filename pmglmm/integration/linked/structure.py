@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from pmglmm.compiler import pack
 from pmglmm.core.problem import ClusterTerm
 from pmglmm.covariance.between.base import Precision
-from pmglmm.integration.laplace import links, products
+from pmglmm.integration.laplace.passes import links, products
 from pmglmm.integration.laplace.solvers.base import EffectGraph, distinct, starts
 from pmglmm.integration.laplace.solvers.choice import arrange_exactly
 from pmglmm.integration.laplace.structure import (

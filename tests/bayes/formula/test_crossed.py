@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pmglmm
 from pmglmm.bayes.compat import set_group
-from pmglmm.bayes.posteriors.posterior import groups
+from pmglmm.bayes.storage.posterior import groups
 from pmglmm.integration.crossed.given import given_smaller_factors
 from pmglmm.sampling import stages
 from pmglmm.sampling.joint import build_joint_target

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.bayes.posteriors.posterior import groups, inference_data
+from pmglmm.bayes.storage.posterior import groups, inference_data
 from tests.bayes.posteriors.support import QUIET, counts, sampled
 
 pytestmark = pytest.mark.stack

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmglmm
 from pmglmm.bayes.formula.joint_priors import Partials
-from pmglmm.bayes.posteriors.posterior import flat_draws, variables
+from pmglmm.bayes.storage.posterior import flat_draws, variables
 from pmglmm.covariance.correlation import lkj_log_density
 from pmglmm.fitting.optimisation.coordinates import build_coordinates
 from pmglmm.sampling.target import build_target

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.bayes.posteriors.posterior import flat_draws
+from pmglmm.bayes.storage.posterior import flat_draws
 from pmglmm.core.pareto import pareto_k
 from tests import oracles
 

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pmglmm
-from pmglmm.bayes.posteriors.posterior import groups
+from pmglmm.bayes.storage.posterior import groups
 from tests.bayes.posteriors.support import QUIET, cbpp
 
 pytestmark = [pytest.mark.stack, pytest.mark.filterwarnings("ignore::pmglmm.ConvergenceWarning")]

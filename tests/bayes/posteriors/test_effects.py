@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pmglmm
 from pmglmm.bayes.given import given_effects
-from pmglmm.bayes.posteriors.posterior import groups, inference_data, set_group, storable
+from pmglmm.bayes.storage.posterior import groups, inference_data, set_group, storable
 from tests import oracles
 from tests.bayes.posteriors.support import FORMULAS, QUIET, cbpp, counts, kinds, sampled
 

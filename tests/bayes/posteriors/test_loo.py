@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pmglmm
 from pmglmm import check_integration, compute_log_likelihood, reweight
-from pmglmm.bayes.posteriors.posterior import groups, inference_data
+from pmglmm.bayes.storage.posterior import groups, inference_data
 from tests import oracles
 from tests.bayes.posteriors.support import QUIET, cbpp, counts, kinds, sampled
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmglmm
-from pmglmm.bayes.posteriors.posterior import groups, inference_data
+from pmglmm.bayes.storage.posterior import groups, inference_data
 from tests.bayes.posteriors.support import QUIET, counts, kinds, sampled
 
 pytestmark = pytest.mark.stack

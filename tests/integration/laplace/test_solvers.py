@@ -9,8 +9,9 @@ import pmglmm
 from pmglmm.core.errors import AccuracyWarning
 from pmglmm.core.problem import Response
 from pmglmm.families import get_family
-from pmglmm.integration.laplace import sharing, workspace
+from pmglmm.integration.laplace import workspace
 from pmglmm.integration.laplace.integrator import LaplaceIntegrator
+from pmglmm.integration.laplace.passes import sharing
 from pmglmm.integration.laplace.solvers import choice, iterative, lanczos, ordering, schur
 from pmglmm.integration.laplace.structure import EffectStructure
 from pmglmm.parallel.threads import using_threads

@@ -14,7 +14,7 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pmglmm.bayes.compat import inlined
-from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.graphs.values import is_elemwise
 from pmglmm.bayes.marginalize.reading import sums
 from pmglmm.bayes.marginalize.reading.checks import holds
 from pmglmm.bayes.marginalize.reading.elements import Elements, Leaf, Use

@@ -10,7 +10,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape
 
-from pmglmm.bayes.graphs import is_constant
+from pmglmm.bayes.graphs.running import run_node
+from pmglmm.bayes.graphs.values import is_constant
 from pmglmm.bayes.marginalize.reading.positions import (
     Entry,
     Index,
@@ -25,7 +26,6 @@ from pmglmm.bayes.marginalize.reading.positions import (
     value_of,
 )
 from pmglmm.bayes.marginalize.reading.trial import Origin, Refusal, Trial, has_op
-from pmglmm.bayes.running import run_node
 
 MOST_SUMMED = 64  # terms of a sum within one row, each of which is compiled
 INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")

@@ -10,7 +10,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import CAReduce
 from scipy import sparse
 
-from pmglmm.bayes.graphs import is_elemwise
+from pmglmm.bayes.graphs.values import is_elemwise
 from pmglmm.bayes.marginalize.reading.elements import Elements
 from pmglmm.bayes.marginalize.reading.positions import Index, Positions, compute, fit, only_where
 from pmglmm.bayes.marginalize.reading.scalars import function_of, paired

@@ -18,8 +18,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
-from pmglmm.bayes.graphs import is_elemwise, is_generator
-from pmglmm.bayes.running import value_at
+from pmglmm.bayes.graphs.running import value_at
+from pmglmm.bayes.graphs.values import is_elemwise, is_generator
 
 N_POINTS = 3
 

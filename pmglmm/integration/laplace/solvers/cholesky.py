@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import Floats, Integers, Kernel, cast, helper, pack, present
-from pmglmm.integration.laplace.loops import copy, fill
+from pmglmm.integration.laplace.passes.loops import copy, fill
 from pmglmm.integration.laplace.solvers import lapack
 from pmglmm.integration.laplace.solvers.base import (
     BACKWARD,

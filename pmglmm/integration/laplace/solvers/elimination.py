@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmglmm.compiler import LANES, Floats, Integers, Kernel, helper, inline
-from pmglmm.integration.laplace.loops import add_multiple, dot
+from pmglmm.integration.laplace.passes.loops import add_multiple, dot
 from pmglmm.integration.laplace.solvers.base import starts
 
 

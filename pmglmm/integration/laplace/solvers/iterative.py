@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from pmglmm.compiler import LANES
-from pmglmm.integration.laplace.sharing import share_sums
+from pmglmm.integration.laplace.passes.sharing import share_sums
 from pmglmm.integration.laplace.solvers.base import (
     BACKWARD,
     BOTH,

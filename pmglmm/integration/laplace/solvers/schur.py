@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pmglmm.compiler import aligned, pack
-from pmglmm.integration.laplace.sharing import count_parts, empty, over_ranges, zeros
+from pmglmm.integration.laplace.passes.sharing import count_parts, empty, over_ranges, zeros
 from pmglmm.integration.laplace.solvers import elimination
 from pmglmm.integration.laplace.solvers import schur_kernels as kernels
 from pmglmm.integration.laplace.solvers.base import EffectGraph, starts

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmglmm.bayes.posteriors.posterior import ROW, storable
+from pmglmm.bayes.storage.posterior import ROW, storable
 from pmglmm.core.occasions import Occasions
 from pmglmm.core.problem import Response
 from pmglmm.covariance import STRUCTURES

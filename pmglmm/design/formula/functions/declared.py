@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.formula import categories, operators, transforms
-from pmglmm.design.formula.contrasts import CONTRASTS
-from pmglmm.design.formula.operators import arithmetic, number, plain
+from pmglmm.design.formula.functions import categories, operators, transforms
+from pmglmm.design.formula.functions.contrasts import CONTRASTS
+from pmglmm.design.formula.functions.operators import arithmetic, number, plain
 from pmglmm.design.frames.columns import Labels
 
 MOST_IN_SEQUENCE = 1_000_000

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmglmm.bayes.posteriors.posterior import ROW, storable
+from pmglmm.bayes.storage.posterior import ROW, storable
 from pmglmm.core.problem import ClusterTerm, RowMembers
 from pmglmm.covariance.between.known import KnownCovariance
 from pmglmm.covariance.between.series import Series

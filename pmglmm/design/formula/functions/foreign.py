@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmglmm.design.formula.functions import FUNCTIONS, OPERATORS, Function
-from pmglmm.design.formula.operators import among, number, plain, truth
+from pmglmm.design.formula.functions.declared import FUNCTIONS, OPERATORS, Function
+from pmglmm.design.formula.functions.operators import among, number, plain, truth
 from pmglmm.design.frames.columns import Labels, read_column
 
 _SAME_AS = {

@@ -10,10 +10,10 @@ from pmglmm.core.problem import Problem
 from pmglmm.covariance.ar1 import MOST_CORR
 from pmglmm.covariance.ou import LEAST_CORR
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
-from pmglmm.fitting.correlated_search import Search
 from pmglmm.fitting.diagnosis.boundaries import settle_boundaries
 from pmglmm.fitting.estimate import Estimate, Options
-from pmglmm.fitting.linear import LinearEstimate, refuse_exact_fit, scale_errors
+from pmglmm.fitting.gaussian.correlated_search import Search
+from pmglmm.fitting.gaussian.linear import LinearEstimate, refuse_exact_fit, scale_errors
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
 

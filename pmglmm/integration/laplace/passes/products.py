@@ -9,7 +9,7 @@ A kernel with `first` and `end` takes only those rows.
 from typing import Any, NamedTuple
 
 from pmglmm.compiler import Floats, Integers, Kernel
-from pmglmm.integration.laplace.loops import add_multiple, fill, scatter_products
+from pmglmm.integration.laplace.passes.loops import add_multiple, fill, scatter_products
 
 
 class SparseDesign(NamedTuple):

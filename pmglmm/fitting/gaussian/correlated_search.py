@@ -16,7 +16,7 @@ from pmglmm.core.problem import Problem
 from pmglmm.covariance.ou import LEAST_CORR
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.families.continuous.gaussian import Gaussian
-from pmglmm.fitting.linear import LinearDesign, fit_linear
+from pmglmm.fitting.gaussian.linear import LinearDesign, fit_linear
 from pmglmm.fitting.marginal import FINAL_TOLERANCE
 from pmglmm.fitting.optimisation.blocks import Mapped
 from pmglmm.fitting.optimisation.coordinates import build_coordinates

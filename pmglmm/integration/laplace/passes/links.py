@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pmglmm.compiler import Floats, Integers, Kernel, helper
-from pmglmm.integration.laplace.loops import fill
+from pmglmm.integration.laplace.passes.loops import fill
 
 
 class Links(NamedTuple):

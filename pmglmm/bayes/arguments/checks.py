@@ -13,7 +13,13 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pmglmm.bayes.graphs import current_shape, current_value, is_data, is_elemwise, some_value
+from pmglmm.bayes.graphs.values import (
+    current_shape,
+    current_value,
+    is_data,
+    is_elemwise,
+    some_value,
+)
 from pmglmm.core.errors import DataWarning, offenders, warn
 from pmglmm.core.limits import MAX_CATEGORIES
 from pmglmm.core.parameters import Aux

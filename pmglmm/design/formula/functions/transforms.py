@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pmglmm.core.limits import MAX_BASIS_SIZE
-from pmglmm.design.formula.operators import number, plain
+from pmglmm.design.formula.functions.operators import number, plain
 from pmglmm.design.frames.columns import Labels
 from pmglmm.design.frames.text import listed
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.limits import MAX_LEVELS
-from pmglmm.design.formula.contrasts import POLYNOMIAL, Contrasts
-from pmglmm.design.formula.transforms import numbers, whole_number
+from pmglmm.design.formula.functions.contrasts import POLYNOMIAL, Contrasts
+from pmglmm.design.formula.functions.transforms import numbers, whole_number
 from pmglmm.design.frames.columns import Labels, as_labels, read_column
 from pmglmm.design.frames.text import listed
 

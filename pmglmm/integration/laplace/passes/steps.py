@@ -20,12 +20,12 @@ from pmglmm.compiler import (
     lane_sum,
     lanes,
 )
-from pmglmm.integration.laplace import links, products
-from pmglmm.integration.laplace.links import Links
-from pmglmm.integration.laplace.loops import add_multiple, copy, dot, fill, scatter_products
-from pmglmm.integration.laplace.products import SparseDesign, pair
-from pmglmm.integration.laplace.rows import PaddedRows, call_on_rows
-from pmglmm.integration.laplace.sharing import over_rows
+from pmglmm.integration.laplace.passes import links, products
+from pmglmm.integration.laplace.passes.links import Links
+from pmglmm.integration.laplace.passes.loops import add_multiple, copy, dot, fill, scatter_products
+from pmglmm.integration.laplace.passes.products import SparseDesign, pair
+from pmglmm.integration.laplace.passes.rows import PaddedRows, call_on_rows
+from pmglmm.integration.laplace.passes.sharing import over_rows
 
 STIFFEST = 1e13  # the trace of H, beside which its identity still has some digits
 NOISE = 1e-13  # of a sum of log-densities, relative to the sum of their sizes

@@ -16,7 +16,7 @@ from pmglmm.families.mixing import get_mixing
 from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Estimate
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.hypotheses.containment import n_on_boundary, why_not_nested
+from pmglmm.inference.nesting.containment import n_on_boundary, why_not_nested
 from pmglmm.integration.base import TOTAL_TOLERANCE
 
 NO_GAIN = 1e-6  # a statistic below this is zero, but for where the optimisers stopped

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmglmm.bayes.compat import inference_data
-from pmglmm.bayes.posteriors import posterior
+from pmglmm.bayes.storage import posterior
 
 DEFINING = ("n_nodes", "priors")  # attributes that tell one posterior from another
 

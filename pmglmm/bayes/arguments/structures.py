@@ -8,8 +8,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmglmm.bayes import arguments
-from pmglmm.bayes.graphs import current_shape, some_value
+from pmglmm.bayes.arguments import checks
+from pmglmm.bayes.graphs.values import current_shape, some_value
 from pmglmm.core.errors import check_choice
 from pmglmm.core.links import check_gaps, check_times, merged_weights, over_time, with_members
 from pmglmm.core.problem import ClusterTerm, check_finite, check_structure
@@ -84,7 +84,7 @@ def read_covariance(
     if structure in (None, "diag"):
         structure = "diag" if (structure or term.corr is None) and len(names) > 1 else "us"
     if structure == "rr" and term.loadings is not None:
-        shape = current_shape(arguments.tensor(term.loadings, f"loadings{owner}"))
+        shape = current_shape(checks.tensor(term.loadings, f"loadings{owner}"))
         if shape is None or len(shape) != 2 or shape[0] != len(names):
             raise ValueError(
                 f'"loadings{owner}" has shape {shape}. Give a row for each of the {len(names)} '
@@ -106,7 +106,7 @@ def read_covariance(
 def structured_scale(term: Any, covariance: Covariance, owner: str) -> Any:
     """For any structure that is not `entrywise`. It is NaN where a value is outside its range."""
     if term.loadings is not None:
-        loadings = arguments.tensor(term.loadings, f"loadings{owner}")
+        loadings = checks.tensor(term.loadings, f"loadings{owner}")
         if (drawn := some_value(loadings)) is not None and np.triu(drawn, 1).any():
             raise ValueError(
                 f'"loadings{owner}" must be 0 above its diagonal, which fixes the rotation of the '
@@ -114,14 +114,14 @@ def structured_scale(term: Any, covariance: Covariance, owner: str) -> Any:
             )
         return loadings[*covariance.cells]
     wanted, (lower, upper) = f'that many for "{covariance.structure}"', covariance.corr_range
-    sd = arguments.tensor(term.sd, f"sd{owner}")
-    sd = arguments.vector(sd, f"sd{owner}", covariance.n_sizes, wanted)
-    corr = arguments.vector(arguments.tensor(term.corr, f"corr{owner}"), f"corr{owner}", 1, wanted)
+    sd = checks.tensor(term.sd, f"sd{owner}")
+    sd = checks.vector(sd, f"sd{owner}", covariance.n_sizes, wanted)
+    corr = checks.vector(checks.tensor(term.corr, f"corr{owner}"), f"corr{owner}", 1, wanted)
     if covariance.serial:  # whose own range only keeps a fit off the ends
         lower, upper = np.floor(lower), 1.0
     values = [
-        arguments.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more"),
-        arguments.restrict(
+        checks.restrict(sd, f"sd{owner}", lambda x: x >= 0, "0 or more"),
+        checks.restrict(
             corr, f"corr{owner}", lambda x: (lower <= x) & (x <= upper), f"from {lower:.3g} to 1"
         ),
     ]

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmglmm.bayes.posteriors import posterior
-from pmglmm.bayes.posteriors.posterior import ROW
-from pmglmm.bayes.posteriors.stored_links import link_arrays, with_links
-from pmglmm.bayes.posteriors.stored_residual import (
+from pmglmm.bayes.storage import posterior
+from pmglmm.bayes.storage.links import link_arrays, with_links
+from pmglmm.bayes.storage.posterior import ROW
+from pmglmm.bayes.storage.residual import (
     describe_residual,
     occasion_arrays,
     with_residual,

@@ -15,8 +15,8 @@ from pmglmm.fitting.diagnosis.components import (
     whitening,
 )
 from pmglmm.inference.fitted import Fitted
-from pmglmm.inference.hypotheses.matching import match, without_shared
-from pmglmm.inference.hypotheses.residual_nesting import (
+from pmglmm.inference.nesting.matching import match, without_shared
+from pmglmm.inference.nesting.residuals import (
     is_absorbed,
     n_residual_limits,
     residuals_nest,

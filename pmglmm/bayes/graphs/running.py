@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pmglmm.bayes.graphs import current_value, interpret, is_generator
+from pmglmm.bayes.graphs.values import current_value, interpret, is_generator
 
 # PyTensor runs these in Python, element by element.
 ON_ARRAYS: dict[str, Callable[..., Any]] = {

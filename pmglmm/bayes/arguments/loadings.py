@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmglmm.bayes import arguments
-from pmglmm.bayes.graphs import current_shape, is_data
+from pmglmm.bayes.arguments import checks
+from pmglmm.bayes.graphs.values import current_shape, is_data
 from pmglmm.bayes.ops.structure import Structure, check_lengths
 from pmglmm.families.loaded import WithLoadings
 
@@ -21,9 +21,9 @@ def without_loadings(term: Any) -> tuple[Any, Any]:
     z = term.z[:, None] if term.z.ndim == 1 else term.z
     if z.ndim != 2 or (shape := current_shape(z)) is None:
         raise ValueError(f'"z" of {term.name} must be a matrix with one row per row.')
-    arguments.check_inputs(z, "z")
-    groups = arguments.clusters(term.groups, "groups")[0]
-    check_lengths([("groups", arguments.size(groups, "groups")), ("z", shape[0])])
+    checks.check_inputs(z, "z")
+    groups = checks.clusters(term.groups, "groups")[0]
+    check_lengths([("groups", checks.size(groups, "groups")), ("z", shape[0])])
     ones = pt.ones((groups.shape[0], shape[1])) if groups is term.groups else np.ones(shape)
     return replace(term, z=ones), pt.specify_shape(z, (None, shape[1]))
 

@@ -1,0 +1,1 @@
+"""The arguments of `RandomIntercept` and `MixedEffects`, checked and turned into tensors."""

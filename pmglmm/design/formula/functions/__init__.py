@@ -1,0 +1,1 @@
+"""The functions and operators that an expression in a formula may use."""

@@ -1,0 +1,1 @@
+"""Estimates for a Gaussian response, whose integrals have a closed form."""

@@ -1,0 +1,1 @@
+"""Whether one model is a special case of another, and the likelihood-ratio test between them."""
