@@ -13,6 +13,7 @@ from pmglmm.families.continuous.correlated import CorrelatedGaussian
 from pmglmm.fitting.diagnosis.aux_limits import settle_aux
 from pmglmm.fitting.diagnosis.identification import find_ridge, name_ridge
 from pmglmm.fitting.diagnosis.mean_range import range_doubt
+from pmglmm.fitting.diagnosis.origin import with_advice_to_centre
 from pmglmm.fitting.estimate import Effects, Estimate, Options
 from pmglmm.fitting.marginal import fit_marginal
 from pmglmm.fitting.priors import Prior
@@ -187,4 +188,5 @@ def estimate(
     if doubt := range_doubt(problem, family, found.values):
         found = replace(found, doubts=(*found.doubts, doubt))
     found = replace(found, options=options, prior=prior)
-    return found if ridge is None else name_ridge(found, ridge)
+    found = found if ridge is None else name_ridge(found, ridge)
+    return with_advice_to_centre(found, problem) if found.doubts else found

@@ -160,3 +160,14 @@ def test_a_fit_with_a_perfect_correlation():
     assert (fit.se > 0).all()
     found = fit.confint("corr").iloc[0]
     assert 0.5 < found.lower < found.upper == 1
+
+
+@pytest.mark.parametrize(("family", "origin"), [("gaussian", 2e7), ("poisson", 1e5)])
+def test_a_covariate_far_from_zero_is_named_as_the_cause(family, origin):
+    rng = np.random.default_rng(1)
+    g, x = np.arange(60).repeat(12), rng.standard_normal(720)
+    y = rng.poisson(np.exp(rng.normal(0, 1, 60)[g] + rng.normal(0.5, 0.7, 60)[g] * x))
+    data = pd.DataFrame({"y": y, "day": x + origin, "g": g})
+    with pytest.warns(DegenerateFitWarning, match='first centre "day"'):
+        pmglmm.Model("y ~ day + (day|g)", data, family=family).fit_ml()
+    assert pmglmm.Model("y ~ day + (day|g)", data.assign(day=x), family=family).fit_ml().converged
