@@ -78,7 +78,7 @@ def _sources() -> list[bytes]:
 def _key(op: Any, *parts: Any) -> str:
     """PyTensor caches by this. No kernel is linked in, so only these few lines are covered."""
     table.publish()
-    text = repr((type(op).__name__, _sources(), *parts))
+    text = repr((__name__, type(op).__name__, _sources(), *parts))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
