@@ -126,7 +126,8 @@ class Limited(Wrapper):
             else:
                 is_above = "event" in columns or high == np.inf
                 ranged = self._log_beyond(is_above, np.where(is_above, low, y), *at, **own)
-            found = np.where((low == high) & (low == y), found, ranged)
+            top = self.mean_range[1] * self.size(**own)  # which may have a probability of its own
+            found = np.where(((low == high) | (low == top)) & (low == y), found, ranged)
         if "lb" in columns and "ub" in columns:
             return found - self._log_between(columns["lb"], columns["ub"], *at, **own)
         for name in set(TRUNCATION) & set(columns):

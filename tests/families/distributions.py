@@ -70,6 +70,46 @@ class OrderedBeta(NamedTuple):
             [y == 0, y == 1], [noise.logcdf(self.lower), noise.logsf(self.upper)], inside
         )
 
+    def _parts(self):
+        noise = stats.logistic(special.logit(self.mean))
+        zero, one = noise.cdf(self.lower), noise.sf(self.upper)
+        return zero, noise.cdf(self.upper) - zero, one, beta(self.mean, self.kappa)
+
+    def cdf(self, y):
+        zero, between, one, inside = self._parts()
+        return zero * (y >= 0) + between * inside.cdf(y) + one * (y >= 1)
+
+    def sf(self, y):
+        zero, between, one, inside = self._parts()
+        return zero * (y < 0) + between * inside.sf(y) + one * (y < 1)
+
+    def logcdf(self, y):
+        return np.log(self.cdf(y))
+
+    def logsf(self, y):
+        return np.log(self.sf(y))
+
+
+class BetaBinomial(NamedTuple):
+    """SciPy's, whose upper tail is one less the lower, with each tail as a sum."""
+
+    p: Any
+    kappa: float
+
+    def logpmf(self, y):
+        return stats.betabinom.logpmf(y, TRIALS, self.p * self.kappa, (1 - self.p) * self.kappa)
+
+    def pmf(self, y):
+        return np.exp(self.logpmf(y))
+
+    def cdf(self, y):
+        return sum(self.pmf(k) * (k <= y) for k in range(TRIALS + 1))
+
+    def sf(self, y):
+        return sum(self.pmf(k) * (k > y) for k in range(TRIALS + 1))
+
+    logcdf, logsf = OrderedBeta.logcdf, OrderedBeta.logsf
+
 
 def log_density(distribution, y):
     return distribution.logpmf(y) if hasattr(distribution, "pmf") else distribution.logpdf(y)
@@ -102,7 +142,7 @@ DISTRIBUTIONS = {
     "beta": ([9.0], beta),
     "ordered_beta": ([9.0, -1.2, 1.8], OrderedBeta),
     "binomial": ([], lambda p: stats.binom(TRIALS, p)),
-    "beta_binomial": ([6.0], lambda p, k: stats.betabinom(TRIALS, p * k, (1 - p) * k)),
+    "beta_binomial": ([6.0], BetaBinomial),
     "zero_inflated_binomial": ([0.7], lambda p, psi: WithZeros(stats.binom(TRIALS, p), psi)),
     "poisson": ([], stats.poisson),
     "negativebinomial": ([2.5], negative_binomial),

@@ -24,9 +24,7 @@ LINKED = [
     Known("negativebinomial", "identity"),
     Known("gaussian", "inverse"),
 ]
-WITH_TAILS = [
-    Known(n) for n in DISTRIBUTIONS if n not in ("tweedie", "ordered_beta", "beta_binomial")
-]
+WITH_TAILS = [Known(n) for n in DISTRIBUTIONS if n != "tweedie"]
 
 
 def level(case):

@@ -207,7 +207,7 @@ class Study:
         tied = self.structure in ("none", "crossed", "known", "members")
         return not (
             (self.has_formula and not (aux and aux[-1].support in AUX_LINKS))
-            or (limited and self.name in ("tweedie", "beta_binomial", "ordered_beta"))
+            or (limited and self.name == "tweedie")
             or ("cluster_weights" in self.features and tied)
         )
 

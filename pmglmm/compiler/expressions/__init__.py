@@ -17,6 +17,7 @@ from pmglmm.compiler.expressions.graph import (
 from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_have_kinks, separated
 from pmglmm.compiler.expressions.picking import Picked, find_picks
 from pmglmm.compiler.expressions.primitives import as_number, clamp, pick
+from pmglmm.compiler.expressions.special.beta_binomial import beta_binomial_sum
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
     log1p_less_x,
@@ -58,6 +59,7 @@ __all__ = [
     "TracingError",
     "as_expression",
     "as_number",
+    "beta_binomial_sum",
     "beta_tails",
     "betaln",
     "cauchy_cdf",

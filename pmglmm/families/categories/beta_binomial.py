@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler.expressions import (
-    log_rising_count,
-)
+from pmglmm.compiler.expressions import Tails, beta_binomial_sum, log1mexp, log_rising_count
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import Response
-from pmglmm.families.base import Family, Limit
+from pmglmm.families.base import Limit
 from pmglmm.families.categories.binomial import Binomial
 from pmglmm.families.continuous.beta import Beta
 from pmglmm.families.links import BINARY_LINKS
 
 LARGEST_KAPPA = 1e40  # stands for infinity
+RARE = 0.01  # a mean below which the chance of any success is summed, and not taken from 1
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,6 @@ class BetaBinomial(Binomial):
     latent_noise = False
     log_concave = False
     tuned = None
-    log_tails = Family.log_tails  # type: ignore[assignment]
 
     @property
     def aux(self) -> tuple[Aux, ...]:
@@ -41,17 +39,17 @@ class BetaBinomial(Binomial):
         factor = successes + failures - log_rising_count(trials, log_kappa)
         return super().logp(y, p, trials) + factor
 
+    def log_tails(self, y: Any, p: Any, kappa: Any, trials: Any = 1.0) -> Tails:  # type: ignore[override]
+        """The tail that leads away from the mean is summed: of the failures, if it is the upper."""
+        past, total = y + RARE > trials * p, np.minimum(kappa, LARGEST_KAPPA)
+        a, b = total * np.where(past, 1 - p, p), total * np.where(past, p, 1 - p)
+        terms = beta_binomial_sum(a, b, np.where(past, trials - y - 1, y), trials)
+        outer = self.logp(np.where(past, y + 1, y), p, kappa, trials) + np.log(terms)
+        inner = log1mexp(outer)
+        return Tails(np.where(past, inner, outer), np.where(past, outer, inner))
+
     def variance(self, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0) -> np.ndarray:
         return Binomial(self.link).variance(eta, aux) * (1.0 + (trials - 1.0) / (aux[0] + 1.0))
-
-    def cdf(
-        self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, trials: Any = 1.0, **columns: Any
-    ) -> np.ndarray:
-        total = np.zeros(np.broadcast_shapes(np.shape(y), np.shape(eta)))
-        for k in np.arange(np.max(np.minimum(np.floor(y), trials)) + 1):
-            mass = np.exp(self.log_density(np.minimum(k, trials), eta, aux, trials=trials))
-            total = total + mass * ((k <= y) & (k <= trials))
-        return total
 
     def sample(
         self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray, trials: Any = 1

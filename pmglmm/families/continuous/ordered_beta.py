@@ -16,6 +16,12 @@ from pmglmm.families.positive.shared import TINY
 BETA, LOGIT = Beta("logit"), Logit()
 
 
+def _log_chances(eta: Any, kappa: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
+    """Of 0, of a number between, and of 1."""
+    between = LOGIT.log_between(lower, upper, eta)
+    return np.log(LOGIT.mean(lower - eta)), between, np.log(LOGIT.mean(eta - upper))
+
+
 @dataclass(frozen=True)
 class OrderedBeta(Family):
     name = "ordered_beta"
@@ -45,11 +51,17 @@ class OrderedBeta(Family):
         found = np.where(between, inside + LOGIT.log_between(lower, upper, eta), at_end)
         return np.where(lower < upper, found, -np.inf)
 
-    def log_tails(self, *args: Any) -> Tails:
-        raise ValueError(
-            'family="ordered_beta" has limits of its own at 0 and 1, so it takes no others. Use '
-            'family="beta" for a response that is censored or truncated.'
-        )
+    def log_tails(self, y: Any, *at: Any) -> Tails:
+        zero, between, one = _log_chances(*at)
+        below, above = BETA.tails(y, LOGIT.mean(at[0]), at[1])
+        return Tails(np.logaddexp(between + below, zero), np.logaddexp(between + above, one))
+
+    def log_between(self, after: Any, up_to: Any, *at: Any) -> Any:
+        """Apart from the ends, which keep both tails large however little lies between."""
+        zero, between, one = _log_chances(*at)
+        found = between + BETA.log_between(after, up_to, LOGIT.mean(at[0]), at[1])
+        found = np.where(after < 0, np.logaddexp(found, zero), found)
+        return np.where(up_to >= 1, np.logaddexp(found, one), found)
 
     def in_support(self, y: np.ndarray) -> np.ndarray:
         return (y == 0) | ((y >= TINY) & (y <= 1))
@@ -67,10 +79,6 @@ class OrderedBeta(Family):
         (zero, between, one), mean = self._chances(eta, aux), self.mean(eta, aux)
         inside = BETA.variance(eta, aux) + (BETA.mean(eta, aux) - mean) ** 2
         return zero * mean**2 + between * inside + one * (1.0 - mean) ** 2
-
-    def cdf(self, y: np.ndarray, eta: np.ndarray, aux: np.ndarray, **columns: Any) -> np.ndarray:
-        zero, between, one = self._chances(eta, aux)
-        return zero * (y >= 0) + between * BETA.cdf(y, eta, aux) + one * (y >= 1)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, aux: np.ndarray) -> np.ndarray:
         inside = BETA.sample(rng, eta, aux)

@@ -7,9 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmglmm.compiler.expressions import (
-    log_wright,
-)
+from pmglmm.compiler.expressions import Tails, log_wright
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response
 from pmglmm.families.base import Limit
@@ -49,6 +47,13 @@ class Tweedie(CountFamily):
         positive = series - np.exp(log_y - log_unit + (1 - power) * eta)
         rate = np.exp((2 - power) * eta) / (phi * (2 - power))
         return np.where(y > 0, positive, 0.0) - rate + np.where(power < LEAST_POWER, -np.inf, 0.0)
+
+    def log_tails(self, *args: Any) -> Tails:
+        raise ValueError(
+            'family="tweedie" has no distribution function but a series of incomplete gamma '
+            "functions, too slow to integrate, so its response cannot be censored or truncated. "
+            'Use family="hurdle_gamma" or "hurdle_lognormal", which have zeros too.'
+        )
 
     def check_terms(self, terms: Sequence[ClusterTerm]) -> None:
         for term in terms:
