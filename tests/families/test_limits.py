@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 import pmglmm
 from pmglmm.core.problem import Response
 from pmglmm.families.limited import with_limits
+from pmglmm.inference.simulation.censoring import Censoring
 from tests.families.distributions import Known, grid_loglik, log_density
 from tests.families.support import integrator
 from tests.families.test_more_families import WITH_TAILS, clustered
@@ -26,7 +27,7 @@ def log_between(distribution, low, high, discrete):
         inside = log_between(kept, np.maximum(low, 1) if hurdle else low, high, discrete)
         inside = np.log(psi) + inside - hurdle * kept.logsf(0)
         return np.logaddexp(inside, np.where(low <= 0, np.log1p(-psi), -np.inf))
-    low = low - 1 if discrete else np.where(low == 0, -1.0, low)
+    low = low - 1 if discrete else np.where(low == 0, -1.0, np.nextafter(low, -np.inf))
     above, below = ((f(low), f(high)) for f in (distribution.sf, distribution.cdf))
     return np.log(np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]))
 
@@ -186,7 +187,61 @@ def test_residuals_and_simulation(fit):
     with pytest.raises(ValueError, match="these are censored"):
         fit.residuals(kind="pearson")
     with pytest.raises(ValueError, match="how a response comes to be censored"):
+        fit.power(DATA)
+
+
+def test_the_bootstrap_censors_its_data_as_the_observed_were():
+    """A rate's logarithm has the variance 1 / events, so uncensored refits would vary far less."""
+    data = DATA.assign(time=DATA.time.clip(upper=1.5), event=DATA.event & (DATA.time < 1.5))
+    fit = pmglmm.Model("Surv(time, event) ~ 1", data, family="exponential").fit_ml()
+    found = fit.confint(method="bootstrap", level=0.6827, n_replicates=300, random_seed=1).iloc[0]
+    assert (found.upper - found.lower) / 2 == pytest.approx(data.event.sum() ** -0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_new_limits_have_the_distribution_of_the_unseen_ones(late):
+    rng, n = np.random.default_rng(0), 40_000
+    time, end, entry = rng.exponential(size=n), rng.uniform(1, 3, n), rng.uniform(0, 2, n) * late
+    time, end, entry = (one[np.minimum(time, end) > entry] for one in (time, end, entry))
+    columns = {"event": (time < end) * 1.0, "lb": entry}
+    family = with_limits(Known("exponential").family, columns)
+    censoring = Censoring(family, Response(np.minimum(time, end), columns))
+    new = censoring.apply(rng, np.full(len(time), 99.0))
+    assert_allclose(np.quantile(new.y, [0.2, 0.5, 0.8]), np.quantile(end, [0.2, 0.5, 0.8]), 0.03)
+    assert (new.y >= np.minimum(time, end)).all()
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma"])
+def test_limits_that_all_rows_share_stay(name):
+    rng = np.random.default_rng(0)
+    seen, y = rng.poisson(4, (2, 200)) + 0.5 * (name == "gamma")
+    status = [1.0 + (one >= 6) - (one <= 2) for one in (seen, y)]
+    family = with_limits(Known(name).family, ["status"])
+    new = Censoring(family, Response(seen.clip(2, 6), {"status": status[0]})).apply(rng, y)
+    assert_allclose([new.y, new.columns["status"]], [y.clip(2, 6), status[1]])
+
+
+@pytest.mark.parametrize(
+    ("left", "message"),
+    [
+        ("interval(time, high)", "into which intervals"),
+        ('censored(time, ifelse(event, "left", "right"))', "beyond two limits"),
+    ],
+)
+def test_the_bootstrap_cannot_tell_when_rows_were_inspected(left, message):
+    fit = pmglmm.Model(f"{left} ~ x", DATA, family="exponential").fit_ml()
+    with pytest.raises(ValueError, match=message):
         fit.confint(method="bootstrap")
+
+
+@pytest.mark.parametrize("kappa", [0.01, 1.5, 80.0, 1e5])
+@pytest.mark.parametrize("p", [1e-9, 0.002, 0.4, 0.999])
+def test_the_beta_binomial_tails_hold_for_many_trials(p, kappa):
+    y = np.arange(3001.0)
+    terms = stats.betabinom.logpmf(y, 3000, p * kappa, (1 - p) * kappa)
+    expected = np.logaddexp.accumulate(terms)[:-1], np.logaddexp.accumulate(terms[::-1])[-2::-1]
+    found = Known("beta_binomial").family.tails_at(y[:-1:37], special.logit(p), [kappa], trials=3e3)
+    assert_allclose(found, np.array(expected)[:, ::37], 1e-6, 1e-7)
 
 
 def test_a_truncated_fit_draws_within_the_limits_of_new_rows():

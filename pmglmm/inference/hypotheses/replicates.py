@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from pmglmm.core.errors import ConvergenceWarning
-from pmglmm.core.problem import Problem, Response
+from pmglmm.core.problem import Problem
 from pmglmm.families import Family
 from pmglmm.fitting.estimate import Options
 from pmglmm.inference.hypotheses.ratio import likelihood_ratio
+from pmglmm.inference.simulation.censoring import Censoring
 from pmglmm.integration.fixed.replicates import Refitter, can_refit
 
 # A batch is the unit of seeding, of a thread's work, and of the wait after Ctrl-C.
@@ -62,7 +63,6 @@ class Replicates:
         return found
 
     def bootstrap(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        self._family.need_uncensored('method="bootstrap"', 'Use method="permutation".')
         problem, columns = self._problem, self._problem.response.columns
         if self._chance is None:
             draws = [self._family.sample(rng, self._eta, self._aux, **columns) for _ in range(n)]
@@ -70,9 +70,11 @@ class Replicates:
         else:
             y = rng.random((n, problem.n_rows))
             np.less(y, self._chance, out=y)
-        found = None if self._refitter is None else self._refitter.of_responses(y)
+        found, censoring = None, Censoring(self._family, problem.response)
+        if self._refitter is not None and not self._family.censored:
+            found = self._refitter.of_responses(y)
         return self._complete(
-            found, n, lambda r: replace(problem, response=Response(y[r], columns))
+            found, n, lambda r: replace(problem, response=censoring.apply(rng, y[r]))
         )
 
     def permutation(self, rng: np.random.Generator, n: int) -> np.ndarray:

@@ -84,6 +84,9 @@ def _of_full_rank(problem: Problem, family: Family, where: str) -> Problem:
 def planned_problem(fitted: Fitted, design: Design, new_data: Any) -> Problem:
     if new_data is None:
         return unweighted(fitted.problem)
+    fitted.family.need_uncensored(
+        "A plan in new_data", "Give sizes, which repeats the fitted rows."
+    )
     rows = planned_rows(design, new_data)
     design.need_columns(fitted.family, rows, "A simulation")
     return _of_full_rank(rows, fitted.family, "In new_data")

@@ -15,6 +15,7 @@ from pmglmm.fitting import dispatch
 from pmglmm.fitting.estimate import Options
 from pmglmm.fitting.priors import Prior
 from pmglmm.inference.fitted import Fitted
+from pmglmm.inference.simulation.censoring import Censoring
 from pmglmm.inference.simulation.responses import Responses
 from pmglmm.parallel.workers import Workers, check_replicates, generator
 
@@ -71,6 +72,7 @@ def repeated_rows(problem: Problem, counts: np.ndarray) -> Problem:
 def _refit(
     model: tuple[Problem, Family, Options, Prior | None],
     responses: Responses,
+    censoring: Censoring,
     read: Callable[[Fitted], Any],
     rng: np.random.Generator,
     n: int,
@@ -79,7 +81,7 @@ def _refit(
     (problem, family, options, prior), found = model, []
     shared: dict[str, Any] = {}
     for _ in range(n):
-        response = replace(problem.response, y=responses.draw(rng).astype(float))
+        response = censoring.apply(rng, responses.draw(rng).astype(float))
         new = replace(problem, response=response)
         estimate = dispatch.estimate(new, family, options, prior, shared=shared)
         if not any(doubt.category is ConvergenceWarning for doubt in estimate.doubts):
@@ -98,10 +100,10 @@ def refits(
 ) -> np.ndarray:
     """A row of what `read` finds in each fit. Those that failed are left out, and counted."""
     fitted.problem.response.need_true_likelihood("Refitting to simulated data")
-    fitted.family.need_uncensored("Refitting", "Use Wald or profile intervals and tests.")
     count, rng = check_replicates(n_replicates, len(fitted.estimate.values)), generator(random_seed)
     model = (problem, fitted.family, fitted.estimate.options, fitted.estimate.prior)
-    draw = partial(_refit, model, Responses(fitted, problem, "population", values), read)
+    responses = Responses(fitted, problem, "population", values)
+    draw = partial(_refit, model, responses, Censoring(fitted.family, problem.response), read)
     size = batch_size(problem)
     batches = list(workers.replicate(draw, count, size, rng, "Refitting", repays_threads(problem)))
     found = [one for batch in batches for one in batch]
