@@ -89,3 +89,13 @@ def test_a_stored_posterior_recovers_linked_effects_and_forecasts(tmp_path):
     found, expected = linked.predict(stored, new, random_seed=1), fit.predict(new, interval=True)
     assert found["mean"].to_numpy() == pytest.approx(expected["estimate"].to_numpy(), abs=0.1)
     assert found["sd"].to_numpy() == pytest.approx(expected["se"].to_numpy(), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::pmglmm.AccuracyWarning")
+def test_a_compiled_model_takes_linked_clusters_with_two_formulas():
+    formulas = ["count ~ x + (1|mm(r1, r2))", "alpha ~ x"]
+    built = pmglmm.Model(formulas, DATA, family="negativebinomial").to_pymc()
+    found = [
+        built.compile_logp(mode=mode)(built.initial_point()) for mode in ("NUMBA", "FAST_COMPILE")
+    ]
+    assert found[0] == pytest.approx(found[1])

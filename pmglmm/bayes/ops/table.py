@@ -173,7 +173,7 @@ def _call_python(
     found = evaluate(structure, integrator, *parameters)
     outputs = ((loglik, (n,)), (d_eta, (n_eta,)), (d_scale, (n, n_scale)), (d_aux, (n, n_aux)))
     for place, values in zip(outputs, found, strict=False):
-        _view(*place)[...] = values
+        _view(*place)[...] = np.reshape(values, place[1])  # type: ignore[call-overload]
     return int(found.n_doubtful)
 
 
