@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pmglmm
 
@@ -84,3 +85,18 @@ def test_a_prediction_out_of_range_is_missing_and_warns():
     with pytest.warns(pmglmm.DegenerateFitWarning, match="cannot have"):
         found = fit.predict(pd.DataFrame({"x": [0.5, -9]}), given="typical")
     assert list(found.isna()) == [False, True]
+
+
+@pytest.mark.parametrize(("link", "power"), [("sqrt", 2), ("inverse", -1)])
+def test_a_power_link_has_an_average_over_the_population(link, power):
+    rng, g = np.random.default_rng(0), np.arange(40).repeat(6)
+    x = rng.uniform(size=len(g))
+    mean = (4 + x + rng.normal(0, 0.5, 40)[g]) ** power
+    data = pd.DataFrame({"y": rng.gamma(50, mean / 50), "x": x, "g": g})
+    fit = pmglmm.Model("y ~ x + (1|g)", data, family="gamma", link=link).fit_ml()
+    effects = stats.norm(fit.coef.sum(), fit.sd.iloc[0])
+    expected = effects.expect(lambda eta: eta**power, lb=0.1, ub=12)
+    assert fit.predict({"x": [1], "g": [99]}).iloc[0] == pytest.approx(expected, rel=1e-7)
+    if link == "inverse":
+        with pytest.raises(ValueError, match="no average"):
+            fit.predict({"x": [-3.5]}, given="population")

@@ -22,6 +22,7 @@ NORMAL_STEP, NORMAL_REACH = 0.6, 8.5  # in sds: errors of 1e-24 and 1e-17
 STRETCHED_STEP, STRETCHED_REACH = 0.15, 22.0  # in asinh(u); Cauchy's tails then hold 4e-10
 FURTHEST_ETA = 60.0  # a distance in eta beyond which heavy tails need no finer nodes
 BLOCK_VALUES = 20_000  # rows times nodes in one call, so that few rows need few calls
+SELDOM = 3.0  # sds, beyond which about 0.1% of effects lie
 MOST_NODES = 20_000  # on each side; only an sd that has run away needs more
 
 
@@ -128,6 +129,28 @@ def population_mean(
     return average_of_link(over_nodes(inner.mean, aux_by_row), family.link, first, sd, mixing)
 
 
+def _gain(link: str, eta: np.ndarray, sd: np.ndarray) -> np.ndarray | None:
+    """The average of eta² or of 1 / eta over normal effects, relative to its value without them.
+
+    The latter is a principal value, which means something only if effects seldom reach the pole.
+    """
+    from scipy.special import dawsn
+
+    with np.errstate(all="ignore"):
+        z = np.abs(eta) / sd
+        if link == "sqrt":
+            return 1 + np.where(sd > 0, z**-2, 0.0)
+        if link == "inverse" and not (z < SELDOM).any():
+            return np.where(sd > 0, math.sqrt(2) * z * dawsn(z / math.sqrt(2)), 1.0)
+    return None
+
+
+def _in_proportion(function: Callable[..., np.ndarray], link: str, n_rows: int, eta: float) -> bool:
+    """Whether it is a multiple of the inverse link, to judge by this point and the next."""
+    lower, upper = (function(np.full(n_rows, at)) / LINKS[link].mean(at) for at in (eta, eta + 1))
+    return np.allclose(upper, lower, rtol=1e-9, atol=0)
+
+
 def average_of_link(
     function: Callable[[np.ndarray], np.ndarray],
     link: str,
@@ -142,12 +165,14 @@ def average_of_link(
     if link == "identity":
         return np.where((sd > 0) & (mixing == "cauchy"), np.nan, mean)
     if link != "log":
+        gain = _gain(link, eta, sd) if mixing == "normal" else None
+        if gain is not None and _in_proportion(function, link, len(eta), 1.0):
+            return mean * gain
         raise ValueError(
             f'Under link="{link}" some effects give no valid mean, so there is no average '
             'over the population. Use given="typical".'
         )
-    lower, upper = (function(np.full(len(eta), at)) for at in (-1.0, 0.0))
-    if not np.allclose(upper, math.e * lower, rtol=1e-9, atol=0):  # as when zeros are cut off
+    if not _in_proportion(function, link, len(eta), -1.0):  # as when zeros are cut off
         if mixing != "normal":
             raise ValueError(
                 "The average of this family's mean over the population needs normal mixing. "
