@@ -121,7 +121,7 @@ def plot_diagnostics(fitted: Fitted, random_seed: Any) -> np.ndarray:
     values, parameters = fitted.estimate.values, fitted.estimate.parameters
     scores = find_residuals(fitted, "quantile", N_REPLICATES, random_seed)
     eta = locate(fitted, fitted.problem, "typical", values)[0]
-    labels = parameters.labels["sd"]
+    labels = [label for term in fitted.problem.terms for label in term.covariance.effect_labels]
     axes = _panels(2 + len(labels), 2 if len(labels) == 2 else 3)
     _residual_panels(axes, eta if eta.ndim == 1 else eta[:, 0], scores)
     if not labels:
