@@ -10,8 +10,10 @@ import pandas as pd
 from pmglmm.core.errors import offenders
 from pmglmm.core.problem import ClusterTerm, RowMembers, check_finite
 from pmglmm.covariance.between.series import Series
+from pmglmm.covariance.ou import OrnsteinUhlenbeck
 
-MOST_STEPS = 3  # in the median gap of an ar1; a power above that hides a moderate correlation
+MOST_STEPS = 1_000  # in the median gap of an ar1; beyond it one step has a correlation near 1
+FEW_STEPS = 3  # a power above that hides a moderate correlation
 
 
 def with_members(term: ClusterTerm, codes: np.ndarray, weights: np.ndarray) -> ClusterTerm:
@@ -82,17 +84,18 @@ def check_times(time: np.ndarray, structure: str, name: str, index: Sequence[Any
         )
 
 
-def check_gaps(term: ClusterTerm) -> np.ndarray:
-    """The gaps between neighbours of a series, if they can show a correlation."""
-    gaps, name = term.dependence.gaps, term.names[0]  # type: ignore[union-attr]
+def series_options(gaps: np.ndarray, structure: str, name: str, factor: str) -> dict[str, float]:
+    """Those of the structure, from the gaps between neighbours, if they can show a correlation."""
     if not len(gaps):
         raise ValueError(
-            f'No cluster of "{term.factor}" has two values of "{name}", so {term.structure} has no '
-            f"correlation to estimate. Check the columns, or use (1|{term.factor})."
+            f'No cluster of "{factor}" has two values of "{name}", so {structure} has no '
+            f"correlation to estimate. Check the columns, or leave it out."
         )
-    if term.structure == "ar1" and np.median(gaps) > MOST_STEPS:
+    if structure == "ou":
+        return {"lag": OrnsteinUhlenbeck.choose_lag(gaps)}
+    if (gap := float(np.median(gaps))) > MOST_STEPS and structure == "ar1":
         raise ValueError(
             f'ar1 has a correlation for one step, but most values of "{name}" in a cluster lie '
-            f"{np.median(gaps):g} or more steps apart. Number the visits 1, 2, 3, or use ou."
+            f"{gap:g} or more steps apart. Number the visits 1, 2, 3, or use ou."
         )
-    return gaps
+    return {"gap": gap} if structure == "ar1" and gap > FEW_STEPS else {}

@@ -1,5 +1,7 @@
 """A first-order autoregression: effects that lie d steps apart have the correlation corr ** d."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pmglmm.covariance.base import Covariance, magnitude
@@ -8,8 +10,12 @@ from pmglmm.covariance.base import Covariance, magnitude
 MOST_CORR = 1 - 1e-6
 
 
+@dataclass(frozen=True)
 class Autoregressive(Covariance):
     """Its one name stands for the effect at every time, and its scale is `sd` and `corr`."""
+
+    # Between typical neighbours. It sets where searches start, and is no part of the model.
+    gap: float = field(default=1.0, compare=False)
 
     structure = "ar1"
     serial = True
@@ -22,7 +28,19 @@ class Autoregressive(Covariance):
         return -MOST_CORR, MOST_CORR
 
     def start(self, effect_units: np.ndarray) -> np.ndarray:
-        return np.append(effect_units, 0.5)  # at 0, a series passes for each row's own noise
+        """At a correlation of 0, a series passes for each row's own noise."""
+        return self._per_step(np.append(effect_units, 0.5))
+
+    def other_starts(self, effect_units: np.ndarray) -> list[np.ndarray]:
+        return list(map(self._per_step, super().other_starts(effect_units)))
+
+    def arbitrary(self, rng: np.random.Generator) -> np.ndarray:
+        return self._per_step(super().arbitrary(rng))
+
+    def _per_step(self, values: np.ndarray) -> np.ndarray:
+        """From values whose correlation is that across `gap`."""
+        sd, corr = values
+        return np.array([sd, np.copysign(abs(corr) ** (1 / self.gap), corr)])
 
     def describe_corr(self, j: int, corr: np.ndarray) -> str:
         return f"{corr[0]:5.2f}"

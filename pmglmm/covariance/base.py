@@ -51,9 +51,8 @@ class Covariance:
     @property
     def options(self) -> dict[str, Any]:
         """The fields that a structure adds."""
-        return {
-            one.name: getattr(self, one.name) for one in fields(self)[len(fields(Covariance)) :]
-        }
+        added = fields(self)[len(fields(Covariance)) :]
+        return {one.name: getattr(self, one.name) for one in added if one.compare}
 
     # The values
 

@@ -20,7 +20,7 @@ from pmglmm.design.frames.table import ColumnTable, Rows, Source, count_missing,
 from pmglmm.design.frames.text import listed
 from pmglmm.design.links.linking import NO_MATRIX, Linking, check_covariances
 from pmglmm.design.links.members import Membership
-from pmglmm.design.links.series import check_time
+from pmglmm.design.links.series import learn_time
 from pmglmm.design.matrix import (
     Layout,
     Recipe,
@@ -137,10 +137,14 @@ class Encoder:
         return EncodedRows(kept, designs, tuple(terms))
 
 
-def predictor_atoms(formula: Formula) -> list[Atom]:
+def _atoms(formula: Formula) -> list[Atom]:
     linears = [one.fixed for one in formula.by_predictor.values()]
     linears += [part.effects for bar in formula.bars for part in (bar, *bar.tied)]
-    return list(dict.fromkeys(atom for linear in linears for atom in linear.atoms))
+    return [atom for linear in linears for atom in linear.atoms]
+
+
+def predictor_atoms(formula: Formula) -> list[Atom]:
+    return list(dict.fromkeys(_atoms(formula)))
 
 
 def factor_atoms(formula: Formula) -> list[Atom]:
@@ -200,9 +204,9 @@ def fit_encoder(
             on_rows = term.of(codes, designs[bar.predictor])
         else:
             on_rows = term.on_rows(codes, values)
-        time = predictors[bar.time] if bar.time else None
-        if time:
-            check_time(time, bar.structure)
+        time = learn_time(predictors[bar.time], bar.structure, table) if bar.time else None
+        if bar.time and time and _atoms(formula).count(bar.time) == 1:
+            predictors[bar.time] = time  # so that new rows may have any of its levels
         if time or membership or factor.name in covariances:
             matrix = covariances.get(factor.name, NO_MATRIX)
             linking, on_rows = Linking(membership, time, None).fit(on_rows, table, matrix)

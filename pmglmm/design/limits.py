@@ -61,7 +61,7 @@ def _read_end(role: str, expression: ColumnExpression, table: ColumnTable) -> np
 def _read_event(expression: ColumnExpression, table: ColumnTable) -> np.ndarray:
     name, column = expression.label, expression.evaluate(table)
     if isinstance(column, Labels):
-        found, example = "holds labels", f'"{column.levels[0]}"'
+        found, example = "holds labels", repr(column.level_list[-1])
     else:
         values = as_numbers(column, name, table.index, "Surv")
         if not (bad := ~np.isin(values, (0, 1))).any():

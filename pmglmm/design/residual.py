@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import check_choice, offenders
-from pmglmm.core.links import check_times
+from pmglmm.core.links import check_times, series_options
 from pmglmm.core.occasions import Occasions
 from pmglmm.core.problem import Problem, encode_clusters
 from pmglmm.covariance import STRUCTURES, Covariance
-from pmglmm.covariance.ou import OrnsteinUhlenbeck
 from pmglmm.design.frames.columns import Column, Labels
 from pmglmm.design.frames.table import ColumnTable, Source, read_table
+from pmglmm.design.links.series import doubt_order
 from pmglmm.families import Family
 from pmglmm.families.continuous.correlated import CorrelatedGaussian
 
 CHOICES = ("us", "cs", "homcs", "ar1", "ou")
 MOST_TIMES = {"us": 20, "cs": 60, "homcs": 2_000}  # each step costs the square of the values
-LONGEST_GAP = 1_000  # the median, in steps of ar1; beyond it one step has a correlation near 1
 NAME = r"\s*(`[^`]+`|[\w.]+)\s*"
 TIME = rf"(?:\s*0\s*\+)?(?:{NAME}|\s*(?:factor|C)\({NAME}\)\s*)"
 SPELLING = re.compile(rf"\s*(\w+)\s*\({TIME}\|{NAME}\)\s*")
@@ -82,7 +81,8 @@ class Residual:
             return replace(self, levels=levels)
         if not isinstance(column, Labels):
             return self
-        if self.structure == "ar1" and column.kind == "declared":
+        if self.structure == "ar1" and (self.as_factor or column.kind == "declared"):
+            doubt_order(column.levels, self.time)
             return replace(self, levels=column.levels)
         raise self._needs_numbers()
 
@@ -144,24 +144,10 @@ class Residual:
         )
 
     def _covariance(self, occasions: Occasions) -> Covariance:
-        if not len(gaps := occasions.gaps):
-            raise ValueError(
-                f'No cluster of "{self.factor}" has two values of "{self.time}", so residual= has '
-                "no correlation to estimate. Check the columns, or leave it out."
-            )
-        if self.structure == "ou":
-            return OrnsteinUhlenbeck(
-                self.factor, (self.time,), lag=OrnsteinUhlenbeck.choose_lag(gaps)
-            )
-        if self.structure == "ar1" and np.median(gaps) > LONGEST_GAP:
-            raise ValueError(
-                f'ar1 has a correlation for one step, but most values of "{self.time}" in a '
-                f"cluster lie {np.median(gaps):g} or more steps apart. Number the visits 1, 2, 3, "
-                "or use ou."
-            )
+        options = series_options(occasions.gaps, self.structure, self.time, self.factor)
         kind = STRUCTURES[self.structure]
         if kind.serial or self.levels is None:
-            return kind(self.factor, (self.time,))
+            return kind(self.factor, (self.time,), **options)  # type: ignore[arg-type]
         is_float = self.levels.dtype.kind == "f"
         names = (str(level).removesuffix(".0" * is_float) for level in self.levels)
         return kind(self.factor, tuple(names))

@@ -20,7 +20,7 @@ def build(term, data=DATA, **options):
         ("ar1(t|g)", "no intercept"),
         ("ar1(0 + t + x|g)", "one column of times"),
         ("ar1(0 + day|g)", "whole steps"),
-        ("ar1(0 + I(7 * t)|g)", "steps apart"),
+        ("ar1(0 + I(7000 * t)|g)", "steps apart"),
         ("ar1(0 + g|g)", "two values"),
         ("ou(0 + f|g)", "numeric column"),
         ("cs(1|g)", "two or more effects"),
@@ -75,9 +75,37 @@ def test_the_header_of_a_csv_file_matches_numbers():
     assert found.loglik == pytest.approx(expected.loglik)
 
 
-def test_times_as_text_out_of_order_warn():
+@pytest.mark.parametrize(("index", "header"), [(float, "{}.0"), (int, "{:03d}")])
+def test_numbers_match_however_the_header_writes_them(index, header):
+    numbered = KINSHIP.set_axis(map(index, range(40))).set_axis(
+        map(header.format, range(40)), axis=1
+    )
+    data = DATA.assign(animal=DATA["animal"].str[1:].astype(int).map(header.format))
+    found = build("(1|animal)", data, covariances={"animal": numbered}).fit_ml()
+    expected = build("(1|animal)", covariances={"animal": KINSHIP}).fit_ml()
+    assert found.loglik == pytest.approx(expected.loglik)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        "week7 week8 week9 week10 week11 week12",
+        "Jan Feb Mar Apr May Jun",
+        "01/10/20 01/11/20 01/12/20 01/01/21 01/02/21 01/03/21",
+    ],
+)
+def test_times_as_text_out_of_order_warn(times):
+    data = DATA.assign(week=np.array(times.split())[DATA["t"]]).drop_duplicates(["g", "t"])
     with pytest.warns(pmglmm.DataWarning, match="order of their text"):
-        build("ar1(0 + week|g)", DATA.assign(week=[f"week{t + 7}" for t in DATA["t"]]))
+        build("ar1(0 + factor(week)|g)", data)
+    with pytest.warns(pmglmm.DataWarning, match="order of their text"):
+        build("1", data, residual="ar1(factor(week)|g)")
+    build("ar1(0 + week|g)", data.assign(week=pd.Categorical(data["week"], times.split())))
+
+
+@pytest.mark.parametrize("form", ["visit {}", "202{}-01-31", "Y202{0}Q{0}"])
+def test_times_as_text_in_order_are_silent(form):
+    build("ar1(0 + factor(week)|g)", DATA.assign(week=DATA["t"].map(form.format)))
 
 
 @pytest.mark.parametrize("term", ["ar1(0 + t|g)", "(1|mm(r1, r2))"])

@@ -264,3 +264,33 @@ def test_unrelated_groups_may_each_be_dense_or_sparse(sizes):
     matrix = (SINGULAR + np.eye(40)) * same(group)
     found = model("(1|animal)", matrix=matrix).fit_ml()
     assert_maximum(found, lambda d, v: v[0] ** 2 * between(matrix, d))
+
+
+@pytest.mark.parametrize("term", ["homcs(0 + I(t > 2)|g)", "rr(0 + I(t > 2)|g, d=1)"])
+def test_diagnostics_have_a_panel_for_each_effect(term):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    axes = pmglmm.Model(f"y ~ x + {term}", DATA, family="gaussian").fit_ml().plot_diagnostics()
+    assert [ax.get_title() for ax in axes[2:]] == ["I(t > 2)[False]|g", "I(t > 2)[True]|g"]
+    plt.close("all")
+
+
+@pytest.mark.parametrize("family", RESPONSES)
+@pytest.mark.parametrize("steps", [7, 91])
+def test_a_series_may_be_seen_many_steps_apart(family, steps):
+    near, far = (
+        pmglmm.Model(f"{RESPONSES[family]} ~ x + ar1(0 + t|g)", data, family=family).fit_ml()
+        for data in (DATA, DATA.assign(t=steps * DATA["t"]))
+    )
+    assert far.loglik == pytest.approx(near.loglik, abs=1e-5)
+    assert far.corr.iloc[0] ** steps == pytest.approx(near.corr.iloc[0], abs=1e-3)
+
+
+def test_a_level_without_rows_is_a_step_of_a_series():
+    data = DATA[DATA["t"] != 2].assign(f=pd.Categorical(DATA["f"])[DATA["t"] != 2])
+    by_level, by_number = (
+        pmglmm.Model(f"y ~ x + ar1(0 + {time}|g)", data, family="gaussian").fit_ml()
+        for time in "ft"
+    )
+    assert by_level.loglik == pytest.approx(by_number.loglik)
+    lost = DATA[DATA["t"] == 2]
+    np.testing.assert_allclose(by_level.predict(lost), by_number.predict(lost), 1e-6)

@@ -11,7 +11,7 @@ from pytensor.graph import Variable
 from pmglmm.bayes.arguments import checks
 from pmglmm.bayes.graphs.values import current_shape, some_value
 from pmglmm.core.errors import check_choice
-from pmglmm.core.links import check_gaps, check_times, merged_weights, over_time, with_members
+from pmglmm.core.links import check_times, merged_weights, over_time, series_options, with_members
 from pmglmm.core.problem import ClusterTerm, check_finite, check_structure
 from pmglmm.covariance import STRUCTURES, Covariance
 from pmglmm.design.clusters import read_clusters
@@ -73,7 +73,7 @@ def read_links(term: Any, owner: str) -> ClusterTerm | None:
     time = _numbers(time, f"time{owner}", found.codes.shape)
     check_times(time, term.structure, f"time{owner}", None)
     found = over_time(replace(found, names=(TIME,), structure=term.structure), time, levels)
-    check_gaps(found)
+    series_options(found.dependence.gaps, term.structure, TIME, found.factor)  # type: ignore[union-attr]
     return found
 
 

@@ -1,6 +1,7 @@
 """A labelled matrix of covariances between clusters: its checks, and its match to the data."""
 
 import contextlib
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +16,21 @@ from pmglmm.design.frames.text import listed
 MOST_LABELS = 10_000  # of a matrix: 0.8 GB, of which its check takes copies
 MOST_FITTED = 5_000  # of those in the data, for which each evaluation inverts a dense matrix
 ASYMMETRY = 1e-8  # a share of the largest entry that is rounding error
+WHOLE = re.compile(r"0*(\d+)(?:\.0+)?")
+
+
+def _as_text(label: Any) -> str:
+    """A whole number in one spelling, whether it came as 7, 7.0 or "007"."""
+    return found[1] if (found := WHOLE.fullmatch(str(label))) else str(label)
 
 
 def _positions(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
     """Also by their text, since a CSV file's header has no numbers."""
     found = labels.astype(object).get_indexer(wanted.astype(object))
-    if (found < 0).any() and (text := labels.map(str)).is_unique:
-        whole = wanted.map(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)
-        found = np.where(found < 0, text.get_indexer(whole.map(str)), found)
+    for spell in (str, _as_text):
+        text, own = labels.map(spell), wanted.map(spell)
+        if text.is_unique and own.is_unique:
+            found = np.where(found < 0, text.get_indexer(own), found)
     return found
 
 

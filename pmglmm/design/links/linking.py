@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmglmm.core.errors import suggestion
-from pmglmm.core.links import check_gaps, over_time, with_members
+from pmglmm.core.links import over_time, series_options, with_members
 from pmglmm.core.problem import ClusterTerm
-from pmglmm.covariance.ou import OrnsteinUhlenbeck
 from pmglmm.design.clusters import Factor
 from pmglmm.design.formula.terms import Bar
 from pmglmm.design.frames.columns import Labels
@@ -68,9 +67,9 @@ class Linking:
             known = KnownMatrix.read(matrix, argument, term.labels)
             term = known.link(term)
         if self.time is not None:
-            gaps = check_gaps(term)
-            if term.structure == "ou":
-                term = replace(term, options={"lag": OrnsteinUhlenbeck.choose_lag(gaps)})
+            gaps = term.dependence.gaps  # type: ignore[union-attr]
+            options = series_options(gaps, term.structure, term.names[0], term.factor)
+            term = replace(term, options=options)
         if term.members is not None:
             spread = float(np.sqrt(np.square(term.members.weights).sum(axis=1).mean()))
         return replace(self, known=known, fitted=term.take(np.arange(0)), spread=spread), term
