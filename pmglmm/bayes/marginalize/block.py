@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pmglmm.bayes.marginalize.agreement import verify
 from pmglmm.bayes.marginalize.latents import Latents
 from pmglmm.bayes.marginalize.reading.elements import Use
+from pmglmm.bayes.marginalize.reading.gamma_ratios import with_stable_ratios
 from pmglmm.bayes.marginalize.reading.positions import Positions, all_rows, flat, graph_of, is_live
 from pmglmm.bayes.marginalize.reading.reader import Reader
 from pmglmm.bayes.marginalize.reading.trial import Refusal
@@ -39,7 +40,7 @@ class BlockGraph:
         except Refusal as reason:
             described = latents.opened.describe(term)
             raise Refusal(f"The log-density of {described} is the obstacle. {reason}") from None
-        self.expression = as_number(found)
+        self.expression = with_stable_ratios(as_number(found), reader.uses)
         read = set(variables([self.expression]))
         self.uses = {name: use for name, use in reader.uses.items() if name in read}
         self.positions = {name: self._positions(use) for name, use in self.uses.items()}

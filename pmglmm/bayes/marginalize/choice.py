@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmglmm.bayes.marginalize.joint import Joint
+from pmglmm.bayes.marginalize.joint import MOST_EXACT, Joint
 from pmglmm.bayes.marginalize.opened import Opened
 from pmglmm.bayes.marginalize.reading.trial import Refusal
 from pmglmm.bayes.marginalize.response import NotTuned
@@ -37,11 +37,21 @@ def by_name(opened: Opened, names: Sequence[str], n_nodes: NodeChoice) -> Iterat
         called[_behind(opened, model[name])] = name
     for group in _sharing_terms(opened, called):
         try:
-            yield _integrable(Tuned(opened, {rv: called[rv] for rv in group}))
+            yield _integrable(_tuned(opened, {rv: called[rv] for rv in group}))
         except NotTuned:
             joint = Joint(opened, group)
             joint.check(n_nodes)
             yield _integrable(joint)
+
+
+def _tuned(opened: Opened, names: Mapping[Any, str]) -> Tuned:
+    """Factors that each serve rows of their own would pass for crossed ones, and be inexact."""
+    tuned = Tuned(opened, names)
+    if len(tuned.factors) > 1 and not tuned.regression.family.linear:
+        with suppress(Refusal):
+            if Joint(opened, list(names)).n_effects <= min(tuned.n_effects - 1, MOST_EXACT):
+                raise NotTuned
+    return tuned
 
 
 def _behind(opened: Opened, variable: Any) -> Any:
@@ -77,11 +87,13 @@ def by_size(opened: Opened, n_nodes: NodeChoice) -> tuple[list[Integrable], dict
     reasons: dict[str, str] = {}
     while (best := _largest(opened, left, n_nodes, reasons)) is not None:
         for rv in left:
-            if rv not in best.latents.rvs and opened.size(rv) >= len(best.sizes):
+            # A smaller variable may have further clusters, as those of another arm of a trial.
+            may_join = opened.size(rv) >= len(best.sizes) or opened.parents(rv)
+            if rv not in best.latents.rvs and may_join:
                 best = _with(opened, best, rv, n_nodes)
         rvs, terms = best.latents.rvs, best.latents.terms
         with suppress(NotTuned):
-            best = Tuned(opened, {rv: rv.name for rv in rvs}) if isinstance(best, Joint) else best
+            best = _tuned(opened, {rv: rv.name for rv in rvs}) if isinstance(best, Joint) else best
         found.append(_integrable(best))
         for rv in opened.inputs:
             if rv in left and opened.children([rv], [*terms, *rvs]):
@@ -126,7 +138,7 @@ def _largest(
 
 
 def _with(opened: Opened, path: Tuned | Joint, rv: Any, n_nodes: NodeChoice) -> Tuned | Joint:
-    """With one more variable, if that has the same clusters."""
+    """With one more variable, if that has the same clusters or others beside them."""
     if opened.children([rv], path.latents.terms):
         with suppress(Refusal):
             both = _read(opened, [*path.latents.rvs, rv], n_nodes)

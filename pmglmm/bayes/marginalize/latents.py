@@ -123,7 +123,8 @@ class Latents:
             jacobian = transform.log_jac_det(x, *inputs)
             return _summed(found, jacobian.ndim) + _summed(jacobian, found.ndim)
 
-        centre = support_point(drawn)
+        like = pt.zeros(self.trial.lengths(drawn), drawn.dtype)  # only its shape is read
+        (centre,) = with_replaced([support_point(drawn)], {drawn: drawn.type.filter_variable(like)})
         centre = centre if transform is None else transform.forward(centre, *inputs)
         centre = self.trial.settled(pt.switch(pt.isinf(centre) | pt.isnan(centre), 0, centre))
         same_shape = self.trial.shape(centre) == self.trial.shape(self.opened.inputs[rv])

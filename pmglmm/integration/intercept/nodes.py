@@ -80,10 +80,12 @@ class Span(NamedTuple):
 def add_terms(clusters: Clusters, mixing: Mixing, nodes: Nodes, count: int, top: Vec) -> Vec:
     """Add the log integrand to log weights that wait in `term`; return the largest so far.
 
-    It leaves the log-likelihood in `spare`. NaN counts as impossible.
+    It leaves the log-likelihood in `spare`. NaN counts as impossible, and so does the infinity
+    that a density may reach far out, where what it divides by underflows.
     """
     values(clusters, count, nodes.effect, nodes.exp_effect, nodes.spare)
     for k in range(count):
+        nodes.spare[k] = np.where(nodes.spare[k] < np.inf, nodes.spare[k], -np.inf)
         term = nodes.term[k] + nodes.spare[k] + mixing_terms(mixing, nodes.u[k], 0)[0]
         nodes.term[k] = np.maximum(lanes(-np.inf), term)
         top = np.maximum(top, term)

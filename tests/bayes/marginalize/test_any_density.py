@@ -3,9 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import sparse, special, stats
 
 import pmglmm
 from tests.bayes.marginalize.support import (
@@ -266,6 +267,63 @@ def test_more_than_three_effects_by_laplace():
 @pytest.mark.filterwarnings("error::pmglmm.AccuracyWarning")
 def test_awkward_integrands(response):
     check(response, dense=True, atol=2e-4)
+
+
+@pytest.mark.one_stack
+@pytest.mark.filterwarnings("error::pmglmm.AccuracyWarning")
+def test_an_effect_on_a_concentration_that_is_huge_in_the_tails():
+    with pm.Model() as model:
+        size = pt.exp(pm.Normal("u", 0, pm.Normal("sd", 4), shape=N))[G]
+        pm.BetaBinomial("y", n=9, alpha=0.3 * size, beta=0.7 * size, observed=COUNT)
+    u, k = np.linspace(-7, 7, 2001)[:, None, None], np.arange(9)
+    size, y = np.exp(8 * u), COUNT[:, None]
+    draws = np.where(k < y, 0.3 * size + k, 0.7 * size + k - y) / (size + k)  # from Pólya's urn
+    rows = special.comb(9, COUNT) * draws.prod(axis=-1)
+    clusters = stats.norm.pdf(u.ravel()) @ rows.reshape(-1, N, J).prod(axis=-1) * 0.007
+    found = marginal_loglik(pmglmm.marginalize(model))({"sd": 8.0})
+    assert found == pytest.approx(np.log(clusters).sum(), abs=1e-5)
+
+
+@pytest.mark.one_stack
+def test_effects_that_sum_to_zero_within_each_cluster():
+    with pm.Model() as model:
+        u = pm.ZeroSumNormal("u", pm.HalfNormal("sd"), shape=(N, 2))
+        pm.Normal("y", u[G, BINARY], observed=REAL)
+    signs = 2 * BINARY - 1
+    cov = (G[:, None] == G) * np.outer(signs, signs) / 2 + np.eye(len(G))
+    found = marginal_loglik(pmglmm.marginalize(model))({"sd_log__": 0.0})
+    assert found == pytest.approx(stats.multivariate_normal.logpdf(REAL, cov=cov), abs=1e-5)
+
+
+def test_a_sparse_matrix_times_a_vector():
+    check(lambda: robust(pytensor.sparse.dot(sparse.csr_matrix(ONE_HOT), effect())))
+
+
+@pytest.mark.parametrize("names", [None, ["u", "v"]])
+@pytest.mark.parametrize("n_first", [2, 3])
+def test_each_arm_of_a_trial_has_a_variable_of_its_own(names, n_first):
+    sd = np.where(n_first > EACH, 1.5, 2.5)
+    with pm.Model() as model:
+        a = pm.Normal("a")
+        arms = pm.Normal("u", a, 1.5, shape=n_first), pm.Normal("v", a, 2.5, shape=N - n_first)
+        pm.Bernoulli("y", logit_p=pt.concatenate(arms)[G], observed=BINARY)
+    u = np.linspace(-8, 8, 401)
+    rows = stats.bernoulli.pmf(BINARY, special.expit(0.3 + sd[G] * u[:, None]))
+    clusters = stats.norm.pdf(u) @ rows.reshape(-1, N, J).prod(axis=-1) * 0.04
+    found = marginal_loglik(pmglmm.marginalize(model, names))({"a": 0.3})
+    assert found == pytest.approx(np.log(clusters).sum(), abs=1e-5)
+
+
+@pytest.mark.one_stack
+@pytest.mark.filterwarnings("error::pmglmm.AccuracyWarning")
+def test_a_density_that_overflows_far_out_is_not_in_doubt():
+    y = np.where(G < 3, 1, 30 * COUNT + 1)
+
+    def response():
+        mean = pt.exp(4 * unit())[G]
+        pm.HurdleNegativeBinomial("y", psi=0.9, mu=mean, alpha=pm.Gamma("k", 9, 2), observed=y)
+
+    check(response, dense=True, atol=1e-4)
 
 
 def test_an_effect_counts_only_where_the_parameters_are_valid():

@@ -230,7 +230,8 @@ def short(n: int) -> range:
     if n > MOST_SUMMED:
         raise Refusal(
             f"A row combines {n:,} values that depend on the effects, and the most is "
-            f"{MOST_SUMMED}. That ties several clusters together, as centring them does."
+            f"{MOST_SUMMED}. Shorten a sum within one cluster, as over its possible counts. One "
+            "over the clusters, as in centring the effects, ties them together."
         )
     return range(n)
 

@@ -45,8 +45,11 @@ def combined(reader: Elements, tensor: Any, index: Index) -> Expression | None:
         return np.exp(found) if name == "Softmax" else found
     if name == "CumOp" and op.axis is not None:
         return _cumulative(reader, tensor, index)
-    if name in ("Dot", "StructuredDot") and min(x.ndim for x in inputs) >= 2:
-        return _product(reader, inputs[0], inputs[1], index)
+    if name in ("Dot", "StructuredDot"):
+        left, right = inputs
+        left, index = (left[None], (0, *index)) if left.ndim == 1 else (left, index)
+        right, index = (right[:, None], (*index, 0)) if right.ndim == 1 else (right, index)
+        return _product(reader, left, right, index)
     if name in ("Solve", "SolveTriangular") and not reader.trial.moves(inputs[0]):
         return _solution(reader, tensor, index)
     return None
