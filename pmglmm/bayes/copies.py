@@ -9,6 +9,18 @@ from pytensor.graph import FunctionGraph, Variable
 from pmglmm.bayes.graphs.values import observed_variables, with_replaced
 
 
+def altered(model: Any, **attributes: Any) -> Any:
+    """A model that shares its variables, and all but these attributes, with the given one."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model), **attributes)
+    return other
+
+
+def without_initvals(model: Any) -> Any:
+    """PyMC refuses to copy a model that has any."""
+    return altered(model, rvs_to_initial_values=dict.fromkeys(model.rvs_to_initial_values))
+
+
 def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any] = ()) -> Any:
     """`replaced` maps observed variables and potentials to graphs made of the model's own."""
     starts = {rv.name: x for rv, x in model.rvs_to_initial_values.items() if x is not None}
@@ -16,10 +28,7 @@ def copy_model(model: Any, replaced: Mapping[Any, Any], dropped: Collection[Any]
         raise ValueError(
             f'"{symbolic[0]}" has a symbolic initval, which cannot be copied. Give numbers.'
         )
-    plain = object.__new__(type(model))  # PyMC refuses to copy a model with initial values
-    vars(plain).update(vars(model))
-    plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
-    graph, memo = fgraph_from_model(plain)
+    graph, memo = fgraph_from_model(without_initvals(model))
     roots = [*model.named_vars.values(), *model.dim_lengths.values()]
     moved = {variable: memo[variable] for variable in roots if variable in memo}
     wrapped: dict[Any, Any] = {}

@@ -21,6 +21,7 @@ class PosteriorPeak(NamedTuple):
 
     center: np.ndarray
     root: np.ndarray
+    bound: float = -np.inf  # on the log evidence, from below: the higher, the nearer to normal
 
     @property
     def axes(self) -> np.ndarray:
@@ -44,7 +45,8 @@ def find_peak(
     root = first.curvature.root
     peak = PosteriorPeak(first.free, narrowed(root))
     # A normal log-density falls by size / 2. At the neck of a funnel it falls by far more.
-    falls = first.value - log_densities(peak.points(rng.standard_normal((N_PROBES, size))))
+    probes = rng.standard_normal((N_PROBES, size))
+    falls = first.value - log_densities(peak.points(probes))
     if not np.median(falls) < size + 2:
         return "the curvature at their mode misleads"
     for jitter in rng.uniform(-1, 1, (N_OTHER_STARTS, size)):  # as pm.sample starts its chains
@@ -56,4 +58,5 @@ def find_peak(
             wider = np.linalg.slogdet(other.curvature.root)[1] - np.linalg.slogdet(root)[1]
             if other.value + wider > first.value - NEGLIGIBLE:
                 return "their posterior has several modes"
-    return peak
+    excess = np.mean(falls - (probes**2).sum(axis=1) / 2)
+    return peak._replace(bound=first.value - excess + np.linalg.slogdet(peak.root)[1])

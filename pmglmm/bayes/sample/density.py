@@ -41,7 +41,7 @@ class FlatPosterior:
             raise NotImplementedError("A loop is too slow unless it is compiled.")
         self.model, self._point = model, pt.dvector("point")
         start = starting_points(model, transformed=True, jitter=False, start=initvals)(0)
-        self._like = {value: start[value.name] for value in model.value_vars}
+        self._like = dict(zip(model.value_vars, start.values(), strict=True))
         self.start = np.concatenate([np.ravel(x) for x in self._like.values()]).astype(float)
         # At the start, coefficients of zero would make rows alike that are not.
         self._example = self.start + np.random.default_rng(0).uniform(0, NUDGE, len(self.start))
@@ -57,6 +57,8 @@ class FlatPosterior:
         self.integrators: dict[Any, Integrator] = {}
         self._values = self._tape([self._logp])
         self._gradients = cache(lambda: self._tape(self._gradient_graphs(), order=1))
+        doubts = [n.outputs[-1] for n in self._integrals if n.op.structure.n_nodes == "auto"]
+        self._finer = cache(lambda: self._tape([self._logp, *doubts], level=1))
 
     @property
     def _integrals(self) -> list[Any]:
@@ -137,7 +139,7 @@ class FlatPosterior:
     ) -> np.ndarray:
         """At each row, by values alone, in the threads of `using_threads`."""
         (found,) = _in_batches(self._values, points, advance)
-        return np.where(np.isnan(found), -np.inf, found + self._added(points))
+        return np.where(found < np.inf, found + self._added(points), -np.inf)
 
     def _with_gradient(self, logp: Any) -> list[Any]:
         return [logp, pytensor.grad(logp, self._point, disconnected_inputs="ignore")]
@@ -190,9 +192,11 @@ class FlatPosterior:
 
     def finer_log_densities(self, points: np.ndarray) -> np.ndarray:
         """By a finer rule where there is one. Infinite where a cluster's integral is in doubt."""
-        doubts = [n.outputs[-1] for n in self._integrals if n.op.structure.n_nodes == "auto"]
-        finer, *n_doubtful = _in_batches(self._tape([self._logp, *doubts], level=1), points)
+        finer, *n_doubtful = _in_batches(self._finer(), points)
         return np.where(np.any(n_doubtful, axis=0), np.inf, finer)
+
+    def in_doubt(self, point: np.ndarray) -> bool:
+        return not np.isfinite(self.finer_log_densities(point[None])).all()
 
 
 def _rewritten(graphs: list[Any]) -> list[Any]:

@@ -4,6 +4,7 @@ import logging
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from pmglmm.bayes.posteriors.bias import warn_if_biased
 from pmglmm.bayes.posteriors.convergence import check_draws, check_rule
 from pmglmm.bayes.sample import result
 from pmglmm.bayes.sample.density import FlatPosterior
+from pmglmm.bayes.sample.funnels import nearest_to_normal
 from pmglmm.bayes.sample.options import SampleOptions
-from pmglmm.bayes.sample.plan import Plan, make_plan
-from pmglmm.bayes.sample.rules import cheapest_rules, integration_error, search_peak
+from pmglmm.bayes.sample.plan import Plan, plans
+from pmglmm.bayes.sample.rules import cheapest_rules, integration_error
 from pmglmm.bayes.sample.samplers import Draws, by_independence, by_nuts
 from pmglmm.bayes.sample.whitened import WhitenedPosterior
 from pmglmm.bayes.variable import marginal_variables, require_pymc
@@ -33,6 +35,10 @@ from pmglmm.version import __version__
 LEAVE_LATENT = 'Write the model with latent effects, and leave marginalize="auto", which is exact'
 # Below PyMC's logger, so that the line shows wherever those of pm.sample do.
 _log = logging.getLogger("pymc.pmglmm")
+
+
+class InDoubt(Exception):
+    """The integrals are not accurate where the posterior has its mass."""
 
 
 def sample(
@@ -81,19 +87,21 @@ def sample(
             f'method="independence" takes no {options.for_pymc[0]}: that is for pm.sample. '
             'Leave it out, or use method="auto".'
         )
-    if options.for_the_original:
-        plan = Plan(None, [], f"{options.for_the_original[0]}= needs the model as it is written.")
-    else:
-        plan = make_plan(model, marginalize, n_nodes)
-    if plan.marginal is None and method != "independence":
-        account = _tell(f"Ran pm.sample. {plan.account}", options)
-        return _stamped(pm.sample(draws, model=model, **keywords), pmglmm_account=account)
-
-    if recover and plan.removed and "var_names" not in options.given:
-        options.check_memory(plan.n_effects)
-    sampled, began = plan.marginal or model, time.perf_counter()
-    with using_threads(options.n_threads):
-        idata, how = _sample(sampled, model, method, options, rng)
+    as_written = [
+        Plan(None, [], f"{name}= needs the model as it is written.")
+        for name in options.for_the_original
+    ]
+    for plan in as_written or plans(model, marginalize, n_nodes):
+        if plan.marginal is None and method != "independence":
+            account = _tell(f"Ran pm.sample. {plan.account}", options)
+            return _stamped(pm.sample(draws, model=model, **keywords), pmglmm_account=account)
+        if recover and plan.removed and "var_names" not in options.given:
+            options.check_memory(plan.n_effects)
+        sampled, began = plan.marginal or model, time.perf_counter()
+        provisional = plan.provisional and method != "independence"
+        with using_threads(options.n_threads), suppress(InDoubt):
+            idata, how = _sample(sampled, model, method, options, rng, provisional)
+            break
     seconds = time.perf_counter() - began
     marginals = marginal_variables(sampled)
     wanted = options.given.get("var_names")
@@ -137,7 +145,12 @@ def _stamped(idata: Any, **attrs: Any) -> Any:
 
 
 def _sample(
-    marginal: Any, original: Any, method: str, options: SampleOptions, rng: np.random.Generator
+    marginal: Any,
+    original: Any,
+    method: str,
+    options: SampleOptions,
+    rng: np.random.Generator,
+    provisional: bool,
 ) -> tuple[Any, str]:
     """The posterior of what remains, and how it was sampled."""
     if not marginal.free_RVs:
@@ -148,10 +161,13 @@ def _sample(
     if options.for_pymc:
         return _by_pymc(marginal, method, options, f"{options.for_pymc[0]}= was given", {})
     try:
-        posterior = FlatPosterior(marginal, options.initvals(marginal))
-        peak = search_peak(posterior, rng)
+        posterior, peak = nearest_to_normal(marginal, options.initvals(marginal), rng)
     except (NotImplementedError, NullTypeGradError):
         return _by_pymc(marginal, method, options, "the model has a loop, or no gradient", {})
+    if provisional and posterior.in_doubt(
+        posterior.start if isinstance(peak, str) else peak.center
+    ):
+        raise InDoubt
     if isinstance(peak, str):
         return _by_pymc(marginal, method, options, peak, low_rank_nutpie())
     settings = options.settings("nuts")

@@ -1,8 +1,13 @@
 """What `sample` integrates out of a model, or why it leaves the model as it is."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import pymc as pm
+
 from pmglmm.bayes.marginalize.choice import Integrable
+from pmglmm.bayes.marginalize.opened import is_a
 from pmglmm.bayes.marginalize.rewrite import survey
 from pmglmm.bayes.variable import marginal_variables
 from pmglmm.integration.choice import NodeChoice
@@ -17,6 +22,7 @@ class Plan(NamedTuple):
     removed: list[str]
     account: str  # what is integrated out, or why nothing is
     n_effects: int = 0  # of all the clusters
+    provisional: bool = False  # whether another plan follows, if its integrals are in doubt
 
 
 def _is_pointless(found: Integrable) -> bool:
@@ -27,8 +33,27 @@ def _quoted(names: Any) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def make_plan(model: Any, marginalize: Any, n_nodes: NodeChoice) -> Plan:
-    automatic = isinstance(marginalize, str) and marginalize == "auto"
+def plans(model: Any, marginalize: Any, n_nodes: NodeChoice) -> Iterator[Plan]:
+    """In turn, for as long as the integrals are in doubt. What the user named has no second.
+
+    A scale for each cluster can make a funnel of its integral, which its location alone does not.
+    """
+    first = _plan(model, marginalize, n_nodes)
+    yield first._replace(provisional=bool(first.removed) and _is_automatic(marginalize))
+    normal = [name for name in first.removed if is_a(model[name], pm.Normal)]
+    if 0 < len(normal) < len(first.removed):
+        with suppress(ValueError):
+            yield _plan(model, normal, n_nodes)._replace(provisional=True)
+    why = f"The integrals over {_quoted(first.removed)} could not be made accurate."
+    yield _as_written(model, why)
+
+
+def _is_automatic(marginalize: Any) -> bool:
+    return isinstance(marginalize, str) and marginalize == "auto"
+
+
+def _plan(model: Any, marginalize: Any, n_nodes: NodeChoice) -> Plan:
+    automatic = _is_automatic(marginalize)
     found = survey(model, None if automatic else marginalize, n_nodes)
     why_not = found.why_not
     if automatic and found.found and all(map(_is_pointless, found.found)):
@@ -49,6 +74,10 @@ def make_plan(model: Any, marginalize: Any, n_nodes: NodeChoice) -> Plan:
             if not automatic:
                 raise
             why_not = str(refusal)
+    return _as_written(model, why_not)
+
+
+def _as_written(model: Any, why_not: str) -> Plan:
     if written := marginal_variables(model):
         return Plan(model, [], f"Integrated out the effects of {_quoted(x.name for x in written)}")
     return Plan(None, [], why_not)

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pmglmm.bayes.compat import get_groups, inference_data, set_group
+from pmglmm.bayes.copies import without_initvals
 from pmglmm.bayes.storage.posterior import SAMPLE
 
 
@@ -50,6 +51,7 @@ def to_arviz(
 
 def add_log_densities(idata: Any, model: Any, asked: Mapping[str, Any]) -> None:
     """The groups that `idata_kwargs` asks for, given the effects, as `pm.sample` has them."""
+    model = without_initvals(model)
     for group, compute in (
         ("log_likelihood", pm.compute_log_likelihood),
         ("log_prior", pm.stats.compute_log_prior),
