@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import pmglmm
 from pmglmm.families import get_family
-from pmglmm.inference.effects import conditional_variance
+from pmglmm.inference.prediction.known_effects import conditional_variance
 from pmglmm.inference.prediction.means import population_mean
 from tests.inference.support import cbpp, clustered, fit_ml, ohio, quietly, sleepstudy
 from tests.oracles import MIXINGS, central_difference, log_probabilities

@@ -12,8 +12,8 @@ from pmglmm.core.problem import ClusterTerm, Problem
 from pmglmm.design import Design
 from pmglmm.families import Family
 from pmglmm.families.links import REAL
-from pmglmm.inference.effects import conditional_variance
 from pmglmm.inference.fitted import Fitted, critical_value
+from pmglmm.inference.prediction.known_effects import conditional_variance
 from pmglmm.inference.prediction.means import add_effects, population_mean, unknown_sd
 from pmglmm.inference.prediction.quantity import Quantity, choose_quantity
 

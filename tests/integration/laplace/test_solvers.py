@@ -167,6 +167,20 @@ def test_an_iterative_fit_is_the_dense_one_on_any_number_of_threads(family, iter
     np.testing.assert_allclose(found.predict(), predictions, atol=0.01)
 
 
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ x + (x|a) + (1|b)"])
+def test_intervals_of_known_clusters_need_no_dense_matrix(formula, iterate):
+    """A few rows are solved for exactly. Many take a part of their variance from draws."""
+    data = ratings("gaussian").assign(y=lambda d: d.y + d.x * np.sin(d.a))
+    fit = pmglmm.Model(formula, data, family="gaussian").fit_ml()
+    new = pd.concat([data, data.assign(b=data.b.to_numpy()[::-1])], ignore_index=True)
+    want = fit.predict(new, interval=True)["se"]
+    iterate()
+    found = fit.predict(new, interval=True)["se"]
+    assert 1e-5 < abs(found / want - 1).max() < 0.03
+    assert abs(found / want - 1).mean() < 0.004
+    np.testing.assert_allclose(fit.predict(new[::100], interval=True)["se"], want[::100], rtol=1e-5)
+
+
 def test_a_fit_with_two_formulas_states_its_error_too(iterate):
     model = pmglmm.Model([FORMULA, "sigma ~ x"], ratings("gaussian"), family="gaussian")
     want = model.fit_ml()
