@@ -79,3 +79,10 @@ def test_bad_options_are_named(cbpp):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_no_two_series_look_alike():
+    wine = pmglmm.datasets.load("wine").assign(panel=lambda rows: np.arange(len(rows)) % 3)
+    fit = pmglmm.Model("rating ~ temp + factor(panel)", wine, family="cumulative").fit_ml()
+    lines = fit.plot_predictions("temp", by="panel").get_legend().get_lines()
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 15

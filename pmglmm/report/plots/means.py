@@ -14,7 +14,7 @@ from pmglmm.report.plots.inference import plain_text, thinned
 
 N_POINTS = 50  # of a curve
 N_BINS = 10  # of data that are shown as shares
-MOST_SERIES = 20
+MOST_SERIES, LONG_LEGEND = 20, 8
 DODGE = 0.3  # the share of the gap between two cells over which their series spread
 
 
@@ -46,7 +46,12 @@ def _label(ax: Any, cells: Cells, along: str, others: dict[str, pd.Index], handl
     ax.set_ylabel(f"Slope in {slope}: {what}" if slope else what, parse_math=False)
     if others:
         labels = [plain_text(label_text(label)) for label in product_index(others)]
-        ax.legend(handles, labels, title=plain_text(", ".join(others)), frameon=False)
+        colors = [str(line.get_color()) for line in handles]
+        for i, line in enumerate(handles):
+            if colors[i] in colors[:i]:  # they have run out
+                line.set(linestyle="--", markerfacecolor="none")
+        long = {"ncols": 3, "fontsize": "small"} if len(labels) > LONG_LEGEND else {}
+        ax.legend(handles, labels, title=plain_text(", ".join(others)), frameon=False, **long)
 
 
 def _places(ax: Any, x: pd.Index, n_series: int) -> np.ndarray:
