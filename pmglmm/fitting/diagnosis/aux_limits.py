@@ -75,7 +75,8 @@ def _reached(estimate: Estimate, i: int, limit: Limit) -> bool:
         se *= distance * distance
     allowed = limit.value in value_bounds(estimate)[:, i]
     stalled = distance < limit.near and not (estimate.converged and distance > 2 * se)
-    arrived = estimate.converged and distance <= NEAR and not distance > AT_BOUNDARY * se
+    within = AT_BOUNDARY if limit.valid else 2
+    arrived = estimate.converged and distance <= NEAR and not distance > within * se
     return allowed and (stalled or arrived)
 
 

@@ -21,6 +21,7 @@ MAX_ROUGH_FAILURES = 8
 # A search whose steps are often cut to such a fraction is creeping up to a jump or a pole, as
 # Laplace's approximation has where a cluster's peak splits.
 CREEPING, MAX_CREEPING = 1e-4, 8
+RIPPLE = 1e-6  # one whose steps often lose this much is adrift in a rule's error, on a level ridge
 FIRST_REACH = 2.0  # the longest first move of any coordinate
 # Below this decrement the quadratic model is better than a test of values, which has their noise.
 TRUSTED = 1e-4
@@ -285,7 +286,7 @@ def maximize(
         elif not unmoved:
             information = _information(hessian, factored)
             hessian = _secant_update(information, fraction * step, there.gradient - here.gradient)
-        n_creeping += fraction < CREEPING
+        n_creeping += fraction < CREEPING or there.value < here.value - RIPPLE
         if fraction == 1 and length > reach:
             reach *= 2
         free, here = free + fraction * step, there
