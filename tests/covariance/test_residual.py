@@ -184,12 +184,14 @@ def test_neither_long_steps_nor_vast_effects_hide_the_correlation():
     np.testing.assert_allclose(a.aux, b.aux, rtol=1e-4)
 
 
-def test_a_series_of_effects_without_noise_warns_and_is_one_of_residuals():
-    rng, (id_, visit) = np.random.default_rng(2), np.indices((30, 8)).reshape(2, -1)
+@pytest.mark.parametrize("seed", [2, 6, 11])
+def test_a_series_of_effects_without_noise_warns_and_is_one_of_residuals(seed):
+    rng, (id_, visit) = np.random.default_rng(seed), np.indices((30, 8)).reshape(2, -1)
     y = signal.lfilter([1], [1, -0.6], rng.normal(size=(30, 30)))[:, -8:].ravel()
     frame = pd.DataFrame({"id": id_, "visit": visit, "y": y})
     with pytest.warns(pmglmm.DegenerateFitWarning, match="sigma is zero.*residual="):
         fit = fitted("y ~ ar1(0 + visit|id)", None, frame)
+    assert fit.converged
     assert fit.loglik == pytest.approx(fitted("y ~ 1", "ar1(visit|id)", frame).loglik, abs=1e-4)
 
 

@@ -33,6 +33,17 @@ def test_a_caterpillar_shows_each_cluster_in_order(cbpp):
         assert shown == pytest.approx(fit.effects["herd"]["mean"].to_dict(), abs=0.2)
 
 
+def test_a_caterpillar_of_a_large_fit_has_the_intervals_of_its_effects():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(20, size=12_000), rng.integers(300, size=12_000)
+    y = rng.poisson(np.exp(rng.normal(0, 0.5, 20)[a] + rng.normal(0, 0.5, 300)[b]))
+    fit = pmglmm.Model("y ~ (1|a) + (1|b)", {"y": y, "a": a, "b": b}, family="poisson").fit_ml()
+    ax, effects = pmglmm.plot_effects(fit, random_seed=0), fit.effects["a"].rename(str)
+    assert shown_effects(ax) == pytest.approx(effects["mean"].to_dict(), abs=0.03)
+    widths = [np.ptp(segment[:, 0]) for segment in ax.collections[0].get_segments()]
+    assert np.mean(widths) == pytest.approx(3.92 * effects["sd"].mean(), rel=0.05)
+
+
 def test_a_caterpillar_of_fixed_effects(cbpp):
     fit = cbpp.fit_ml(effects="fixed")
     assert shown_effects(pmglmm.plot_effects(fit)) == fit.effects["herd"]["estimate"].to_dict()

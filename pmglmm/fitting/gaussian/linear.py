@@ -30,6 +30,7 @@ from pmglmm.integration.gaussian.profiled_parts import Profiler
 from pmglmm.integration.rows import RowIntegrator
 
 ROUGH_TOLERANCE = 1e-3  # the Newton decrement down to which the average information leads
+BEFORE_ROUNDING = 1e-6  # one that is met on the way to sigma = 0, while values still have digits
 CLEAR_OF_ZERO = 10.0  # standard errors, beyond which a term has no second peak
 PROBES = (0.01, 2.0)  # relative sds from which to look for one
 # Slopes of few clusters get more starts, if the scale is so short that those cost little.
@@ -152,7 +153,10 @@ def maximize_profile(
         return found
     squares = np.outer(unit := relative.units_at(found.free), unit)
     guess = found.hessian * squares if found.converged else None
-    found = maximize(partial(search.exactly, unit), found.free / unit, FINAL_TOLERANCE, guess)
+    climb = partial(maximize, partial(search.exactly, unit), found.free / unit, guess=guess)
+    if not (found := climb(FINAL_TOLERANCE)).converged:
+        short = climb(BEFORE_ROUNDING)
+        found = short if short.converged and short.value > found.value - ROUGH_TOLERANCE else found
     return found._replace(free=found.free * unit, hessian=found.hessian / squares, factored=None)
 
 

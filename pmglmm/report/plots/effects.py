@@ -13,13 +13,15 @@ from pmglmm.core.problem import need_clusters
 from pmglmm.families.mixing import get_mixing
 from pmglmm.inference.fitted import check_share, critical_value
 from pmglmm.inference.subjects import BaseFit
+from pmglmm.integration.base import Effects
 from pmglmm.integration.choice import build_integrator
-from pmglmm.integration.effects.recovery import Recovery
+from pmglmm.integration.effects.recovery import Recovery, Sampler
 from pmglmm.parallel.workers import generator
 from pmglmm.report.plots import drawing as effect_plots
 
 MOST_DRAWS, LEAST_DRAWS = 500, 50
 MOST_ROWS = 5e7  # summed over draws, which take some seconds
+MANY_ROWS = 10_000  # beyond which exact draws of several effects would take longer than that
 USUAL_NODES = (1, 2, 3, 5, 7, 10, 15, 25, 50)
 
 
@@ -29,6 +31,10 @@ class _Drawn(NamedTuple):
     effects: np.ndarray  # (draw, cluster), and so `sd`
     sd: np.ndarray
     mixing: str
+
+
+def _normal_sampler(effects: list[Effects], rng: np.random.Generator) -> Sampler:
+    return lambda *_: [one.mean + one.sd * rng.standard_normal(one.sd.shape) for one in effects]
 
 
 def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller: str) -> _Drawn:
@@ -55,7 +61,11 @@ def _draw(result: Any, effect: str | None, model: Any, random_seed: Any, caller:
 
     wanted = np.clip(MOST_ROWS // len(response.y), LEAST_DRAWS, MOST_DRAWS)
     chosen = np.linspace(0, n_draws - 1, int(min(wanted, n_draws))).astype(int)
-    sampler = Recovery(response, own, family).sampler(generator(random_seed))
+    rng, lone = generator(random_seed), len(own) == 1 and own[0].is_intercept
+    if isinstance(result, BaseFit) and not lone and len(response.y) > MANY_ROWS:
+        sampler = _normal_sampler(fitted.integrator.effects(*point), rng)
+    else:
+        sampler = Recovery(response, own, family).sampler(rng)
     effects, sd = [], []
     for eta, scale, aux in map(at, chosen):
         effects.append(sampler(eta, scale, aux)[i][:, j])
@@ -80,7 +90,8 @@ def plot_effects(
     """A caterpillar plot of each cluster's effect, its median and interval. Returns the axes.
 
     `result` is a `Fit` or a posterior, and `model` is as in `recover_effects`. `effect` is a label
-    such as "Days|Subject", by default the first.
+    such as "Days|Subject", by default the first. In a fit of over 10,000 rows with more than one
+    intercept, each effect is taken to be normal, with the `mean` and `sd` of `Fit.effects`.
     """
     tail = (1 - check_share("level", level)) / 2
     if isinstance(result, BaseFit) and result._fitted.fixed:
