@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.sampling.parallel import _cpu_count
+from pytensor.graph import Variable
 
 from pmglmm.bayes.formula.sampling import Settings
 from pmglmm.bayes.posteriors.sampled import MOST_BYTES
@@ -38,6 +39,9 @@ class SampleOptions:
             for name, value in keywords.items()
             if not (isinstance(value, bool | str | None) and value == defaults.get(name, ...))
         }
+        if (wanted := given.get("var_names")) is not None:
+            wanted = [wanted] if isinstance(wanted, str | Variable) else wanted
+            given["var_names"] = [getattr(x, "name", x) for x in wanted]
         known = [x.name for x in model.unobserved_RVs]
         starts = [*known, *(value.name for value in model.value_vars)]
         initvals = given.get("initvals")

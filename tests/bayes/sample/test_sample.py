@@ -125,6 +125,13 @@ def test_pymc_samples_a_model_without_effects_or_with_few_large_clusters():
     )
 
 
+def test_var_names_may_be_one_name_or_the_variables_themselves():
+    model = eight_schools()
+    for wanted in ("lead", [model["lead"]]):
+        idata = pmglmm.sample(500, model=model, var_names=wanted, **QUIET)
+        assert list(idata["posterior"].data_vars) == ["lead"]
+
+
 def test_effects_that_are_all_there_is_are_drawn_directly():
     with pm.Model():
         pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=3), observed=[0, 3, 9])
