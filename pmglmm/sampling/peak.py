@@ -22,6 +22,7 @@ class PosteriorPeak(NamedTuple):
     center: np.ndarray
     root: np.ndarray
     bound: float = -np.inf  # on the log evidence, from below: the higher, the nearer to normal
+    misfit: float = np.inf  # of the normal log-density, on average over its draws
 
     @property
     def axes(self) -> np.ndarray:
@@ -58,5 +59,6 @@ def find_peak(
             wider = np.linalg.slogdet(other.curvature.root)[1] - np.linalg.slogdet(root)[1]
             if other.value + wider > first.value - NEGLIGIBLE:
                 return "their posterior has several modes"
-    excess = np.mean(falls - (probes**2).sum(axis=1) / 2)
-    return peak._replace(bound=first.value - excess + np.linalg.slogdet(peak.root)[1])
+    excess = falls - (probes**2).sum(axis=1) / 2
+    bound = first.value - excess.mean() + np.linalg.slogdet(peak.root)[1]
+    return peak._replace(bound=bound, misfit=np.abs(excess).mean())

@@ -25,6 +25,7 @@ from pmglmm.bayes.sample.tape import Maker, Step, Tape, point_by_point
 from pmglmm.integration.base import NOTHING, Evaluation, Integrator
 from pmglmm.integration.choice import NodeChoice
 from pmglmm.parallel.threads import share
+from pmglmm.sampling.correction import Correction
 
 # A batch of points shares the cost of Python's calls, and its arrays should stay in the cache.
 MOST_POINTS, BATCH_CELLS = 128, 2**17
@@ -47,7 +48,7 @@ class FlatPosterior:
         self._example = self.start + np.random.default_rng(0).uniform(0, NUDGE, len(self.start))
         self._integrals_by_rule: dict[Any, Integral] = {}
         self._n_nodes: tuple[NodeChoice, ...] = ()
-        self._correction = np.zeros(1 + len(self.start))
+        self._correction: Correction | None = None
         (self._logp,) = self._of_point([model.logp()])
         # Rewriting is dear, so the copies that have other rules share its result.
         self._gradient_graphs = cache(lambda: _rewritten(self._with_gradient(self._logp)))
@@ -90,14 +91,11 @@ class FlatPosterior:
         other._make_tapes()
         return other
 
-    def corrected(self, correction: np.ndarray) -> "FlatPosterior":
-        """With a linear function added, given by its constant and then its gradient."""
+    def corrected(self, correction: Correction) -> "FlatPosterior":
+        """With that function added."""
         other = copy(self)
         other._correction = correction
         return other
-
-    def _added(self, points: np.ndarray) -> np.ndarray:
-        return self._correction[0] + points @ self._correction[1:]
 
     def _structures(self, node: Any) -> list[Any]:
         """With the rules to try in turn."""
@@ -139,7 +137,8 @@ class FlatPosterior:
     ) -> np.ndarray:
         """At each row, by values alone, in the threads of `using_threads`."""
         (found,) = _in_batches(self._values, points, advance)
-        return np.where(found < np.inf, found + self._added(points), -np.inf)
+        found = found + self._correction(points) if self._correction else found
+        return np.where(found < np.inf, found, -np.inf)
 
     def _with_gradient(self, logp: Any) -> list[Any]:
         return [logp, pytensor.grad(logp, self._point, disconnected_inputs="ignore")]
@@ -147,14 +146,18 @@ class FlatPosterior:
     def with_gradients(self, points: np.ndarray) -> np.ndarray:
         """For each row, the log-density and then its gradient."""
         values, gradients = _in_batches(self._gradients(), points)
-        return np.column_stack([values + self._added(points), gradients + self._correction[1:]])
+        return np.column_stack(self._with_correction(points, values, gradients))
+
+    def _with_correction(self, points: np.ndarray, values: Any, gradients: Any) -> tuple[Any, Any]:
+        if self._correction is None:
+            return values, gradients
+        return values + self._correction(points), gradients + self._correction.gradient(points)
 
     def __call__(self, point: np.ndarray, order: int = 1) -> Evaluation:
         """With the gradient, whatever the order."""
         (value,), (gradient,) = self._gradients()(point[None])
-        return Evaluation(
-            float(value + self._added(point)), gradient + self._correction[1:], NOTHING
-        )
+        value, gradient = self._with_correction(point, value, gradient)
+        return Evaluation(float(value), gradient, NOTHING)
 
     def compiled(self) -> Callable[[np.ndarray], Sequence[Any]]:
         """The log-density and its gradient, for one thread at a time."""
@@ -165,8 +168,8 @@ class FlatPosterior:
             for node in self._integrals
         }
         logp = graph_replace(self._logp, swaps) if self._n_nodes else self._logp
-        if self._correction.any():
-            logp += self._added(self._point)
+        if self._correction:
+            logp += self._correction(self._point)
         return compile_graph([self._point], self._with_gradient(logp), trust_input=True)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:

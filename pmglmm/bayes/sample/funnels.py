@@ -14,6 +14,8 @@ from pmglmm.bayes.sample.density import FlatPosterior
 from pmglmm.bayes.sample.rules import search_peak
 from pmglmm.sampling.peak import PosteriorPeak
 
+NEAR_NORMAL = 0.2  # a misfit that leaves no funnel within reach
+
 
 class NonCentred(Transform):
     """A normal variable's distance from its mean, in its standard deviations."""
@@ -69,28 +71,32 @@ def nearest_to_normal(
     model: Any, initvals: Any, rng: np.random.Generator
 ) -> tuple[FlatPosterior, PosteriorPeak | str]:
     """The posterior in the coordinates in which its peak describes it best, and that peak."""
-    found: list[tuple[FlatPosterior, Any]] = []
-    for candidate in _candidates(model):
-        if found and not isinstance(found[0][1], str):  # or the search may run down the funnel
-            there = found[0][0].variables(found[0][1].center[None])
-            initvals = {rv.name: there[rv.name][0] for rv in model.free_RVs}
-        posterior = FlatPosterior(candidate, initvals)
-        found.append((posterior, search_peak(posterior, rng)))
-    peaks = [(posterior, peak) for posterior, peak in found if not isinstance(peak, str)]
-    return max(peaks, key=lambda pair: pair[1].bound) if peaks else found[0]
+    first, *others = _candidates(model)
+    posterior = FlatPosterior(first, initvals)
+    peak = search_peak(posterior, rng)
+    if not others or (not isinstance(peak, str) and peak.misfit < NEAR_NORMAL):
+        return posterior, peak
+    if not isinstance(peak, str):  # from PyMC's start, a centred search may run down the funnel
+        there = posterior.variables(peak.center[None])
+        initvals = {rv.name: there[rv.name][0] for rv in model.free_RVs}
+    second = FlatPosterior(others[0], initvals)
+    other = search_peak(second, rng)
+    if not isinstance(other, str) and (isinstance(peak, str) or other.bound > peak.bound):
+        return second, other
+    return posterior, peak
 
 
 def _candidates(model: Any) -> list[Any]:
-    """Centred effects suit data that say much of each, and non-centred ones all other data."""
-    always: dict[Any, Any] = {}
+    """One or two. Centred effects suit data that say much of each, and non-centred ones others."""
+    safe: dict[Any, Any] = {}  # which never form a funnel
     perhaps: dict[Any, Any] = {}
     inputs = [x for rv in model.basic_RVs for x in rv.owner.inputs]
     read = parents([*inputs, *model.potentials], model)
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
         if isinstance(transform, CholeskyCovPacked) and rv.ndim == 1:
-            always[rv] = LengthsAndDirections(int(current_value(rv.owner.inputs[1])))
+            safe[rv] = LengthsAndDirections(int(current_value(rv.owner.inputs[1])))
         elif transform is None and is_a(rv, pm.Normal) and parents(rv.owner.inputs[-1:], model):
-            (perhaps if rv in read else always)[rv] = NonCentred()
-    changes = [always | perhaps, always] if perhaps else [always]
+            (perhaps if rv in read else safe)[rv] = NonCentred()
+    changes = [safe | perhaps, safe] if perhaps else [{}, safe] if safe else [{}]
     return [altered(model, rvs_to_transforms={**model.rvs_to_transforms, **x}) for x in changes]

@@ -8,6 +8,7 @@ from pmglmm.bayes.ops.blocks import BlockStructure
 from pmglmm.bayes.sample.density import FlatPosterior
 from pmglmm.bayes.sample.integral import AGREEMENT
 from pmglmm.integration.base import TOTAL_TOLERANCE
+from pmglmm.sampling.correction import Correction
 from pmglmm.sampling.peak import PosteriorPeak, find_peak
 
 LADDER, FINEST = (5, 7, 11, 15, 21, 31), 45  # of Gauss-Hermite nodes for each effect
@@ -49,32 +50,30 @@ def search_peak(exact: FlatPosterior, rng: np.random.Generator) -> PosteriorPeak
 def cheapest_rules(exact: FlatPosterior, peak: PosteriorPeak) -> Rules:
     """The fewest nodes that match the exact rule around the peak, and what to fall back on.
 
-    A rule's error changes slowly with the parameters, so its linear part is measured and removed.
+    A rule's error changes slowly with the parameters, so a quadratic is fitted to it and added.
     """
     if not _is_dear(exact):
         return Rules([exact], exact)
     moves = np.vstack([0 * peak.center, REACH * peak.axes, -REACH * peak.axes])
-    wanted = exact.log_densities(peak.points(moves))
+    wanted = exact.with_gradients(peak.points(moves))
     # A skewed posterior ends sooner on one side.
-    beyond = ~(wanted > wanted[0] - REACH**2)
+    beyond = ~(wanted[:, 0] > wanted[0, 0] - REACH**2)
     moves[beyond] /= 2
     if beyond.any():
-        wanted[beyond] = exact.log_densities(peak.points(moves[beyond]))
+        wanted[beyond] = exact.with_gradients(peak.points(moves[beyond]))
     if not np.isfinite(wanted).all():
         return Rules([exact], exact)
     points, rough = peak.points(moves), exact
     near: list[int] = []
-    design = np.column_stack([np.ones(len(points)), points])
-    solver = np.linalg.pinv(design, rcond=1e-12)
     for n_nodes in (*LADDER, FINEST):
         rule = exact.with_rule(n_nodes)
         with np.errstate(invalid="ignore"):
-            errors = wanted - rule.log_densities(points)
-            correction = solver @ errors
-            left = np.abs(errors - design @ correction)
+            errors = wanted - rule.with_gradients(points)
+            correction = Correction.fitted(points, errors[:, 0], errors[:, 1:])
+            left = np.abs(errors[:, 0] - correction(points))
         if rough is exact and np.median(left) < ROUGH_TOLERANCE:
             rough = rule.corrected(correction)
-        if near or abs(errors[0]) < AGREEMENT / 4:
+        if near or abs(errors[0, 0]) < AGREEMENT / 4:
             near.append(n_nodes)
         # The error is larger between the axes. Two rules that agree cost less than a far finer one.
         if left.max() < TOTAL_TOLERANCE / 3 and len(near) <= 2:
