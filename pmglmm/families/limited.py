@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pmglmm.compiler.expressions import Tails
+from pmglmm.compiler.expressions import Tails, log_conditional
 from pmglmm.core.errors import offenders
 from pmglmm.core.parameters import Aux
 from pmglmm.core.problem import ClusterTerm, Response, check_finite
@@ -129,9 +129,11 @@ class Limited(Wrapper):
             top = self.mean_range[1] * self.size(**own)  # which may have a probability of its own
             found = np.where(((low == high) | (low == top)) & (low == y), found, ranged)
         if "lb" in columns and "ub" in columns:
-            return found - self._log_between(columns["lb"], columns["ub"], *at, **own)
+            within = self._log_between(columns["lb"], columns["ub"], *at, **own)
+            return log_conditional(found, within)
         for name in set(TRUNCATION) & set(columns):
-            found = found - self._log_beyond(name == "lb", columns[name], *at, **own)
+            within = self._log_beyond(name == "lb", columns[name], *at, **own)
+            found = log_conditional(found, within)
         return found
 
     def tails(self, y: Any, *at: Any, **columns: Any) -> Tails:

@@ -103,6 +103,33 @@ def test_truncated_draws_follow_the_part_however_far_out(name, lb, ub):
     assert_allclose((y[:, None] <= points).mean(axis=0), np.exp(part - whole), atol=2 / np.sqrt(n))
 
 
+@pytest.mark.slow
+def test_a_poisson_count_truncated_above_under_large_slopes():
+    """Far out, the logarithms of the density and of the bound's probability cancel."""
+    import pymc as pm
+
+    rng, g, most = np.random.default_rng(0), np.arange(6).repeat(9), 11
+    x, y, sd = rng.normal(0, 1.3, 54), rng.integers(most + 1, size=54), np.array([1.5, 1.0])
+    u = np.stack(np.meshgrid(*[np.linspace(-6, 6, 301)] * 2), axis=-1).reshape(-1, 2)
+    counts, expected = np.arange(most + 1), 0.0
+    for rows in np.arange(54).reshape(6, 9):
+        eta = 0.6 + (u * sd) @ np.array([np.ones(9), x[rows]])
+        terms = special.log_softmax(eta[..., None] * counts - special.gammaln(counts + 1), axis=2)
+        joint = terms[:, np.arange(9), y[rows]].sum(axis=1) + stats.norm.logpdf(u).sum(axis=1)
+        expected += special.logsumexp(joint) + 2 * np.log(0.04)
+
+    with pm.Model() as own:
+        term = pmglmm.Term("g", groups=g, z=np.c_[np.ones(54), x], sd=sd)
+        options = {"family": "poisson", "limits": {"ub": most}, "observed": y}
+        pmglmm.MixedEffects("y", eta=np.full(54, 0.6), terms=[term], **options)
+    with pm.Model() as latent:
+        effects = pm.Normal("effects", 0, sd, shape=(6, 2))
+        counts = pm.Poisson.dist(pm.math.exp(0.6 + effects[g, 0] + effects[g, 1] * x))
+        pm.Truncated("y", counts, upper=most, observed=y)
+    for model in (own, pmglmm.marginalize(latent)):
+        assert model.compile_logp()({}) == pytest.approx(expected, abs=1e-3)
+
+
 def survival_data(n_clusters=60):
     rng = np.random.default_rng(3)
     g = np.arange(n_clusters).repeat(6)

@@ -18,6 +18,7 @@ from pmglmm.compiler.expressions.hoisting import cut, hoisted, invariants, may_h
 from pmglmm.compiler.expressions.picking import Picked, find_picks
 from pmglmm.compiler.expressions.primitives import as_number, clamp, pick
 from pmglmm.compiler.expressions.special.beta_binomial import beta_binomial_sum
+from pmglmm.compiler.expressions.special.conditional import log_conditional
 from pmglmm.compiler.expressions.special.gamma import (
     digamma,
     log1p_less_x,
@@ -82,6 +83,7 @@ __all__ = [
     "log1mexp",
     "log1p_less_x",
     "log_chance_of_zero",
+    "log_conditional",
     "log_damped_mean",
     "log_expit",
     "log_ndtr",

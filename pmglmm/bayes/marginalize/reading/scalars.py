@@ -14,11 +14,14 @@ from pmglmm.compiler.expressions import (
     gamma_tails,
     gammaln,
     log1mexp,
+    log_conditional,
+    ordered,
     softplus,
 )
 from pmglmm.compiler.expressions.graph import FALSE, ONE, TRACED, TRUE, ZERO
 from pmglmm.compiler.expressions.identities import is_exponential
 from pmglmm.compiler.expressions.primitives import where
+from pmglmm.compiler.expressions.special.incomplete import TAIL
 
 
 def paired(function: Callable[..., Expression], terms: Sequence[Expression]) -> Expression:
@@ -48,9 +51,16 @@ def _incomplete_beta(a: Any, b: Any, x: Any) -> Any:
     return np.exp(beta_tails(a, b, np.log(x) - np.log1p(-x))[0])
 
 
+def _subtract(a: Expression, b: Expression) -> Expression:
+    """A log-density less the logarithm of an incomplete function is a truncated one."""
+    truncates = not a.is_constant and any(part.op == TAIL.name for part in ordered([b]))
+    return log_conditional(a, b) if truncates else a - b
+
+
 # By the name of the operation's class. Others go by the NumPy function that they declare.
 OPERATIONS: dict[str, Callable[..., Expression]] = {
     "Add": lambda *terms: reduce(np.add, terms),
+    "Sub": _subtract,
     "Mul": lambda *terms: reduce(np.multiply, terms),
     "TrueDiv": np.divide,
     "Abs": np.abs,

@@ -102,13 +102,14 @@ _INTEGRALS = {
     (i, j): Primitive(f"beta_tail_{i}_{j}", formula, partial(_partials, i, j))
     for (i, j), formula in _FORMULAS.items()
 }
+TAIL = _INTEGRALS[0, 0]
 
 
 def _tails(a: Any, b: Any, s: Any, log_density: Any) -> Tails:
     """`log_density` is that of the logit, at `s`."""
     past = s > np.log(a) - np.log(b)
     mirrored = np.where(past, b, a), np.where(past, a, b), np.where(past, -s, s)
-    outer = log_density + np.log(_INTEGRALS[0, 0](*mirrored))
+    outer = log_density + np.log(TAIL(*mirrored))
     inner = log1mexp(outer)
     return Tails(np.where(past, inner, outer), np.where(past, outer, inner))
 
