@@ -31,6 +31,7 @@ from pmglmm.sampling.correction import Correction
 MOST_POINTS, BATCH_CELLS = 128, 2**17
 NUDGE = 1e-3
 REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+ENDLESS = ("local_zero_div",)  # PyTensor 2 keeps 0 / x for its shape, and rewrites it again
 
 
 class FlatPosterior:
@@ -204,7 +205,7 @@ class FlatPosterior:
 
 def _rewritten(graphs: list[Any]) -> list[Any]:
     with pytensor.config.change_flags(cxx=""):
-        return rewrite_graph(clone_replace(graphs), include=REWRITES, clone=False)
+        return rewrite_graph(clone_replace(graphs), include=REWRITES, exclude=ENDLESS, clone=False)
 
 
 def _in_batches(

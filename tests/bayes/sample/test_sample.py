@@ -132,6 +132,18 @@ def test_var_names_may_be_one_name_or_the_variables_themselves():
         assert list(idata["posterior"].data_vars) == ["lead"]
 
 
+def test_coefficients_that_sum_to_zero():
+    arm = np.arange(8) % 3
+    with pm.Model(coords={"arm": list("abc")}):
+        shift = pm.ZeroSumNormal("shift", 10, dims="arm")
+        pm.Normal("y", pm.Normal("u", 0, 3, shape=8) + shift[arm], ERRORS, observed=SCORES)
+        found = pmglmm.sample(1000, **QUIET)["posterior"]["shift"].values[..., 0]
+    prior = 100 * (np.eye(3) - 1 / 3)
+    cov = prior[arm][:, arm] + np.diag(9 + ERRORS**2)
+    expected = prior[0, arm] @ np.linalg.solve(cov, SCORES)
+    assert found.mean() == pytest.approx(expected, abs=4 * mcse(found))
+
+
 def test_effects_that_are_all_there_is_are_drawn_directly():
     with pm.Model():
         pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=3), observed=[0, 3, 9])
