@@ -289,6 +289,10 @@ def test_effects_that_sum_to_zero_within_each_cluster():
     with pm.Model() as model:
         u = pm.ZeroSumNormal("u", pm.HalfNormal("sd"), shape=(N, 2))
         pm.Normal("y", u[G, BINARY], observed=REAL)
+    if model.logp(u, sum=False)[0].ndim == 0:  # PyMC 5.28.0 sums this density over the clusters
+        with pytest.raises(ValueError, match='"u" cannot be integrated out'):
+            pmglmm.marginalize(model)
+        return
     signs = 2 * BINARY - 1
     cov = (G[:, None] == G) * np.outer(signs, signs) / 2 + np.eye(len(G))
     found = marginal_loglik(pmglmm.marginalize(model))({"sd_log__": 0.0})
@@ -318,12 +322,18 @@ def test_each_arm_of_a_trial_has_a_variable_of_its_own(names, n_first):
 @pytest.mark.filterwarnings("error::pmglmm.AccuracyWarning")
 def test_a_density_that_overflows_far_out_is_not_in_doubt():
     y = np.where(G < 3, 1, 30 * COUNT + 1)
-
-    def response():
-        mean = pt.exp(4 * unit())[G]
+    with pm.Model() as model:
+        mean = pt.exp(4 * pm.Normal("u", shape=N))[G]
         pm.HurdleNegativeBinomial("y", psi=0.9, mu=mean, alpha=pm.Gamma("k", 9, 2), observed=y)
-
-    check(response, dense=True, atol=1e-4)
+    # Far out, PyMC 5's own density is infinite, so the reference is written here.
+    u, k = np.linspace(-8, 8, 16001), 4.0
+    log_odds = 4 * u[:, None] - np.log(k)
+    zero = k * special.log_expit(-log_odds)
+    counts = np.log(special.comb(y + k - 1, y)) + y * special.log_expit(log_odds) + zero
+    rows = np.log(0.9) + counts - np.log(-np.expm1(zero))
+    clusters = stats.norm.pdf(u) @ np.exp(rows.reshape(-1, N, J).sum(axis=-1)) * 0.001
+    found = marginal_loglik(pmglmm.marginalize(model, "u"))({"k_log__": np.log(k)})
+    assert found == pytest.approx(np.log(clusters).sum(), abs=1e-4)
 
 
 def test_an_effect_counts_only_where_the_parameters_are_valid():
