@@ -29,6 +29,7 @@ from tests.bayes.marginalize.support import (
     unit,
 )  # fmt: skip
 from tests.bayes.models import interpreted  # noqa: F401
+from tests.families import distributions
 
 pytestmark = pytest.mark.stack
 ONE_HOT, EACH = np.eye(N)[G], np.arange(N)
@@ -323,17 +324,18 @@ def test_each_arm_of_a_trial_has_a_variable_of_its_own(names, n_first):
 def test_a_density_that_overflows_far_out_is_not_in_doubt():
     y = np.where(G < 3, 1, 30 * COUNT + 1)
     with pm.Model() as model:
-        mean = pt.exp(4 * pm.Normal("u", shape=N))[G]
+        mean = pt.exp(4 * unit())[G]
         pm.HurdleNegativeBinomial("y", psi=0.9, mu=mean, alpha=pm.Gamma("k", 9, 2), observed=y)
-    # Far out, PyMC 5's own density is infinite, so the reference is written here.
-    u, k = np.linspace(-8, 8, 16001), 4.0
-    log_odds = 4 * u[:, None] - np.log(k)
-    zero = k * special.log_expit(-log_odds)
-    counts = np.log(special.comb(y + k - 1, y)) + y * special.log_expit(log_odds) + zero
-    rows = np.log(0.9) + counts - np.log(-np.expm1(zero))
-    clusters = stats.norm.pdf(u) @ np.exp(rows.reshape(-1, N, J).sum(axis=-1)) * 0.001
+    k = 4.0
+
+    def by_row(log_mean):  # Far out, PyMC 5's own density is infinite, so it is no reference.
+        log_odds = log_mean - np.log(k)
+        zero = k * special.log_expit(-log_odds)
+        counts = np.log(special.comb(y + k - 1, y)) + y * special.log_expit(log_odds) + zero
+        return np.log(0.9) + counts - np.log(-np.expm1(zero))
+
     found = marginal_loglik(pmglmm.marginalize(model, "u"))({"k_log__": np.log(k)})
-    assert found == pytest.approx(np.log(clusters).sum(), abs=1e-4)
+    assert found == pytest.approx(distributions.grid_loglik(by_row, 0, G, 4).sum(), abs=1e-4)
 
 
 def test_an_effect_counts_only_where_the_parameters_are_valid():
